@@ -1,0 +1,2 @@
+from torchstap.model import *
+from torchstap.solvers import *

@@ -1,0 +1,22 @@
+"""The signal model: radar parameters, steering vectors and the dictionary."""
+
+from torchstap.model.calibration import calibration_error, phase_ramp, pointing_bias, remove_ramp
+from torchstap.model.checks import DataWarning, InputError
+from torchstap.model.dictionary import Dictionary
+from torchstap.model.radar import Radar
+from torchstap.model.steering import frequency_grid, space_time_steering, steering, wrap
+
+__all__ = [
+    "DataWarning",
+    "Dictionary",
+    "InputError",
+    "Radar",
+    "calibration_error",
+    "frequency_grid",
+    "phase_ramp",
+    "pointing_bias",
+    "remove_ramp",
+    "space_time_steering",
+    "steering",
+    "wrap",
+]

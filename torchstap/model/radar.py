@@ -1,0 +1,83 @@
+"""A pulse-Doppler radar with a uniform linear array."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstap.model.checks import check_count, check_number, check_positive
+
+SPEED_OF_LIGHT = 299_792_458.0
+
+
+@dataclass(frozen=True)
+class Radar:
+    """Physical parameters, in SI units. The defaults are the paper's.
+
+    Args:
+        pulses: N, pulses in a CPI.
+        elements: M, array elements.
+        carrier: Carrier frequency.
+        prf: Pulse repetition frequency.
+        spacing: Element spacing; None is half a wavelength.
+        speed: Platform speed.
+        height: Platform height.
+        first_range: Slant range of range cell 0, if known.
+        range_spacing: Distance between range cells, if known.
+    """
+
+    pulses: int = 10
+    elements: int = 10
+    carrier: float = 1.24e9
+    prf: float = 1984.0
+    spacing: float | None = None
+    speed: float = 100.0
+    height: float = 3000.0
+    first_range: float | None = None
+    range_spacing: float | None = None
+
+    def __post_init__(self) -> None:
+        check_count("pulses", self.pulses)
+        check_count("elements", self.elements)
+        check_positive("carrier", self.carrier)
+        check_positive("prf", self.prf)
+        check_number("speed", self.speed, 0)
+        check_number("height", self.height, 0)
+        for name in ("spacing", "range_spacing"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+        if self.first_range is not None:
+            check_number("first_range", self.first_range, 0)
+
+    @property
+    def wavelength(self) -> float:
+        return SPEED_OF_LIGHT / self.carrier
+
+    @property
+    def endfire_spatial(self) -> float:
+        """Spatial frequency along the array's axis: the spacing in wavelengths."""
+        return 0.5 if self.spacing is None else self.spacing / self.wavelength
+
+    @property
+    def ahead_doppler(self) -> float:
+        """Normalised Doppler of the ground straight ahead, before aliasing."""
+        return 2 * self.speed / (self.wavelength * self.prf)
+
+    @property
+    def ridge_slope(self) -> float:
+        """Doppler over spatial frequency along the clutter ridge of a side-looking array."""
+        return self.ahead_doppler / self.endfire_spatial
+
+    def velocity(self, doppler: Tensor) -> Tensor:
+        """Closing speed in m/s, ambiguous by multiples of wavelength · PRF / 2."""
+        return doppler * self.wavelength * self.prf / 2
+
+    def angle(self, spatial: Tensor) -> Tensor:
+        """Degrees from broadside; NaN where no direction has that spatial frequency."""
+        return torch.rad2deg(torch.asin(spatial / self.endfire_spatial))
+
+    def range(self, cell: Tensor) -> Tensor | None:
+        """Slant range in metres, or None without `first_range` and `range_spacing`."""
+        if self.first_range is None or self.range_spacing is None:
+            return None
+        return self.first_range + self.range_spacing * cell.double()

@@ -1,0 +1,173 @@
+"""A scene: the radar, its errors, and everything that it hears."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstap.model import InputError, Radar, steering
+from torchstap.model.checks import check_count, check_number, check_positive
+from torchstap.simulation.clutter import Clutter
+from torchstap.simulation.draws import Draws
+from torchstap.simulation.sources import Jammer, Scatterers, Target
+
+
+def seeded_generator(*key: int, device: torch.device | str = "cpu") -> torch.Generator:
+    """A generator for a key such as (seed, stream, index). Different keys give unrelated draws."""
+    words = [check_count("seed", part, 0) for part in key]
+    (seed,) = np.random.SeedSequence([len(words), *words]).generate_state(1, np.uint64)
+    return torch.Generator(device).manual_seed(int(seed))
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What to simulate. The defaults are the paper's scene, with errors of 0.1 and 0.1π.
+
+    Args:
+        radar: The platform and the array.
+        clutter: The ground.
+        gain_error: ε_max. Gains are uniform in 1 ± ε_max.
+        phase_error: φ_max in units of π. Phases are uniform in ± φ_max.
+        noise_power: Per element and pulse. The noise does not pass through the errors.
+        targets: Point targets.
+        jammers: Barrage jammers.
+        discretes: Strong returns on the clutter ridge.
+        traffic: Other targets, at boresight and at any Doppler.
+    """
+
+    radar: Radar = field(default_factory=Radar)
+    clutter: Clutter = field(default_factory=Clutter)
+    gain_error: float = 0.1
+    phase_error: float = 0.1
+    noise_power: float = 1.0
+    targets: Sequence[Target] = ()
+    jammers: Sequence[Jammer] = ()
+    discretes: Scatterers = field(default_factory=Scatterers)
+    traffic: Scatterers = field(default_factory=Scatterers)
+
+    def __post_init__(self) -> None:
+        check_number("gain_error", self.gain_error, 0, 0.99)
+        check_number("phase_error (in units of π)", self.phase_error, 0, 1)
+        check_positive("noise_power", self.noise_power)
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Scene":
+        """The inverse of `dataclasses.asdict`. What is left out keeps its default."""
+        kinds = {"radar": Radar, "clutter": Clutter, "discretes": Scatterers, "traffic": Scatterers}
+        parts = {name: _build(kind, values[name]) for name, kind in kinds.items() if name in values}
+        for name, kind in (("targets", Target), ("jammers", Jammer)):
+            parts[name] = tuple(_build(kind, item) for item in values.get(name) or ())
+        return _build(cls, {**values, **parts})
+
+    def simulate(
+        self,
+        range_cells: int,
+        batch: int | tuple[int, ...] = (),
+        *,
+        generator: torch.Generator,
+        dtype: torch.dtype = torch.complex64,
+        quiet_cell: int | None = None,
+    ) -> "Simulation":
+        """Draw cubes (*batch, range_cells, N, M), each with its own errors, on the generator's device.
+
+        Args:
+            range_cells: Snapshots in each cube.
+            batch: The leading axes.
+            generator: The only source of randomness.
+            dtype: complex64 or complex128.
+            quiet_cell: A range cell to keep free of `traffic`, for use as the cell under test.
+        """
+        check_count("range_cells", range_cells)
+        if dtype not in (torch.complex64, torch.complex128):
+            raise InputError(f"dtype must be complex64 or complex128, got {dtype}")
+        shape = tuple(check_count("batch", size) for size in ((batch,) if isinstance(batch, int) else batch))
+        problems, draws = math.prod(shape), Draws(generator, dtype)
+        gain_phase = draw_errors(draws, self.gain_error, self.phase_error, problems, self.radar.elements)
+        noise = draws.gaussian(problems, range_cells, self.radar.pulses, self.radar.elements)
+        levels = self.clutter.levels(draws, problems, range_cells)
+        signal = self.clutter.sample(self.radar, draws, levels)
+        self._add_sources(signal, draws, quiet_cell)
+        unit = math.sqrt(self.noise_power)
+        cube = unit * (gain_phase[:, None, None] * signal + noise)
+        parts = (cube, unit * signal, gain_phase, levels)
+        return Simulation(self, *(part.reshape(*shape, *part.shape[1:]) for part in parts))
+
+    def _add_sources(self, signal: Tensor, draws: Draws, quiet_cell: int | None) -> None:
+        radar, (problems, cells) = self.radar, signal.shape[:2]
+        for jammer in self.jammers:
+            direction = draws.cast(steering(jammer.spatial, radar.elements))
+            signal += 10 ** (jammer.jnr_db / 20) * draws.gaussian(problems, cells, radar.pulses, 1) * direction
+        if self.discretes.rate:
+            on_ridge = self.clutter.frequencies(radar, math.pi / 2 * draws.uniform(problems, cells))
+            signal += self.discretes.sample(radar, draws, *on_ridge)
+        if self.traffic.rate:
+            doppler = draws.uniform(problems, cells) / 2
+            traffic = self.traffic.sample(radar, draws, doppler, torch.zeros_like(doppler))
+            if quiet_cell is not None:
+                traffic[:, quiet_cell] = 0
+            signal += traffic
+        for target in self.targets:
+            if target.range_cell >= cells:
+                raise InputError(f"a target lies in range cell {target.range_cell}, but there are only {cells} cells")
+            signal[:, target.range_cell] += target.sample(radar, draws, problems)
+
+    def covariance(self, gain_phase: Tensor | None = None, level: Tensor | float = 1.0) -> Tensor:
+        """The true covariance (..., NM, NM) of clutter, jammers and noise.
+
+        Args:
+            gain_phase: c, (..., M), whose device and precision the result follows. None is an ideal array.
+            level: (...), the clutter's power relative to its `cnr_db`.
+        """
+        radar = self.radar
+        if gain_phase is None:
+            gain_phase = torch.ones(radar.elements, dtype=torch.complex128)
+        level = torch.as_tensor(level, dtype=torch.float64, device=gain_phase.device)
+        ideal = level[..., None, None] * self.clutter.covariance(radar).to(level.device)
+        for jammer in self.jammers:
+            direction = steering(jammer.spatial, radar.elements)
+            across = 10 ** (jammer.jnr_db / 10) * torch.outer(direction, direction.conj())
+            ideal = ideal + torch.block_diag(*[across] * radar.pulses).to(level.device)
+        gain = gain_phase.to(ideal.dtype).tile(radar.pulses)
+        noise = torch.eye(gain.shape[-1], device=level.device)
+        total = gain[..., :, None] * ideal * gain[..., None, :].conj() + noise
+        return (self.noise_power * total).to(gain_phase.dtype)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated cubes and their truth.
+
+    Attributes:
+        scene: What was simulated.
+        cube: (..., range, N, M), what the radar records.
+        signal: The same without noise and gain/phase errors.
+        gain_phase: c, (..., M).
+        levels: (..., range), each cell's clutter power relative to `cnr_db`.
+    """
+
+    scene: Scene
+    cube: Tensor
+    signal: Tensor
+    gain_phase: Tensor
+    levels: Tensor
+
+    def covariance(self, range_cell: int = 0, dtype: torch.dtype | None = None) -> Tensor:
+        """The true covariance (..., NM, NM) of one cell's clutter, jammers and noise."""
+        return self.scene.covariance(self.gain_phase.to(dtype or self.cube.dtype), self.levels[..., range_cell])
+
+
+def draw_errors(draws: Draws, gain_error: float, phase_error: float, *shape: int) -> Tensor:
+    """The paper's c = (1 + ε) exp(jφ), with `phase_error` in units of π."""
+    return torch.polar(1 + gain_error * draws.uniform(*shape), math.pi * phase_error * draws.uniform(*shape))
+
+
+def _build(kind: Any, values: Any) -> Any:
+    names = [entry.name for entry in fields(kind)]
+    try:
+        return kind(**values)
+    except TypeError:
+        raise InputError(f"a {kind.__name__} takes the keys {', '.join(names)}; got {values!r}") from None

@@ -1,0 +1,101 @@
+"""The dictionary in real arithmetic. Both backends of JIE-ADM iterate in this form.
+
+1. Centring. Count pulses and elements from the middle of the CPI and of the array. That turns each
+   column of Φ by a phase, which shrinkage ignores and `phase` restores at the end.
+2. Folding the pulses. A centred steering vector is conjugate-symmetric, so the sums and differences
+   of its mirrored samples are real: cosines, then sines. That change of basis is unitary and commutes
+   with the calibration, so the data are folded once and the temporal factor of Φ becomes real.
+
+The fused kernel goes two steps further.
+
+3. Pairing. Doppler +f and −f have the same cosines and opposite sines. The kernel holds half the sum
+   and half the difference of each such pair of profile rows: the first meets only the cosines and the
+   second only the sines, which halves the work.
+4. Mirroring the elements. With h = cos + sin, a centred steering vector is ((1 + j) h + (1 − j) h′) / 2,
+   where ′ reverses the elements. So the spatial factor is real too, at the price of mixing each
+   element with its mirror image, in every iteration since the calibration does not commute with that.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.model import frequency_grid
+
+
+class FoldedDictionary(NamedTuple):
+    """Φ / √(Nd · Ns), whose rows are orthonormal, between these two layouts:
+
+    - snapshots, complex (B, N, L, M), folded along the pulses;
+    - profiles, real (2, B, Nd, L, Ns), with the real and the imaginary part as planes.
+
+    Attributes:
+        basis: (N, N) complex, unitary, the fold.
+        temporal: (N, Nd) real.
+        spatial: (2, 2M, Ns) real, from interleaved complex elements to each plane.
+        phase: (Nd, Ns) complex, from the centred and scaled profile to that of Φ itself.
+    """
+
+    basis: Tensor
+    temporal: Tensor
+    spatial: Tensor
+    phase: Tensor
+
+    def fold(self, x: Tensor) -> Tensor:
+        """Snapshots (B, L, N, M) to the folded layout."""
+        return (self.basis @ x.transpose(1, 2).flatten(2)).unflatten(2, (x.shape[1], -1))
+
+    def unfold(self, profile: Tensor) -> Tensor:
+        """A profile in planes to complex (B, L, Nd, Ns)."""
+        return (torch.complex(profile[0], profile[1]).transpose(1, 2) * self.phase).contiguous()
+
+    def synthesise(self, profile: Tensor) -> Tensor:
+        """Φα."""
+        _, problems, doppler_bins, snapshots, spatial_bins = profile.shape
+        rows = torch.bmm(self.temporal.expand(2 * problems, -1, -1), profile.view(2 * problems, doppler_bins, -1))
+        fit = torch.bmm(rows.view(2, -1, spatial_bins), self.spatial.mT).sum(0)
+        return torch.view_as_complex(fit.view(problems, len(self.temporal), snapshots, -1, 2))
+
+    def add_adjoint(self, profile: Tensor, x: Tensor) -> Tensor:
+        """α + Φᴴx."""
+        problems, pulses, _, elements = x.shape
+        rows = torch.bmm(torch.view_as_real(x).reshape(1, -1, 2 * elements).expand(2, -1, -1), self.spatial)
+        return torch.baddbmm(
+            profile.view(2 * problems, profile.shape[2], -1),
+            self.temporal.T.expand(2 * problems, -1, -1),
+            rows.view(2 * problems, pulses, -1),
+        ).view(profile.shape)
+
+
+def centred_steering(frequency: Tensor, length: int) -> Tensor:
+    """Steering vectors as columns, (length, frequencies), with phase 0 in the middle."""
+    position = torch.arange(length, dtype=torch.float64) - (length - 1) / 2
+    return torch.exp(2j * math.pi * position[:, None] * frequency)
+
+
+def pulse_basis(pulses: int) -> Tensor:
+    """The fold: ⌈N/2⌉ rows that give cosines, then ⌊N/2⌋ that give sines."""
+    sample = torch.eye(pulses, dtype=torch.complex128)
+    sums, differences = sample + sample.flip(0), 1j * (sample - sample.flip(0))
+    basis = torch.cat([sums[: (pulses + 1) // 2], differences[: pulses // 2]])
+    return basis / torch.linalg.vector_norm(basis, dim=1, keepdim=True)
+
+
+@lru_cache(maxsize=32)
+def fold_dictionary(sizes: tuple[int, int, int, int], dtype: torch.dtype, device: torch.device) -> FoldedDictionary:
+    """The folded form of a dictionary with `sizes` (N, M, Nd, Ns), for data of complex `dtype`."""
+    pulses, elements, doppler_bins, spatial_bins = sizes
+    with torch.inference_mode(False):  # A later call may need it in an autograd graph.
+        basis = pulse_basis(pulses)
+        temporal = centred_steering(frequency_grid(doppler_bins), pulses) / math.sqrt(doppler_bins)
+        spatial = centred_steering(frequency_grid(spatial_bins), elements) / math.sqrt(spatial_bins)
+        planes = torch.view_as_real(torch.stack([spatial, 1j * spatial])).transpose(2, 3).flatten(1, 2)
+        return FoldedDictionary(
+            basis.to(device, dtype),
+            (basis @ temporal).real.contiguous().to(device, dtype.to_real()),
+            planes.contiguous().to(device, dtype.to_real()),
+            torch.outer(temporal[0], spatial[0]).to(device, dtype),
+        )

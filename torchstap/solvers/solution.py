@@ -1,0 +1,71 @@
+"""What every solver returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.model import Dictionary, lags
+
+
+def squared_magnitude(value: Tensor) -> Tensor:
+    """|value|². It is faster than complex `abs`, and its gradient is finite at tiny magnitudes."""
+    return value.real.square() + value.imag.square()
+
+
+class History(NamedTuple):
+    """Progress by iteration, (..., iterations), in the units of β and ρ. A stopped problem repeats its last value.
+
+    Attributes:
+        residual: ‖Φα + r − Tx‖, the violation of the splitting constraint.
+        objective: ‖α‖₁ + ‖Tx − Φα‖² / 2ρ.
+    """
+
+    residual: Tensor
+    objective: Tensor
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The recovery of a batch (...) of problems: x ≈ gain_phase · dictionary(profile).
+
+    Attributes:
+        profile: α, (..., L, Nd, Ns), in the data's units.
+        gain_phase: c, (..., M). Zero on a dead channel.
+        iterations: (...), iterations run.
+        converged: (...), whether the stopping rule ended the run.
+        dead_channels: (..., M), true where a channel was left out of the fit.
+        noise_power: (...), as given to the solver or as it estimated.
+        dictionary: The grid of `profile`.
+        prior_power: (..., Nd, Ns), from a solver that estimates each grid point's variance.
+        history: On request, from the ADM solvers.
+    """
+
+    profile: Tensor
+    gain_phase: Tensor
+    iterations: Tensor
+    converged: Tensor
+    dead_channels: Tensor
+    noise_power: Tensor
+    dictionary: Dictionary
+    prior_power: Tensor | None = None
+    history: History | None = None
+
+    @property
+    def power(self) -> Tensor:
+        """(..., Nd, Ns): `prior_power` if there is one, else the mean of |profile|² over the snapshots."""
+        return squared_magnitude(self.profile).mean(-3) if self.prior_power is None else self.prior_power
+
+    def covariance(self, dtype: torch.dtype | None = None) -> Tensor:
+        """C Φ diag(power) Φᴴ Cᴴ + noise, (..., NM, NM).
+
+        Args:
+            dtype: The profile's by default. Ask for complex128 before inverting the matrix: from
+                a CNR of about 40 dB, single precision rounds the noise floor away.
+        """
+        dtype = dtype or self.profile.dtype
+        clutter = lags.gram(self.dictionary, self.power.to(dtype.to_real()))
+        gain = self.gain_phase.to(dtype).tile(self.dictionary.pulses)
+        noise = torch.diag_embed(self.noise_power[..., None].expand(gain.shape))
+        return gain[..., :, None] * clutter * gain[..., None, :].conj() + noise.to(dtype)

@@ -1,0 +1,138 @@
+"""What all solvers share: the checks, the units, dead channels and the batch."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchstap.model import DataWarning, Dictionary, InputError
+from torchstap.model.checks import check_complex, check_finite, check_positive
+from torchstap.solvers.channels import find_dead_channels
+from torchstap.solvers.solution import History, Solution
+
+# Sums of squares of larger samples overflow single precision.
+LARGEST_OVER_NOISE = 1e12
+
+
+class Recovery(NamedTuple):
+    """What `Solver.recover` returns for B problems: the like-named fields of `Solution`, in units of the noise.
+
+    A solver leaves out what it does not estimate.
+    """
+
+    profile: Tensor
+    iterations: Tensor
+    converged: Tensor
+    gain_phase: Tensor | None = None
+    prior_power: Tensor | None = None
+    noise_power: Tensor | None = None
+    history: History | None = None
+
+
+class Solver(nn.Module):
+    """A module from snapshots to a `Solution`. A new solver implements `recover`.
+
+    Args:
+        dictionary: Φ.
+        noise_power: Per element and pulse, in the data's units.
+
+    Attributes:
+        validate: Set to False to skip the checks that read the data's values, and with them the only
+            transfer to the host in a fixed-length run.
+        calibrate: Whether the solver estimates the gains and phases.
+        separable: Whether each snapshot's profile depends on that snapshot alone.
+        joint: Whether the snapshots share one support, which suppresses a target that only one holds.
+    """
+
+    validate = True
+    calibrate = False
+    separable = False
+    joint = False
+
+    def __init__(self, dictionary: Dictionary, noise_power: float = 1.0) -> None:
+        super().__init__()
+        if not isinstance(dictionary, Dictionary):
+            raise InputError(f"dictionary must be a torchstap.Dictionary, got {type(dictionary).__name__}")
+        self.dictionary = dictionary
+        self.noise_power = check_positive("noise_power", noise_power)
+
+    def recover(self, x: Tensor, live: Tensor) -> Recovery:
+        """Solve B problems `x` (B, L, N, M) of unit noise power, which are zero where not `live` (B, M)."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor, gain_phase: Tensor | None = None) -> Solution:
+        """Recover the profiles of `x`.
+
+        Args:
+            x: (..., L, N, M) complex. The L snapshots share one calibration; leading axes are
+                independent problems.
+            gain_phase: A known c, (..., M). A calibrating solver starts from it and any other keeps it.
+                A zero marks a channel as dead.
+        """
+        pulses, elements = self.dictionary.pulses, self.dictionary.elements
+        check_complex("x", x, "(..., snapshot, pulse, element)", (None, pulses, elements))
+        batch = x.shape[:-3]
+        if not batch.numel():
+            raise InputError(f"x has shape {tuple(x.shape)}, which holds no problem")
+        validate = self.validate and not x.is_meta
+        known = _known_calibration(gain_phase, x, validate)
+        unit = math.sqrt(self.noise_power)
+        scaled = x.reshape(-1, *x.shape[-3:]) / unit
+        if gain_phase is not None:
+            scaled = scaled * (torch.where(known == 0, 1, known).reciprocal() * (known != 0))[:, None, None]
+        dead = find_dead_channels(scaled) | (known == 0)
+        if validate:
+            self._check_values(x, scaled, dead & (known != 0))
+
+        found = self.recover(scaled * ~dead[:, None, None], ~dead)
+
+        def unflatten(value: Tensor) -> Tensor:
+            return value.reshape((*batch, *value.shape[1:]))
+
+        real = x.dtype.to_real()
+        estimate = known if found.gain_phase is None else known * found.gain_phase.to(x.dtype)
+        noise = torch.ones_like(dead[:, 0]) if found.noise_power is None else found.noise_power
+        return Solution(
+            profile=unflatten((found.profile if unit == 1 else found.profile * unit).to(x.dtype)),
+            gain_phase=unflatten(estimate * ~dead),
+            iterations=unflatten(found.iterations),
+            converged=unflatten(found.converged),
+            dead_channels=unflatten(dead),
+            noise_power=unflatten(noise.to(real) * self.noise_power),
+            dictionary=self.dictionary,
+            prior_power=None if found.prior_power is None else unflatten(found.prior_power.to(real) * unit**2),
+            history=None if found.history is None else History(*map(unflatten, found.history)),
+        )
+
+    def _check_values(self, x: Tensor, scaled: Tensor, dead: Tensor) -> None:
+        peak = torch.view_as_real(scaled.detach()).abs().max().item()
+        if not peak <= LARGEST_OVER_NOISE:
+            check_finite("x", x)
+            raise InputError(
+                f"x reaches {peak:.1e} times the noise amplitude, which no radar does; "
+                f"give noise_power (now {self.noise_power:g}) in the data's units"
+            )
+        if dead.any():
+            channels = dead.any(0).nonzero().flatten().tolist()
+            message = f"dead or very weak channels {channels} (counted from 0) are left out of the fit"
+            warnings.warn(message, DataWarning, stacklevel=5)
+
+
+def _known_calibration(gain_phase: Tensor | None, x: Tensor, validate: bool) -> Tensor:
+    """One gain/phase vector for each problem of `x`, (B, M)."""
+    batch, elements = x.shape[:-3], x.shape[-1]
+    if gain_phase is None:
+        return x.new_ones(batch.numel(), elements)
+    check_complex("gain_phase", gain_phase, "(..., element)", (elements,))
+    if validate:
+        check_finite("gain_phase", gain_phase)
+        if not (gain_phase != 0).any(-1).all():
+            raise InputError("gain_phase is zero on every channel, which leaves nothing to fit")
+    try:
+        return gain_phase.to(x).expand(*batch, elements).reshape(-1, elements)
+    except RuntimeError:
+        raise InputError(
+            f"gain_phase has shape {tuple(gain_phase.shape)}; expected {(elements,)} or {(*batch, elements)}"
+        ) from None

@@ -1,0 +1,133 @@
+"""JIE-ADM unrolled to a fixed depth, with parameters to learn."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchstap.model import Dictionary, InputError
+from torchstap.model.checks import check_choice, check_count, check_flag, check_positive
+from torchstap.solvers import weights
+from torchstap.solvers.adm import AlternatingDirections
+from torchstap.solvers.solution import squared_magnitude
+from torchstap.solvers.solver import Recovery
+from torchstap.solvers.step import TINY_POWER, Parameters
+
+
+class UnrolledJIEADM(AlternatingDirections):
+    """`layers` steps of `JIEADM`, each with its own learnable parameters.
+
+    Untrained and with the default options it equals `JIEADM(max_iter=layers, tol=0)`. No weight depends
+    on the array, the grid or the number of snapshots, so weights carry over between them.
+
+    Args:
+        dictionary: Φ.
+        layers: The depth.
+        beta: Initial β.
+        rho: Initial ρ.
+        tau: Initial τ.
+        noise_power: Per element and pulse, in the data's units.
+        learn: Which of beta, rho, tau, dual_step, relaxation and momentum to learn (see `Parameters`).
+            All but the momentum are held as logarithms, which keeps them positive.
+        tied: Share one set of parameters between the layers.
+        joint: Shrink each grid point by its RMS over the snapshots. That suppresses a target present in
+            one snapshot only, so use it on training cells, followed by the AMF.
+        rms: Scale each problem to this RMS on entry and back on exit, so that one set of weights serves
+            every clutter level. None keeps the units of the noise.
+        checkpointing: Recompute layers in the backward pass: memory grows with √layers.
+        backend: As for `JIEADM`. The fused kernel needs `torch.no_grad()` or frozen parameters.
+        history: Fill `Solution.history`.
+    """
+
+    def __init__(
+        self,
+        dictionary: Dictionary,
+        layers: int = 20,
+        beta: float = 0.1,
+        rho: float = 0.01,
+        tau: float = 0.99,
+        noise_power: float = 1.0,
+        *,
+        learn: Sequence[str] = ("beta", "tau"),
+        tied: bool = False,
+        joint: bool = False,
+        rms: float | None = None,
+        checkpointing: bool = False,
+        backend: str = "auto",
+        history: bool = False,
+    ) -> None:
+        super().__init__(dictionary, noise_power, backend, history)
+        self.layers = check_count("layers", layers)
+        self.learn = tuple(check_choice("each entry of learn", name, Parameters._fields) for name in learn)
+        self.tied = check_flag("tied", tied)
+        self.joint = check_flag("joint", joint)
+        self.rms = None if rms is None else check_positive("rms", rms)
+        self.checkpointing = check_flag("checkpointing", checkpointing)
+        self.initial = {name: check_positive(name, v) for name, v in (("beta", beta), ("rho", rho), ("tau", tau))}
+        # Offsets from the initial values: zero is exact in any precision, which log(0.1) is not.
+        offsets = {name: nn.Parameter(torch.zeros(1 if tied else layers)) for name in self.learn}
+        self.offsets = nn.ParameterDict(offsets)
+
+    def layer_parameters(self, dtype: torch.dtype = torch.float64) -> dict[str, Tensor]:
+        """The learned parameters by name, each (layers,)."""
+        offsets = {name: offset.to(dtype).expand(self.layers) for name, offset in self.offsets.items()}
+        return {
+            name: offset if name == "momentum" else self.initial.get(name, 1.0) * offset.exp()
+            for name, offset in offsets.items()
+        }
+
+    def schedule(self, like: Tensor) -> Sequence[Parameters]:
+        learned = self.layer_parameters(like.dtype.to_real())
+        columns = {name: values.to(like.device).unbind() for name, values in learned.items()}
+        rows: list[dict[str, Any]] = [{name: c[layer] for name, c in columns.items()} for layer in range(self.layers)]
+        return [Parameters(**self.initial | row) for row in rows]
+
+    def recover(self, x: Tensor, live: Tensor) -> Recovery:
+        if self.rms is None:
+            return super().recover(x, live)
+        level = (squared_magnitude(x).mean((1, 2, 3), keepdim=True) + TINY_POWER).sqrt() / self.rms
+        found = super().recover(x / level, live)
+        torch.view_as_real(found.profile).mul_(level[..., None])  # In place: the profile is large, and ours.
+        return found
+
+    def architecture(self) -> dict[str, Any]:
+        """The arguments that give the weights their meaning, as plain values."""
+        options = {"learn": list(self.learn), "tied": self.tied, "joint": self.joint, "rms": self.rms}
+        return {"layers": self.layers, **self.initial, **options}
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return self.architecture()
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """A `state_dict` brings the values that its offsets are relative to."""
+        self.initial = {name: state[name] for name in self.initial}
+        self.joint, self.rms = state["joint"], state["rms"]
+
+    def save(self, path: str | Path) -> None:
+        """Write a small file that `pretrained` reads."""
+        weights.write(path, self.architecture(), dict(self.offsets))
+
+    @classmethod
+    def pretrained(cls, dictionary: Dictionary, name: str | Path = "base", **options: Any) -> "UnrolledJIEADM":
+        """A trained model, frozen so that it runs on the fused kernel. `requires_grad_()` thaws it.
+
+        Args:
+            dictionary: Φ, of any size.
+            name: "base", "joint", or the path of a file from `save` or of a training checkpoint.
+            **options: `noise_power`, `backend`, `history` or `checkpointing`.
+        """
+        architecture, offsets = weights.read(name)
+        model = cls(dictionary, **architecture, **options)
+        try:
+            model.offsets.load_state_dict(offsets, assign=True)
+        except RuntimeError:
+            raise InputError(f"the weights in {name} do not fit the architecture that it states") from None
+        if not all(math.isfinite(offset.detach().sum()) for offset in model.parameters()):
+            raise InputError(f"{name} holds weights that are not finite")
+        return model.requires_grad_(False)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.architecture().items())

@@ -1,2 +1,28 @@
-from torchstap.model import *
-from torchstap.solvers import *
+"""Sparse space-time adaptive processing with array self-calibration."""
+
+from torchstap.detection import (
+    AMF,
+    D3LS,
+    Detection,
+    Detections,
+    Detector,
+    MedianCFAR,
+    OptimumAMF,
+    PrincipalComponentAMF,
+    SampleMatrixAMF,
+    detect,
+)
+from torchstap.io import Cube, estimate_noise_power, read_cube, read_cubes, read_mountaintop
+from torchstap.model import DataWarning, Dictionary, InputError, Radar, calibration_error
+from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Simulation, Target
+from torchstap.solvers import ADM, ADMT, IAA, JIEADM, SBL, BasisPursuit, Solution, Solver, UnrolledJIEADM
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ADM", "ADMT", "AMF", "D3LS", "IAA", "JIEADM", "SBL", "BasisPursuit", "Clutter", "Cube", "DataWarning",
+    "Detection", "Detections", "Detector", "Dictionary", "InputError", "Jammer", "MedianCFAR", "OptimumAMF",
+    "PrincipalComponentAMF", "Radar", "SampleMatrixAMF", "Scatterers", "Scene", "Simulation", "Solution", "Solver",
+    "Target", "UnrolledJIEADM", "calibration_error", "detect", "estimate_noise_power", "read_cube", "read_cubes",
+    "read_mountaintop",
+]  # fmt: skip

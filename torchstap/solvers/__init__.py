@@ -1,6 +1,23 @@
 """Sparse recovery of angle-Doppler profiles."""
 
-from torchstap.solvers.adm import ADM, JIEADM
+from torchstap.solvers.adm import ADM, ADMT, JIEADM
+from torchstap.solvers.basis_pursuit import BasisPursuit
+from torchstap.solvers.iaa import IAA
+from torchstap.solvers.sbl import SBL
 from torchstap.solvers.solution import History, Solution
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.unrolled import UnrolledJIEADM
+
+__all__ = [
+    "ADM",
+    "ADMT",
+    "IAA",
+    "JIEADM",
+    "SBL",
+    "BasisPursuit",
+    "History",
+    "Recovery",
+    "Solution",
+    "Solver",
+    "UnrolledJIEADM",
+]

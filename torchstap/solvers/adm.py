@@ -119,3 +119,10 @@ class ADM(JIEADM):
     """`JIEADM` without the update of t. Called with the true `gain_phase`, it is the paper's ADMT."""
 
     calibrate = False
+    separable = True
+
+
+class ADMT(ADM):
+    """`ADM` that insists on `gain_phase`. Studies and simulated scenes hand it the true one."""
+
+    clairvoyant = True

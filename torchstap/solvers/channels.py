@@ -24,5 +24,14 @@ def find_dead_channels(x: Tensor) -> Tensor:
 
 def restrict(matrix: Tensor, live: Tensor) -> Tensor:
     """Zero the rows and columns of `matrix` (..., NM, NM) that belong to channels not `live` (..., M)."""
+    if live.device.type == "cpu" and live.all():  # Elsewhere, asking would cost more than the product.
+        return matrix
     keep = live.tile(matrix.shape[-1] // live.shape[-1])
     return matrix * (keep[..., :, None] & keep[..., None, :])
+
+
+def live_inverse(clutter: Tensor, loading: Tensor, live: Tensor) -> Tensor:
+    """(clutter + loading · I)⁻¹ over the `live` channels (B, M), and zero elsewhere. `loading` is (B,)."""
+    matrix = restrict(clutter, live)
+    matrix = matrix.diagonal_scatter(matrix.diagonal(0, -2, -1) + loading[:, None], 0, -2, -1)
+    return restrict(torch.cholesky_inverse(torch.linalg.cholesky(matrix)), live)

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +15,8 @@ from torchstap.solvers.solution import History, Solution
 
 # Sums of squares of larger samples overflow single precision.
 LARGEST_OVER_NOISE = 1e12
+# Entries of NM × NM matrices to work on at once: enough to fill an accelerator, or to stay near a CPU's cache.
+MATRIX_ENTRIES = {False: 10_000_000, True: 200_000}
 
 
 class Recovery(NamedTuple):
@@ -42,14 +45,18 @@ class Solver(nn.Module):
         validate: Set to False to skip the checks that read the data's values, and with them the only
             transfer to the host in a fixed-length run.
         calibrate: Whether the solver estimates the gains and phases.
-        separable: Whether each snapshot's profile depends on that snapshot alone.
+        separable: Whether the snapshots are independent problems, apart from when they stop.
         joint: Whether the snapshots share one support, which suppresses a target that only one holds.
+        clairvoyant: Whether it must be given the true gains and phases.
+        dense: Whether it holds NM × NM matrices.
     """
 
     validate = True
     calibrate = False
     separable = False
     joint = False
+    clairvoyant = False
+    dense = False
 
     def __init__(self, dictionary: Dictionary, noise_power: float = 1.0) -> None:
         super().__init__()
@@ -76,6 +83,8 @@ class Solver(nn.Module):
         batch = x.shape[:-3]
         if not batch.numel():
             raise InputError(f"x has shape {tuple(x.shape)}, which holds no problem")
+        if self.clairvoyant and gain_phase is None:
+            raise InputError(f"{type(self).__name__} needs the true gain_phase; without it use ADM or JIEADM")
         validate = self.validate and not x.is_meta
         known = _known_calibration(gain_phase, x, validate)
         unit = math.sqrt(self.noise_power)
@@ -104,6 +113,26 @@ class Solver(nn.Module):
             dictionary=self.dictionary,
             prior_power=None if found.prior_power is None else unflatten(found.prior_power.to(real) * unit**2),
             history=None if found.history is None else History(*map(unflatten, found.history)),
+        )
+
+    def recover_in_parts(self, x: Tensor, live: Tensor, part: Callable[[Tensor, Tensor], Recovery]) -> Recovery:
+        """`recover` for a dense solver: call `part` in double precision, on a few problems at a time.
+
+        A separable solver gets each snapshot as a problem of its own.
+        """
+        problems, snapshots = x.shape[:2]
+        if self.separable:
+            x, live = x.flatten(0, 1)[:, None], live.repeat_interleave(snapshots, 0)
+        size = max(1, MATRIX_ENTRIES[x.device.type == "cpu"] // x.shape[-2:].numel() ** 2)
+        parts = [part(a.to(torch.complex128), b) for a, b in zip(x.split(size), live.split(size), strict=True)]
+        fields: list[Any] = [None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True)]
+        found = Recovery(*fields)
+        if not self.separable:
+            return found
+        return Recovery(
+            found.profile.unflatten(0, (problems, snapshots))[:, :, 0],
+            found.iterations.view(problems, snapshots).amax(1),
+            found.converged.view(problems, snapshots).all(1),
         )
 
     def _check_values(self, x: Tensor, scaled: Tensor, dead: Tensor) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchstap.solvers.folding import FoldedDictionary
 from torchstap.solvers.solution import squared_magnitude
 
-# Added to |α|² before its inverse root. It is far below any threshold, and keeps the gradient finite.
+# A power, in units of the noise, that counts as nothing but is still safe to divide by.
 TINY_POWER = 1e-20
 
 
@@ -108,7 +108,7 @@ def step(problem: Problem, state: State, parameters: Parameters) -> State:
     aim = _add_scaled(corrected, state.multiplier, 1 / beta)  # Tx + λ/β
     gap = aim - fit
     descent = gap * (tau / (1 + rho * beta))  # −τ (Φα + r − Tx − λ/β)
-    profile = shrink(problem.dictionary.add_adjoint(profile, descent), tau / beta, problem.joint)
+    profile = shrink(problem.dictionary.add_adjoint(profile, descent), tau / beta, problem.joint, overwrite=True)
     fit = problem.dictionary.synthesise(profile) * problem.live
     explained = _add_scaled(fit, gap, rho * beta / (1 + rho * beta))  # Φα + r
     if problem.calibrate:
@@ -120,14 +120,26 @@ def step(problem: Problem, state: State, parameters: Parameters) -> State:
     return State(profile, fit, correction, corrected, multiplier, violation, state.profile, state.fit)
 
 
-def shrink(profile: Tensor, threshold: Tensor | float, joint: bool = False) -> Tensor:
-    """soft(α, threshold) on planes. With `joint`, a grid point shrinks by its RMS over the snapshots."""
+def shrink(profile: Tensor, threshold: Tensor | float, joint: bool = False, *, overwrite: bool = False) -> Tensor:
+    """soft(α, threshold) on planes, as α − α / max(|α| / threshold, 1), whose gradient is finite at 0.
+
+    Args:
+        profile: α.
+        threshold: A number, or a tensor that broadcasts against a plane.
+        joint: Shrink each grid point by its RMS over the snapshots.
+        overwrite: Reuse the memory of `profile`, unless autograd needs it.
+    """
     real, imag = profile.unbind()
-    power = (real * real).addcmul_(imag, imag)
+    if isinstance(threshold, Tensor):
+        ratio = (real * real).addcmul_(imag, imag).mul_(1 / (threshold.square() + 1e-36))
+    else:
+        ratio = torch.addcmul(real.new_zeros(()), real, real, value=threshold**-2)
+        ratio.addcmul_(imag, imag, value=threshold**-2)
     if joint:
-        power = power.mean(-2, keepdim=True)
-    inverse_magnitude = power.add_(TINY_POWER).rsqrt_()
-    return profile * (inverse_magnitude * -threshold).add_(1).relu_()
+        ratio = ratio.mean(-2, keepdim=True)
+    if overwrite and not ratio.requires_grad:
+        return profile.addcmul_(profile, ratio.clamp_min_(1).rsqrt_(), value=-1)
+    return torch.addcmul(profile, profile, ratio.clamp_min(1).rsqrt_(), value=-1)
 
 
 def calibration_change(problem: Problem, miss: Tensor) -> Tensor:

@@ -90,7 +90,9 @@ class UnrolledJIEADM(AlternatingDirections):
             return super().recover(x, live)
         level = (squared_magnitude(x).mean((1, 2, 3), keepdim=True) + TINY_POWER).sqrt() / self.rms
         found = super().recover(x / level, live)
-        torch.view_as_real(found.profile).mul_(level[..., None])  # In place: the profile is large, and ours.
+        if found.profile.requires_grad:
+            return found._replace(profile=found.profile * level)
+        torch.view_as_real(found.profile).mul_(level[..., None])  # A copy would cost as much as several layers.
         return found
 
     def architecture(self) -> dict[str, Any]:
@@ -98,13 +100,13 @@ class UnrolledJIEADM(AlternatingDirections):
         options = {"learn": list(self.learn), "tied": self.tied, "joint": self.joint, "rms": self.rms}
         return {"layers": self.layers, **self.initial, **options}
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return self.architecture()
+    def get_extra_state(self) -> Tensor:
+        """A `state_dict` carries what its offsets are relative to. A buffer would be rounded by `.float()`."""
+        return torch.tensor([*self.initial.values(), self.rms or 0, self.joint], dtype=torch.float64)
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        """A `state_dict` brings the values that its offsets are relative to."""
-        self.initial = {name: state[name] for name in self.initial}
-        self.joint, self.rms = state["joint"], state["rms"]
+    def set_extra_state(self, state: Tensor) -> None:
+        *initial, rms, joint = state.tolist()
+        self.initial, self.rms, self.joint = dict(zip(self.initial, initial, strict=True)), rms or None, bool(joint)
 
     def save(self, path: str | Path) -> None:
         """Write a small file that `pretrained` reads."""

@@ -5,7 +5,7 @@ from typing import Any
 from numba import types
 from numba.core import cgutils
 
-from torchstap.solvers.kernel.simd import Vector, compiled, primitive
+from torchstap.solvers.kernel.simd import VECTOR_BYTES, Vector, inlined, primitive
 
 
 def _tile(height: int, transposed: bool) -> Any:
@@ -21,10 +21,12 @@ def _tile(height: int, transposed: bool) -> Any:
                 return context.make_array(signature.args[position])(context, builder, arguments[position])
 
             def address(position: int, *index: Any) -> Any:
-                """Every last axis is contiguous, so its offsets need no stride."""
+                """Last axes are contiguous, and contiguous planes are one vector wide: constant offsets."""
                 *outer, last = (cgutils.intp_t(i) if isinstance(i, int) else i for i in index)
-                pointer = array(position).data
-                for i, stride in zip(outer, cgutils.unpack_tuple(builder, array(position).strides), strict=False):
+                pointer, strides = array(position).data, cgutils.unpack_tuple(builder, array(position).strides)
+                if len(outer) == 2 and signature.args[position].layout == "C":
+                    strides = [cgutils.intp_t(2 * VECTOR_BYTES), cgutils.intp_t(VECTOR_BYTES)]
+                for i, stride in zip(outer, strides, strict=False):
                     pointer = cgutils.pointer_add(builder, pointer, builder.mul(i, stride))
                 return builder.gep(pointer, [last])
 
@@ -59,7 +61,7 @@ def _product(tall: int, medium: int, short: int, transposed: bool) -> Any:
     """
     tall_tile, medium_tile, short_tile = (_tile(height, transposed) for height in (tall, medium, short))
 
-    @compiled
+    @inlined
     def product(left: Any, right: Any, start: Any, out: Any) -> None:
         row, rows = 0, len(out)
         while rows - row >= tall and rows - row != 2 * medium:

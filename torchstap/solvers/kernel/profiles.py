@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from torchstap.solvers.kernel.products import times, transposed_times, transposed_times_planes
-from torchstap.solvers.kernel.simd import compiled, inverse_root, lanes, load, positive_part, store, zeros
+from torchstap.solvers.kernel.simd import compiled, inlined, inverse_root, lanes, load, positive_part, store, zeros
 from torchstap.solvers.kernel.workspace import Factors, Profiles
 from torchstap.solvers.step import TINY_POWER
 
@@ -20,7 +20,7 @@ def reset_profiles(work: Profiles) -> None:
                 _store_pair(array[strip], pair, nothing)
 
 
-@compiled
+@inlined
 def _load_pair(strip: NDArray, pair: int) -> tuple:
     """The real and imaginary parts of a pair's half sum, then of its half difference."""
     return (
@@ -31,7 +31,7 @@ def _load_pair(strip: NDArray, pair: int) -> tuple:
     )
 
 
-@compiled
+@inlined
 def _store_pair(strip: NDArray, pair: int, value: tuple) -> None:
     store(strip, (0, pair, 0, 0), value[0])
     store(strip, (0, pair, 1, 0), value[1])
@@ -39,18 +39,18 @@ def _store_pair(strip: NDArray, pair: int, value: tuple) -> None:
     store(strip, (1, pair, 1, 0), value[3])
 
 
-@compiled
+@inlined
 def _butterfly(value: tuple) -> tuple:
     """From half sum and half difference to the bins at +f and −f; applied again, back to twice the halves."""
     return value[0] + value[2], value[1] + value[3], value[0] - value[2], value[1] - value[3]
 
 
-@compiled
+@inlined
 def _add_power(bins: tuple, upper: Any, lower: Any) -> tuple:
     return upper + bins[0] * bins[0] + bins[1] * bins[1], lower + bins[2] * bins[2] + bins[3] * bins[3]
 
 
-@compiled
+@inlined
 def _half_factors(power: tuple, half_threshold: Any) -> tuple:
     """Half of max(1 − threshold / √power, 0), at +f and at −f."""
     return (
@@ -59,18 +59,18 @@ def _half_factors(power: tuple, half_threshold: Any) -> tuple:
     )
 
 
-@compiled
+@inlined
 def _shrunk(bins: tuple, factors: tuple) -> tuple:
     upper, lower = factors
     return _butterfly((bins[0] * upper, bins[1] * upper, bins[2] * lower, bins[3] * lower))
 
 
-@compiled
+@inlined
 def _squared(value: tuple) -> Any:
     return value[0] * value[0] + value[1] * value[1] + value[2] * value[2] + value[3] * value[3]
 
 
-@compiled
+@inlined
 def _shrink(work: Profiles, factors: Factors, strip: int, threshold: float, measure: bool) -> None:
     """Shrink the trial into `strip`, and if asked `measure` its size and change."""
     trial, profile = work.trial[0], work.profile[strip]
@@ -88,7 +88,7 @@ def _shrink(work: Profiles, factors: Factors, strip: int, threshold: float, meas
     store(work.norms, (1, strip * lanes(trial)), change)
 
 
-@compiled
+@inlined
 def _shrink_jointly(work: Profiles, first: int, spacing: int, threshold: float) -> None:
     """Shrink every snapshot's trial by their RMS, into the strips from `first` on, `spacing` apart."""
     zero = zeros(work.trial)
@@ -103,7 +103,7 @@ def _shrink_jointly(work: Profiles, first: int, spacing: int, threshold: float) 
             _store_pair(work.profile[first + snapshot * spacing], pair, _shrunk(bins, factors))
 
 
-@compiled
+@inlined
 def _extrapolate(profile: NDArray, last: NDArray, momentum: float, out: NDArray) -> None:
     for half in range(2):
         for pair in range(profile.shape[1]):
@@ -114,7 +114,7 @@ def _extrapolate(profile: NDArray, last: NDArray, momentum: float, out: NDArray)
                 store(last, index, value)
 
 
-@compiled
+@inlined
 def _descend(work: Profiles, factors: Factors, strip: int, momentum: float, trial: NDArray) -> None:
     """trial = α + the temporal adjoint of the strip's rows."""
     start = work.profile[strip]
@@ -126,7 +126,7 @@ def _descend(work: Profiles, factors: Factors, strip: int, momentum: float, tria
     transposed_times_planes(factors.to_pairs[cosines:], work.rows[cosines:, :, column:], start[1], trial[1])
 
 
-@compiled
+@inlined
 def _synthesise(work: Profiles, factors: Factors, strip: int) -> None:
     """The strip's rows = the temporal factor times α."""
     cosines, column, profile = (len(work.rows) + 1) // 2, strip * lanes(work.rows), work.profile[strip]
@@ -134,7 +134,7 @@ def _synthesise(work: Profiles, factors: Factors, strip: int) -> None:
     transposed_times_planes(factors.from_pairs[:, cosines:], profile[1], None, work.rows[cosines:, :, column:])
 
 
-@compiled
+@inlined
 def _elements_to_bins(work: Profiles, factors: Factors, mirrored: NDArray, snapshot: int) -> None:
     """The spatial adjoint. Its last vector overhangs with zeros, which the next snapshot overwrites."""
     samples = mirrored[:, snapshot * len(work.flat_rows) :]
@@ -143,7 +143,7 @@ def _elements_to_bins(work: Profiles, factors: Factors, mirrored: NDArray, snaps
         transposed_times(samples, factors.to_bins[:, first:], None, out)
 
 
-@compiled
+@inlined
 def _bins_to_elements(work: Profiles, factors: Factors, mirrored: NDArray, snapshot: int) -> None:
     """The spatial factor."""
     rows = work.flat_rows[:, snapshot * work.stride :]

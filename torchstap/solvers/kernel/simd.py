@@ -19,7 +19,10 @@ VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 
 # Kernel functions allocate nothing, so they go without reference counts, which slicing would pay for.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-compiled: Callable[[Callable[..., Any]], Any] = njit(**OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_INTERNAL = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+compiled: Callable[[Callable[..., Any]], Any] = njit(**_INTERNAL)
+# For what runs once a strip or more often, where passing arrays would cost as much as the arithmetic.
+inlined: Callable[[Callable[..., Any]], Any] = njit(**_INTERNAL, forceinline=True)
 primitive: Callable[[Callable[..., Any]], Any] = intrinsic
 
 

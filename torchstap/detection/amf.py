@@ -1,0 +1,161 @@
+"""The adaptive matched filter, and the ways to estimate its covariance."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels
+from torchstap.detection.thresholds import order_statistic_thresholds
+from torchstap.model import InputError, space_time_steering
+from torchstap.model.checks import check_count, check_number
+from torchstap.solvers import Solution, Solver
+from torchstap.solvers.solution import squared_magnitude
+
+
+def adaptive_weights(covariance: Tensor, gain_phase: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:
+    """w = R⁻¹s / √(sᴴR⁻¹s) with s = c ⊙ v, so that interference of covariance R comes out at unit power.
+
+    Args:
+        covariance: R, (..., NM, NM).
+        gain_phase: c, (..., M).
+        doppler: (D,).
+        spatial: (S,).
+
+    Returns:
+        (..., D, S, N, M). The filter's output is `(w.conj() * x).sum((-2, -1))`.
+    """
+    elements = gain_phase.shape[-1]
+    ideal = space_time_steering(doppler[:, None], spatial, covariance.shape[-1] // elements, elements)
+    steer = gain_phase.to(covariance)[..., None, None, None, :] * ideal.to(covariance)
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if failed.any():
+        raise InputError("the covariance is singular: use more training cells, diagonal loading or complex128")
+    white = torch.linalg.solve_triangular(factor, steer.flatten(-2).flatten(-3, -2).mT, upper=False)
+    white = white * squared_magnitude(white).sum(-2, keepdim=True).rsqrt()
+    return torch.linalg.solve_triangular(factor.mH, white, upper=True).mT.reshape(steer.shape)
+
+
+@dataclass
+class AMF(Detector):
+    """|sᴴR⁻¹x|² / sᴴR⁻¹s, with R and the calibrated steering vector s recovered from the training cells alone.
+
+    Args:
+        tail: How much the filter's true output power varies between range cells, as a relative
+            variance. `order_statistic_thresholds` allows for it.
+    """
+
+    tail: float = 0.02
+
+    dense: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("tail", self.tail, 0, 1)
+
+    @staticmethod
+    def weights(solution: Solution, doppler: Tensor | float, spatial: Tensor | float = 0.0) -> Tensor:
+        """`adaptive_weights` (..., D, S, N, M) from the solution of some training cells."""
+        doppler, spatial = (torch.as_tensor(f, dtype=torch.float64).reshape(-1) for f in (doppler, spatial))
+        weights = adaptive_weights(solution.covariance(torch.complex128), solution.gain_phase, doppler, spatial)
+        return weights.to(solution.profile.dtype)
+
+    def interference(self, solver: Solver, windows: Windows) -> tuple[Tensor, Tensor]:
+        """R (B, NM, NM) in complex128, and c (B, M)."""
+        if solver.separable and solver.dense:
+            solution = _recover_distinct(solver, windows.training, windows.gain_phase)
+        else:
+            solution = solver(windows.training, windows.gain_phase)
+        return solution.covariance(torch.complex128), solution.gain_phase
+
+    def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
+        covariance, gain_phase = self.interference(solver, windows)
+        weights = adaptive_weights(covariance, gain_phase, doppler, spatial)
+        output = torch.einsum("bdsnm,btnm->btds", weights.conj(), windows.cells.to(weights))
+        statistic = decibels(squared_magnitude(output)).to(windows.cells.real)
+        return Scores(statistic, gain_phase, weights.to(windows.cells))
+
+    def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
+        return order_statistic_thresholds(statistic_db, self.pfa, self.tail)
+
+
+def _recover_distinct(solver: Solver, training: Tensor, gain_phase: Tensor | None) -> Solution:
+    """A separable solver's solution, without solving again the cells that neighbouring windows share."""
+    if gain_phase is not None and gain_phase.ndim > 1:
+        return solver(training, gain_phase)
+    cells, where = torch.view_as_real(training).flatten(0, 1).unique(dim=0, return_inverse=True)
+    alone, where = solver(torch.view_as_complex(cells)[:, None], gain_phase), where.view(training.shape[:2])
+    names = ("gain_phase", "iterations", "converged", "dead_channels", "noise_power")
+    nearest = {name: getattr(alone, name)[where[:, 0]] for name in names}
+    return replace(alone, profile=alone.profile[where, 0], prior_power=alone.power[where].mean(1), **nearest)
+
+
+@dataclass
+class OptimumAMF(AMF):
+    """The paper's AMF-Optimum: the true covariance and the true gains and phases of a simulation."""
+
+    tail: float = 0.0
+
+    uses_solver: ClassVar[bool] = False
+    clairvoyant: ClassVar[bool] = True
+
+    def interference(self, solver: Solver, windows: Windows) -> tuple[Tensor, Tensor]:
+        if windows.covariance is None:
+            raise InputError("the optimum detector needs the true covariance, which only simulated data has")
+        return windows.covariance.to(torch.complex128), calibration_of(windows)
+
+
+@dataclass
+class SampleMatrixAMF(AMF):
+    """Sample-matrix inversion: R is the training cells' sample covariance, diagonally loaded.
+
+    Args:
+        loading: In units of the noise power. 0 needs at least NM training cells.
+    """
+
+    loading: float = 1.0
+
+    uses_solver: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("loading", self.loading, 0)
+
+    def check(self, solver: Solver) -> None:
+        super().check(solver)
+        samples = solver.dictionary.pulses * solver.dictionary.elements
+        if not self.loading and self.training_cells < samples:
+            raise InputError(f"loading=0 needs at least {samples} training cells, got {self.training_cells}")
+
+    def interference(self, solver: Solver, windows: Windows) -> tuple[Tensor, Tensor]:
+        snapshots = windows.training.flatten(2).to(torch.complex128)
+        covariance = snapshots.mT @ snapshots.conj() / snapshots.shape[1]
+        covariance.diagonal(0, 1, 2).add_(self.loading * solver.noise_power)
+        return covariance, calibration_of(windows)
+
+
+@dataclass
+class PrincipalComponentAMF(AMF):
+    """The paper's AMF-PC: the strongest eigenvectors of the sample covariance, over the noise floor.
+
+    Args:
+        rank: How many to keep, or as many as there are training cells if that is fewer.
+    """
+
+    training_cells: int = 60
+    rank: int = 28
+
+    uses_solver: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("rank", self.rank)
+
+    def interference(self, solver: Solver, windows: Windows) -> tuple[Tensor, Tensor]:
+        snapshots = windows.training.flatten(2).to(torch.complex128)
+        vectors, values, _ = torch.linalg.svd(snapshots.mT, full_matrices=False)
+        vectors, power = vectors[..., : self.rank], values[:, None, : self.rank].square() / snapshots.shape[1]
+        covariance = (vectors * (power - solver.noise_power).clamp_min(0)) @ vectors.mH
+        covariance.diagonal(0, 1, 2).add_(solver.noise_power)
+        return covariance, calibration_of(windows)

@@ -1,0 +1,91 @@
+"""Direct data domain least squares."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels
+from torchstap.model import InputError, space_time_steering
+from torchstap.model.checks import check_count, check_positive
+from torchstap.solvers import Solver
+from torchstap.solvers.solution import squared_magnitude
+
+# Sub-aperture samples to work on at once.
+BLOCK_ENTRIES = 400_000
+
+
+@dataclass
+class D3LS(Detector):
+    """D3-LS STAP, whose weights come from the cell under test alone.
+
+    Once the snapshot is divided by the steering vector, the target is a constant, so differences between
+    neighbouring pulses, elements and diagonal neighbours hold only interference. The weights of a
+    sub-aperture minimise those differences' output, forward and backward, at unit gain for the target.
+    The amplitude is their mean output over all positions of the sub-aperture. The statistic is its power
+    over the mean of that in the training cells, which serve only to set this level.
+
+    Args:
+        subaperture: (pulses, elements); by default 0.6 of each.
+        loading: Diagonal loading of the least-squares problem, in units of the noise power.
+    """
+
+    subaperture: tuple[int, int] | None = None
+    loading: float = 1.0
+
+    uses_solver: ClassVar[bool] = False
+    dense: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive("loading", self.loading)
+
+    def check(self, solver: Solver) -> None:
+        super().check(solver)
+        self._subaperture(solver.dictionary.pulses, solver.dictionary.elements)
+
+    def _subaperture(self, pulses: int, elements: int) -> tuple[int, int]:
+        sizes = self.subaperture or (round(0.6 * pulses), round(0.6 * elements))
+        if len(sizes) != 2 or not (check_count("subaperture", sizes[0]) < pulses and check_count("subaperture", sizes[1]) < elements):
+            raise InputError(f"subaperture must be two sizes below ({pulses}, {elements}), got {list(sizes)}")
+        return sizes[0], sizes[1]
+
+    def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
+        gain_phase, tested = calibration_of(windows), windows.cells.shape[1]
+        x = torch.cat([windows.cells, windows.training], 1) / torch.where(gain_phase == 0, 1, gain_phase)[:, None, None]
+        if windows.gain_phase is None or windows.gain_phase.ndim == 1:  # Neighbouring windows share cells.
+            cells, where = torch.view_as_real(x).flatten(0, 1).unique(dim=0, return_inverse=True)
+            amplitude = self.amplitude(torch.view_as_complex(cells), doppler, spatial, solver.noise_power)[where]
+        else:
+            amplitude = self.amplitude(x.flatten(0, 1), doppler, spatial, solver.noise_power)
+        power = squared_magnitude(amplitude).unflatten(0, x.shape[:2])
+        return Scores(decibels(power[:, :tested] / power[:, tested:].mean(1, keepdim=True)).to(x.real), gain_phase)
+
+    def amplitude(self, x: Tensor, doppler: Tensor, spatial: Tensor, noise_power: float = 1.0) -> Tensor:
+        """The estimated amplitude (L, D, S) of a target in snapshots (L, N, M), in complex128."""
+        pulses, elements = x.shape[1:]
+        rows, columns = self._subaperture(pulses, elements)
+        steer = space_time_steering(doppler[:, None], spatial, pulses, elements).flatten(0, 1).to(x.device)
+        pairs = torch.cartesian_prod(torch.arange(len(x)), torch.arange(len(steer))).to(x.device)
+        size = max(1, BLOCK_ENTRIES // (rows * columns * max(rows * columns, 3 * (pulses - rows) * (elements - columns))))
+        parts = [
+            _cancel(x[part[:, 0]] * steer[part[:, 1]].conj(), rows, columns, self.loading * noise_power)
+            for part in pairs.split(size)
+        ]
+        return torch.cat(parts).view(len(x), len(doppler), len(spatial))
+
+
+def _cancel(aligned: Tensor, rows: int, columns: int, loading: float) -> Tensor:
+    """The constant (B,) in `aligned` (B, N, M)."""
+
+    def subapertures(samples: Tensor) -> Tensor:
+        return samples.unfold(1, rows, 1).unfold(2, columns, 1).flatten(3).flatten(1, 2)
+
+    differences = (aligned.diff(dim=1), aligned.diff(dim=2), aligned[:, 1:, 1:] - aligned[:, :-1, :-1])
+    equations = torch.cat([subapertures(difference) for difference in differences], 1)
+    forward = equations.mH @ equations
+    normal = (forward + forward.flip(1, 2).conj()) / (2 * equations.shape[1])
+    normal.diagonal(0, 1, 2).add_(loading)
+    weights = torch.cholesky_solve(torch.ones_like(normal[..., :1]), torch.linalg.cholesky(normal))[..., 0]
+    return (weights * subapertures(aligned).mean(1)).sum(1) / weights.sum(1)

@@ -1,0 +1,150 @@
+"""What all detectors share. A new detector implements `score`."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.windows import training_indices
+from torchstap.model import InputError
+from torchstap.model.checks import check_count, check_frequency, check_number, check_positive
+from torchstap.simulation import Simulation
+from torchstap.solvers import Solver
+
+# A block's profiles or matrices are kept near this size; working on them takes several copies.
+BLOCK_BYTES = 48e6
+# At their peak, the dense solvers and the AMF hold about this many NM × NM matrices in complex128.
+MATRICES_HELD = 12
+# What the interpreter and the libraries take.
+OVERHEAD_BYTES = 0.6e9
+
+
+class Windows(NamedTuple):
+    """B sets of training cells, each with T cells to test against it.
+
+    Attributes:
+        cells: (B, T, N, M), the cells under test.
+        training: (B, K, N, M).
+        gain_phase: A known calibration, (M,) or (B, M).
+        covariance: (B, NM, NM), the true interference, for a clairvoyant detector.
+    """
+
+    cells: Tensor
+    training: Tensor
+    gain_phase: Tensor | None = None
+    covariance: Tensor | None = None
+
+
+class Scores(NamedTuple):
+    """A detector's output at D Doppler and S spatial frequencies.
+
+    Attributes:
+        statistic_db: (B, T, D, S).
+        gain_phase: (B, M), the calibration that was used.
+        weights: (B, D, S, N, M), from a detector that is a linear filter.
+        position: (B, T, D, S, 2), the Doppler and spatial frequency to report, if not the tested ones.
+    """
+
+    statistic_db: Tensor
+    gain_phase: Tensor
+    weights: Tensor | None = None
+    position: Tensor | None = None
+
+
+@dataclass
+class Detector:
+    """Tests each range cell against its neighbours.
+
+    Args:
+        training_cells: A total over both sides.
+        guard_cells: A total over both sides, so an even number.
+        spatial: The look direction as a spatial frequency, or several.
+        pfa: The false-alarm probability for each range cell, Doppler bin and look direction.
+        threshold_db: If given, it is used and `pfa` is not.
+        memory_gb: The most that NM × NM matrices may bring the process to.
+
+    Attributes:
+        uses_solver: If not, the solver only supplies the Doppler grid and the noise power.
+        clairvoyant: Whether it needs the truth of a simulation.
+        dense: Whether it holds NM × NM matrices.
+    """
+
+    training_cells: int = 10
+    guard_cells: int = 6
+    spatial: float | Sequence[float] = 0.0
+    _: KW_ONLY
+    pfa: float = 1e-3
+    threshold_db: float | None = None
+    memory_gb: float = 2.0
+
+    uses_solver: ClassVar[bool] = True
+    clairvoyant: ClassVar[bool] = False
+    dense: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_count("training_cells", self.training_cells)
+        if check_count("guard_cells", self.guard_cells, 0) % 2:
+            raise InputError(f"guard_cells is a total over both sides and must be even, got {self.guard_cells}")
+        check_number("pfa", self.pfa, 0, 1, strict=True)
+        check_positive("memory_gb", self.memory_gb)
+        if self.threshold_db is not None:
+            check_number("threshold_db", self.threshold_db)
+        if not len(self.looks):
+            raise InputError("spatial must hold at least one look direction")
+
+    @property
+    def looks(self) -> Tensor:
+        """`spatial` as a tensor (S,)."""
+        values = self.spatial.tolist() if hasattr(self.spatial, "tolist") else self.spatial
+        several = isinstance(values, Sequence) and not isinstance(values, str)
+        checked = [check_frequency("spatial", value) for value in (values if several else [values])]  # type: ignore[union-attr]
+        return torch.tensor(checked, dtype=torch.float64)
+
+    def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
+        """Test `windows` at the frequencies `doppler` (D,) and `spatial` (S,)."""
+        raise NotImplementedError
+
+    def check(self, solver: Solver) -> None:
+        """Refuse, before any work, a solver or a size that cannot be served."""
+        pulses, elements = solver.dictionary.pulses, solver.dictionary.elements
+        needed = (OVERHEAD_BYTES + MATRICES_HELD * 16 * (pulses * elements) ** 2) / 1e9
+        if (self.dense or solver.dense) and needed > self.memory_gb:
+            raise InputError(
+                f"{pulses} pulses × {elements} elements need about {needed:.1f} GB for the NM × NM covariance, over "
+                f"the limit of {self.memory_gb:g} GB; use solver=jie_adm detector=median_cfar, which forms no such "
+                "matrix, or raise detector.memory_gb"
+            )
+
+    def scan(
+        self, solver: Solver, cube: Tensor, gain_phase: Tensor | None, truth: Simulation | None = None
+    ) -> Iterator[Scores]:
+        """The scores of every cell of `cube` (range, N, M), a block of cells at a time, with T = 1."""
+        indices = training_indices(len(cube), self.training_cells, self.guard_cells).to(cube.device)
+        doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks.to(cube.device)
+        samples = cube[0].numel()
+        entries = samples * (samples + len(doppler) * len(spatial)) + self.training_cells * solver.dictionary.columns
+        size = max(1, min(32, int(BLOCK_BYTES / 16 / entries)))
+        for first in range(0, len(cube), size):
+            block = slice(first, first + size)
+            windows = Windows(cube[block, None], cube[indices[block]], gain_phase)
+            if truth is not None and self.clairvoyant:
+                covariance = truth.scene.covariance(truth.gain_phase.to(torch.complex128), truth.levels[block])
+                windows = windows._replace(covariance=covariance)
+            yield self.score(solver, windows, doppler, spatial)._replace(weights=None)
+
+    def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
+        """Thresholds (D, S) for `pfa` from a cube's statistic (range, D, S), or None if it takes simulation."""
+        return None
+
+
+def calibration_of(windows: Windows) -> Tensor:
+    """(B, M): the known calibration of `windows`, or an ideal array."""
+    ideal = torch.ones_like(windows.cells[:, 0, 0])
+    return ideal if windows.gain_phase is None else ideal * windows.gain_phase.to(ideal)
+
+
+def decibels(power: Tensor) -> Tensor:
+    """10 log₁₀, in which 0 / 0 counts as nothing."""
+    return 10 * torch.log10(power.nan_to_num(nan=0.0, posinf=torch.inf))

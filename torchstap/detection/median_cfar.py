@@ -1,0 +1,123 @@
+"""The paper's detector."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.detector import BLOCK_BYTES, Detector, Scores, Windows, decibels
+from torchstap.detection.windows import resolution_window, training_indices, true_median
+from torchstap.model import InputError, wrap
+from torchstap.model.checks import check_number
+from torchstap.simulation import Simulation
+from torchstap.solvers import Solution, Solver
+
+# More cells than this hardly improve the calibration that they share.
+MOST_CELLS_IN_BLOCK = 512
+
+
+@dataclass
+class MedianCFAR(Detector):
+    """20 log₁₀ of ϑ in the cell under test over the median of ϑ in the training cells.
+
+    ϑ is the sum of |α| over one resolution cell.
+
+    Args:
+        floor: The least that the median counts as, in units of √(noise_power / NM). A sparse profile
+            makes the median exactly zero in a few windows in a hundred, so the detector as printed,
+            `floor=0`, cannot reach a lower Pfa than that.
+    """
+
+    floor: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("floor", self.floor, 0)
+
+    def check(self, solver: Solver) -> None:
+        super().check(solver)
+        if solver.joint:
+            raise InputError(
+                "this solver shares one support between the snapshots, which suppresses a target that only one "
+                "of them holds; use it with detector=amf"
+            )
+
+    def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
+        cells, training, gain_phase, _ = windows
+        tested = cells.shape[1]
+        if solver.separable:
+            solution = solver(torch.cat([cells, training], 1), gain_phase)
+            sums = window_sums(solution, doppler, spatial)
+            statistic = self.statistic(solver, sums[:, :tested], true_median(sums[:, tested:], 1)[:, None])
+            return Scores(statistic, solution.gain_phase)
+        # Each cell under test shares its calibration with the training cells, and with no other.
+        problems = torch.cat([cells[:, :, None], training[:, None].expand(-1, tested, -1, -1, -1)], 2)
+        solution = solver(problems, None if gain_phase is None else gain_phase[..., None, :])
+        sums = window_sums(solution, doppler, spatial)
+        return Scores(self.statistic(solver, sums[:, :, 0], true_median(sums[:, :, 1:], 2)), solution.gain_phase[:, 0])
+
+    def statistic(self, solver: Solver, tested: Tensor, background: Tensor) -> Tensor:
+        floor = self.floor * math.sqrt(solver.noise_power / (solver.dictionary.pulses * solver.dictionary.elements))
+        return 2 * decibels(tested / background.clamp_min(floor))
+
+    def scan(
+        self, solver: Solver, cube: Tensor, gain_phase: Tensor | None, truth: Simulation | None = None
+    ) -> Iterator[Scores]:
+        """Each cell is recovered once, in a block of cells that share a calibration."""
+        indices = training_indices(len(cube), self.training_cells, self.guard_cells).to(cube.device)
+        doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks.to(cube.device)
+        sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))
+        positions, gains = sums.new_empty(*sums.shape, 2), torch.empty_like(cube[:, 0])
+        recovered = scored = 0
+        for block in cube.tensor_split(math.ceil(len(cube) / block_size(solver, cube.dtype))):
+            solution, here = solver(block, gain_phase), slice(recovered, recovered + len(block))
+            sums[here], gains[here] = window_sums(solution, doppler, spatial), solution.gain_phase
+            positions[here] = window_centroids(solution, spatial)
+            recovered += len(block)
+            ready = slice(scored, min(recovered, int((indices.amax(1).cummax(0).values < recovered).sum())))
+            statistic = self.statistic(solver, sums[ready], true_median(sums[indices[ready]], 1))
+            yield Scores(statistic[:, None], gains[ready], position=positions[ready, None])
+            scored = ready.stop
+
+
+def block_size(solver: Solver, dtype: torch.dtype) -> int:
+    """The most range cells to recover together. Slow solvers take few, so that progress shows."""
+    return max(1, min(16 if solver.dense else MOST_CELLS_IN_BLOCK, int(BLOCK_BYTES / dtype.itemsize / solver.dictionary.columns)))
+
+
+def window_sums(solution: Solution, doppler: Tensor, spatial: Tensor) -> Tensor:
+    """ϑ, (..., L, D, S)."""
+    dictionary = solution.dictionary
+    magnitude, _, across = _near_looks(solution, spatial)
+    along = resolution_window(doppler, dictionary.doppler.to(doppler), dictionary.pulses)
+    return along.to(magnitude) @ (magnitude @ across.T)
+
+
+def window_centroids(solution: Solution, spatial: Tensor) -> Tensor:
+    """(L, Nd, S, 2), the Doppler and spatial centroid of |α| for a window at each Doppler bin.
+
+    ϑ is flat over several bins around a target, so the bin of its maximum says little. A window at the
+    plateau's edge may also cut the target, so each is first moved to its own centroid.
+    """
+    dictionary = solution.dictionary
+    magnitude, columns, across = _near_looks(solution, spatial)
+    grid = dictionary.doppler.to(spatial)
+    along = resolution_window(grid, grid, dictionary.pulses).to(magnitude)
+    rows = magnitude @ across.T
+    sums = (along @ rows).clamp_min(torch.finfo(rows.dtype).tiny)
+    doppler_offset = (along * wrap(grid - grid[:, None]).to(along)) @ rows / sums
+    spatial_offset = along @ (magnitude @ (across * wrap(columns - spatial[:, None]).to(across)).T) / sums
+    centroids = wrap(torch.stack([grid[:, None].to(rows) + doppler_offset, spatial.to(rows) + spatial_offset], -1))
+    moved = (torch.arange(len(grid), device=grid.device)[:, None] + (doppler_offset * len(grid)).round().long()) % len(grid)
+    return centroids.gather(1, moved[..., None].expand_as(centroids))
+
+
+def _near_looks(solution: Solution, spatial: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """|α| in the spatial bins that some window covers, their frequencies, and the windows (S, bins)."""
+    grid = solution.dictionary.spatial.to(spatial)
+    across = resolution_window(spatial, grid, solution.dictionary.elements)
+    used = across.any(0)
+    magnitude = solution.profile[..., used].abs()
+    return magnitude, grid[used], across[:, used].to(magnitude)

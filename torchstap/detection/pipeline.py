@@ -1,0 +1,227 @@
+"""From a cube to detections."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchstap.detection.detector import Detector
+from torchstap.detection.median_cfar import MedianCFAR
+from torchstap.detection.peaks import find_peaks
+from torchstap.detection.thresholds import empirical_threshold
+from torchstap.detection.windows import training_indices
+from torchstap.model import DataWarning, Dictionary, InputError, Radar, remove_ramp
+from torchstap.model.checks import check_complex, check_finite
+from torchstap.simulation import Scene, Simulation, seeded_generator
+from torchstap.solvers import JIEADM, Solver
+from torchstap.solvers.channels import find_dead_channels
+from torchstap.solvers.solution import squared_magnitude
+
+# A simulated threshold rests on this many false alarms, and on at most this many test cells.
+FALSE_ALARMS, MOST_TEST_CELLS = 50, 10_000_000
+# A range cell with less than this share of the noise power holds no measurement.
+BLANK_POWER = 1e-3
+# Estimated phase errors with a larger RMS, in radians, are past where the calibration is reliable.
+RELIABLE_PHASE = 0.6
+
+
+class Detection(NamedTuple):
+    """One peak. `range_cell` counts from 0, and the frequencies are normalised."""
+
+    range_cell: int
+    doppler: float
+    spatial: float
+    statistic_db: float
+    threshold_db: float
+
+
+@dataclass(frozen=True)
+class Detections:
+    """What `detect` found.
+
+    Attributes:
+        peaks: Strongest first.
+        statistic_db: (range, Nd, S); −inf in a blanked cell.
+        threshold_db: (Nd, S).
+        threshold_source: How the threshold was set, in words.
+        doppler: (Nd,).
+        spatial: (S,), the look directions.
+        gain_phase: (M,), the mean calibration over range; zero on a dead channel.
+    """
+
+    peaks: list[Detection]
+    statistic_db: Tensor
+    threshold_db: Tensor
+    threshold_source: str
+    doppler: Tensor
+    spatial: Tensor
+    gain_phase: Tensor
+
+
+@torch.no_grad()
+def detect(
+    cube: Tensor,
+    solver: Solver | None = None,
+    detector: Detector | None = None,
+    *,
+    gain_phase: Tensor | None = None,
+    scene: Scene | None = None,
+    truth: Simulation | None = None,
+    generator: torch.Generator | None = None,
+    progress: bool = False,
+) -> Detections:
+    """Test every range cell, Doppler bin and look direction of `cube`.
+
+    Args:
+        cube: (range, pulse, element), complex and pulse-compressed.
+        solver: It carries the grid and the noise power. By default `JIEADM`, with noise power 1.
+        detector: `MedianCFAR` by default.
+        gain_phase: A known calibration (M,), for the solver to start from or to keep.
+        scene: The scene from which to simulate a threshold; by default the paper's, at the cube's size.
+        truth: The simulation that made `cube`, for a clairvoyant solver or detector.
+        generator: For a simulated threshold; by default seeded with 0.
+        progress: Show progress bars.
+    """
+    check_complex("cube", cube, "(range, pulse, element)", (None, None, None))
+    if cube.ndim != 3:
+        raise InputError(f"cube has shape {tuple(cube.shape)}; expected (range, pulse, element), one CPI at a time")
+    solver, detector = solver or JIEADM(Dictionary(*cube.shape[1:])), detector or MedianCFAR()
+    dictionary = solver.dictionary
+    check_complex("cube", cube, "(range, pulse, element)", (None, dictionary.pulses, dictionary.elements))
+    check_finite("cube", cube)
+    detector.check(solver)
+    training_indices(len(cube), detector.training_cells, detector.guard_cells)
+    if truth is not None and (solver.clairvoyant or detector.clairvoyant):
+        gain_phase = truth.gain_phase
+
+    kept = _cells_with_data(cube, solver.noise_power)
+    measured = cube if kept.all() else cube[kept]
+    known = _without_dead_channels(measured, solver.noise_power, gain_phase, solver.clairvoyant)
+    truth = truth and replace(truth, levels=truth.levels[kept])
+    doppler, looks = dictionary.doppler.to(cube.device), detector.looks.to(cube.device)
+    statistic = cube.real.new_full((len(cube), len(doppler), len(looks)), -torch.inf)
+    position = torch.cartesian_prod(doppler, looks).view(len(doppler), -1, 2).repeat(len(cube), 1, 1, 1)
+    gains, remaining = [], kept.nonzero().flatten()
+    with tqdm(total=len(measured), desc="range cells", disable=not progress, leave=False) as bar:
+        for scores in detector.scan(solver, measured, known, truth):
+            cells, remaining = remaining[: len(scores.gain_phase)], remaining[len(scores.gain_phase) :]
+            statistic[cells] = scores.statistic_db[:, 0]
+            if scores.position is not None:
+                position[cells] = scores.position[:, 0].to(position)
+            gains.append(scores.gain_phase)
+            bar.update(len(cells))
+    estimate = torch.cat(gains).mean(0)
+    _check_phases(estimate, known)
+
+    threshold, source = _threshold(statistic[kept], solver, detector, scene, generator, progress)
+    peaks = [
+        Detection(cell, *position[cell, row, look].tolist(), statistic[cell, row, look].item(), threshold[row, look].item())  # type: ignore[call-arg]
+        for cell, row, look in find_peaks(statistic, threshold, dictionary, looks).tolist()
+    ]
+    return Detections(peaks, statistic, threshold, source, doppler, looks, estimate)
+
+
+def _cells_with_data(cube: Tensor, noise_power: float) -> Tensor:
+    """Blanked cells would pass for quiet training cells and raise false alarms beside them."""
+    power = squared_magnitude(cube / math.sqrt(noise_power)).mean((1, 2))
+    if not power.any():
+        warnings.warn("the cube is all zero", DataWarning, stacklevel=4)
+        return power == 0
+    typical = power[power > 0].median().item()
+    if typical < 0.25:
+        message = f"the data's power is only {typical:.1e} times noise_power ({noise_power:g}), so targets are missed"
+        warnings.warn(f"{message}; give the noise power in the data's units", DataWarning, stacklevel=4)
+    kept = power > BLANK_POWER * min(1.0, typical)
+    if not kept.all():
+        blank = (~kept).nonzero().flatten().tolist()
+        message = f"{len(blank)} blanked range cells, between {blank[0]} and {blank[-1]}, are skipped"
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return kept
+
+
+def _without_dead_channels(cube: Tensor, noise_power: float, gain_phase: Tensor | None, needed: bool) -> Tensor | None:
+    """The known calibration with zeros on dead channels, which the whole cube shows better than a window does."""
+    known = torch.ones_like(cube[0, 0])
+    if gain_phase is not None:
+        check_finite("gain_phase", check_complex("gain_phase", gain_phase, "(element,)", (cube.shape[-1],)))
+        if gain_phase.ndim != 1:
+            raise InputError(f"gain_phase has shape {tuple(gain_phase.shape)}; expected {tuple(known.shape)}")
+        known = gain_phase.to(cube)
+    elif needed:
+        return None
+    dead = find_dead_channels(cube / (math.sqrt(noise_power) * torch.where(known == 0, 1, known))) & (known != 0)
+    if dead.any():
+        message = f"dead or very weak channels {dead.nonzero().flatten().tolist()} (counted from 0) are left out"
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return known * ~dead
+
+
+def _check_phases(estimate: Tensor, known: Tensor | None) -> None:
+    change = estimate if known is None else estimate / torch.where(known == 0, 1, known)
+    spread = remove_ramp(change)[change != 0].angle().square().mean().sqrt().item()
+    if spread > RELIABLE_PHASE:
+        warnings.warn(
+            f"the estimated phase errors ({math.degrees(spread):.0f}° RMS) are too large to calibrate reliably, and "
+            "angles may be shifted; start from a known calibration (gain_phase), and check the order of the axes",
+            DataWarning,
+            stacklevel=4,
+        )
+
+
+def _threshold(
+    statistic: Tensor,
+    solver: Solver,
+    detector: Detector,
+    scene: Scene | None,
+    generator: torch.Generator | None,
+    progress: bool,
+) -> tuple[Tensor, str]:
+    if detector.threshold_db is not None:
+        return torch.full_like(statistic[0], detector.threshold_db), f"{detector.threshold_db:g} dB, as given"
+    thresholds = detector.thresholds_from(statistic)
+    if thresholds is not None:
+        return thresholds, f"for Pfa {detector.pfa:g}, from each Doppler bin's level along range, without simulation"
+    null = torch.cat(list(_null_statistics(statistic, solver, detector, scene, generator, progress)))
+    level = empirical_threshold(null, detector.pfa)
+    if level == math.inf:
+        share = null.isposinf().float().mean().item()
+        raise InputError(f"Pfa {detector.pfa:g} is out of reach: {share:.1%} of the medians are zero; raise floor")
+    return torch.full_like(statistic[0], level), (
+        f"{level:.1f} dB for Pfa {detector.pfa:g}, from {null.numel():,} simulated target-free test cells; "
+        "on measured clutter a simulated threshold is only a guide"
+    )
+
+
+def _null_statistics(
+    like: Tensor,
+    solver: Solver,
+    detector: Detector,
+    scene: Scene | None,
+    generator: torch.Generator | None,
+    progress: bool,
+) -> Iterator[Tensor]:
+    """The statistic on simulated cubes of the same size without targets, until it has enough test cells."""
+    wanted = math.ceil(FALSE_ALARMS / detector.pfa)
+    if wanted > MOST_TEST_CELLS:
+        raise InputError(
+            f"Pfa {detector.pfa:g} is too low to simulate (the least is {FALSE_ALARMS / MOST_TEST_CELLS:g}); "
+            "give threshold_db, or use detector=amf"
+        )
+    scene = scene or Scene(Radar(solver.dictionary.pulses, solver.dictionary.elements))
+    scene = replace(scene, targets=(), traffic=replace(scene.traffic, rate=0), noise_power=solver.noise_power)
+    generator = generator or seeded_generator(0, device=like.device)
+    with tqdm(total=wanted, desc="threshold", unit_scale=True, disable=not progress, leave=False) as bar:
+        while wanted > 0:
+            drawn = scene.simulate(len(like), generator=generator, dtype=like.dtype.to_complex())
+            known = drawn.gain_phase.to(like.device) if solver.clairvoyant else None
+            for scores in detector.scan(solver, drawn.cube.to(like.device), known):
+                yield scores.statistic_db.flatten()
+                wanted -= scores.statistic_db.numel()
+                bar.update(min(scores.statistic_db.numel(), bar.total - bar.n))
+                if wanted <= 0:
+                    return

@@ -1,0 +1,45 @@
+"""Thresholds for a requested false-alarm probability."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def empirical_threshold(statistic_db: Tensor, pfa: float) -> float:
+    """The lowest of the target-free values that at most a share `pfa` of them exceed."""
+    values = statistic_db.flatten()
+    return values.kthvalue(max(1, len(values) - math.floor(pfa * len(values)))).values.item()
+
+
+def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float) -> Tensor:
+    """Thresholds (D, S) for the output power of an adaptive filter, (range, D, S), without simulation.
+
+    With the true covariance that power is exponential with mean 1, and the threshold is −ln Pfa. An
+    estimated covariance makes the mean wrong, by an amount that depends on the solver, the scene and
+    the Doppler bin. But no cell helped to estimate its own filter, so the cube shows that amount: the
+    threshold is a multiple of each bin's middle value along range, which a few targets do not move.
+
+    The multiple allows for the scatter of that middle value, and for a mean that varies between cells
+    with relative variance `tail`. That makes the power Lomax: P(z > t) = (1 + tail · t)^(−1 / tail).
+    """
+    from scipy import optimize, special, stats
+
+    cells = len(statistic_db)
+    rank = math.ceil(0.6 * cells)
+    # The share of the distribution above the rank-th value follows a beta law, whatever the distribution.
+    nodes, weights = special.roots_legendre(400)
+    exponent = 15 * (nodes - 1) / 2 + math.log(5)  # Of −ln(share), which is what small Pfa is sensitive to.
+    depth = np.exp(exponent)
+    density = weights * depth * np.exp(-depth) * stats.beta.pdf(np.exp(-depth), cells - rank + 1, rank)
+    if cells > 200:  # The law is then too narrow for fixed nodes, and its quantiles serve.
+        depth, density = -np.log(stats.beta.ppf((nodes + 1) / 2, cells - rank + 1, rank)), weights
+    tail = max(tail, 1e-9)
+
+    def excess(log_multiple: float) -> float:
+        survival = -np.log1p(math.exp(log_multiple) * np.expm1(tail * depth)) / tail
+        return special.logsumexp(survival, b=density / density.sum()) - math.log(pfa)
+
+    multiple_db = 10 / math.log(10) * optimize.brentq(excess, -40, 80)
+    return statistic_db.kthvalue(rank, dim=0).values + multiple_db

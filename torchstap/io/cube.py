@@ -1,0 +1,56 @@
+"""A CPI with what is known about it, and the project's own cube format."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstap.model import Radar
+from torchstap.model.storage import atomic_path
+
+FORMAT, VERSION = "torchstap-cube", 1
+# The entry of the .npz that holds the header, as UTF-8 JSON.
+HEADER = "torchstap"
+
+
+@dataclass(frozen=True)
+class Cube:
+    """One CPI. Whatever the file does not state is None.
+
+    Attributes:
+        samples: (range, pulse, element), complex.
+        noise_power: Per element and pulse.
+        radar: Its physical parameters.
+        scene: Of a simulated cube, with its targets, as `Scene.from_dict` takes it.
+        gain_phase: Of a simulated cube, the true c (M,).
+        levels: Of a simulated cube, each cell's relative clutter power (range,).
+    """
+
+    samples: Tensor
+    noise_power: float | None = None
+    radar: Radar | None = None
+    scene: Mapping[str, Any] | None = None
+    gain_phase: Tensor | None = None
+    levels: Tensor | None = None
+
+
+def write_cube(path: str | Path, cube: Cube) -> None:
+    """Write an .npz that `read_cube` needs no options for."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "axes": ["range", "pulse", "element"],
+        "noise_power": cube.noise_power,
+        "radar": cube.radar and vars(cube.radar),
+        "scene": cube.scene,
+    }
+    tensors = {"cube": cube.samples, "gain_phase": cube.gain_phase, "levels": cube.levels}
+    arrays: dict[str, Any] = {name: v.numpy(force=True) for name, v in tensors.items() if isinstance(v, torch.Tensor)}
+    arrays[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.savez(file, **arrays)

@@ -1,0 +1,48 @@
+"""Estimating the noise power under clutter."""
+
+import torch
+from torch import Tensor
+
+from torchstap.model import InputError
+from torchstap.model.checks import check_complex, check_finite
+
+# Limits on the covariance's size and on the samples behind it, which bound time and memory.
+LARGEST_DIMENSION, MOST_SAMPLES = 256, 8192
+
+
+def estimate_noise_power(cube: Tensor) -> float:
+    """The noise power per element and pulse of `cube` (range, N, M), from the small eigenvalues.
+
+    Clutter and jammers fill only part of the space of a run of pulses on all elements, whatever the
+    array's errors. Eigenvalues are counted as interference, from the top, until the rest lie within the
+    spread that noise alone would give (Marchenko and Pastur). Blanked cells and silent channels are ignored.
+    """
+    check_finite("cube", check_complex("cube", cube, "(range, pulse, element)", (None, None, None)))
+    cube = cube.reshape(-1, *cube.shape[-2:])
+    cells = torch.linalg.vector_norm(cube, dim=(1, 2), dtype=torch.complex128)
+    if not cells.any():
+        raise InputError("the cube is all zero, so it has no noise power to estimate; give data.noise_power")
+    kept = (cells > 1e-4 * cells[cells > 0].median()).nonzero().flatten()
+    cube = cube[kept[:: -(-len(kept) // 1024)]].to(torch.complex128)
+    channels = torch.linalg.vector_norm(cube, dim=(0, 1))
+    cube = cube[..., channels > 0.1 * channels[channels > 0].median()]
+
+    cells_used, pulses, elements = cube.shape
+    lengths = range(1, max(1, min((pulses + 1) // 2 + 1, pulses, LARGEST_DIMENSION // elements)) + 1)
+    length = max((n for n in lengths if cells_used * (pulses - n + 1) >= 3 * n * elements), default=0)
+    if not length or length * elements < 2:
+        raise InputError(f"a cube of {tuple(cube.shape)} is too small to estimate the noise; give data.noise_power")
+    runs = cube.unfold(1, length, 1)
+    runs = runs[:, :: -(-runs.shape[0] * runs.shape[1] // MOST_SAMPLES)].flatten(2).flatten(0, 1)
+    values = torch.linalg.eigvalsh(runs.mH @ runs / len(runs))
+
+    count = torch.arange(1, len(values) + 1, device=values.device)
+    freedom = len(runs) - (len(values) - count)
+    mean = values.cumsum(0) / count
+    # Runs overlap, and measured noise is never quite white: hence the factor of two.
+    within = values <= 2 * mean * (1 + (count / freedom).sqrt()) ** 2 / 1.5
+    last = int(within.nonzero().max()) if within.any() else 0
+    noise = (mean[last] * len(runs) / freedom[last]).item()
+    if not noise > 1e-14 * values[-1]:
+        raise InputError("the cube seems to hold no noise; give data.noise_power")
+    return noise

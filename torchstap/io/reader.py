@@ -1,0 +1,180 @@
+"""Cubes from users' files. What a file leaves open has to be stated; nothing is guessed."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchstap.io import cube as own
+from torchstap.io.containers import Entry, blaming, check_size, existing_file, join, join_parts, list_arrays
+from torchstap.io.cube import Cube
+from torchstap.model import InputError, Radar
+from torchstap.model.checks import check_choice, check_count, check_finite, check_flag, check_positive
+from torchstap.model.storage import check_format
+
+ORDER = ("cpi", "range", "pulse", "element")
+RAW_TYPES = ("int8", "int16", "int32", "float16", "float32", "float64")
+
+
+def read_cubes(
+    path: str | Path,
+    axes: Sequence[str] | None = None,
+    variable: str | Sequence[str] | None = None,
+    *,
+    raw: Mapping[str, Any] | None = None,
+    flip_doppler: bool = False,
+    flip_spatial: bool = False,
+    max_gb: float = 8.0,
+) -> list[Cube]:
+    """Read every CPI of a .npy, .npz, MATLAB, HDF5, torch or raw I/Q file.
+
+    Args:
+        path: The file.
+        axes: The array's axes in order: "range", "pulse", "element", and if present "cpi" and "iq".
+            For a MATLAB file, that is the order MATLAB shows.
+        variable: The array's name, or the names of separate I and Q arrays. It is not needed if the file
+            holds only one array of three or more axes.
+        raw: For a file of interleaved I and Q without header: `shape` in complex samples, last axis
+            fastest; `dtype` of one part; `byte_order`, "little" or "big"; optionally `offset` in bytes.
+        flip_doppler: Negate Doppler, by reversing the pulses.
+        flip_spatial: Negate spatial frequency, by reversing the elements.
+        max_gb: Refuse an array larger than this in memory.
+    """
+    path, limit = existing_file(path), 1e9 * check_positive("max_gb", max_gb)
+    is_raw = raw is not None and any(value for value in raw.values())
+    entries = {"samples": _raw_entry(path, raw or {})} if is_raw else list_arrays(path, limit)
+
+    def load(name: str) -> NDArray:
+        check_size(path, entries[name].nbytes, limit)
+        with blaming(path):
+            return join_parts(entries[name].load())
+
+    known = Cube(torch.empty(0))
+    if own.HEADER in entries:
+        with blaming(path):
+            header = json.loads(load(own.HEADER).tobytes())
+            check_format(header, own.FORMAT, own.VERSION, path)
+            truth = {name: torch.as_tensor(load(name)) for name in ("gain_phase", "levels") if name in entries}
+            radar = header["radar"] and Radar(**header["radar"])
+            known = Cube(known.samples, header["noise_power"], radar, header["scene"], **truth)
+            axes, variable = axes or header["axes"], variable or "cube"
+
+    names = _choose(path, entries, variable)
+    order = _check_axes(path, names[0], entries[names[0]].shape, axes)
+    samples = _arrange(path, [load(name) for name in names], order)
+    flips = [axis for axis, flip in ((2, flip_doppler), (3, flip_spatial)) if check_flag("a flip", flip)]
+    if flips:  # The truth of a simulated cube no longer describes it.
+        samples, known = samples.flip(flips), Cube(known.samples, known.noise_power, known.radar)
+    check_finite(f"{path}, as (cpi, range, pulse, element),", samples)
+    return [replace(known, samples=cpi) for cpi in samples]
+
+
+def read_cube(path: str | Path, *arguments: Any, **options: Any) -> Cube:
+    """`read_cubes` for a file of one CPI."""
+    cubes = read_cubes(path, *arguments, **options)
+    if len(cubes) > 1:
+        raise InputError(f"{path} holds {len(cubes)} CPIs; use read_cubes")
+    return cubes[0]
+
+
+def read_vector(path: str | Path, variable: str | None = None) -> Tensor:
+    """The one vector in a file, or the one named, as complex128: a pulse replica or a calibration."""
+    path = existing_file(path)
+    entries = list_arrays(path, 1e9)
+    vectors = [name for name, entry in entries.items() if sum(size > 1 for size in entry.shape) == 1]
+    if variable is None and len(vectors) == 1:
+        variable = vectors[0]
+    if variable not in vectors:
+        raise InputError(f"{path} holds {_listing(entries)}; give the name of one vector as the variable")
+    check_size(path, entries[variable].nbytes, 1e9)
+    with blaming(path):
+        vector = torch.as_tensor(join_parts(entries[variable].load()).astype(np.complex128).ravel())
+    check_finite(str(path), vector)
+    return vector
+
+
+def _listing(entries: Mapping[str, Entry]) -> str:
+    largest = sorted(entries, key=lambda name: -math.prod(entries[name].shape))
+    shown = ", ".join(f"'{name}' {entries[name].shape}" for name in largest[:10])
+    return (shown or "no numeric array") + (f" and {len(largest) - 10} smaller" if len(largest) > 10 else "")
+
+
+def _choose(path: Path, entries: Mapping[str, Entry], variable: str | Sequence[str] | None) -> list[str]:
+    if variable is None:
+        cubes = [name for name, entry in entries.items() if len(entry.shape) >= 3]
+        if len(cubes) == 1:
+            return cubes
+        advice = "add data.variable=NAME, or data.variable=[I,Q] for separate parts"
+        raise InputError(f"{path} holds {_listing(entries)}; {advice if cubes else 'a cube needs three axes'}")
+    names = [str(name).strip("/") for name in ([variable] if isinstance(variable, str | int) else variable)]
+    if len(names) not in (1, 2) or any(name not in entries for name in names):
+        raise InputError(f"data.variable={variable} is not one array or an [I,Q] pair of {path}: {_listing(entries)}")
+    if len({entries[name].shape for name in names}) > 1:
+        raise InputError(f"I and Q differ in shape: {_listing({name: entries[name] for name in names})}")
+    return names
+
+
+def _check_axes(path: Path, name: str, shape: tuple[int, ...], axes: Sequence[str] | None) -> list[str]:
+    example = {4: "cpi,range,pulse,element", 5: "cpi,range,pulse,element,iq"}.get(len(shape), "range,pulse,element")
+    if axes is None:
+        raise InputError(
+            f"{path} holds '{name}' {shape} but does not name its axes; add data.axes=[{example}], in the file's order"
+        )
+    order = [str(axis).lower() for axis in ([axes] if isinstance(axes, str) else axes)]
+    if len(set(order)) != len(order) or not set(ORDER[1:]) <= set(order) <= {*ORDER, "iq"}:
+        raise InputError(f"data.axes must name range, pulse and element once each, and may add cpi and iq; got {axes}")
+    if len(order) != len(shape) or 0 in shape:
+        raise InputError(f"data.axes names {len(order)} axes, but '{name}' in {path} has the shape {shape}")
+    if "iq" in order and shape[order.index("iq")] != 2:
+        raise InputError(f"the iq axis must have size 2, but '{name}' in {path} has the shape {shape}")
+    return order
+
+
+def _arrange(path: Path, parts: list[NDArray], order: list[str]) -> Tensor:
+    """(cpi, range, pulse, element), in native byte order and C order."""
+    if "iq" in order:
+        parts = [half for part in parts for half in np.moveaxis(part, order.index("iq"), 0)]
+        order = [axis for axis in order if axis != "iq"]
+    kinds = "".join(part.dtype.kind for part in parts)
+    if "u" in kinds:
+        raise InputError(f"{path} holds unsigned integers, whose zero level is unknown; subtract it first")
+    if len(parts) == 1 and kinds != "c":
+        raise InputError(
+            f"{path} holds real-valued data ({parts[0].dtype}), but I and Q are needed; "
+            "add data.variable=[I,Q] for separate arrays, or name an iq axis in data.axes"
+        )
+    if len(parts) > 2 or (len(parts) == 2 and "c" in kinds):
+        raise InputError(f"I and Q in {path} must be two real arrays; for a complex array, name no iq axis or pair")
+    array = parts[0] if len(parts) == 1 else join(*parts)
+    if "cpi" not in order:
+        array, order = array[None], ["cpi", *order]
+    dtype = np.complex64 if array.dtype.itemsize == 8 else np.complex128
+    return torch.from_numpy(np.require(array.transpose([order.index(axis) for axis in ORDER]), dtype, "CW"))
+
+
+def _raw_entry(path: Path, raw: Mapping[str, Any]) -> Entry:
+    if set(raw) - {"shape", "dtype", "byte_order", "offset"} or not isinstance(raw.get("shape"), Sequence):
+        raise InputError(f"raw I/Q takes shape (a list), dtype, byte_order and offset; got {dict(raw)}")
+    shape = tuple(check_count("each size in raw.shape", size) for size in raw["shape"])
+    dtype = np.dtype(check_choice("raw.dtype", raw.get("dtype"), RAW_TYPES))
+    little = check_choice("raw.byte_order", raw.get("byte_order"), ("little", "big")) == "little"
+    offset = check_count("raw.offset", raw.get("offset") or 0, 0)
+    needed, held = 2 * math.prod(shape) * dtype.itemsize, path.stat().st_size - offset
+    if held != needed:
+        raise InputError(
+            f"{path} holds {held:,} bytes of samples, but {shape} I/Q pairs of {dtype} are {needed:,}; "
+            "it is truncated, or raw.shape or raw.dtype is wrong"
+        )
+
+    def load() -> NDArray:
+        pairs = np.fromfile(path, dtype.newbyteorder("<" if little else ">"), offset=offset).reshape(*shape, 2)
+        return join(pairs[..., 0], pairs[..., 1])
+
+    return Entry(shape, math.prod(shape) * np.result_type(dtype, np.complex64).itemsize, load)

@@ -1,0 +1,22 @@
+"""Text as editors on any system save it."""
+
+import codecs
+from pathlib import Path
+
+from torchstap.model import InputError
+
+MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+
+
+def read_text(path: Path) -> str:
+    """Decode by the byte-order mark, or else as UTF-8, with plain newlines.
+
+    A legacy code page cannot be told from the bytes, so it is accepted only in `#` comments.
+    """
+    content = path.read_bytes()
+    encoding = next((name for mark, name in MARKS.items() if content.startswith(mark)), "utf-8-sig")
+    lines = content.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    for number, line in enumerate(lines, 1):
+        if "\ufffd" in line.partition("#")[0] or "\0" in line:
+            raise InputError(f"line {number} of {path} is not UTF-8; save the file as UTF-8")
+    return "\n".join(lines)

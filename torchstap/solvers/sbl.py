@@ -1,0 +1,142 @@
+"""Joint-sparse Bayesian learning with self-calibration."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.model import Dictionary, lags
+from torchstap.model.checks import check_count, check_flag, check_number
+from torchstap.solvers.channels import live_inverse
+from torchstap.solvers.solution import squared_magnitude
+from torchstap.solvers.solver import Recovery, Solver
+from torchstap.solvers.step import TINY_POWER
+
+# Iterations that settle the powers on the caller's grid, after those on the finer one.
+SETTLING_ITERATIONS = 2
+# The noise is never taken to be below this share of the total power, which keeps R invertible.
+LOWEST_NOISE = 1e-12
+
+
+class Model(NamedTuple):
+    """R = Φ diag(power) Φᴴ + noise · I is the covariance of `correction` · x."""
+
+    dictionary: Dictionary
+    power: Tensor
+    noise: Tensor
+    correction: Tensor
+
+    def inverse(self, live: Tensor) -> Tensor:
+        floor = LOWEST_NOISE * self.power.sum((1, 2)) + TINY_POWER
+        return live_inverse(lags.gram(self.dictionary, self.power), torch.maximum(self.noise, floor), live)
+
+    def whiten(self, x: Tensor, inverse: Tensor) -> Tensor:
+        """R⁻¹Tx for snapshots (B, L, N, M)."""
+        return ((x * self.correction[:, None, None]).flatten(2) @ inverse.mT).view(x.shape)
+
+
+class SBL(Solver):
+    """Learns one power p_k for each grid point, shared by the snapshots, along with the calibration.
+
+    With R = Φ diag(p) Φᴴ + σ²I and T = I ⊗ diag(t), it alternates
+
+        t ← argmin Σ_l (Tx_l)ᴴ R⁻¹ (Tx_l) − 2LN Σ_m log|t_m|
+        p_k ← p_k · mean_l |φ_kᴴ R⁻¹ Tx_l|² / φ_kᴴ R⁻¹ φ_k / (1 + sparsity · s_k / √L)
+
+    where s_k = σ² φ_kᴴ R⁻¹ φ_k / NM is 1 where there is only noise and near 0 in clutter. The profile is
+    the posterior mean, and `Solution.power` is p.
+
+    Args:
+        dictionary: Φ.
+        calibrate: Whether to estimate t.
+        max_iter: The number of iterations. There is no stopping rule, so `converged` is false.
+        noise_power: σ², per element and pulse, in the data's units.
+        estimate_noise: Learn σ² too. It needs about five snapshots or more.
+        sparsity: Power in the noise survives only this many standard deviations above it.
+        refine: Calibrate on a grid this many times finer along both axes. Between grid points, clutter
+            is modelled by a wider ridge, which the calibration would mimic with a gain taper.
+    """
+
+    joint = True
+    dense = True
+
+    def __init__(
+        self,
+        dictionary: Dictionary,
+        calibrate: bool = True,
+        max_iter: int = 10,
+        noise_power: float = 1.0,
+        *,
+        estimate_noise: bool = False,
+        sparsity: float = 3.0,
+        refine: int = 3,
+    ) -> None:
+        super().__init__(dictionary, noise_power)
+        self.calibrate = check_flag("calibrate", calibrate)
+        self.max_iter = check_count("max_iter", max_iter)
+        self.estimate_noise = check_flag("estimate_noise", estimate_noise)
+        self.sparsity = check_number("sparsity", sparsity, 0)
+        self.refine = check_count("refine", refine)
+
+    def recover(self, x: Tensor, live: Tensor) -> Recovery:
+        return self.recover_in_parts(x, live, self._recover_problems)
+
+    def _recover_problems(self, x: Tensor, live: Tensor) -> Recovery:
+        pulses, elements, doppler_bins, spatial_bins = self.dictionary.sizes
+        refine = self.refine if self.calibrate else 1
+        grid = Dictionary(pulses, elements, refine * doppler_bins, refine * spatial_bins)
+        periodogram = _mean_response(grid, x) / (pulses * elements)
+        noise = periodogram.flatten(1).median(1).values if self.estimate_noise else torch.ones_like(x[:, 0, 0, 0].real)
+        model = Model(grid, periodogram / grid.columns, noise, torch.ones_like(x[:, 0, 0]))
+        for _ in range(self.max_iter):
+            model = self._update(model, x, live, self.calibrate)
+        if refine > 1:
+            model = model._replace(dictionary=self.dictionary, power=_pool(model.power, refine))
+            for _ in range(SETTLING_ITERATIONS):
+                model = self._update(model, x, live, calibrate=False)
+        profile = model.power[:, None] * self.dictionary.adjoint(model.whiten(x, model.inverse(live)))
+        iterations = torch.full_like(noise, self.max_iter, dtype=torch.int64)
+        converged = torch.zeros_like(live[:, 0])
+        return Recovery(profile, iterations, converged, 1 / model.correction, model.power, model.noise)
+
+    def _update(self, model: Model, x: Tensor, live: Tensor, calibrate: bool) -> Model:
+        inverse = model.inverse(live)
+        if calibrate:
+            model = model._replace(correction=_most_likely_correction(x, inverse, model.correction, live))
+        whitened = model.whiten(x, inverse)
+        expected = lags.quadratic_forms(model.dictionary, inverse)
+        weight = model.noise[:, None, None] * (self.sparsity / x.shape[1] ** 0.5 / inverse.shape[-1])
+        power = model.power * _mean_response(model.dictionary, whitened) / (expected * (1 + weight * expected))
+        if not self.estimate_noise:
+            return model._replace(power=power)
+        ratio = squared_magnitude(whitened).sum((2, 3)).mean(1) / inverse.diagonal(0, 1, 2).real.sum(1)
+        return model._replace(power=power, noise=model.noise * ratio)
+
+
+def _mean_response(dictionary: Dictionary, x: Tensor) -> Tensor:
+    """mean_l |Φᴴx_l|², from the lags of the sample covariance: its cost hardly grows with L or the grid."""
+    return lags.quadratic_forms(dictionary, x.flatten(2).mT @ x.flatten(2).conj() / x.shape[1]).clamp_min(0)
+
+
+def _pool(power: Tensor, factor: int) -> Tensor:
+    """Give each point's power (B, Nd, Ns) to the nearest point of a grid `factor` times coarser."""
+    for axis in (1, 2):
+        fine = power.shape[axis]
+        shift = factor * (fine // factor // 2) + factor // 2 - fine // 2
+        power = power.roll(shift, axis).unflatten(axis, (-1, factor)).sum(axis + 1)
+    return power
+
+
+def _most_likely_correction(x: Tensor, inverse: Tensor, correction: Tensor, live: Tensor) -> Tensor:
+    """The t (B, M) that minimises tᴴAt − 2 Σ log|t_m|, with tᴴAt = Σ_l (Tx_l)ᴴ R⁻¹ (Tx_l) / LN, at mean 1."""
+    problems, snapshots, pulses, elements = x.shape
+    scatter = x.flatten(2).mH @ x.flatten(2)
+    form = (scatter * inverse).view(problems, pulses, elements, pulses, elements).sum((1, 3)) / (snapshots * pulses)
+    energy, channels = form.diagonal(0, 1, 2).real, live.sum(1, keepdim=True)
+    level = torch.linalg.vecdot(correction, (form @ correction[..., None])[..., 0]).real[:, None] / channels
+    # A channel without signal gets a 1 on the diagonal, which keeps it out of the way.
+    form = form / level.clamp_min(TINY_POWER)[..., None] + torch.diag_embed((energy <= TINY_POWER) + 1e-12)
+    solve = torch.linalg.inv_ex(form).inverse
+    for _ in range(6):  # At the minimum At = 1 / t*. Averaging makes that converge, as in Heron's root.
+        correction = (correction + (solve @ correction.conj().reciprocal()[..., None])[..., 0]) / 2
+    return correction * channels / (correction * live).sum(1, keepdim=True)

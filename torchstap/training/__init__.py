@@ -1,0 +1,19 @@
+"""Training `UnrolledJIEADM` with Lightning."""
+
+from torchstap.training.data import MeasuredCells, SceneRanges, SimulatedScenes
+from torchstap.training.fit import fit, read_log
+from torchstap.training.losses import Batch, SelfSupervisedLoss, SupervisedLoss
+from torchstap.training.module import DivergenceError, UnrolledTraining
+
+__all__ = [
+    "Batch",
+    "DivergenceError",
+    "MeasuredCells",
+    "SceneRanges",
+    "SelfSupervisedLoss",
+    "SimulatedScenes",
+    "SupervisedLoss",
+    "UnrolledTraining",
+    "fit",
+    "read_log",
+]

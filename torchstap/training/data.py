@@ -1,0 +1,189 @@
+"""Training data. A batch is a function of (seed, split, index), so splits, workers and ranks never overlap."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from lightning import LightningDataModule, Trainer
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, Sampler
+
+from torchstap.model import InputError, Radar
+from torchstap.model.checks import check_complex, check_count, check_finite, check_number, check_positive
+from torchstap.simulation import Clutter, Scatterers, Scene, seeded_generator
+from torchstap.training.losses import Batch
+
+# Studies use the streams below 100.
+STREAMS = {"train": 100, "validation": 101, "test": 102}
+
+
+class Batches(LightningDataModule):
+    """Serves batches by index. A subclass implements `draw`.
+
+    Args:
+        batch_size: Problems in a batch.
+        steps_per_epoch: Batches between validations, and so between checkpoints.
+        held_out_batches: Batches in the validation set, and in the test set.
+        workers: Loader processes.
+        seed: Of all three splits.
+    """
+
+    def __init__(
+        self, batch_size: int = 3, steps_per_epoch: int = 100, held_out_batches: int = 20, workers: int = 0, seed: int = 0
+    ) -> None:
+        super().__init__()
+        self.batch_size = check_count("batch_size", batch_size)
+        self.steps_per_epoch = check_count("steps_per_epoch", steps_per_epoch)
+        self.held_out_batches = check_count("held_out_batches", held_out_batches)
+        self.workers = check_count("workers", workers, 0)
+        self.seed = check_count("seed", seed, 0)
+
+    def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
+        """x, and its signal and gain_phase if they are known."""
+        raise NotImplementedError
+
+    def batch(self, split: str, index: int) -> Batch:
+        generator = seeded_generator(self.seed, STREAMS[split], index)
+        x, *truth = self.draw(split, generator)
+        return Batch(x, torch.randint(2**62, (), generator=generator), *truth)
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader("train", self.steps_per_epoch)
+
+    def val_dataloader(self) -> DataLoader:
+        return self._loader("validation", self.held_out_batches)
+
+    def test_dataloader(self) -> DataLoader:
+        return self._loader("test", self.held_out_batches)
+
+    def _loader(self, split: str, length: int) -> DataLoader:
+        indices = _Indices(self.trainer, length, advance=split == "train")
+        return DataLoader(_Split(self, split), batch_size=None, sampler=indices, num_workers=self.workers)
+
+
+@dataclass
+class _Split(Dataset):
+    source: Batches
+    name: str
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.source.batch(self.name, index)
+
+
+@dataclass
+class _Indices(Sampler):
+    """An epoch's batch indices, which Lightning deals out to the ranks.
+
+    With `advance` they follow on from the trainer's step, so that each epoch is new, after resuming too.
+    """
+
+    trainer: Trainer | None
+    per_rank: int
+    advance: bool
+
+    def __len__(self) -> int:
+        return self.per_rank * (self.trainer.world_size if self.trainer else 1)
+
+    def __iter__(self) -> Iterator[int]:
+        first = 0
+        if self.advance and self.trainer:
+            first = self.trainer.global_step * self.trainer.accumulate_grad_batches * self.trainer.world_size
+        return iter(range(first, first + len(self)))
+
+
+@dataclass(frozen=True)
+class SceneRanges:
+    """The (low, high) limits of uniformly drawn scenes.
+
+    Args:
+        cnr_db: Clutter-to-noise ratio.
+        slope: Of the ridge.
+        error: ε_max, which is also φ_max / π.
+        snapshots: L, one draw for a batch.
+        target_snr_db: Of the targets.
+        target_rate: The probability that a snapshot holds one.
+    """
+
+    cnr_db: Sequence[float] = (20.0, 45.0)
+    slope: Sequence[float] = (0.5, 1.5)
+    error: Sequence[float] = (0.0, 0.2)
+    snapshots: Sequence[int] = (4, 16)
+    target_snr_db: Sequence[float] = (-10.0, 10.0)
+    target_rate: float = 0.1
+
+    def __post_init__(self) -> None:
+        for name in ("cnr_db", "slope", "error", "snapshots", "target_snr_db"):
+            limits = getattr(self, name)
+            if not isinstance(limits, Sequence) or len(limits) != 2:
+                raise InputError(f"{name} must be [low, high], got {limits!r}")
+            check_number(f"the high end of {name}", limits[1], check_number(f"the low end of {name}", limits[0]))
+        for count in self.snapshots:
+            check_count("snapshots", count)
+
+    def draw(self, radar: Radar, generator: torch.Generator) -> Scene:
+        def between(limits: Sequence[float]) -> float:
+            return limits[0] + (limits[1] - limits[0]) * torch.rand((), generator=generator).item()
+
+        error = between(self.error)
+        clutter = Clutter(between(self.cnr_db), slope=between(self.slope))
+        return Scene(radar, clutter, error, error, traffic=Scatterers(self.target_rate, between(self.target_snr_db)))
+
+
+class SimulatedScenes(Batches):
+    """Scenes simulated on the fly, with their truth. `options` are those of `Batches`."""
+
+    def __init__(self, radar: Radar | None = None, ranges: SceneRanges | None = None, **options: int) -> None:
+        super().__init__(**options)
+        self.radar, self.ranges = radar or Radar(), ranges or SceneRanges()
+
+    def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
+        fewest, most = self.ranges.snapshots
+        snapshots = int(torch.randint(fewest, most + 1, (), generator=generator))
+        scenes = [self.ranges.draw(self.radar, generator) for _ in range(self.batch_size)]
+        drawn = [scene.simulate(snapshots, generator=generator) for scene in scenes]
+        return tuple(torch.stack([getattr(one, name) for one in drawn]) for name in ("cube", "signal", "gain_phase"))
+
+
+class MeasuredCells(Batches):
+    """Runs of neighbouring range cells from one cube, without truth.
+
+    Args:
+        cube: (range, N, M).
+        noise_power: Per element and pulse, in the cube's units.
+        snapshots: Cells in a run.
+        exclude: (first, last) spans of cells to leave out, such as those around known targets.
+        **options: Those of `Batches`.
+
+    The cells that remain are cut into stretches of two runs' length. Of every five stretches, three go to
+    training, one to validation and one to test.
+    """
+
+    def __init__(
+        self,
+        cube: Tensor,
+        noise_power: float,
+        snapshots: int = 10,
+        exclude: Sequence[Sequence[int]] = (),
+        **options: int,
+    ) -> None:
+        super().__init__(**options)
+        check_finite("cube", check_complex("cube", cube, "(range, pulse, element)", (None, None, None)))
+        self.snapshots = check_count("snapshots", snapshots)
+        keep = cube.flatten(1).any(1)
+        for span in exclude:
+            if not isinstance(span, Sequence) or len(span) != 2:
+                raise InputError(f"exclude must be a list of [first, last] range cells, got {exclude!r}")
+            keep[check_count("exclude", span[0], 0) : check_count("exclude", span[1], span[0]) + 1] = False
+        cells = (cube[keep] / math.sqrt(check_positive("noise_power", noise_power))).to(torch.complex64)
+        if len(cells) < 10 * snapshots:
+            raise InputError(f"fine-tuning on runs of {snapshots} needs {10 * snapshots} range cells, got {len(cells)}")
+        stretches = cells[: len(cells) - len(cells) % (2 * snapshots)].unflatten(0, (-1, 2 * snapshots))
+        role = torch.arange(len(stretches)) % 5
+        self.stretches = {"train": stretches[role % 2 == 0], "validation": stretches[role == 1], "test": stretches[role == 3]}
+
+    def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
+        stretches = self.stretches[split]
+        which = torch.randint(len(stretches), (self.batch_size, 1), generator=generator)
+        first = torch.randint(self.snapshots + 1, (self.batch_size, 1), generator=generator)
+        return (stretches[which, first + torch.arange(self.snapshots)],)

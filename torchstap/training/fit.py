@@ -1,0 +1,63 @@
+"""A training run in a folder: logs, checkpoints and resuming."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from lightning import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from torchstap.model.checks import check_count
+from torchstap.model.storage import atomic_path
+from torchstap.training.data import Batches
+from torchstap.training.module import UnrolledTraining
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """A kill while saving leaves the previous checkpoint whole."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_path(path) as partial:
+            super().save_checkpoint(checkpoint, partial, storage_options)
+
+
+def fit(module: UnrolledTraining, data: Batches, folder: str | Path, steps: int = 1500, **options: Any) -> Trainer:
+    """Train up to `steps`, carrying on from `folder`/checkpoints/last.ckpt if it exists.
+
+    After every epoch this writes that file, `best.ckpt` beside it, and a row of the log.
+
+    Args:
+        module: The model and its loss.
+        data: The batches.
+        folder: For the outputs.
+        steps: Optimiser steps in all.
+        **options: For `lightning.Trainer`.
+    """
+    checkpoints = Path(folder) / "checkpoints"
+    common: dict[str, Any] = {"dirpath": checkpoints, "enable_version_counter": False, "save_on_train_epoch_end": True}
+    data.steps_per_epoch = min(data.steps_per_epoch, check_count("steps", steps))
+    defaults: dict[str, Any] = {
+        "max_epochs": -(-steps // data.steps_per_epoch),
+        "max_steps": steps,
+        "gradient_clip_val": 1.0,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+        "enable_model_summary": False,
+        "logger": CSVLogger(folder, "logs", flush_logs_every_n_steps=1),
+        "plugins": [_AtomicCheckpoints()],
+        "callbacks": [
+            ModelCheckpoint(filename="best", monitor="validation_loss", **common),
+            ModelCheckpoint(filename="last", **common),
+        ],
+    }
+    trainer, last = Trainer(**defaults | options), checkpoints / "last.ckpt"
+    trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
+    return trainer
+
+
+def read_log(folder: str | Path) -> pd.DataFrame:
+    """One row for each epoch of the run in `folder`, across all the times that it was resumed."""
+    files = sorted(Path(folder).glob("logs/version_*/metrics.csv"), key=lambda path: int(path.parent.name[8:]))
+    return pd.concat(map(pd.read_csv, files)).groupby("step", as_index=False).last()

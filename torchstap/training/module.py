@@ -1,0 +1,97 @@
+"""The LightningModule."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from torchstap.model import InputError
+from torchstap.model.checks import check_positive
+from torchstap.solvers import Solver, UnrolledJIEADM, weights
+from torchstap.training.losses import Batch, SupervisedLoss
+
+# A validation loss this far above the best so far is a blow-up that happened to stay finite.
+DIVERGED_DB = 60.0
+
+
+class DivergenceError(InputError):
+    """Training left the range where the iteration is stable."""
+
+
+class UnrolledTraining(LightningModule):
+    """Trains an `UnrolledJIEADM` with Adam and cosine decay. `UnrolledJIEADM.pretrained` reads its checkpoints.
+
+    Args:
+        model: Trained in place, and thawed if it is frozen.
+        loss: `SupervisedLoss` by default.
+        learning_rate: At the start.
+    """
+
+    def __init__(
+        self,
+        model: UnrolledJIEADM,
+        loss: Callable[[Solver, Batch], dict[str, Tensor]] | None = None,
+        learning_rate: float = 0.03,
+    ) -> None:
+        super().__init__()
+        if not model.learn:
+            raise InputError("the model has nothing to learn; name at least one parameter in `learn`")
+        self.model = model.requires_grad_()
+        self.loss = loss or SupervisedLoss()
+        self.learning_rate = check_positive("learning_rate", learning_rate)
+        self.best = math.inf
+
+    def _evaluate(self, batch: Batch, stage: str) -> Tensor:
+        terms = self.loss(self.model, batch)
+        loss = torch.stack(list(terms.values())).sum()
+        options: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": len(batch.x), "sync_dist": True}
+        self.log(f"{stage}_loss", loss, prog_bar=True, **options)
+        self.log_dict({f"{stage}_{name}": value for name, value in terms.items()}, **options)
+        return loss
+
+    def training_step(self, batch: Batch) -> Tensor:
+        return self._evaluate(batch, "train")
+
+    def validation_step(self, batch: Batch) -> Tensor:
+        return self._evaluate(batch, "validation")
+
+    def test_step(self, batch: Batch) -> Tensor:
+        return self._evaluate(batch, "test")
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        steps = self.trainer.estimated_stepping_batches
+        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # The ranks have averaged their gradients by now, so they all stop together.
+        if not all(weight.grad is None or weight.grad.isfinite().all() for weight in self.parameters()):
+            self._diverged("the gradient is not finite")
+
+    def on_validation_epoch_end(self) -> None:
+        loss = float(self.trainer.callback_metrics["validation_loss"])
+        if not loss < self.best + DIVERGED_DB:
+            self._diverged(f"the validation loss is {loss:.1f} dB")
+        self.best = min(self.best, loss)
+
+    def _diverged(self, symptom: str) -> None:
+        saved = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
+        kept = f"the last good checkpoint is kept, and the best is {saved}" if saved else "no checkpoint was written yet"
+        raise DivergenceError(
+            f"training diverged at step {self.global_step}: {symptom}; {kept}; "
+            f"lower learning_rate (now {self.learning_rate:g})"
+        )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["torchstap"] = weights.record(self.model.architecture(), dict(self.model.offsets))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint.get("torchstap", {}).get("architecture")
+        if saved != self.model.architecture():
+            raise InputError(
+                f"the checkpoint is of another model ({saved}); resume with its settings, or use a new output folder"
+            )

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from torchstap.detection.detector import Detector
 from torchstap.detection.median_cfar import MedianCFAR
 from torchstap.detection.peaks import find_peaks
-from torchstap.detection.thresholds import empirical_threshold
+from torchstap.detection.thresholds import simulated_thresholds
 from torchstap.detection.windows import training_indices
 from torchstap.model import DataWarning, Dictionary, InputError, Radar, remove_ramp
 from torchstap.model.checks import check_complex, check_finite
@@ -22,8 +22,8 @@ from torchstap.solvers import JIEADM, Solver
 from torchstap.solvers.channels import find_dead_channels
 from torchstap.solvers.solution import squared_magnitude
 
-# A simulated threshold rests on this many false alarms, and on at most this many test cells.
-FALSE_ALARMS, MOST_TEST_CELLS = 50, 10_000_000
+# A simulated threshold rests on at least this many false alarms, and one in each Doppler bin.
+FALSE_ALARMS, MOST_RANGE_CELLS = 50, 200_000
 # A range cell with less than this share of the noise power holds no measurement.
 BLANK_POWER = 1e-3
 # Estimated phase errors with a larger RMS, in radians, are past where the calibration is reliable.
@@ -187,14 +187,15 @@ def _threshold(
     if thresholds is not None:
         return thresholds, f"for Pfa {detector.pfa:g}, from each Doppler bin's level along range, without simulation"
     null = torch.cat(list(_null_statistics(statistic, solver, detector, scene, generator, progress)))
-    level = empirical_threshold(null, detector.pfa)
-    if level == math.inf:
+    thresholds, raised = simulated_thresholds(null, detector.pfa)
+    if thresholds.min() == math.inf:
         share = null.isposinf().float().mean().item()
         raise InputError(f"Pfa {detector.pfa:g} is out of reach: {share:.1%} of the medians are zero; raise floor")
-    return torch.full_like(statistic[0], level), (
-        f"{level:.1f} dB for Pfa {detector.pfa:g}, from {null.numel():,} simulated target-free test cells; "
-        "on measured clutter a simulated threshold is only a guide"
-    )
+    source = f"{thresholds.min():.1f} dB for Pfa {detector.pfa:g}, from {null.numel():,} simulated target-free cells"
+    if raised.any():
+        edge = solver.dictionary.doppler[raised.any(1).to(solver.dictionary.doppler.device)]
+        source += f", raised at the simulated ridge in {len(edge)} Doppler bins from {edge[0]:.2f} to {edge[-1]:.2f}"
+    return thresholds, f"{source}; on measured clutter a simulated threshold is only a guide"
 
 
 def _null_statistics(
@@ -205,23 +206,23 @@ def _null_statistics(
     generator: torch.Generator | None,
     progress: bool,
 ) -> Iterator[Tensor]:
-    """The statistic on simulated cubes of the same size without targets, until it has enough test cells."""
-    wanted = math.ceil(FALSE_ALARMS / detector.pfa)
-    if wanted > MOST_TEST_CELLS:
+    """The statistic on simulated cubes of the same size without targets, (cells, D, S) at a time."""
+    wanted = math.ceil(max(1, FALSE_ALARMS / like[0].numel()) / detector.pfa)
+    if wanted > MOST_RANGE_CELLS:
         raise InputError(
-            f"Pfa {detector.pfa:g} is too low to simulate (the least is {FALSE_ALARMS / MOST_TEST_CELLS:g}); "
-            "give threshold_db, or use detector=amf"
+            f"Pfa {detector.pfa:g} would take {wanted:,} simulated range cells, and the limit is "
+            f"{MOST_RANGE_CELLS:,}; give threshold_db, or use detector=amf"
         )
     scene = scene or Scene(Radar(solver.dictionary.pulses, solver.dictionary.elements))
     scene = replace(scene, targets=(), traffic=replace(scene.traffic, rate=0), noise_power=solver.noise_power)
     generator = generator or seeded_generator(0, device=like.device)
-    with tqdm(total=wanted, desc="threshold", unit_scale=True, disable=not progress, leave=False) as bar:
+    with tqdm(total=wanted, desc="threshold", disable=not progress, leave=False) as bar:
         while wanted > 0:
             drawn = scene.simulate(len(like), generator=generator, dtype=like.dtype.to_complex())
             known = drawn.gain_phase.to(like.device) if solver.clairvoyant else None
             for scores in detector.scan(solver, drawn.cube.to(like.device), known):
-                yield scores.statistic_db.flatten()
-                wanted -= scores.statistic_db.numel()
-                bar.update(min(scores.statistic_db.numel(), bar.total - bar.n))
+                yield scores.statistic_db[:, 0]
+                bar.update(min(wanted, len(scores.statistic_db)))
+                wanted -= len(scores.statistic_db)
                 if wanted <= 0:
                     return

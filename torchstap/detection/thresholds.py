@@ -13,6 +13,27 @@ def empirical_threshold(statistic_db: Tensor, pfa: float) -> float:
     return values.kthvalue(max(1, len(values) - math.floor(pfa * len(values)))).values.item()
 
 
+def simulated_thresholds(null_db: Tensor, pfa: float) -> tuple[Tensor, Tensor]:
+    """Thresholds (D, S) from a target-free statistic (cells, D, S), and which of them are raised.
+
+    Most Doppler bins behave alike and share one threshold. At the edge of the clutter ridge, clutter
+    falls into the window in some cells and not in others, and the statistic's tail is some 20 dB
+    higher. A bin that exceeds the shared threshold far too often leaves the pool and gets its own.
+    """
+    from scipy import stats
+
+    raised = torch.zeros_like(null_db[0], dtype=torch.bool)
+    too_often = stats.binom.isf(1e-3, len(null_db), pfa)
+    while True:
+        shared = empirical_threshold(null_db[:, ~raised], pfa)
+        leaving = ((null_db > shared).sum(0) > too_often) & ~raised
+        if not leaving.any():
+            break
+        raised |= leaving
+    own = null_db.kthvalue(len(null_db) + 1 - max(1, math.floor(pfa * (len(null_db) + 1))), dim=0).values
+    return torch.where(raised, own, shared), raised
+
+
 def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float) -> Tensor:
     """Thresholds (D, S) for the output power of an adaptive filter, (range, D, S), without simulation.
 

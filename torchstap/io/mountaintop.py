@@ -40,5 +40,6 @@ def read_mountaintop(path: str | Path) -> Cube:
         spacing=SPACING,
         first_range=SPEED_OF_LIGHT / 2 * delay * 1e-6,
         range_spacing=SPEED_OF_LIGHT / 2 / SAMPLE_RATE,
+        doppler_sign=-1,
     )
     return Cube(compress(raw, chirp(BANDWIDTH, duration, SAMPLE_RATE)), NOISE_POWER, radar)

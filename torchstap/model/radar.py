@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstap.model.checks import check_count, check_number, check_positive
+from torchstap.model.checks import InputError, check_count, check_number, check_positive
 
 SPEED_OF_LIGHT = 299_792_458.0
 
@@ -24,6 +24,7 @@ class Radar:
         height: Platform height.
         first_range: Slant range of range cell 0, if known.
         range_spacing: Distance between range cells, if known.
+        doppler_sign: 1 if an approaching target has positive Doppler in the data, and −1 if negative.
     """
 
     pulses: int = 10
@@ -35,6 +36,7 @@ class Radar:
     height: float = 3000.0
     first_range: float | None = None
     range_spacing: float | None = None
+    doppler_sign: int = 1
 
     def __post_init__(self) -> None:
         check_count("pulses", self.pulses)
@@ -46,6 +48,8 @@ class Radar:
         for name in ("spacing", "range_spacing"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
+        if self.doppler_sign not in (1, -1):
+            raise InputError(f"doppler_sign must be 1 or -1, got {self.doppler_sign!r}")
         if self.first_range is not None:
             check_number("first_range", self.first_range, 0)
 
@@ -70,7 +74,7 @@ class Radar:
 
     def velocity(self, doppler: Tensor) -> Tensor:
         """Closing speed in m/s, ambiguous by multiples of wavelength · PRF / 2."""
-        return doppler * self.wavelength * self.prf / 2
+        return self.doppler_sign * doppler * self.wavelength * self.prf / 2
 
     def angle(self, spatial: Tensor) -> Tensor:
         """Degrees from broadside; NaN where no direction has that spatial frequency."""

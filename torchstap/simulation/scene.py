@@ -70,7 +70,7 @@ class Scene:
         *,
         generator: torch.Generator,
         dtype: torch.dtype = torch.complex64,
-        quiet_cell: int | None = None,
+        quiet_cells: slice = slice(0),
     ) -> "Simulation":
         """Draw cubes (*batch, range_cells, N, M), each with its own errors, on the generator's device.
 
@@ -79,7 +79,7 @@ class Scene:
             batch: The leading axes.
             generator: The only source of randomness.
             dtype: complex64 or complex128.
-            quiet_cell: A range cell to keep free of `traffic`, for use as the cell under test.
+            quiet_cells: Range cells to keep free of `traffic`, for use as cells under test.
         """
         check_count("range_cells", range_cells)
         if dtype not in (torch.complex64, torch.complex128):
@@ -90,13 +90,13 @@ class Scene:
         noise = draws.gaussian(problems, range_cells, self.radar.pulses, self.radar.elements)
         levels = self.clutter.levels(draws, problems, range_cells)
         signal = self.clutter.sample(self.radar, draws, levels)
-        self._add_sources(signal, draws, quiet_cell)
+        self._add_sources(signal, draws, quiet_cells)
         unit = math.sqrt(self.noise_power)
         cube = unit * (gain_phase[:, None, None] * signal + noise)
         parts = (cube, unit * signal, gain_phase, levels)
         return Simulation(self, *(part.reshape(*shape, *part.shape[1:]) for part in parts))
 
-    def _add_sources(self, signal: Tensor, draws: Draws, quiet_cell: int | None) -> None:
+    def _add_sources(self, signal: Tensor, draws: Draws, quiet_cells: slice) -> None:
         radar, (problems, cells) = self.radar, signal.shape[:2]
         for jammer in self.jammers:
             direction = draws.cast(steering(jammer.spatial, radar.elements))
@@ -107,8 +107,7 @@ class Scene:
         if self.traffic.rate:
             doppler = draws.uniform(problems, cells) / 2
             traffic = self.traffic.sample(radar, draws, doppler, torch.zeros_like(doppler))
-            if quiet_cell is not None:
-                traffic[:, quiet_cell] = 0
+            traffic[:, quiet_cells] = 0
             signal += traffic
         for target in self.targets:
             if target.range_cell >= cells:

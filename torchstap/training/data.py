@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from torchstap.model import InputError, Radar
 from torchstap.model.checks import check_complex, check_count, check_finite, check_number, check_positive
-from torchstap.simulation import Clutter, Scatterers, Scene, seeded_generator
+from torchstap.simulation import Clutter, Scene, Target, seeded_generator
 from torchstap.training.losses import Batch
 
 # Studies use the streams below 100.
@@ -40,7 +40,7 @@ class Batches(LightningDataModule):
         self.seed = check_count("seed", seed, 0)
 
     def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
-        """x, and its signal and gain_phase if they are known."""
+        """x, and the truth of `Batch` if it is known."""
         raise NotImplementedError
 
     def batch(self, split: str, index: int) -> Batch:
@@ -108,9 +108,9 @@ class SceneRanges:
     cnr_db: Sequence[float] = (20.0, 45.0)
     slope: Sequence[float] = (0.5, 1.5)
     error: Sequence[float] = (0.0, 0.2)
-    snapshots: Sequence[int] = (4, 16)
-    target_snr_db: Sequence[float] = (-10.0, 10.0)
-    target_rate: float = 0.1
+    snapshots: Sequence[int] = (4, 12)
+    target_snr_db: Sequence[float] = (-10.0, 0.0)
+    target_rate: float = 0.3
 
     def __post_init__(self) -> None:
         for name in ("cnr_db", "slope", "error", "snapshots", "target_snr_db"):
@@ -120,14 +120,17 @@ class SceneRanges:
             check_number(f"the high end of {name}", limits[1], check_number(f"the low end of {name}", limits[0]))
         for count in self.snapshots:
             check_count("snapshots", count)
+        check_number("target_rate", self.target_rate, 0, 1)
 
-    def draw(self, radar: Radar, generator: torch.Generator) -> Scene:
-        def between(limits: Sequence[float]) -> float:
-            return limits[0] + (limits[1] - limits[0]) * torch.rand((), generator=generator).item()
+    def draw(self, radar: Radar, snapshots: int, generator: torch.Generator) -> Scene:
+        def between(low: float, high: float) -> float:
+            return low + (high - low) * torch.rand((), generator=generator).item()
 
-        error = between(self.error)
-        clutter = Clutter(between(self.cnr_db), slope=between(self.slope))
-        return Scene(radar, clutter, error, error, traffic=Scatterers(self.target_rate, between(self.target_snr_db)))
+        error = between(*self.error)
+        clutter = Clutter(between(*self.cnr_db), slope=between(*self.slope))
+        cells = [cell for cell in range(snapshots) if between(0, 1) < self.target_rate]
+        targets = [Target(between(-0.5, 0.5), 0.0, between(*self.target_snr_db), cell) for cell in cells]
+        return Scene(radar, clutter, error, error, targets=targets)
 
 
 class SimulatedScenes(Batches):
@@ -140,9 +143,14 @@ class SimulatedScenes(Batches):
     def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
         fewest, most = self.ranges.snapshots
         snapshots = int(torch.randint(fewest, most + 1, (), generator=generator))
-        scenes = [self.ranges.draw(self.radar, generator) for _ in range(self.batch_size)]
+        scenes = [self.ranges.draw(self.radar, snapshots, generator) for _ in range(self.batch_size)]
         drawn = [scene.simulate(snapshots, generator=generator) for scene in scenes]
-        return tuple(torch.stack([getattr(one, name) for one in drawn]) for name in ("cube", "signal", "gain_phase"))
+        doppler = torch.full((self.batch_size, snapshots), torch.nan)
+        for row, scene in zip(doppler, scenes, strict=True):
+            for target in scene.targets:
+                row[target.range_cell] = target.doppler
+        names = ("cube", "signal", "gain_phase")
+        return *(torch.stack([getattr(one, name) for one in drawn]) for name in names), doppler
 
 
 class MeasuredCells(Batches):

@@ -10,12 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstap.detection.median_cfar import window_sums
 from torchstap.model import InputError, calibration_error
 from torchstap.model.checks import check_number
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.solution import squared_magnitude
+
+# At boresight, Doppler beyond this many resolution cells from zero is clear of the clutter ridge.
+CLEAR_CELLS = 2
 
 
 class Batch(NamedTuple):
@@ -26,57 +30,66 @@ class Batch(NamedTuple):
         seed: (), for a loss that draws random numbers.
         signal: `x` without noise and errors, if known.
         gain_phase: (B, M), if known.
+        target_doppler: (B, L), of each snapshot's target at boresight, or NaN where it has none; if known.
     """
 
     x: Tensor
     seed: Tensor
     signal: Tensor | None = None
     gain_phase: Tensor | None = None
+    target_doppler: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class SupervisedLoss:
-    """The calibration error, and the error of the fit against the noise-free echo.
+    """Errors against the truth of a simulation.
 
     Args:
-        calibration: Weight of the first.
-        fit: Weight of the second.
+        calibration: Weight of the calibration error.
+        fit: Weight of the error of the fit against the noise-free echo.
+        contrast: Weight of how little the targets stand out in the profile. A dense profile can fit
+            well, so a model for the median CFAR needs this.
     """
 
     calibration: float = 1.0
     fit: float = 1.0
+    contrast: float = 0.0
 
     def __post_init__(self) -> None:
-        check_number("the calibration weight", self.calibration, 0)
-        check_number("the fit weight", self.fit, 0)
+        _check_weights(calibration=self.calibration, fit=self.fit, contrast=self.contrast)
 
     def __call__(self, model: Solver, batch: Batch) -> dict[str, Tensor]:
-        if batch.signal is None or batch.gain_phase is None:
+        if batch.signal is None or batch.gain_phase is None or batch.target_doppler is None:
             raise InputError("the supervised loss needs the truth; train on measured cells with loss=self_supervised")
         solution = model(batch.x)
-        echo = batch.gain_phase[:, None, None] * batch.signal
-        return {
-            "calibration": self.calibration * _mean_db(calibration_error(batch.gain_phase, solution.gain_phase)),
-            "fit": self.fit * _mean_db(_misfit(solution, echo)),
-        }
+        terms = {"calibration": self.calibration * _mean_db(calibration_error(batch.gain_phase, solution.gain_phase))}
+        if self.fit:
+            terms["fit"] = self.fit * _mean_db(_misfit(solution, batch.gain_phase[:, None, None] * batch.signal))
+        if self.contrast:
+            terms["contrast"] = self.contrast * _missed_contrast(solution, batch.target_doppler)
+        return terms
 
 
 @dataclass(frozen=True)
-class SelfSupervisedLoss(SupervisedLoss):
-    """The same two terms without truth, from two views of the data.
+class SelfSupervisedLoss:
+    """The calibration and fit terms without truth, from two views of the data.
 
     One view has white noise of the data's own power added and the other has it subtracted, which makes
     their noises independent: the fit to one is scored against the other. Each view also gets random
     gain/phase errors of its own, and the two calibrations must differ by just those.
 
     Args:
+        calibration: Weight of the calibration term.
+        fit: Weight of the fit term.
         error: The added errors reach this in gain, and this times π in phase.
     """
 
+    calibration: float = 1.0
+    fit: float = 1.0
     error: float = 0.1
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        _check_weights(calibration=self.calibration, fit=self.fit)
         check_number("error", self.error, 0.001, 0.5)
 
     def __call__(self, model: Solver, batch: Batch) -> dict[str, Tensor]:
@@ -91,6 +104,27 @@ class SelfSupervisedLoss(SupervisedLoss):
             "calibration": self.calibration * _mean_db(calibration_error(first, second * (first != 0))),
             "fit": self.fit * _mean_db(_misfit(solution, added[:, :, None, None] * views.flip(0))),
         }
+
+
+def _check_weights(**weights: float) -> None:
+    if not sum(check_number(f"the weight of {name}", value, 0) for name, value in weights.items()):
+        raise InputError(f"the weights of {', '.join(weights)} are all zero")
+
+
+def _missed_contrast(solution: Solution, target_doppler: Tensor) -> Tensor:
+    """How far, in dB, the median CFAR's window sums at the targets stay below those that would raise false alarms."""
+    dictionary = solution.dictionary
+    grid = dictionary.doppler.to(target_doppler)
+    floor = (solution.noise_power[:, None] / (dictionary.pulses * dictionary.elements)).sqrt()
+    sums = window_sums(solution, grid, grid.new_zeros(1))[..., 0] / floor[..., None]
+    clear, present = grid.abs() >= CLEAR_CELLS / dictionary.pulses, ~target_doppler.isnan()
+    empty = ~present[..., None] & clear
+    # The fourth power weighs the tail, where the threshold lies.
+    background = ((sums.pow(4) * empty).sum((1, 2)) / empty.sum((1, 2)).clamp_min(1) + 1).pow(1 / 4)
+    nearest = (grid - target_doppler.nan_to_num()[..., None]).abs().argmin(-1, keepdim=True)
+    target = sums.gather(-1, nearest)[..., 0] + 0.5
+    counted = present & clear[nearest[..., 0]]
+    return (10 * torch.log10((background[:, None] / target).square() + 0.03) * counted).sum() / counted.sum().clamp_min(1)
 
 
 def _misfit(solution: Solution, reference: Tensor) -> Tensor:

@@ -1,0 +1,27 @@
+defaults:
+  - override /radar: from_file
+
+source: file
+path: ???
+look: 0.0
+variable: null  # a name, or [I, Q]
+axes: null  # in the file's order: range, pulse, element, and if present cpi and iq
+noise_power: null  # per element and pulse, after compression; null estimates it
+flip_doppler: false
+flip_spatial: false
+max_gb: 8.0
+
+# For interleaved I and Q without a header.
+raw:
+  shape: null  # in complex samples, last axis fastest
+  dtype: null  # int8, int16, int32, float16, float32 or float64
+  byte_order: null  # little or big
+  offset: 0  # bytes to skip
+
+# For pulse compression: a replica in a file, or a chirp.
+pulse:
+  path: null
+  variable: null
+  bandwidth: null  # Hz; negative sweeps down
+  duration: null  # s
+  sample_rate: null  # Hz

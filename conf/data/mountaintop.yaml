@@ -1,0 +1,7 @@
+defaults:
+  - override /radar: from_file
+
+source: mountaintop
+path: ${oc.env:TORCHSTAP_DATA,.}/t38pre01v1_cpi_6.mat
+look: 0.117  # the transmit beam, from the data sheet
+noise_power: null  # null is the data sheet's 48 dB

@@ -1,0 +1,20 @@
+defaults:
+  - common
+  - _self_
+  - radar: paper
+  - scene: paper  # what is simulated: the cube itself, or the target-free cubes behind a threshold
+  - data: simulated
+  - solver: jie_adm
+  - detector: median_cfar
+  - experiment: null
+  - override hydra/job_logging: none
+
+command: detect
+device: cpu
+figures: true
+look: ${data.look}
+
+# A known calibration, which a calibrating solver starts from and any other keeps.
+calibration:
+  path: null  # a complex vector in any array file, or the gain_phase.csv of an earlier run
+  variable: null

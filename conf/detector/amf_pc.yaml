@@ -1,0 +1,8 @@
+_target_: torchstap.PrincipalComponentAMF
+training_cells: 60
+guard_cells: 6
+spatial: ${look}
+pfa: 1.0e-3
+threshold_db: null
+memory_gb: 2.0
+rank: 28

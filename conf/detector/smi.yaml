@@ -1,0 +1,8 @@
+_target_: torchstap.SampleMatrixAMF
+training_cells: 10
+guard_cells: 6
+spatial: ${look}
+pfa: 1.0e-3
+threshold_db: null
+memory_gb: 2.0
+loading: 1.0

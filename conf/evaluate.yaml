@@ -1,0 +1,26 @@
+defaults:
+  - common
+  - _self_
+  - radar: paper
+  - scene: paper
+  - solver: jie_adm
+  - detector: median_cfar
+  - study: detection
+  - methods
+  - experiment: null
+  - override hydra/job_logging: none
+
+command: evaluate
+device: cpu
+look: 0.0
+compare: null  # names from methods.yaml; null runs `solver` with `detector`
+cases: {}  # by name, changes to scene, radar, dictionary and training_cells
+
+size: quick
+sizes:  # slow_trials caps both kinds of trial for the methods marked slow
+  quick: {trials: 40, threshold_trials: 40, slow_trials: 4}
+  full: {trials: 500, threshold_trials: 400, slow_trials: 60}
+
+# This job takes every `shards`-th block of trials, from number `shard` on.
+shards: 1
+shard: 0

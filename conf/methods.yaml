@@ -1,0 +1,98 @@
+# The methods that `compare=[...]` can name. `solver_options` and `detector_options` change single keys.
+defaults:
+  - solver@solvers.jie_adm: jie_adm
+  - solver@solvers.adm: adm
+  - solver@solvers.admt: admt
+  - solver@solvers.unrolled: unrolled
+  - solver@solvers.sbl: sbl
+  - solver@solvers.iaa: iaa
+  - solver@solvers.basis_pursuit: basis_pursuit
+  - detector@detectors.median_cfar: median_cfar
+  - detector@detectors.amf: amf
+  - detector@detectors.optimum: optimum
+  - detector@detectors.smi: smi
+  - detector@detectors.amf_pc: amf_pc
+  - detector@detectors.d3ls: d3ls
+  - _self_
+
+methods:
+  jie_adm:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.median_cfar}
+  jie_adm_printed:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.median_cfar}
+    detector_options: {floor: 0}
+  adm:
+    solver: ${solvers.adm}
+    detector: ${detectors.median_cfar}
+  admt:
+    solver: ${solvers.admt}
+    detector: ${detectors.median_cfar}
+  iaa:
+    solver: ${solvers.iaa}
+    detector: ${detectors.median_cfar}
+    slow: true
+  bp:
+    solver: ${solvers.basis_pursuit}
+    detector: ${detectors.median_cfar}
+    slow: true
+  bp_noise:
+    solver: ${solvers.basis_pursuit}
+    detector: ${detectors.median_cfar}
+    solver_options: {epsilon: 10}
+    slow: true
+  base:
+    solver: ${solvers.unrolled}
+    detector: ${detectors.median_cfar}
+  tuned:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.median_cfar}
+    solver_options: {beta: 0.01, rho: 0.01, max_iter: 20, tol: 0}
+  jie_adm_amf:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.amf}
+  adm_amf:
+    solver: ${solvers.adm}
+    detector: ${detectors.amf}
+  admt_amf:
+    solver: ${solvers.admt}
+    detector: ${detectors.amf}
+  iaa_amf:
+    solver: ${solvers.iaa}
+    detector: ${detectors.amf}
+    slow: true
+  bp_amf:
+    solver: ${solvers.basis_pursuit}
+    detector: ${detectors.amf}
+    slow: true
+  base_amf:
+    solver: ${solvers.unrolled}
+    detector: ${detectors.amf}
+  joint_amf:
+    solver: ${solvers.unrolled}
+    detector: ${detectors.amf}
+    solver_options: {name: joint}
+  tuned_amf:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.amf}
+    solver_options: {beta: 0.01, rho: 0.01, max_iter: 20, tol: 0}
+  sbl_amf:
+    solver: ${solvers.sbl}
+    detector: ${detectors.amf}
+  sbl_uncalibrated_amf:
+    solver: ${solvers.sbl}
+    detector: ${detectors.amf}
+    solver_options: {calibrate: false}
+  optimum:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.optimum}
+  smi:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.smi}
+  amf_pc:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.amf_pc}
+  d3ls:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.d3ls}

@@ -1,0 +1,11 @@
+# Whatever the file states. Give carrier, prf and spacing for m/s and degrees, and the two ranges for metres.
+pulses: null
+elements: null
+carrier: null
+prf: null
+spacing: null
+speed: null
+height: null
+first_range: null
+range_spacing: null
+doppler_sign: null

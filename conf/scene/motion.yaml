@@ -1,0 +1,3 @@
+# Wind-blown clutter.
+defaults: [paper, _self_]
+clutter: {motion: 1.0}

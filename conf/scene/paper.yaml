@@ -1,0 +1,16 @@
+gain_error: 0.1
+phase_error: 0.1  # in units of pi
+noise_power: 1.0
+clutter:
+  cnr_db: 30.0
+  patches: 361
+  slope: null  # from the radar
+  crab_deg: 0.0
+  motion: 0.0  # m/s
+  transmit_elements: 1
+  transmit_spatial: 0.0
+  range_slope_db: 0.0
+  texture_shape: null
+jammers: []
+discretes: {rate: 0.0, power_db: 40.0}
+traffic: {rate: 0.0, power_db: 10.0}

@@ -1,0 +1,10 @@
+defaults:
+  - common
+  - _self_
+  - radar: paper
+  - scene: paper
+  - data: simulated
+  - experiment: null
+  - override hydra/job_logging: none
+
+command: simulate

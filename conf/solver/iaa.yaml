@@ -1,0 +1,3 @@
+_target_: torchstap.IAA
+max_iter: 20
+tol: 1.0e-4

@@ -1,0 +1,3 @@
+_target_: torchstap.evaluation.FilterStudy
+trials: ${sizes.${size}.trials}
+doppler: 0.25

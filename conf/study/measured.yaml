@@ -1,0 +1,9 @@
+_target_: torchstap.evaluation.MeasuredStudy
+path: ${oc.env:TORCHSTAP_DATA,.}/t38pre01v1_cpi_6.mat
+target_cell: 146
+target_doppler: 0.25
+trials: ${sizes.${size}.trials}
+threshold_trials: ${sizes.${size}.threshold_trials}
+pfa: 1.0e-2
+probes:
+  - {doppler: 0.36, snr_db: [-14, -10, -6, -2, 4], null_band: [0.2, 0.5]}

@@ -1,0 +1,2 @@
+_target_: torchstap.evaluation.TimingStudy
+trials: ${sizes.${size}.trials}

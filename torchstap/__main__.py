@@ -1,0 +1,3 @@
+from torchstap.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The `torchstap` command: each module composes a config, calls the library and writes files."""

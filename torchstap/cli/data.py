@@ -1,0 +1,68 @@
+"""The `data` section: simulate or read cubes, and make them ready for detection."""
+
+import math
+from dataclasses import asdict, replace
+
+from omegaconf import DictConfig
+
+from torchstap.cli import build
+from torchstap.io import Cube, chirp, compress, estimate_noise_power, read_cubes, read_mountaintop, read_vector
+from torchstap.model import InputError, Radar
+from torchstap.model.checks import check_choice, check_positive
+from torchstap.simulation import seeded_generator
+
+
+def simulate(config: DictConfig) -> Cube:
+    scene = build.scene(config, targets=build.plain(config.data.targets))
+    drawn = scene.simulate(config.data.range_cells, generator=seeded_generator(config.seed, 1))
+    return Cube(drawn.cube, scene.noise_power, scene.radar, asdict(scene), drawn.gain_phase, drawn.levels)
+
+
+def load(config: DictConfig) -> list[Cube]:
+    """Every CPI, compressed, with its noise power and with the radar's parameters where they are known."""
+    data = build.plain(config.data)
+    source = check_choice("data.source", data["source"], ("simulated", "mountaintop", "file"))
+    if source == "simulated":
+        cubes = [simulate(config)]
+    elif source == "mountaintop":
+        cubes = [read_mountaintop(str(data["path"]))]
+    else:
+        options = {key: data[key] for key in ("axes", "variable", "raw", "flip_doppler", "flip_spatial", "max_gb")}
+        cubes = [_compressed(cube, data["pulse"]) for cube in read_cubes(str(data["path"]), **options)]
+    return [_with_radar(_with_noise(cube, data.get("noise_power")), build.plain(config.radar)) for cube in cubes]
+
+
+def _compressed(cube: Cube, pulse: dict) -> Cube:
+    sweep = [pulse[key] for key in ("bandwidth", "duration", "sample_rate")]
+    if pulse["path"] is None and sweep == [None] * 3:
+        return cube
+    if (None in sweep) if pulse["path"] is None else sweep != [None] * 3:
+        raise InputError("give either data.pulse.path, or all of data.pulse.bandwidth, duration and sample_rate")
+    replica = chirp(*sweep) if pulse["path"] is None else read_vector(str(pulse["path"]), pulse["variable"])
+    return Cube(compress(cube.samples, replica), cube.noise_power, cube.radar)
+
+
+def _with_noise(cube: Cube, given: float | None) -> Cube:
+    if given is not None:
+        return replace(cube, noise_power=check_positive("data.noise_power", given))
+    if cube.noise_power is not None:
+        return cube
+    if not cube.samples.any():  # Any value gives the same zero profile.
+        return replace(cube, noise_power=1.0)
+    estimate = estimate_noise_power(cube.samples)
+    print(f"Noise power: {estimate:.4g} ({10 * math.log10(estimate):.1f} dB), estimated; data.noise_power overrides it")
+    return replace(cube, noise_power=estimate)
+
+
+def _with_radar(cube: Cube, values: dict) -> Cube:
+    given = {key: value for key, value in values.items() if value is not None}
+    sizes = dict(zip(("pulses", "elements"), cube.samples.shape[1:], strict=True))
+    if any(given.get(key, size) != size for key, size in sizes.items()):
+        raise InputError(f"the cube has {sizes}, which is not the radar's; check data.axes, or set radar.pulses and radar.elements")
+    if cube.radar is not None:
+        return replace(cube, radar=replace(cube.radar, **given))
+    if not given:
+        return cube
+    if "pulses" not in given and not {"carrier", "prf", "spacing"} <= set(given):
+        raise InputError("for physical units give radar.carrier, radar.prf and radar.spacing together")
+    return replace(cube, radar=Radar(**given | sizes))

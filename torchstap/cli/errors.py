@@ -1,0 +1,92 @@
+"""One line for each way that a user's input can be wrong."""
+
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from yaml import YAMLError
+
+from torchstap.cli.arguments import CONFIG_FOLDER, suggestion
+from torchstap.model import InputError
+
+FAILURE_FILE = "failed.txt"
+
+
+def describe(error: BaseException, command: str, arguments: list[str]) -> str | None:
+    """The cause in one line, or None if `error` is a fault of the program."""
+    if isinstance(error, InstantiationException) and isinstance(error.__cause__, InputError):
+        error = error.__cause__
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} is needed; add {error.full_key}=..."
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, choice = error.missing_cfg_file.rpartition("/")
+        options = error.options or []
+        return f"there is no {group} '{choice}'" + (suggestion(choice, options) or f"; choose from {', '.join(options)}")
+    if isinstance(error, HydraException) and (match := re.match(r"Could not override '(.+?)'", str(error))):
+        return _unknown_key(match[1], command, arguments)
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        return re.split(r"\n\s*(?:full_key|See https|Config search)", str(error))[0].strip().replace("\n", " ")
+    if isinstance(error, InputError | OSError | YAMLError):
+        return " ".join(str(error).split())
+    return None
+
+
+def check_keys(config: DictConfig) -> None:
+    """Refuse keys that nothing reads. A preset may add any key, so Hydra lets a misspelt one through."""
+    known = set(_keys(_own_config(config.command))) | {"methods", "solvers", "detectors", "scenes", "sizes"}
+    for group in _groups():
+        known |= {group} | (set() if group == "experiment" else _group_keys(group))
+    open_ended = ("methods", "solvers", "detectors", "scenes", "sizes", "cases", "trainer", "study", "loss")
+    content: Any = OmegaConf.to_container(config)
+    for key in _keys(content):
+        section = key.split(".")[0]
+        if key not in known and section not in (*open_ended, "solver", "detector", "model"):
+            raise InputError(f"unknown key '{key}'{suggestion(key, known)}")
+
+
+def _unknown_key(key: str, command: str, arguments: list[str]) -> str:
+    section = key.split(".")[0]
+    if section in _groups():
+        choice = next((a.partition("=")[2] for a in reversed(arguments) if a.startswith(f"{section}=")), None)
+        owners = [path.stem for path in _options(section) if key in _option_keys(path) and path.stem != choice]
+        if owners:
+            return f"the key '{key}' belongs to {' or '.join(f'{section}={owner}' for owner in owners[:3])}"
+    known = set(_keys(_own_config(command))).union(_groups(), *map(_group_keys, set(_groups()) - {"experiment"}))
+    hint = suggestion(key, known - {key}) or f"; `torchstap {command} --cfg job` lists the keys"
+    return f"unknown key '{key}'{hint}"
+
+
+def _own_config(command: str) -> dict[str, Any]:
+    return _load(CONFIG_FOLDER / "common.yaml") | _load(CONFIG_FOLDER / f"{command}.yaml")
+
+
+def _groups() -> list[str]:
+    return [path.name for path in CONFIG_FOLDER.iterdir() if path.is_dir()]
+
+
+def _options(group: str) -> list[Path]:
+    return sorted((CONFIG_FOLDER / group).glob("*.yaml"))
+
+
+def _option_keys(path: Path) -> set[str]:
+    return set(_keys(_load(path), f"{path.parent.name}."))
+
+
+def _group_keys(group: str) -> set[str]:
+    return set().union(*map(_option_keys, _options(group)))
+
+
+def _load(path: Path) -> dict[str, Any]:
+    content: Any = OmegaConf.to_container(OmegaConf.load(path))
+    return {key: value for key, value in content.items() if key not in ("defaults", "hydra")}
+
+
+def _keys(values: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in values.items():
+        yield f"{prefix}{key}"
+        if isinstance(value, Mapping):
+            yield from _keys(value, f"{prefix}{key}.")

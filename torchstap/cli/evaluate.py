@@ -1,0 +1,65 @@
+"""`torchstap evaluate`."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchstap.cli import build, report
+from torchstap.cli.arguments import suggestion
+from torchstap.evaluation import Case, Method, merge, run_study
+from torchstap.model import InputError
+from torchstap.model.checks import check_choice
+from torchstap.simulation import Scene
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    check_choice("size", config.size, list(config.sizes))
+    study = build.factory(config.study, "study")(seed=config.seed, device=str(build.device(config)))
+    alone = HydraConfig.get().mode == RunMode.RUN
+    options = {"shard": config.shard, "shards": config.shards, "progress": config.progress and alone}
+    run_study(study, cases(config), methods(config), folder, **options)
+    if alone and config.shards == 1:
+        report.write(merge(folder), folder / "report")
+    else:
+        print(f"Finished {folder}. Merge with: torchstap report {folder if alone else folder.parent}")
+
+
+def cases(config: DictConfig) -> list[Case]:
+    """Each entry of `cases` changes some of the scene, the radar, the grid and the training cells."""
+    common = {name: build.plain(config[name]) for name in ("scene", "radar", "dictionary")} | {"training_cells": None}
+    found = []
+    for name, changes in (build.plain(config.cases) or {HydraConfig.get().runtime.choices["scene"]: {}}).items():
+        for key in set(changes or ()) - set(common):
+            raise InputError(f"unknown key 'cases.{name}.{key}'{suggestion(key, common)}")
+        values = build.plain(OmegaConf.merge(common, changes or {}))
+        scene = Scene.from_dict(values["scene"] | {"radar": values["radar"]})
+        found.append(Case(str(name), scene, training_cells=values["training_cells"], **values["dictionary"]))
+    return found
+
+
+def methods(config: DictConfig) -> list[Method]:
+    if config.compare is None:
+        choices = HydraConfig.get().runtime.choices
+        solver, detector = choices["solver"], choices["detector"]
+        name = {"median_cfar": solver, "amf": f"{solver}_amf"}.get(detector, detector)
+        return [_method(config, name, {"solver": build.plain(config.solver), "detector": build.plain(config.detector)})]
+    names = [config.compare] if isinstance(config.compare, str) else list(config.compare)
+    for name in set(names) - set(config.methods):
+        raise InputError(f"there is no method '{name}'{suggestion(name, map(str, config.methods))}")
+    return [_method(config, name, build.plain(config.methods[name])) for name in names]
+
+
+def _method(config: DictConfig, name: str, entry: dict[str, Any]) -> Method:
+    settings = {part: entry[part] | entry.get(f"{part}_options", {}) for part in ("solver", "detector")}
+    if config.compare is not None:
+        settings["detector"]["spatial"] = build.plain(config.look)
+    solver, detector = build.factory(settings["solver"], "solver"), build.factory(settings["detector"], "detector")()
+    weights = Path(str(settings["solver"].get("name")))
+    if weights.is_file():  # Retraining into the same file makes another method.
+        settings["weights"] = hashlib.sha256(weights.read_bytes()).hexdigest()[:12]
+    most_trials = config.sizes[config.size].get("slow_trials") if entry.get("slow") else None
+    return Method(name, solver, detector, most_trials, settings)

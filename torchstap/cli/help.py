@@ -1,0 +1,79 @@
+"""The help texts."""
+
+OVERVIEW = """\
+torchstap: sparse space-time adaptive processing with array self-calibration
+
+usage: torchstap <command> [key=value ...]
+
+  simulate   write a simulated cube with its truth
+  detect     find targets in a simulated or a measured cube
+  train      learn the parameters of an unrolled JIE-ADM
+  evaluate   run a seeded Monte Carlo study
+  report     merge a study or a sweep into tables and figures
+
+`torchstap <command> --help` shows a command's main keys.
+"""
+
+COMMON = """
+  hydra.run.dir=DIR    where the output goes (default: outputs/<command>/<time>)
+  -m key=a,b           sweep
+  --config-dir DIR     add your own config folder
+  --cfg job            print every key and stop
+"""
+
+COMMANDS = {
+    "simulate": """\
+Write a simulated cube, with its truth and parameters, to cube.npz.
+
+  torchstap simulate radar.pulses=16 scene=jammers seed=3
+
+  data.range_cells=128
+  data.targets=[{range_cell:20,doppler:0.3,snr_db:0}]
+  scene=               paper, motion, crab, forward, transmit, jammers, range_varying, spiky, discretes, traffic
+  scene.gain_error=0.1 scene.phase_error=0.1 scene.clutter.cnr_db=30"""
+    + COMMON,
+    "detect": """\
+Find targets in a cube. Writes detections.csv, gain_phase.csv and figures.
+
+  torchstap detect
+  torchstap detect data=file data.path=cpi.npy data.axes=[range,pulse,element]
+
+  data=                simulated, file, mountaintop
+  data.noise_power=    per element and pulse; estimated if the file does not state it
+  solver=              jie_adm, adm, admt, unrolled, sbl, iaa, basis_pursuit
+  detector=            median_cfar, amf, smi, amf_pc, d3ls, optimum
+  detector.spatial=0   the look direction, or [several]
+  detector.pfa=1e-3    or detector.threshold_db=15"""
+    + COMMON,
+    "train": """\
+Train an unrolled JIE-ADM. Writes weights.pt, checkpoints, a log and a figure.
+Run it again with the same hydra.run.dir to resume.
+
+  torchstap train model=joint steps=300
+  torchstap detect solver=unrolled solver.name=DIR/weights.pt
+
+  model=               base, joint
+  model.layers=20 learning_rate=0.03 trainer.devices=1
+  init=NAME            start from a shipped model or a file
+  data=file loss=self_supervised    fine-tune on your own cube"""
+    + COMMON,
+    "evaluate": """\
+Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resume.
+
+  torchstap evaluate solver=sbl detector=amf scene=jammers
+  torchstap evaluate experiment=pd_snr size=full
+
+  experiment=          profiles, long_cpi, pd_snr, error_levels, roc, run_time, unrolled,
+                       scenes, training_cells, filters, false_alarms, mountaintop
+  size=                quick, full
+  compare=[a,b]        methods from conf/methods.yaml, in place of solver and detector
+  -m shards=4 shard=0,1,2,3    split the trials over jobs"""
+    + COMMON,
+    "report": """\
+Merge the results of `torchstap evaluate` into CSV tables and figures, and name missing or failed jobs.
+
+  torchstap report DIR [out=DIR]
+
+The files go to DIR/report unless `out` is given. The exit status is 1 if anything is missing.
+""",
+}

@@ -1,0 +1,65 @@
+"""The entry point: picks the command, hands the rest to Hydra, and turns failures into one line."""
+
+import importlib
+import os
+import sys
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from torchstap import __version__
+from torchstap.cli import help as texts
+from torchstap.cli.arguments import CONFIG_FOLDER, for_hydra, split_command
+from torchstap.cli.errors import FAILURE_FILE, check_keys, describe
+
+
+def main() -> None:
+    wants_traceback = os.environ.get("TORCHSTAP_TRACEBACK") == "1"
+    command, arguments = "detect", sys.argv[1:]
+    try:
+        if not arguments or arguments[0] in ("-h", "--help", "help", "--version"):
+            print(f"torchstap {__version__}\n" if "--version" in arguments else texts.OVERVIEW, end="")
+            return
+        command, arguments = split_command(arguments)
+        if {"-h", "--help"} & set(arguments):
+            print(texts.COMMANDS[command], end="")
+            return
+        with ExitStack() as cleanup:
+            # Lightning's DDP runs sys.argv again, so the command stays in it, in a form that Hydra accepts.
+            sys.argv[1:] = for_hydra(command, arguments, cleanup)
+            os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors and does not print them.
+            hydra.main(str(CONFIG_FOLDER), version_base="1.3")(run_job)()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except Exception as error:
+        message = describe(error, command, arguments)
+        if message is None or wants_traceback:
+            raise
+        print(f"torchstap: error: {message}", file=sys.stderr)
+        sys.exit(2)
+
+
+def run_job(config: DictConfig) -> None:
+    """One job, in this process or in a launcher's worker."""
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    failure = folder / FAILURE_FILE
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        if config.command != "report":
+            failure.unlink(missing_ok=True)
+        try:
+            check_keys(config)
+            importlib.import_module(f"torchstap.cli.{config.command}").run(config, folder)
+        except Exception as error:
+            if config.command != "report":
+                failure.write_text(f"{describe(error, config.command, []) or repr(error)}\n", encoding="utf-8")
+            raise
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torchstap: warning: {' '.join(str(message).split())}", file=sys.stderr)

@@ -1,0 +1,18 @@
+"""`torchstap simulate`."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from torchstap.cli import data
+from torchstap.io import write_cube
+from torchstap.model import InputError
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    if config.data.source != "simulated":
+        raise InputError("simulate takes data=simulated only")
+    cube, path = data.simulate(config), folder / "cube.npz"
+    write_cube(path, cube)
+    print("Wrote {} range cells × {} pulses × {} elements to {}".format(*cube.samples.shape, path))
+    print(f"Next: torchstap detect data=file data.path={path}")

@@ -1,0 +1,34 @@
+"""Seeded Monte Carlo studies, their metrics and their reports."""
+
+from torchstap.evaluation.bounds import calibration_bound
+from torchstap.evaluation.detection import DetectionStudy, Probe
+from torchstap.evaluation.false_alarms import FalseAlarmStudy
+from torchstap.evaluation.filters import FilterStudy
+from torchstap.evaluation.measured import MeasuredStudy
+from torchstap.evaluation.metrics import sinr_loss
+from torchstap.evaluation.profiles import ProfileStudy
+from torchstap.evaluation.report import Report, merge
+from torchstap.evaluation.runner import run_study
+from torchstap.evaluation.study import Case, Method, Study
+from torchstap.evaluation.timing import TimingStudy
+from torchstap.model import calibration_error, pointing_bias
+
+__all__ = [
+    "Case",
+    "DetectionStudy",
+    "FalseAlarmStudy",
+    "FilterStudy",
+    "MeasuredStudy",
+    "Method",
+    "Probe",
+    "ProfileStudy",
+    "Report",
+    "Study",
+    "TimingStudy",
+    "calibration_bound",
+    "calibration_error",
+    "merge",
+    "pointing_bias",
+    "run_study",
+    "sinr_loss",
+]

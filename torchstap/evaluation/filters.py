@@ -1,0 +1,59 @@
+"""The adaptive filter itself: SINR loss against Doppler, the adapted pattern and the eigenspectrum."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from torchstap.detection import AMF, Detector, adaptive_weights
+from torchstap.evaluation import intervals
+from torchstap.evaluation.metrics import sinr_loss
+from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
+from torchstap.model import Dictionary, InputError, frequency_grid, space_time_steering
+from torchstap.solvers import Solver
+
+DOPPLER_POINTS, PATTERN_POINTS = 100, 64
+
+
+@dataclass(kw_only=True)
+class FilterStudy(Study):
+    """For methods whose detector is an AMF. The pattern is the first trial's, through its true errors.
+
+    Args:
+        doppler: Where the pattern is steered.
+    """
+
+    doppler: float = 0.25
+
+    kind: ClassVar[str] = "filters"
+
+    def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
+        windows, gain_phase, _ = self.draw(case, solver, detector, block)
+        if not isinstance(detector, AMF) or windows.covariance is None:
+            raise InputError(f"the filter study needs an AMF, not {type(detector).__name__}")
+        radar, look = case.scene.radar, detector.looks[:1].to(self.device)
+        covariance, estimate = detector.interference(solver, windows)
+        doppler = torch.cat([frequency_grid(DOPPLER_POINTS), torch.tensor([self.doppler])]).to(self.device)
+        weights = adaptive_weights(covariance, estimate, doppler, look)[:, :, 0]
+        steering = gain_phase[:, None, None] * space_time_steering(doppler, look, radar.pulses, radar.elements)
+        grid = Dictionary(radar.pulses, radar.elements, *(max(PATTERN_POINTS, n) for n in weights.shape[2:]))
+        response = grid.adjoint(weights[:, -1] * gain_phase[:, None].conj()).abs()
+        return as_arrays(
+            sinr_loss=sinr_loss(weights, steering, windows.covariance)[:, :-1],
+            pattern=(response / response.amax((1, 2), keepdim=True)).float(),
+            eigenvalues=torch.linalg.eigvalsh(covariance).flip(1) / solver.noise_power,
+        )
+
+    def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:
+        test = results["test"]
+        for doppler, loss in zip(frequency_grid(DOPPLER_POINTS).tolist(), test["sinr_loss"].T, strict=True):
+            yield "sinr_loss", {"doppler": doppler, **intervals.mean(loss).decibels().columns("sinr_loss_db")}
+        for number, value in enumerate(np.median(test["eigenvalues"], 0), 1):
+            yield "eigenspectrum", {"number": number, "eigenvalue_db": 10 * np.log10(value)}
+        pattern = 20 * np.log10(test["pattern"][0] + 1e-6)
+        doppler_grid, spatial_grid = (frequency_grid(bins).tolist() for bins in pattern.shape)
+        for (i, j), level in np.ndenumerate(pattern):
+            point = {"doppler": doppler_grid[i], "spatial": spatial_grid[j], "level_db": round(float(level), 1)}
+            yield "pattern", point | {"doppler_bins": len(doppler_grid), "spatial_bins": len(spatial_grid)}

@@ -1,0 +1,97 @@
+"""Detection on a measured cube: the margin of a known target, and Pd for planted ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchstap.detection import Detector, Windows
+from torchstap.detection.windows import training_indices
+from torchstap.evaluation.detection import DetectionStudy
+from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Trials, as_arrays
+from torchstap.io import Cube, read_mountaintop
+from torchstap.model import InputError, wrap
+from torchstap.simulation import seeded_generator
+from torchstap.simulation.draws import Draws
+from torchstap.simulation.scene import draw_errors
+from torchstap.solvers import Solver
+
+# Cells this near the known target are not its rivals; within the second distance they may train on it.
+SAME_TARGET, CLEAR_OF_TARGET = 3, 12
+# Cells at each end that have training cells on one side only.
+EDGE = 8
+
+
+@dataclass(kw_only=True)
+class MeasuredStudy(DetectionStudy):
+    """A `DetectionStudy` whose trials are range cells of the Mountaintop cube.
+
+    Each case's `gain_error` and `phase_error` are added to the array's own, noise included. The cells away
+    from the known target are shuffled and dealt to the two streams. Trials share training cells, so their
+    intervals are optimistic. A planted target has the nominal steering vector times the added errors.
+
+    Args:
+        path: The Mountaintop file.
+        target_cell: Of the known target, for scoring only.
+        target_doppler: Likewise.
+    """
+
+    path: str = "t38pre01v1_cpi_6.mat"
+    target_cell: int = 146
+    target_doppler: float = 0.25
+    threshold_cells: int = 1
+
+    kind: ClassVar[str] = "measured"
+
+    @cached_property
+    def cube(self) -> Cube:
+        return read_mountaintop(self.path)
+
+    def adapt(self, case: Case) -> Case:
+        known: dict[str, Any] = {"radar": self.cube.radar, "noise_power": self.cube.noise_power}
+        return replace(case, scene=replace(case.scene, **known))
+
+    def streams(self) -> dict[str, int]:
+        return super().streams() | {"scan": 1}
+
+    def _errors(self, case: Case, generator: torch.Generator, count: int) -> Tensor:
+        draws, scene = Draws(generator, torch.complex64), case.scene
+        return draw_errors(draws, scene.gain_error, scene.phase_error, count, scene.radar.elements).to(self.device)
+
+    def draw(self, case: Case, solver: Solver, detector: Detector, block: Block, cells: int = 1) -> Trials:
+        cube = self.cube.samples.to(self.device)
+        usable = torch.arange(EDGE, len(cube) - EDGE)
+        usable = usable[(usable - self.target_cell).abs() > CLEAR_OF_TARGET]
+        dealt = usable[torch.randperm(len(usable), generator=seeded_generator(self.seed))][block.stream == "test" :: 2]
+        if block.first + block.size > len(dealt) or cells > 1:
+            raise InputError(f"the cube has range cells for {len(dealt)} trials in each stream, of one cell each")
+        tested, generator = dealt[block.first : block.first + block.size], self.generator(block)
+        errors = self._errors(case, generator, BLOCK)[: block.size]
+        draws = Draws(generator, torch.complex64)
+        amplitudes = torch.stack([draws.phase(BLOCK), draws.gaussian(BLOCK)], 1)[: block.size].to(self.device)
+        training = training_indices(len(cube), detector.training_cells, detector.guard_cells)[tested]
+        gain = errors[:, None, None]
+        return Trials(Windows(gain * cube[tested, None], gain * cube[training]), errors, amplitudes)
+
+    def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
+        if block.stream != "scan":
+            return super().measure(case, solver, detector, block)
+        cube = self.cube.samples.to(self.device) * self._errors(case, self.generator(block), 1)
+        statistic = torch.cat([scores.statistic_db[:, 0, :, 0] for scores in detector.scan(solver, cube, None)]).cpu()
+        near = (torch.arange(len(cube)) - self.target_cell).abs()
+        on_target = wrap(solver.dictionary.doppler.cpu() - self.target_doppler).abs() <= 0.5 / cube.shape[1]
+        rivals = statistic.amax(1).masked_fill(near <= SAME_TARGET, -torch.inf)[EDGE:-EDGE]
+        target = statistic[near <= 1][:, on_target].max()
+        return as_arrays(target=target[None], rival=rivals.max()[None], rival_cell=rivals.argmax()[None] + EDGE)
+
+    def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:
+        yield from super().summarise(case, results)
+        if "scan" in results:
+            target, rival, cell = (results["scan"][name][0] for name in ("target", "rival", "rival_cell"))
+            yield "margin", {"target_db": target, "rival_db": rival, "rival_cell": cell, "margin_db": target - rival}
+
+    def quality(self, case: Case, test: Arrays, probe: int) -> dict[str, float]:
+        return {}

@@ -1,0 +1,111 @@
+"""Merging the folders of a run or a sweep into tidy tables."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchstap.evaluation import store
+from torchstap.evaluation.detection import DetectionStudy
+from torchstap.evaluation.false_alarms import FalseAlarmStudy
+from torchstap.evaluation.filters import FilterStudy
+from torchstap.evaluation.measured import MeasuredStudy
+from torchstap.evaluation.profiles import ProfileStudy
+from torchstap.evaluation.study import Arrays, Case, Study
+from torchstap.evaluation.timing import TimingStudy
+from torchstap.model import InputError
+from torchstap.simulation import Scene
+
+# A stored study names its kind and not a class to import, so that no file can run code.
+STUDIES: dict[str, type[Study]] = {
+    study.kind: study for study in (DetectionStudy, MeasuredStudy, ProfileStudy, TimingStudy, FilterStudy, FalseAlarmStudy)
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    """A merged study.
+
+    Attributes:
+        kind: Which study it is.
+        tables: By name. Each starts with the columns `case` and `method`.
+        missing: A line for each case and method that lacks blocks.
+    """
+
+    kind: str
+    tables: dict[str, pd.DataFrame]
+    missing: list[str]
+
+
+@dataclass
+class _Gathered:
+    """The blocks of one method in one case, from all jobs. One that no job has finished has no path."""
+
+    study: Study
+    case: Case
+    blocks: dict[str, Path | None] = field(default_factory=dict)
+
+    def results(self) -> dict[str, Arrays]:
+        # Jobs with different numbers of trials can hold the same block at two sizes; the larger comes last.
+        paths = {
+            (stream, int(first)): path
+            for stream, first, _, path in sorted(
+                (*name.split("-")[:2], int(name.split("-")[2]), path) for name, path in self.blocks.items() if path
+            )
+        }
+        streams = defaultdict(list)
+        for (stream, _), path in paths.items():
+            streams[stream].append(store.read_block(path))
+        return {s: {name: np.concatenate([b[name] for b in blocks]) for name in blocks[0]} for s, blocks in streams.items()}
+
+
+def merge(folder: str | Path) -> Report:
+    """Summarise every study below `folder`. Jobs that differ in a setting get it added to their label."""
+    jobs = sorted((path.parent for path in Path(folder).rglob(store.MANIFEST)), key=lambda p: (len(str(p)), p))
+    manifests = {job: store.read_manifest(job) for job in jobs}
+    kinds = sorted({manifest["kind"] for manifest in manifests.values()})
+    if len(kinds) != 1 or kinds[0] not in STUDIES:
+        found = f"studies of the kinds {', '.join(kinds)}" if kinds else f"no {store.MANIFEST}"
+        raise InputError(f"{folder} holds {found}; give the folder of one `torchstap evaluate` run or sweep")
+    case_labels = _labels(manifests, "cases", store.case_settings)
+    method_labels = _labels(manifests, "methods", store.method_settings)
+
+    gathered: dict[tuple[str, str], _Gathered] = {}
+    for job, manifest in manifests.items():
+        study = STUDIES[kinds[0]](**manifest["study"])
+        for name, values in manifest["cases"].items():
+            case = Case(name, **values | {"scene": Scene.from_dict(values["scene"])})
+            for method, entry in manifest["methods"].items():
+                blocks = gathered.setdefault((case_labels[job, name], method_labels[job, method]), _Gathered(study, case)).blocks
+                for block in entry["blocks"]:
+                    path = store.block_path(job, name, method, block)
+                    blocks[block] = blocks.get(block) or (path if path.exists() else None)
+
+    rows, missing = defaultdict(list), []
+    for (case_label, method_label), one in gathered.items():
+        if absent := sum(path is None for path in one.blocks.values()):
+            missing.append(f"{case_label}, {method_label}: {absent} of {len(one.blocks)} blocks of trials are missing")
+        if absent < len(one.blocks):
+            for table, row in one.study.summarise(one.case, one.results()):
+                rows[table].append({"case": case_label, "method": method_label, **row})
+    return Report(kinds[0], {table: pd.DataFrame(content) for table, content in rows.items()}, missing)
+
+
+def _labels(
+    manifests: dict[Path, dict[str, Any]], part: str, settings: Callable[[Any, str], dict[str, Any]]
+) -> dict[tuple[Path, str], str]:
+    by_name: dict[str, dict[Path, dict[str, Any]]] = defaultdict(dict)
+    for job, manifest in manifests.items():
+        for name in manifest[part]:
+            by_name[name][job] = settings(manifest, name)
+    labels = {}
+    for name, jobs in by_name.items():
+        varying = store.differences(list(jobs.values()))
+        for job, values in jobs.items():
+            detail = ", ".join(f"{key}={values.get(key)}" for key in varying)
+            labels[job, name] = f"{name} ({detail})" if detail else name
+    return labels

@@ -1,0 +1,73 @@
+"""A study's folder: `study.json` says what is to be measured, and each finished block is one .npz file."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchstap.evaluation.study import Arrays
+from torchstap.io.containers import blaming
+from torchstap.model.storage import atomic_path, check_format
+
+FORMAT, VERSION = "torchstap-study", 1
+MANIFEST = "study.json"
+# Settings that change how many trials are run, or where, but not what any of them is.
+EXTENT = ("trials", "threshold_trials", "device", "path")
+
+
+def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
+    with atomic_path(folder / MANIFEST) as partial:
+        partial.write_text(json.dumps({"format": FORMAT, "version": VERSION, **manifest}, indent=1))
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    with blaming(folder / MANIFEST):
+        manifest = json.loads((folder / MANIFEST).read_text())
+    check_format(manifest, FORMAT, VERSION, folder / MANIFEST)
+    return manifest
+
+
+def block_path(folder: Path, case: str, method: str, block: object) -> Path:
+    def portable(name: str) -> str:
+        plain = re.sub(r"[^a-z0-9_]+", "-", name.lower())
+        return plain if plain == name else f"{plain}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+
+    return folder / "trials" / portable(case) / portable(method) / f"{block}.npz"
+
+
+def write_block(path: Path, arrays: Arrays) -> None:
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.savez_compressed(file, allow_pickle=False, **arrays)
+
+
+def read_block(path: Path) -> Arrays:
+    with blaming(path), np.load(path, allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def case_settings(manifest: Mapping[str, Any], case: str) -> dict[str, Any]:
+    """Everything that defines a case's trials, by dotted key."""
+    study = {key: value for key, value in manifest["study"].items() if key not in EXTENT}
+    return dict(_flatten({**manifest["cases"][case], "study": study, "kind": manifest["kind"]}))
+
+
+def method_settings(manifest: Mapping[str, Any], method: str) -> dict[str, Any]:
+    return dict(_flatten(manifest["methods"][method]["settings"]))
+
+
+def differences(settings: list[dict[str, Any]]) -> list[str]:
+    """The keys on which `settings` disagree."""
+    keys = dict.fromkeys(key for one in settings for key in one)
+    return [key for key in keys if any(one.get(key) != settings[0].get(key) for one in settings)]
+
+
+def _flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

@@ -1,0 +1,161 @@
+"""What all studies share. A study measures each method in each case, a block of trials at a time."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchstap.detection import Detector, MedianCFAR, Windows
+from torchstap.model import Dictionary
+from torchstap.model.checks import check_count
+from torchstap.simulation import Scene, Simulation, seeded_generator
+from torchstap.solvers import Solver
+
+# Trials are seeded and stored in blocks of this many, so no split across jobs can change them.
+BLOCK = 10
+STREAMS = {"threshold": 1, "test": 2, "scan": 3}
+# Every trial has at least this many training cells, so that methods which take fewer see the same ones.
+SIMULATED_TRAINING_CELLS = 60
+
+Arrays = dict[str, NDArray]
+Rows = Iterator[tuple[str, dict[str, Any]]]
+
+
+class Block(NamedTuple):
+    """Trials `first` to `first + size − 1` of a stream."""
+
+    stream: str
+    first: int
+    size: int
+
+    def __str__(self) -> str:
+        return f"{self.stream}-{self.first:07d}-{self.size}"
+
+
+@dataclass(frozen=True)
+class Case:
+    """A scene to run every method on.
+
+    Args:
+        name: Its label in the results.
+        scene: What to simulate.
+        doppler_bins: Of the grid; None is 5N.
+        spatial_bins: Of the grid; None is 5M.
+        training_cells: If given, it replaces each detector's own.
+    """
+
+    name: str
+    scene: Scene = field(default_factory=Scene)
+    doppler_bins: int | None = None
+    spatial_bins: int | None = None
+    training_cells: int | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    """A solver and a detector.
+
+    Args:
+        name: Its label in the results.
+        solver: Called with a dictionary and `noise_power=`; a solver class will do.
+        detector: Its first look direction is the one tested.
+        most_trials: A cap for a slow method, which then sees the first of the same trials.
+        settings: Plain values that identify it, to tell the jobs of a sweep apart and to guard resuming.
+    """
+
+    name: str
+    solver: Callable[..., Solver]
+    detector: Detector = field(default_factory=MedianCFAR)
+    most_trials: int | None = None
+    settings: Mapping[str, Any] | None = None
+
+    def build(self, case: Case, device: str) -> tuple[Solver, Detector]:
+        dictionary = Dictionary(case.scene.radar.pulses, case.scene.radar.elements, case.doppler_bins, case.spatial_bins)
+        solver = self.solver(dictionary, noise_power=case.scene.noise_power).to(device)
+        detector = replace(self.detector, training_cells=case.training_cells or self.detector.training_cells)
+        detector.check(solver)
+        return solver, detector
+
+
+@dataclass(kw_only=True)
+class Study:
+    """A subclass implements `measure` and `summarise`.
+
+    Args:
+        trials: For each method and case.
+        seed: Of all trials.
+        device: Where the methods run. Trials are drawn on the CPU, so they are the same on any device.
+    """
+
+    trials: int = 100
+    seed: int = 0
+    device: str = "cpu"
+
+    kind: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        check_count("trials", self.trials)
+        check_count("seed", self.seed, 0)
+
+    def adapt(self, case: Case) -> Case:
+        """The case as this study runs it."""
+        return case
+
+    def streams(self) -> dict[str, int]:
+        """The number of trials in each stream."""
+        return {"test": self.trials}
+
+    def blocks(self, method: Method) -> list[Block]:
+        counts = {stream: min(count, method.most_trials or count) for stream, count in self.streams().items()}
+        return [Block(s, first, min(BLOCK, n - first)) for s, n in counts.items() for first in range(0, n, BLOCK)]
+
+    def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
+        """Arrays whose first axis runs over the block's trials."""
+        raise NotImplementedError
+
+    def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:
+        """(table, row) pairs from the arrays of each stream."""
+        raise NotImplementedError
+
+    def generator(self, block: Block) -> torch.Generator:
+        return seeded_generator(self.seed, STREAMS[block.stream], block.first)
+
+    def draw(self, case: Case, solver: Solver, detector: Detector, block: Block, cells: int = 1) -> "Trials":
+        """`cells` target-free cells in the middle of each trial's cube, and the training cells nearest them."""
+        side = (max(SIMULATED_TRAINING_CELLS, detector.training_cells) + 1) // 2
+        tested = slice(side, side + cells)
+        scene, generator = replace(case.scene, targets=()), self.generator(block)
+        drawn = scene.simulate(2 * side + cells, BLOCK, generator=generator, quiet_cells=tested)
+        phase = torch.exp(2j * torch.pi * torch.rand(BLOCK, generator=generator))
+        amplitudes = torch.stack([phase, torch.randn(BLOCK, generator=generator, dtype=phase.dtype)], 1)
+        parts = (drawn.cube, drawn.signal, drawn.gain_phase, drawn.levels)
+        truth = Simulation(scene, *(part[: block.size].to(self.device) for part in parts))
+        nearest = [cell for step in range(side) for cell in (side - 1 - step, side + cells + step)]
+        windows = Windows(
+            truth.cube[:, tested],
+            truth.cube[:, nearest[: detector.training_cells]],
+            truth.gain_phase if solver.clairvoyant or detector.clairvoyant else None,
+            truth.covariance(side, torch.complex128) if detector.dense else None,
+        )
+        return Trials(windows, truth.gain_phase, amplitudes[: block.size].to(self.device))
+
+
+class Trials(NamedTuple):
+    """A block of trials.
+
+    Attributes:
+        windows: The data.
+        gain_phase: (B, M), the true errors.
+        amplitudes: (B, 2), of unit power, for a steady and for a fluctuating target.
+    """
+
+    windows: Windows
+    gain_phase: Tensor
+    amplitudes: Tensor
+
+
+def as_arrays(**tensors: Tensor) -> Arrays:
+    return {name: tensor.numpy(force=True) for name, tensor in tensors.items()}

@@ -1,0 +1,154 @@
+"""Figures from the tables of a study."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from torchstap.plots.style import DOPPLER, SPATIAL, draw_map, finish, line_style, panels, ring
+
+SNR, PD, PFA = "SNR per element and pulse (dB)", "Probability of detection", "Probability of false alarm"
+CALIBRATION, LOSS = "Calibration error (dB)", "SINR loss (dB)"
+
+
+def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
+    """(name, figure) for each figure that the tables support."""
+    if kind in ("detection", "measured") and "summary" in tables:
+        yield from _detection_figures(tables)
+    if "margin" in tables:
+        yield "margin", _grid_of_numbers(tables["margin"], "margin_db", "Margin of the true target (dB)", -10, 15)
+    if "profile" in tables:
+        yield "profiles", _maps(tables["profile"], -25, 25, "Amplitude over the noise (dB)", tables["targets"])
+    if kind == "timing":
+        table = tables["summary"].assign(case="")
+        yield "run_time", _curves(table, "columns", "seconds", "Dictionary columns", "Time for one snapshot (s)", yscale="log")
+    if kind == "filters":
+        yield "sinr_loss", _curves(tables["sinr_loss"], "doppler", "sinr_loss_db", DOPPLER, LOSS)
+        labels = ("Eigenvalue number", "Eigenvalue over the noise (dB)")
+        yield "eigenspectrum", _curves(tables["eigenspectrum"], "number", "eigenvalue_db", *labels)
+        yield "pattern", _maps(tables["pattern"], -70, 0, "Adapted pattern (dB)")
+    if kind == "false_alarms":
+        table = tables["summary"][tables["summary"].pfa == tables["summary"].pfa.min()]
+        yield "false_alarms", _false_alarms(table)
+
+
+def _detection_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
+    summary, curve = tables["summary"], tables["pd"]
+    pfa, cases = f"at Pfa {summary.pfa.iloc[0]:g}", summary.case.nunique()
+    if curve.groupby("doppler").snr_db.nunique().max() == 1:
+        roc = tables["roc"].assign(case=_titles(tables["roc"], snr=True))
+        yield "roc", _curves(roc, "pfa", "pd", PFA, PD, xscale="log", ylim=(-0.02, 1.02))
+    elif cases <= 6:
+        yield "pd", _curves(curve.assign(case=_titles(curve)), "snr_db", "pd", SNR, f"Pd {pfa}", ylim=(-0.02, 1.02))
+    first = summary[summary.doppler == summary.doppler.iloc[0]]
+    if summary.groupby("method").training_cells.nunique().min() == cases > 1:
+        sweep = summary.assign(case=[f"Doppler {doppler:g}" for doppler in summary.doppler])
+        against = ("training_cells", "Training cells")
+        yield "snr_for_half", _curves(sweep, against[0], "snr_for_half_db", against[1], f"SNR for Pd 0.5 {pfa} (dB)", xscale="log")
+        if "sinr_loss_db" in sweep:
+            yield "sinr_loss", _curves(sweep, against[0], "sinr_loss_db", against[1], LOSS, xscale="log")
+        yield "calibration", _calibration(first, first.training_cells, "Training cells")
+        return
+    if cases > 6:
+        for doppler, table in summary.groupby("doppler"):
+            label = f"SNR for Pd 0.5 {pfa}, Doppler {doppler:g} (dB)"
+            yield f"snr_for_half_{doppler:g}", _grid_of_numbers(table, "snr_for_half_db", label, 10, -14)
+            if "sinr_loss_db" in table:
+                label = f"SINR loss at Doppler {doppler:g} (dB)"
+                yield f"sinr_loss_{doppler:g}", _grid_of_numbers(table, "sinr_loss_db", label, -15, 0)
+    if "calibration_db" in first and cases > 1:
+        yield "calibration", _calibration(first, first.case, "")
+
+
+def _titles(table: pd.DataFrame, snr: bool = False) -> list[str]:
+    def title(row: Any) -> str:
+        parts = [row.case] * (table_cases > 1) + [f"Doppler {row.doppler:g}"] + [f"SNR {row.snr_db:g} dB"] * snr
+        return ", ".join(parts)
+
+    table_cases = table.case.nunique()
+    return [title(row) for row in table.itertuples()]
+
+
+def _curves(table: pd.DataFrame, x: str, y: str, x_label: str, y_label: str, **limits: Any) -> Figure:
+    """A panel for each case and a curve for each method, with its confidence band."""
+    cases = table.case.nunique()
+    figure, axes = panels(cases, 2 if cases == 4 else 3, (4.6, 3.9) if cases <= 2 else (3.8, 3.2))
+    for axis, (case, rows) in zip(axes, table.groupby("case", sort=False), strict=True):
+        for method, points in rows.dropna(subset=y).groupby("method", sort=False):
+            points = points.sort_values(x).replace([np.inf, -np.inf], np.nan)
+            style = line_style(str(method))
+            axis.plot(points[x], points[y], markevery=max(1, len(points) // 12), **style)
+            if f"{y}_low" in points:
+                low = points[f"{y}_low"].where(points[f"{y}_low"] > -200)
+                axis.fill_between(points[x], low, points[f"{y}_high"], color=style["color"], alpha=0.1, linewidth=0)
+        axis.set(**limits)
+        axis.set_title(str(case), fontsize=10)
+        if x == "training_cells":
+            axis.set_xticks(rows[x].unique(), rows[x].unique())
+    return finish(figure, axes, x_label, y_label)
+
+
+def _calibration(table: pd.DataFrame, x: pd.Series, x_label: str) -> Figure:
+    """Methods that know the errors, and so have none, are left out."""
+    figure, (axis,) = panels(1, size=(6.0, 3.9))
+    table = table.assign(x=x)
+    joined = {} if x_label else {"linestyle": ""}
+    bound = table.groupby("x", sort=False).calibration_bound_db.max()
+    axis.plot(bound.index, bound, **{"color": "k", "marker": "_", "markersize": 20} | joined, label="Cramér–Rao bound")
+    for method, points in table[table.calibration_db > -90].groupby("method", sort=False):
+        spread = (points[["calibration_db_low", "calibration_db_high"]].T - points.calibration_db).abs()
+        axis.errorbar(points.x, points.calibration_db, spread, elinewidth=0.6, **line_style(str(method)) | joined)
+    if x_label:
+        axis.set_xscale("log")
+    axis.set_xticks(list(bound.index), list(bound.index), **{} if x_label else {"rotation": 25, "ha": "right"})
+    return finish(figure, [axis], x_label, CALIBRATION)
+
+
+def _grid_of_numbers(table: pd.DataFrame, value: str, label: str, worst: float, best: float) -> Figure:
+    """Methods down and cases across; darker is worse."""
+    table = table.dropna(subset=value)
+    grid = table.pivot(index="method", columns="case", values=value).loc[table.method.unique(), table.case.unique()]
+    figure, (axis,) = panels(1, size=(0.75 * grid.shape[1] + 2.2, 0.3 * len(grid) + 0.9))
+    badness = np.clip((grid.to_numpy() - best) / (worst - best), 0, 1)
+    axis.imshow(badness, cmap="OrRd", vmin=0, vmax=1.1, aspect="auto")
+    for (row, column), number in np.ndenumerate(grid.to_numpy()):
+        text = {np.inf: "above", -np.inf: "below"}.get(number, f"{number:.1f}")
+        axis.text(column, row, text, ha="center", va="center", fontsize=9, color="w" if badness[row, column] > 0.7 else "k")
+    axis.set_xticks(range(grid.shape[1]), grid.columns, rotation=30, ha="right")
+    axis.set_yticks(range(len(grid)), [line_style(method)["label"] for method in grid.index])
+    beyond = "\nabove, below: beyond the SNRs tried" if np.isinf(grid.to_numpy()).any() else ""
+    axis.set_title(label + beyond, fontsize=10)
+    return figure
+
+
+def _maps(table: pd.DataFrame, low: float, high: float, label: str, targets: pd.DataFrame | None = None) -> Figure:
+    """An angle-Doppler image for each case (down) and method (across)."""
+    groups = table.groupby(["case", "method"], sort=False)
+    figure, axes = panels(len(groups), table.method.nunique(), (2.3, 2.3))
+    for axis, (_, points) in zip(axes, groups, strict=True):
+        first = points.iloc[0]
+        level = np.full((first.doppler_bins, first.spatial_bins), float(low))
+        index = [(points[name] * bins).round().astype(int) + bins // 2 for name, bins in zip(("doppler", "spatial"), level.shape, strict=True)]
+        level[tuple(index)] = points.level_db
+        image = draw_map(axis, level, low, high)
+        axis.set_title(f"{line_style(first.method)['label']}\n{first.case}", fontsize=9)
+        if targets is not None:
+            ring(axis, 0 * targets.doppler.unique(), targets.doppler.unique())
+    figure.supxlabel(SPATIAL, fontsize=10)
+    figure.supylabel(DOPPLER, fontsize=10)
+    figure.colorbar(image, ax=axes, label=label, aspect=30)
+    return figure
+
+
+def _false_alarms(table: pd.DataFrame) -> Figure:
+    figure, axes = panels(table.case.nunique(), size=(4.2, 0.3 * table.method.nunique() + 0.8))
+    for axis, (case, rows) in zip(axes, table.groupby("case", sort=False), strict=True):
+        pfa, labels = rows.pfa.iloc[0], [line_style(method)["label"] for method in rows.method]
+        axis.axvspan(pfa / 2, 2 * pfa, color="0.9", label="Within a factor of 2")
+        for name, style, label in (("textbook_pfa", "x", "Threshold −ln Pfa"), ("achieved_pfa", "o", "Detector's threshold")):
+            spread = (rows[[f"{name}_low", f"{name}_high"]].T - rows[name]).abs() if style == "o" else None
+            axis.errorbar(rows[name].clip(lower=pfa / 100), labels, xerr=spread, fmt=style, label=label)
+        axis.set(xscale="log", title=str(case))
+    return finish(figure, axes, f"Achieved Pfa, for {pfa:g} requested")

@@ -1,0 +1,104 @@
+"""One look for all figures. A method has the same colour everywhere, and a marker and dash for grey print."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from torchstap.model.storage import atomic_path
+
+DOPPLER, SPATIAL = "Doppler (cycles per pulse)", "Spatial frequency (cycles per element)"
+SOLID, DASHED, DOTTED, DASH_DOT = "-", "--", ":", "-."
+
+# Label, colour and marker. A solver keeps them under any detector; the dash tells the detectors apart.
+SOLVERS = {
+    "jie_adm": ("JIE-ADM", "#0072B2", "o"),
+    "jie_adm_printed": ("JIE-ADM, no floor", "#8FB8D9", "8"),
+    "adm": ("ADM", "#D55E00", "s"),
+    "admt": ("ADMT", "#56B4E9", "D"),
+    "iaa": ("IAA", "#E69F00", "^"),
+    "bp": ("BP-IPM", "#8C510A", "v"),
+    "bp_noise": ("BP-IPM, ε = 10", "#BF9B5F", "<"),
+    "base": ("Unrolled base", "#009E73", "P"),
+    "joint": ("Unrolled joint", "#6A3D9A", "X"),
+    "tuned": ("Tuned, 20 iterations", "#999933", "d"),
+    "finetuned": ("Fine-tuned joint", "#B294D1", "H"),
+    "sbl": ("SBL", "#CC3377", "*"),
+    "sbl_uncalibrated": ("SBL uncalibrated", "#E8A0BF", "h"),
+}
+OTHERS = {
+    "optimum": ("AMF-Optimum", "#000000", "", DASH_DOT),
+    "amf_pc": ("AMF-PC", "#555555", "x", DOTTED),
+    "smi": ("Loaded SMI", "#999999", "+", DOTTED),
+    "d3ls": ("D3-LS", "#44AA99", ">", DOTTED),
+}
+
+
+def line_style(method: str) -> dict[str, Any]:
+    """Matplotlib's arguments for a method's curve. An unknown name gets a look from its hash."""
+    solver = method.removesuffix("_amf")
+    if method in OTHERS:
+        label, colour, marker, dash = OTHERS[method]
+    elif solver in SOLVERS:
+        label, colour, marker = SOLVERS[solver]
+        label, dash = (label, SOLID) if solver == method else (f"{label} + AMF", DASHED)
+    else:
+        code = zlib.crc32(method.encode())
+        label, colour, marker, dash = method, f"C{code % 10}", "os^vDPX<>"[code // 10 % 9], SOLID
+    return {"label": label, "color": colour, "marker": marker, "linestyle": dash, "markersize": 5, "linewidth": 1.3}
+
+
+def panels(
+    count: int, columns: int = 3, size: tuple[float, float] = (3.8, 3.1), share: bool = True
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` panels, each of `size` inches."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(max(size[0] * columns + 0.8, 6), size[1] * rows + 0.8), layout="constrained")
+    grid = figure.subplots(rows, columns, sharex=share, sharey=share, squeeze=False).ravel()
+    for spare in range(count, len(grid)):
+        grid[spare].remove()
+        grid[spare - columns].tick_params(labelbottom=True)
+    return figure, list(grid[:count])
+
+
+def finish(figure: Figure, axes: Sequence[Axes], x: str = "", y: str = "") -> Figure:
+    """Label the axes, add grids, and put one legend on the right."""
+    entries = {}
+    for axis in axes:
+        axis.grid(alpha=0.3)
+        place: Any = axis.get_subplotspec()
+        if x:
+            axis.set_xlabel(x)
+        if y and place.is_first_col():
+            axis.set_ylabel(y)
+        entries |= dict(zip(*axis.get_legend_handles_labels()[::-1], strict=True))
+    if entries:
+        figure.set_figwidth(figure.get_figwidth() + min(0.7 + 0.07 * max(map(len, entries)), 5))
+        figure.legend(entries.values(), entries, loc="outside right center", frameon=False, fontsize=9, handlelength=3)
+    return figure
+
+
+def draw_map(axis: Axes, level_db: ArrayLike, low: float, high: float) -> Any:
+    """An angle-Doppler image of `level_db` (Nd, Ns), dark where it is strong."""
+    level = np.clip(np.asarray(level_db), low, high)
+    (bottom, top), (left, right) = ((np.array([0, bins]) - bins // 2 - 0.5) / bins for bins in level.shape)
+    options: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest", "cmap": "magma_r"}
+    return axis.imshow(level, extent=(left, right, bottom, top), vmin=low, vmax=high, **options)
+
+
+def ring(axis: Axes, x: ArrayLike, y: ArrayLike, label: str | None = None) -> None:
+    axis.plot(x, y, "o", markersize=13, markerfacecolor="none", markeredgecolor="#0072B2", label=label)
+
+
+def save(figure: Figure, stem: str | Path, formats: Sequence[str] = ("png", "pdf")) -> None:
+    """Write `stem`.png and `stem`.pdf."""
+    for suffix in formats:
+        with atomic_path(f"{stem}.{suffix}") as partial:
+            figure.savefig(partial, dpi=130, metadata={"CreationDate": None} if suffix == "pdf" else None)

@@ -18,8 +18,8 @@ cases: {}  # by name, changes to scene, radar, dictionary and training_cells
 
 size: quick
 sizes:  # slow_trials caps both kinds of trial for the methods marked slow
-  quick: {trials: 40, threshold_trials: 40, slow_trials: 4}
-  full: {trials: 500, threshold_trials: 400, slow_trials: 60}
+  quick: {trials: 20, threshold_trials: 20, slow_trials: 2}
+  full: {trials: 500, threshold_trials: 350, slow_trials: 40}
 
 # This job takes every `shards`-th block of trials, from number `shard` on.
 shards: 1

@@ -1,5 +1,5 @@
 defaults:
-  - override /radar: from_file
+  - override /radar@_global_.radar: from_file
 
 source: file
 path: ???

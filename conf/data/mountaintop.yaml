@@ -1,5 +1,5 @@
 defaults:
-  - override /radar: from_file
+  - override /radar@_global_.radar: from_file
 
 source: mountaintop
 path: ${oc.env:TORCHSTAP_DATA,.}/t38pre01v1_cpi_6.mat

@@ -5,4 +5,4 @@ spatial: ${look}
 pfa: 1.0e-3
 threshold_db: null
 memory_gb: 2.0
-loading: 1.0
+loading: 10.0

@@ -114,7 +114,7 @@ class SampleMatrixAMF(AMF):
         loading: In units of the noise power. 0 needs at least NM training cells.
     """
 
-    loading: float = 1.0
+    loading: float = 10.0
 
     uses_solver: ClassVar[bool] = False
 

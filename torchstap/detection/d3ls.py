@@ -13,7 +13,7 @@ from torchstap.solvers import Solver
 from torchstap.solvers.solution import squared_magnitude
 
 # Sub-aperture samples to work on at once.
-BLOCK_ENTRIES = 400_000
+BLOCK_ENTRIES = 200_000
 
 
 @dataclass
@@ -27,7 +27,7 @@ class D3LS(Detector):
     over the mean of that in the training cells, which serve only to set this level.
 
     Args:
-        subaperture: (pulses, elements); by default 0.6 of each.
+        subaperture: (pulses, elements); by default 0.8 of each, which did best on the paper's scene.
         loading: Diagonal loading of the least-squares problem, in units of the noise power.
     """
 
@@ -46,7 +46,7 @@ class D3LS(Detector):
         self._subaperture(solver.dictionary.pulses, solver.dictionary.elements)
 
     def _subaperture(self, pulses: int, elements: int) -> tuple[int, int]:
-        sizes = self.subaperture or (round(0.6 * pulses), round(0.6 * elements))
+        sizes = self.subaperture or (int(0.8 * pulses), int(0.8 * elements))
         if len(sizes) != 2 or not (check_count("subaperture", sizes[0]) < pulses and check_count("subaperture", sizes[1]) < elements):
             raise InputError(f"subaperture must be two sizes below ({pulses}, {elements}), got {list(sizes)}")
         return sizes[0], sizes[1]
@@ -68,7 +68,7 @@ class D3LS(Detector):
         rows, columns = self._subaperture(pulses, elements)
         steer = space_time_steering(doppler[:, None], spatial, pulses, elements).flatten(0, 1).to(x.device)
         pairs = torch.cartesian_prod(torch.arange(len(x)), torch.arange(len(steer))).to(x.device)
-        size = max(1, BLOCK_ENTRIES // (rows * columns * max(rows * columns, 3 * (pulses - rows) * (elements - columns))))
+        size = max(1, BLOCK_ENTRIES // (6 * rows * columns * (pulses - rows + 1) * (elements - columns + 1)))
         parts = [
             _cancel(x[part[:, 0]] * steer[part[:, 1]].conj(), rows, columns, self.loading * noise_power)
             for part in pairs.split(size)
@@ -84,8 +84,9 @@ def _cancel(aligned: Tensor, rows: int, columns: int, loading: float) -> Tensor:
 
     differences = (aligned.diff(dim=1), aligned.diff(dim=2), aligned[:, 1:, 1:] - aligned[:, :-1, :-1])
     equations = torch.cat([subapertures(difference) for difference in differences], 1)
-    forward = equations.mH @ equations
-    normal = (forward + forward.flip(1, 2).conj()) / (2 * equations.shape[1])
-    normal.diagonal(0, 1, 2).add_(loading)
-    weights = torch.cholesky_solve(torch.ones_like(normal[..., :1]), torch.linalg.cholesky(normal))[..., 0]
+    equations = torch.cat([equations, equations.flip(2).conj()], 1)
+    # (EᴴE + loading · I)⁻¹ 1, through the smaller matrix EEᴴ.
+    normal = equations @ equations.mH
+    normal.diagonal(0, 1, 2).add_(loading * equations.shape[1])
+    weights = 1 - (equations.mH @ torch.cholesky_solve(equations.sum(2, keepdim=True), torch.linalg.cholesky(normal)))[..., 0]
     return (weights * subapertures(aligned).mean(1)).sum(1) / weights.sum(1)

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+RIDGE_MARGIN_DB = 6.0
+
 
 def empirical_threshold(statistic_db: Tensor, pfa: float) -> float:
     """The lowest of the target-free values that at most a share `pfa` of them exceed."""
@@ -19,6 +21,8 @@ def simulated_thresholds(null_db: Tensor, pfa: float) -> tuple[Tensor, Tensor]:
     Most Doppler bins behave alike and share one threshold. At the edge of the clutter ridge, clutter
     falls into the window in some cells and not in others, and the statistic's tail is some 20 dB
     higher. A bin that exceeds the shared threshold far too often leaves the pool and gets its own.
+    That one may rest on a single false alarm, and any that passed it would outrank the real targets, so
+    it has a margin on top.
     """
     from scipy import stats
 
@@ -31,7 +35,7 @@ def simulated_thresholds(null_db: Tensor, pfa: float) -> tuple[Tensor, Tensor]:
             break
         raised |= leaving
     own = null_db.kthvalue(len(null_db) + 1 - max(1, math.floor(pfa * (len(null_db) + 1))), dim=0).values
-    return torch.where(raised, own, shared), raised
+    return torch.where(raised, own + RIDGE_MARGIN_DB, shared), raised
 
 
 def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float) -> Tensor:
@@ -59,8 +63,8 @@ def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float) ->
     tail = max(tail, 1e-9)
 
     def excess(log_multiple: float) -> float:
-        survival = -np.log1p(math.exp(log_multiple) * np.expm1(tail * depth)) / tail
-        return special.logsumexp(survival, b=density / density.sum()) - math.log(pfa)
+        survival = np.exp(-np.log1p(math.exp(log_multiple) * np.expm1(tail * depth)) / tail)
+        return math.log(np.average(survival, weights=density) + 1e-300) - math.log(pfa)
 
     multiple_db = 10 / math.log(10) * optimize.brentq(excess, -40, 80)
     return statistic_db.kthvalue(rank, dim=0).values + multiple_db

@@ -1,6 +1,7 @@
 """Lists the numeric arrays in a file without loading them. Nothing in a file can run code."""
 
 import math
+import struct
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -59,7 +60,9 @@ def list_arrays(path: Path, limit: float) -> dict[str, Entry]:
         if any(head[offset:].startswith(HDF5_MAGIC) for offset in (0, 512, 1024, 2048)):
             return _hdf5(path, matlab=head.startswith(b"MATLAB"))
         if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-            return _matlab(path)
+            return _matlab(path, 128, 8, partial(_variable_length_v5, little=head[126:128] == b"IM"))
+        if _variable_length_v4(head[:20]) is not None:
+            return _matlab(path, 0, 20, _variable_length_v4)
         if head.startswith(b"PK"):
             with zipfile.ZipFile(path) as archive:
                 members = archive.infolist()
@@ -142,21 +145,28 @@ def _numpy_archive(path: Path) -> dict[str, Entry]:
     return entries
 
 
-def _matlab(path: Path) -> dict[str, Entry]:
+def _matlab(path: Path, start: int, tag_size: int, length: Callable[[bytes], int | None]) -> dict[str, Entry]:
+    """Versions 4 and 5. From `start` on, each variable has a tag that gives its `length`."""
     from scipy import io
 
     def load(name: str) -> NDArray:
         return io.loadmat(path, variable_names=[name], appendmat=False)[name]
 
-    def fields(prefix: str, struct: NDArray) -> Iterator[tuple[str, Entry]]:
-        for field in struct.dtype.names or ():
-            value = np.asarray(struct.flat[0][field])
+    def fields(prefix: str, record: NDArray) -> Iterator[tuple[str, Entry]]:
+        for field in record.dtype.names or ():
+            value = np.asarray(record.flat[0][field])
             if value.dtype.kind in "iufc":
                 yield f"{prefix}/{field}", _entry(value.shape, value.itemsize, value.view)
             elif value.size == 1:
                 yield from fields(f"{prefix}/{field}", value)
 
-    _check_matlab_length(path)
+    size = path.stat().st_size
+    with path.open("rb") as file:  # A cut shows before anything is allocated.
+        file.seek(start)
+        while len(tag := file.read(tag_size)) == tag_size:
+            if (end := file.tell() + (length(tag) or 0)) > size:
+                raise InputError(f"{path} is truncated: a variable ends at byte {end:,} of {size:,}")
+            file.seek(end)
     entries = {}
     for name, shape, kind in io.whosmat(path, appendmat=False):
         if kind in MATLAB_NUMBERS:
@@ -166,14 +176,17 @@ def _matlab(path: Path) -> dict[str, Entry]:
     return entries
 
 
-def _check_matlab_length(path: Path) -> None:
-    """Each variable states its length, so a cut shows before anything is allocated."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        little = file.read(128)[126:] == b"IM"
-        while len(tag := file.read(8)) == 8:
-            if (end := file.seek(int.from_bytes(tag[4:], "little" if little else "big"), 1)) > size:
-                raise InputError(f"{path} is truncated: a variable ends at byte {end:,} of {size:,}")
+def _variable_length_v5(tag: bytes, little: bool) -> int:
+    return int.from_bytes(tag[4:], "little" if little else "big")
+
+
+def _variable_length_v4(tag: bytes) -> int | None:
+    """None if `tag` is not one. This version has no signature, so the plausibility of its fields must do."""
+    for order, machine in (("<", 0), (">", 10)) if len(tag) == 20 else ():
+        kind, rows, columns, is_complex, name = struct.unpack(f"{order}5I", tag)
+        if kind // 100 == machine and kind % 100 < 53 and kind % 10 < 3 and is_complex < 2 and 1 < name < 256:
+            return name + rows * columns * (1 + is_complex) * (8, 4, 4, 2, 2, 1)[kind % 100 // 10]
+    return None
 
 
 def _hdf5(path: Path, matlab: bool) -> dict[str, Entry]:

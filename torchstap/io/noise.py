@@ -29,7 +29,7 @@ def estimate_noise_power(cube: Tensor) -> float:
 
     cells_used, pulses, elements = cube.shape
     lengths = range(1, max(1, min((pulses + 1) // 2 + 1, pulses, LARGEST_DIMENSION // elements)) + 1)
-    length = max((n for n in lengths if cells_used * (pulses - n + 1) >= 3 * n * elements), default=0)
+    length = max((n for n in lengths if cells_used * (pulses - n + 1) >= 4 * n * elements), default=0)
     if not length or length * elements < 2:
         raise InputError(f"a cube of {tuple(cube.shape)} is too small to estimate the noise; give data.noise_power")
     runs = cube.unfold(1, length, 1)
@@ -39,8 +39,8 @@ def estimate_noise_power(cube: Tensor) -> float:
     count = torch.arange(1, len(values) + 1, device=values.device)
     freedom = len(runs) - (len(values) - count)
     mean = values.cumsum(0) / count
-    # Runs overlap, and measured noise is never quite white: hence the factor of two.
-    within = values <= 2 * mean * (1 + (count / freedom).sqrt()) ** 2 / 1.5
+    # The tenth on top is for overlapping runs, and for measured noise, which is never quite white.
+    within = values <= 1.1 * mean * (1 + (count / freedom).sqrt()) ** 2
     last = int(within.nonzero().max()) if within.any() else 0
     noise = (mean[last] * len(runs) / freedom[last]).item()
     if not noise > 1e-14 * values[-1]:

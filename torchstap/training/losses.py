@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.median_cfar import window_sums
+from torchstap.detection.windows import true_median
 from torchstap.model import InputError, calibration_error
 from torchstap.model.checks import check_number
 from torchstap.simulation.draws import Draws
@@ -112,19 +113,20 @@ def _check_weights(**weights: float) -> None:
 
 
 def _missed_contrast(solution: Solution, target_doppler: Tensor) -> Tensor:
-    """How far, in dB, the median CFAR's window sums at the targets stay below those that would raise false alarms."""
+    """How far, in dB, the median CFAR's statistic at the targets stays below its tail elsewhere."""
     dictionary = solution.dictionary
     grid = dictionary.doppler.to(target_doppler)
     floor = (solution.noise_power[:, None] / (dictionary.pulses * dictionary.elements)).sqrt()
-    sums = window_sums(solution, grid, grid.new_zeros(1))[..., 0] / floor[..., None]
+    sums = window_sums(solution, grid, grid.new_zeros(1))[..., 0].double() / floor[..., None]
+    statistic = sums / true_median(sums, 1).clamp_min(1)[:, None]
     clear, present = grid.abs() >= CLEAR_CELLS / dictionary.pulses, ~target_doppler.isnan()
     empty = ~present[..., None] & clear
-    # The fourth power weighs the tail, where the threshold lies.
-    background = ((sums.pow(4) * empty).sum((1, 2)) / empty.sum((1, 2)).clamp_min(1) + 1).pow(1 / 4)
+    # The sixth power weighs the tail, where the threshold lies.
+    background = ((statistic.pow(6) * empty).sum() / empty.sum().clamp_min(1) + 1).pow(1 / 6)
     nearest = (grid - target_doppler.nan_to_num()[..., None]).abs().argmin(-1, keepdim=True)
-    target = sums.gather(-1, nearest)[..., 0] + 0.5
+    shortfall = (background / (statistic.gather(-1, nearest)[..., 0] + 0.5)).square() + 0.05
     counted = present & clear[nearest[..., 0]]
-    return (10 * torch.log10((background[:, None] / target).square() + 0.03) * counted).sum() / counted.sum().clamp_min(1)
+    return (10 * shortfall.log10() * counted).sum() / counted.sum().clamp_min(1)
 
 
 def _misfit(solution: Solution, reference: Tensor) -> Tensor:

@@ -1,0 +1,9 @@
+# @package _global_
+# The Pfa that the AMF achieves without simulation. A trial is a cube of 100 range cells.
+defaults:
+  - override /study: false_alarms
+
+compare: [optimum, amf_pc, smi, iaa_amf, bp_amf, adm_amf, jie_adm_amf, base_amf, joint_amf, sbl_amf]
+sizes:
+  quick: {trials: 1, slow_trials: 1}
+  full: {trials: 8, slow_trials: 3}

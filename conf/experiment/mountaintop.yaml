@@ -1,0 +1,13 @@
+# @package _global_
+# Each method on the measured Mountaintop cube, which TORCHSTAP_DATA or study.path locates.
+defaults:
+  - override /study: measured
+
+compare: [amf_pc, smi, d3ls, iaa, bp, adm, jie_adm, base, jie_adm_amf, joint_amf, sbl_amf]
+look: 0.117
+cases:
+  as measured: {scene: {gain_error: 0, phase_error: 0}}
+  errors 0.2 added: {scene: {gain_error: 0.2, phase_error: 0.2}}
+sizes:
+  quick: {trials: 10, threshold_trials: 10, slow_trials: 1}
+  full: {trials: 40, threshold_trials: 20, slow_trials: 4}

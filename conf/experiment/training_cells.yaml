@@ -1,0 +1,18 @@
+# @package _global_
+# Every method on the paper's scene, from 1 to 60 training cells.
+compare: [optimum, amf_pc, smi, d3ls, iaa, bp, adm, jie_adm, base, iaa_amf, adm_amf, jie_adm_amf, joint_amf, sbl_amf]
+cases:
+  1 cells: {training_cells: 1}
+  2 cells: {training_cells: 2}
+  4 cells: {training_cells: 4}
+  10 cells: {training_cells: 10}
+  20 cells: {training_cells: 20}
+  60 cells: {training_cells: 60}
+study:
+  pfa: 1.0e-2
+  threshold_cells: 1
+  probes:
+    - {doppler: 0.36, snr_db: [-14, -8, 2, 18], null_band: [0.28, 0.44]}
+sizes:
+  quick: {trials: 10, threshold_trials: 10, slow_trials: 2}
+  full: {trials: 50, threshold_trials: 60, slow_trials: 6}

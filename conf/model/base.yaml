@@ -1,0 +1,10 @@
+_target_: torchstap.UnrolledJIEADM
+layers: 20
+beta: 0.03
+rho: 0.01
+tau: 0.99
+learn: [beta, tau]
+tied: false
+joint: false
+rms: 30.0
+checkpointing: false

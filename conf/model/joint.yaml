@@ -1,0 +1,3 @@
+defaults: [base, _self_]
+learn: [beta, tau, rho, dual_step, relaxation, momentum]
+joint: true

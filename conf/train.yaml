@@ -4,28 +4,29 @@ defaults:
   - radar: paper
   - data: simulated
   - loss: supervised
-  - model: base  # also sets the weights of the supervised loss
+  - model: base
   - experiment: null
   - override hydra/job_logging: none
 
+# The defaults are the recipe of the shipped model "base".
 command: train
 init: null  # a shipped model or a file to start from, which then defines the architecture
-steps: 1500
-learning_rate: 0.03
+steps: 2000
+learning_rate: 0.02
 
 batches:
-  batch_size: 3
-  steps_per_epoch: 100
+  batch_size: 2
+  steps_per_epoch: 200
   held_out_batches: 20
   workers: 0
 
 # With data=simulated: the [low, high] limits of the scenes.
 ranges:
-  cnr_db: [20, 45]
+  cnr_db: [25, 35]
   slope: [0.5, 1.5]
-  error: [0, 0.2]
-  snapshots: [4, 12]
-  target_snr_db: [-10, 0]
+  error: [0, 0.15]
+  snapshots: [8, 12]
+  target_snr_db: [-11, -4]
   target_rate: 0.3
 
 # With measured data.

@@ -1,4 +1,4 @@
 _target_: torchstap.training.SupervisedLoss
 calibration: 1.0
-fit: 1.0
-contrast: 0.0
+fit: 0.15
+contrast: 1.5

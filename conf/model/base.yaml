@@ -1,6 +1,6 @@
 _target_: torchstap.UnrolledJIEADM
 layers: 20
-beta: 0.03
+beta: 0.05
 rho: 0.01
 tau: 0.99
 learn: [beta, tau]

@@ -49,12 +49,12 @@ class SupervisedLoss:
         calibration: Weight of the calibration error.
         fit: Weight of the error of the fit against the noise-free echo.
         contrast: Weight of how little the targets stand out in the profile. A dense profile can fit
-            well, so a model for the median CFAR needs this.
+            well, so a model for the median CFAR needs this. A joint model, which is for the AMF, skips it.
     """
 
     calibration: float = 1.0
-    fit: float = 1.0
-    contrast: float = 0.0
+    fit: float = 0.15
+    contrast: float = 1.5
 
     def __post_init__(self) -> None:
         _check_weights(calibration=self.calibration, fit=self.fit, contrast=self.contrast)
@@ -66,7 +66,7 @@ class SupervisedLoss:
         terms = {"calibration": self.calibration * _mean_db(calibration_error(batch.gain_phase, solution.gain_phase))}
         if self.fit:
             terms["fit"] = self.fit * _mean_db(_misfit(solution, batch.gain_phase[:, None, None] * batch.signal))
-        if self.contrast:
+        if self.contrast and not model.joint:
             terms["contrast"] = self.contrast * _missed_contrast(solution, batch.target_doppler)
         return terms
 

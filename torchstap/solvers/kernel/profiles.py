@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from torchstap.solvers.kernel.products import times, transposed_times, transposed_times_planes
@@ -115,78 +116,86 @@ def _extrapolate(profile: NDArray, last: NDArray, momentum: float, out: NDArray)
 
 
 @inlined
-def _descend(work: Profiles, factors: Factors, strip: int, momentum: float, trial: NDArray) -> None:
+def _temporal_adjoint(work: Profiles, factors: Factors, strip: int, momentum: float, trial: NDArray) -> None:
     """trial = α + the temporal adjoint of the strip's rows."""
     start = work.profile[strip]
     if len(work.last_profile):
         _extrapolate(start, work.last_profile[strip], momentum, trial)
         start = trial
-    cosines, column = (len(work.rows) + 1) // 2, strip * lanes(trial)
-    transposed_times_planes(factors.to_pairs[:cosines], work.rows[:cosines, :, column:], start[0], trial[0])
-    transposed_times_planes(factors.to_pairs[cosines:], work.rows[cosines:, :, column:], start[1], trial[1])
+    cosines = (len(work.rows) + 1) // 2
+    transposed_times_planes(factors.to_pairs[:cosines], work.rows[:cosines], start[0], trial[0], 0)
+    transposed_times_planes(factors.to_pairs[cosines:], work.rows[cosines:], start[1], trial[1], 0)
+
+
+@inlined
+def _spatial_adjoint(work: Profiles, factors: Factors, mirrored: NDArray, strip: int) -> None:
+    """Fill the rows of `strip` from its snapshots."""
+    rows, first = work.flat_rows, work.owners[strip, 0]
+    for snapshot in range(first, work.owners[strip, 1]):
+        samples = mirrored[:, snapshot * len(rows) :]
+        steering = factors.to_bins[:, (strip + 1) * lanes(rows) - snapshot * work.stride :]
+        if snapshot == first:
+            transposed_times(samples, steering, None, rows, 0)
+        else:
+            transposed_times(samples, steering, rows, rows, 0)
+
+
+@inlined
+def _trial(work: Profiles, factors: Factors, mirrored: NDArray, strip: int, momentum: float, slot: int) -> None:
+    """trial[slot] = α + Φᴴ mirrored, on one strip."""
+    _spatial_adjoint(work, factors, mirrored, strip)
+    _temporal_adjoint(work, factors, strip, momentum, work.trial[slot])
 
 
 @inlined
 def _synthesise(work: Profiles, factors: Factors, strip: int) -> None:
-    """The strip's rows = the temporal factor times α."""
-    cosines, column, profile = (len(work.rows) + 1) // 2, strip * lanes(work.rows), work.profile[strip]
-    transposed_times_planes(factors.from_pairs[:, :cosines], profile[0], None, work.rows[:cosines, :, column:])
-    transposed_times_planes(factors.from_pairs[:, cosines:], profile[1], None, work.rows[cosines:, :, column:])
+    """Add the strip's part of Φα to the elements of its snapshots."""
+    cosines, profile, rows = (len(work.rows) + 1) // 2, work.profile[strip], work.flat_rows
+    transposed_times_planes(factors.from_pairs[:, :cosines], profile[0], None, work.rows[:cosines], 0)
+    transposed_times_planes(factors.from_pairs[:, cosines:], profile[1], None, work.rows[cosines:], 0)
+    for snapshot in range(work.owners[strip, 0], work.owners[strip, 1]):
+        first_bin = strip * lanes(rows) - snapshot * work.stride
+        for vector in range(len(factors.from_bins)):
+            steering = factors.from_bins[vector][max(first_bin, 0) : first_bin + lanes(rows)]
+            elements = work.elements[snapshot, vector]
+            if first_bin <= 0:
+                times(rows, steering, None, elements, -first_bin)
+            else:
+                times(rows, steering, elements, elements, 0)
 
 
-@inlined
-def _elements_to_bins(work: Profiles, factors: Factors, mirrored: NDArray, snapshot: int) -> None:
-    """The spatial adjoint. Its last vector overhangs with zeros, which the next snapshot overwrites."""
-    samples = mirrored[:, snapshot * len(work.flat_rows) :]
-    for first in range(0, factors.to_bins.shape[1], lanes(mirrored)):
-        out = work.flat_rows[:, snapshot * work.stride + first :]
-        transposed_times(samples, factors.to_bins[:, first:], None, out)
-
-
-@inlined
-def _bins_to_elements(work: Profiles, factors: Factors, mirrored: NDArray, snapshot: int) -> None:
-    """The spatial factor."""
-    rows = work.flat_rows[:, snapshot * work.stride :]
-    for first in range(0, factors.from_bins.shape[1], lanes(mirrored)):
-        times(rows, factors.from_bins[:, first:], None, work.elements[:, first:])
-    for m in range(len(mirrored)):
-        out = mirrored[m, snapshot * len(rows) :]
-        for i in range(0, len(rows), 2):
-            out[i], out[i + 1] = work.elements[i, m], work.elements[i + 1, m]
+@compiled
+def _collect(work: Profiles, mirrored: NDArray) -> None:
+    """Transpose the elements into `mirrored`."""
+    width, samples = lanes(mirrored), len(work.flat_rows)
+    for snapshot in range(work.snapshots):
+        for m in range(len(mirrored)):
+            source, out = work.elements[snapshot, m // width, :, m % width], mirrored[m, snapshot * samples :]
+            for i in range(samples // 2):
+                out[2 * i], out[2 * i + 1] = source[2 * i], source[2 * i + 1]
 
 
 @compiled
 def update_profiles(work: Profiles, factors: Factors, mirrored: NDArray, parameters: NDArray, measure: bool) -> None:
-    """α ← soft(α + Φᴴ mirrored, τ/β), then mirrored ← Φα. Each snapshot is done while its rows are cached."""
-    threshold, momentum = parameters[2] / parameters[0], parameters[5]
-    entered = left = 0
+    """α ← soft(α + Φᴴ mirrored, τ/β), then mirrored ← Φα."""
     for strip in range(len(work.profile)):
-        end = (strip + 1) * lanes(mirrored)
-        while entered < work.snapshots and entered * work.stride < end:
-            _elements_to_bins(work, factors, mirrored, entered)
-            entered += 1
-        _descend(work, factors, strip, momentum, work.trial[0])
-        _shrink(work, factors, strip, threshold, measure)
+        _trial(work, factors, mirrored, strip, parameters[5], np.intp(0))
+        _shrink(work, factors, strip, parameters[2] / parameters[0], measure)
         _synthesise(work, factors, strip)
-        while left < work.snapshots and (left + 1) * work.stride <= end:
-            _bins_to_elements(work, factors, mirrored, left)
-            left += 1
+    _collect(work, mirrored)
 
 
 @compiled
 def update_profiles_jointly(work: Profiles, factors: Factors, mirrored: NDArray, parameters: NDArray) -> None:
     """`update_profiles` with joint shrinkage, which needs the same strip of every snapshot at once."""
     spacing = work.stride // lanes(mirrored)
-    for snapshot in range(work.snapshots):
-        _elements_to_bins(work, factors, mirrored, snapshot)
     for first in range(spacing):
         for snapshot in range(work.snapshots):
-            _descend(work, factors, first + snapshot * spacing, parameters[5], work.trial[snapshot])
+            _trial(work, factors, mirrored, first + snapshot * spacing, parameters[5], snapshot)
         _shrink_jointly(work, first, spacing, parameters[2] / parameters[0])
         for snapshot in range(work.snapshots):
             _synthesise(work, factors, first + snapshot * spacing)
-    for snapshot in range(work.snapshots):
-        _bins_to_elements(work, factors, mirrored, snapshot)
+    _collect(work, mirrored)
 
 
 @compiled
@@ -205,13 +214,12 @@ def sum_norms(work: Profiles, which: int) -> float:
 @compiled
 def write_profiles(work: Profiles, phase: NDArray, out: NDArray) -> None:
     """Unpair α into `out` (snapshots, Nd, Ns), turned by `phase`."""
-    width, (snapshots, doppler_bins, spatial_bins) = lanes(work.profile), out.shape
+    width, (_, doppler_bins, spatial_bins) = lanes(work.profile), out.shape
     for strip in range(len(work.profile)):
         for pair in range(work.trial.shape[2]):
             _store_pair(work.trial[0], pair, _butterfly(_load_pair(work.profile[strip], pair)))
-        column = strip * width
-        for snapshot in range(column // work.stride, min((column + width - 1) // work.stride + 1, snapshots)):
-            offset = snapshot * work.stride - column
+        for snapshot in range(work.owners[strip, 0], work.owners[strip, 1]):
+            offset = snapshot * work.stride - strip * width
             first, last = max(-offset, 0), min(width - offset, spatial_bins)
             for row in range(doppler_bins):
                 pair = row - doppler_bins // 2

@@ -20,8 +20,8 @@ class Factors(NamedTuple):
         to_pairs: (N, P), cosines above sines.
         from_pairs: (P, N), its transpose, counting each Doppler bin of a pair.
         bins_in_pair: (P,): 2, or 1 at Doppler 0 and −0.5, which are their own partners.
-        to_bins: (M, Ns), cos + sin.
-        from_bins: (Ns, M), its transpose.
+        to_bins: (M, W + Ns + W), cos + sin, between zeros for a strip that overhangs the snapshot.
+        from_bins: (vectors of elements, Ns, W), its transpose.
     """
 
     to_pairs: NDArray
@@ -61,10 +61,11 @@ class Profiles(NamedTuple):
         profile: α, (strips, sum or difference, P, real or imaginary, W).
         last_profile: α one iteration earlier, if there is momentum.
         trial: α before shrinkage, for the strips that shrink together.
-        rows: (N, 2, columns), between the temporal and the spatial factor.
-        flat_rows: The same memory as (2N, columns).
-        elements: (2N, M), one snapshot out of the spatial factor.
+        rows: (N, 2, W), one strip between the temporal and the spatial factor.
+        flat_rows: The same memory as (2N, W).
+        elements: (snapshots, vectors of elements, 2N, W), what comes out of the spatial factor.
         norms: (2, columns), ‖α‖² and ‖Δα‖² by column.
+        owners: (strips, 2), the range of snapshots that have columns in each strip.
     """
 
     profile: NDArray
@@ -74,6 +75,7 @@ class Profiles(NamedTuple):
     flat_rows: NDArray
     elements: NDArray
     norms: NDArray
+    owners: NDArray
     stride: int
     snapshots: int
 
@@ -102,13 +104,14 @@ def make_factors(sizes: tuple[int, int, int, int], dtype: np.dtype) -> Factors:
     bins_in_pair = torch.where(2 * pair % doppler_bins == 0, 1.0, 2.0)
     temporal = (pulse_basis(pulses) @ centred_steering(pair / doppler_bins, pulses)).real / math.sqrt(doppler_bins)
     spatial = centred_steering(frequency_grid(spatial_bins), elements) / math.sqrt(spatial_bins)
-    hartley = spatial.real + spatial.imag
+    hartley, width = spatial.real + spatial.imag, VECTOR_BYTES // dtype.itemsize
+    from_bins = torch.nn.functional.pad(hartley.T, (0, -elements % width)).unflatten(1, (-1, width)).transpose(0, 1)
     return Factors(
         _padded(temporal, dtype),
         _padded((temporal * bins_in_pair).T, dtype),
         bins_in_pair.numpy().astype(dtype),
-        _padded(hartley, dtype),
-        _padded(hartley.T, dtype),
+        _padded(torch.nn.functional.pad(hartley, (width, width)), dtype),
+        _padded(from_bins.flatten(0, 1), dtype).reshape(from_bins.shape),
     )
 
 
@@ -120,8 +123,8 @@ def allocate(
     stride = _whole_vectors(spatial_bins, dtype) if joint else spatial_bins
     strips = -(-snapshots * stride // width)
     strip = (2, doppler_bins // 2 + 1, 2, width)
-    # A spare strip takes the last snapshot's overhang; an odd count spreads the rows over the cache's sets.
-    rows = aligned_zeros(dtype, pulses, 2, ((strips + 1) | 1) * width)
+    rows = aligned_zeros(dtype, pulses, 2, width)
+    first = width * np.arange(strips)
     samples = _whole_vectors(2 * snapshots * pulses, dtype)
     return Snapshots(*aligned_zeros(dtype, len(Snapshots._fields), elements, samples)), Profiles(
         profile=aligned_zeros(dtype, strips, *strip),
@@ -129,8 +132,9 @@ def allocate(
         trial=aligned_zeros(dtype, snapshots if joint else 1, *strip),
         rows=rows,
         flat_rows=rows.reshape(2 * pulses, -1),
-        elements=aligned_zeros(dtype, 2 * pulses, _whole_vectors(elements, dtype)),
+        elements=aligned_zeros(dtype, snapshots, -(-elements // width), 2 * pulses, width),
         norms=aligned_zeros(dtype, 2, strips * width),
+        owners=np.stack([first // stride, np.minimum((first + width - 1) // stride + 1, snapshots)], 1),
         stride=stride,
         snapshots=snapshots,
     )

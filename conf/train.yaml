@@ -28,6 +28,7 @@ ranges:
   snapshots: [8, 12]
   target_snr_db: [-11, -4]
   target_rate: 0.3
+  stress_rate: 0.15  # the share of scenes from far wider limits, which keep the model stable
 
 # With measured data.
 cells:

@@ -14,3 +14,4 @@ ranges:
   snapshots: [4, 16]
   target_snr_db: [-10, 10]
   target_rate: 0.1
+  stress_rate: 0.25

@@ -15,7 +15,11 @@ from torchstap.simulation import Scene
 
 def plain(section: Any) -> Any:
     """A config section as dicts and lists."""
-    return OmegaConf.to_container(section, resolve=True, throw_on_missing=True) if OmegaConf.is_config(section) else section
+    return (
+        OmegaConf.to_container(section, resolve=True, throw_on_missing=True)
+        if OmegaConf.is_config(section)
+        else section
+    )
 
 
 def factory(section: DictConfig | dict[str, Any], name: str) -> Callable[..., Any]:

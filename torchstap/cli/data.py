@@ -58,7 +58,9 @@ def _with_radar(cube: Cube, values: dict) -> Cube:
     given = {key: value for key, value in values.items() if value is not None}
     sizes = dict(zip(("pulses", "elements"), cube.samples.shape[1:], strict=True))
     if any(given.get(key, size) != size for key, size in sizes.items()):
-        raise InputError(f"the cube has {sizes}, which is not the radar's; check data.axes, or set radar.pulses and radar.elements")
+        raise InputError(
+            f"the cube has {sizes}, which is not the radar's; check data.axes, or set radar.pulses and radar.elements"
+        )
     if cube.radar is not None:
         return replace(cube, radar=replace(cube.radar, **given))
     if not given:

@@ -3,6 +3,7 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import torch
@@ -23,7 +24,7 @@ ROWS_SHOWN = 10
 
 @torch.no_grad()
 def run(config: DictConfig, folder: Path) -> None:
-    make_solver, detector = build.factory(config.solver, "solver"), build.factory(config.detector, "detector")()
+    make_solver, detector = (build.factory(config.solver, "solver"), build.factory(config.detector, "detector")())
     device, calibration = build.device(config), config.calibration
     known = None if calibration.path is None else read_calibration(str(calibration.path), calibration.variable)
     cubes, peaks, gains, records = data.load(config), [], [], []
@@ -37,8 +38,8 @@ def run(config: DictConfig, folder: Path) -> None:
         truth = _truth(cube)
         scene = truth.scene if truth else build.scene(config, radar={"pulses": pulses, "elements": elements})
         generator = seeded_generator(config.seed, 2, device=device)
-        options = {"gain_phase": known, "scene": scene, "truth": truth, "generator": generator}
-        found = detect(cube.samples, solver, detector, progress=config.progress, **options)  # type: ignore[arg-type]
+        options: dict[str, Any] = {"gain_phase": known, "scene": scene, "truth": truth, "generator": generator}
+        found = detect(cube.samples, solver, detector, progress=config.progress, **options)
 
         peaks.append(_peak_table(found, cube.radar).assign(cpi=number))
         gains.append(_gain_table(found.gain_phase).assign(cpi=number))
@@ -71,7 +72,11 @@ def _peak_table(found: Detections, radar: Radar | None) -> pd.DataFrame:
     table = pd.DataFrame(found.peaks, columns=list(Detection._fields))
     if radar is not None:
         cell, doppler, spatial = torch.tensor([peak[:3] for peak in found.peaks]).double().view(-1, 3).T
-        physical = {"range_m": radar.range(cell), "velocity_mps": radar.velocity(doppler), "angle_deg": radar.angle(spatial)}
+        physical = {
+            "range_m": radar.range(cell),
+            "velocity_mps": radar.velocity(doppler),
+            "angle_deg": radar.angle(spatial),
+        }
         table = table.assign(**{name: values.numpy() for name, values in physical.items() if values is not None})
     return table
 
@@ -100,7 +105,10 @@ def _draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: s
     live = (gain_phase != 0).to(gain_phase)
     if torch.equal(gain_phase, live):  # Nothing was calibrated, so show what that would have changed.
         nearby = cube.samples[max(0, cell - 5) : cell + 6]
-        gain_phase, source = JIEADM(solver.dictionary, noise_power=solver.noise_power)(nearby, live).gain_phase, " by JIE-ADM"
+        gain_phase, source = (
+            JIEADM(solver.dictionary, noise_power=solver.noise_power)(nearby, live).gain_phase,
+            " by JIE-ADM",
+        )
     recover, snapshot = ADM(solver.dictionary, noise_power=solver.noise_power), cube.samples[cell, None]
     profiles = {
         f"Cell {cell}, not calibrated": recover(snapshot, live).profile[0],

@@ -25,7 +25,9 @@ def describe(error: BaseException, command: str, arguments: list[str]) -> str | 
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, choice = error.missing_cfg_file.rpartition("/")
         options = error.options or []
-        return f"there is no {group} '{choice}'" + (suggestion(choice, options) or f"; choose from {', '.join(options)}")
+        return f"there is no {group} '{choice}'" + (
+            suggestion(choice, options) or f"; choose from {', '.join(options)}"
+        )
     if isinstance(error, HydraException) and (match := re.match(r"Could not override '(.+?)'", str(error))):
         return _unknown_key(match[1], command, arguments)
     if isinstance(error, HydraException | OmegaConfBaseException):

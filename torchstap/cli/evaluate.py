@@ -57,7 +57,7 @@ def _method(config: DictConfig, name: str, entry: dict[str, Any]) -> Method:
     settings = {part: entry[part] | entry.get(f"{part}_options", {}) for part in ("solver", "detector")}
     if config.compare is not None:
         settings["detector"]["spatial"] = build.plain(config.look)
-    solver, detector = build.factory(settings["solver"], "solver"), build.factory(settings["detector"], "detector")()
+    solver, detector = (build.factory(settings["solver"], "solver"), build.factory(settings["detector"], "detector")())
     weights = Path(str(settings["solver"].get("name")))
     if weights.is_file():  # Retraining into the same file makes another method.
         settings["weights"] = hashlib.sha256(weights.read_bytes()).hexdigest()[:12]

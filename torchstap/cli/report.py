@@ -43,7 +43,11 @@ def write(report: Report, out: Path) -> None:
         for name, figure in plots.study_figures(report.kind, report.tables):
             plots.save(figure, out / name)
     if (summary := report.tables.get("summary")) is not None:
-        print(summary[[name for name in SHOWN if name in summary]].to_string(index=False, float_format="{:.3g}".format, na_rep=""))
+        print(
+            summary[[name for name in SHOWN if name in summary]].to_string(
+                index=False, float_format="{:.3g}".format, na_rep=""
+            )
+        )
         for note, rows in summary[summary.note != ""].groupby("note") if "note" in summary else ():
             print(f"Note, for {', '.join(rows.method.unique())}: {note}")
     for line in report.missing:

@@ -49,7 +49,11 @@ def _batches(config: DictConfig) -> tuple[Batches, int, int]:
     options = build.plain(config.batches) | {"seed": config.seed}
     if config.data.source == "simulated":
         radar = Radar(**build.plain(config.radar))
-        return SimulatedScenes(radar, SceneRanges(**build.plain(config.ranges)), **options), radar.pulses, radar.elements
+        return (
+            SimulatedScenes(radar, SceneRanges(**build.plain(config.ranges)), **options),
+            radar.pulses,
+            radar.elements,
+        )
     cube, *others = data.load(config)
     if others:
         raise InputError(f"fine-tuning takes one CPI, and the file holds {len(others) + 1}")

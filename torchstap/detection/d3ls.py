@@ -47,7 +47,9 @@ class D3LS(Detector):
 
     def _subaperture(self, pulses: int, elements: int) -> tuple[int, int]:
         sizes = self.subaperture or (int(0.8 * pulses), int(0.8 * elements))
-        if len(sizes) != 2 or not (check_count("subaperture", sizes[0]) < pulses and check_count("subaperture", sizes[1]) < elements):
+        if len(sizes) != 2 or not (
+            check_count("subaperture", sizes[0]) < pulses and check_count("subaperture", sizes[1]) < elements
+        ):
             raise InputError(f"subaperture must be two sizes below ({pulses}, {elements}), got {list(sizes)}")
         return sizes[0], sizes[1]
 
@@ -88,5 +90,7 @@ def _cancel(aligned: Tensor, rows: int, columns: int, loading: float) -> Tensor:
     # (EᴴE + loading · I)⁻¹ 1, through the smaller matrix EEᴴ.
     normal = equations @ equations.mH
     normal.diagonal(0, 1, 2).add_(loading * equations.shape[1])
-    weights = 1 - (equations.mH @ torch.cholesky_solve(equations.sum(2, keepdim=True), torch.linalg.cholesky(normal)))[..., 0]
+    weights = (
+        1 - (equations.mH @ torch.cholesky_solve(equations.sum(2, keepdim=True), torch.linalg.cholesky(normal)))[..., 0]
+    )
     return (weights * subapertures(aligned).mean(1)).sum(1) / weights.sum(1)

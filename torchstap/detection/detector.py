@@ -98,8 +98,9 @@ class Detector:
     def looks(self) -> Tensor:
         """`spatial` as a tensor (S,)."""
         values = self.spatial.tolist() if hasattr(self.spatial, "tolist") else self.spatial
-        several = isinstance(values, Sequence) and not isinstance(values, str)
-        checked = [check_frequency("spatial", value) for value in (values if several else [values])]  # type: ignore[union-attr]
+        checked = [
+            check_frequency("spatial", value) for value in (values if isinstance(values, list | tuple) else [values])
+        ]
         return torch.tensor(checked, dtype=torch.float64)
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:

@@ -84,7 +84,10 @@ class MedianCFAR(Detector):
 
 def block_size(solver: Solver, dtype: torch.dtype) -> int:
     """The most range cells to recover together. Slow solvers take few, so that progress shows."""
-    return max(1, min(16 if solver.dense else MOST_CELLS_IN_BLOCK, int(BLOCK_BYTES / dtype.itemsize / solver.dictionary.columns)))
+    return max(
+        1,
+        min(16 if solver.dense else MOST_CELLS_IN_BLOCK, int(BLOCK_BYTES / dtype.itemsize / solver.dictionary.columns)),
+    )
 
 
 def window_sums(solution: Solution, doppler: Tensor, spatial: Tensor) -> Tensor:
@@ -110,7 +113,9 @@ def window_centroids(solution: Solution, spatial: Tensor) -> Tensor:
     doppler_offset = (along * wrap(grid - grid[:, None]).to(along)) @ rows / sums
     spatial_offset = along @ (magnitude @ (across * wrap(columns - spatial[:, None]).to(across)).T) / sums
     centroids = wrap(torch.stack([grid[:, None].to(rows) + doppler_offset, spatial.to(rows) + spatial_offset], -1))
-    moved = (torch.arange(len(grid), device=grid.device)[:, None] + (doppler_offset * len(grid)).round().long()) % len(grid)
+    moved = (torch.arange(len(grid), device=grid.device)[:, None] + (doppler_offset * len(grid)).round().long()) % len(
+        grid
+    )
     return centroids.gather(1, moved[..., None].expand_as(centroids))
 
 

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from torchstap.detection.median_cfar import MedianCFAR
 from torchstap.detection.peaks import find_peaks
 from torchstap.detection.thresholds import simulated_thresholds
 from torchstap.detection.windows import training_indices
+from torchstap.io import estimate_noise_power
 from torchstap.model import DataWarning, Dictionary, InputError, Radar, remove_ramp
 from torchstap.model.checks import check_complex, check_finite
 from torchstap.simulation import Scene, Simulation, seeded_generator
@@ -119,10 +121,11 @@ def detect(
     _check_phases(estimate, known)
 
     threshold, source = _threshold(statistic[kept], solver, detector, scene, generator, progress)
-    peaks = [
-        Detection(cell, *position[cell, row, look].tolist(), statistic[cell, row, look].item(), threshold[row, look].item())  # type: ignore[call-arg]
-        for cell, row, look in find_peaks(statistic, threshold, dictionary, looks).tolist()
-    ]
+    peaks = []
+    for cell, row, look in find_peaks(statistic, threshold, dictionary, looks).tolist():
+        at_doppler, at_spatial = position[cell, row, look].tolist()
+        levels = statistic[cell, row, look].item(), threshold[row, look].item()
+        peaks.append(Detection(cell, at_doppler, at_spatial, *levels))
     return Detections(peaks, statistic, threshold, source, doppler, looks, estimate)
 
 
@@ -133,15 +136,27 @@ def _cells_with_data(cube: Tensor, noise_power: float) -> Tensor:
         warnings.warn("the cube is all zero", DataWarning, stacklevel=4)
         return power == 0
     typical = power[power > 0].median().item()
-    if typical < 0.25:
-        message = f"the data's power is only {typical:.1e} times noise_power ({noise_power:g}), so targets are missed"
-        warnings.warn(f"{message}; give the noise power in the data's units", DataWarning, stacklevel=4)
+    _check_noise_power(cube, noise_power, typical)
     kept = power > BLANK_POWER * min(1.0, typical)
     if not kept.all():
         blank = (~kept).nonzero().flatten().tolist()
         message = f"{len(blank)} blanked range cells, between {blank[0]} and {blank[-1]}, are skipped"
         warnings.warn(message, DataWarning, stacklevel=4)
     return kept
+
+
+def _check_noise_power(cube: Tensor, noise_power: float, typical: float) -> None:
+    """Warn if `noise_power` is plainly in other units. `typical` is a cell's power over it."""
+    advice = f"times noise_power ({noise_power:g}), so %s; give the noise power in the data's units"
+    if typical < 0.25:
+        warnings.warn(
+            f"the data's power is only {typical:.1e} {advice % 'targets are missed'}", DataWarning, stacklevel=5
+        )
+        return
+    with suppress(InputError):  # Some cubes are too small to tell.
+        if (floor := estimate_noise_power(cube) / noise_power) > 10:
+            message = f"the data's noise floor is {floor:.1e} {advice % 'noise is taken for targets'}"
+            warnings.warn(message, DataWarning, stacklevel=5)
 
 
 def _without_dead_channels(cube: Tensor, noise_power: float, gain_phase: Tensor | None, needed: bool) -> Tensor | None:
@@ -185,7 +200,7 @@ def _threshold(
         return torch.full_like(statistic[0], detector.threshold_db), f"{detector.threshold_db:g} dB, as given"
     thresholds = detector.thresholds_from(statistic)
     if thresholds is not None:
-        return thresholds, f"for Pfa {detector.pfa:g}, from each Doppler bin's level along range, without simulation"
+        return (thresholds, f"for Pfa {detector.pfa:g}, from each Doppler bin's level along range, without simulation")
     null = torch.cat(list(_null_statistics(statistic, solver, detector, scene, generator, progress)))
     thresholds, raised = simulated_thresholds(null, detector.pfa)
     if thresholds.min() == math.inf:

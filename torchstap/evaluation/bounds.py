@@ -24,10 +24,19 @@ def calibration_bound(scene: Scene, snapshots: int) -> float:
     # With E selecting an element, ∂R is EA + AE for its log-gain and j(EA − AE) for its phase.
     # The Fisher information L · tr(R⁻¹ ∂R R⁻¹ ∂R′) then comes from two kinds of trace.
     straight, crossed = by_element(passed * passed.T).real, by_element(inverse * (echo @ passed).T)
-    information = 2 * check_count("snapshots", snapshots) * torch.cat(
-        [torch.cat([crossed.real + straight, -crossed.imag], 1), torch.cat([crossed.imag, crossed.real - straight], 1)]
+    information = (
+        2
+        * check_count("snapshots", snapshots)
+        * torch.cat(
+            [
+                torch.cat([crossed.real + straight, -crossed.imag], 1),
+                torch.cat([crossed.imag, crossed.real - straight], 1),
+            ]
+        )
     )
     ones, position = torch.ones(elements, dtype=torch.float64), torch.arange(elements, dtype=torch.float64)
     unknowable = torch.block_diag(ones[:, None], torch.stack([ones, position], 1))
     projector = torch.eye(2 * elements) - unknowable @ torch.linalg.pinv(unknowable)
-    return (projector @ torch.linalg.pinv(information, rtol=1e-12, hermitian=True) @ projector).trace().item() / elements
+    return (
+        projector @ torch.linalg.pinv(information, rtol=1e-12, hermitian=True) @ projector
+    ).trace().item() / elements

@@ -96,7 +96,10 @@ class DetectionStudy(Study):
         empty = self.check_cells if planting else self.threshold_cells
         windows, gain_phase, amplitudes = self.draw(case, solver, detector, block, empty)
         frequencies = sorted({f for probe in self.probes for f in (probe.doppler, *probe.null_frequencies())})
-        doppler, look = torch.tensor(frequencies, dtype=torch.float64, device=self.device), detector.looks[:1].to(self.device)
+        doppler, look = (
+            torch.tensor(frequencies, dtype=torch.float64, device=self.device),
+            detector.looks[:1].to(self.device),
+        )
         rows = [frequencies.index(probe.doppler) for probe in self.probes]
         steering = gain_phase[:, None, None] * space_time_steering(doppler[rows], look, *windows.cells.shape[2:])
         planted = [(index, snr) for index, probe in enumerate(self.probes) for snr in probe.snr_db if planting]
@@ -134,14 +137,14 @@ class DetectionStudy(Study):
             target, first = test["target"][:, first : first + len(probe.snr_db)], first + len(probe.snr_db)
             row = {"doppler": probe.doppler, "training_cells": test["training_cells"][0]}
             row |= self._operating_point(probe, null, check, target) | self.quality(case, test, index)
-            yield "summary", row | {"seconds_per_trial": np.median(test["seconds"]), "note": self._caveat(null)}
+            yield ("summary", row | {"seconds_per_trial": np.median(test["seconds"]), "note": self._caveat(null)})
             for pfa in sorted({self.pfa, *(pfa for pfa in ROC_PFA if pfa * null.size >= 1)}):
                 threshold = _threshold(null, pfa)
                 achieved = intervals.proportion(check > threshold).columns("achieved_pfa")
                 for snr, values in zip(probe.snr_db, target.T, strict=True):
                     point = {"doppler": probe.doppler, "snr_db": snr, "pfa": pfa, "trials": len(values)}
                     point |= intervals.proportion(values > threshold).columns("pd")
-                    yield "roc", point | achieved | {"false_alarms_behind_threshold": math.floor(pfa * null.size)}
+                    yield ("roc", point | achieved | {"false_alarms_behind_threshold": math.floor(pfa * null.size)})
                     if pfa == self.pfa:
                         yield "pd", point
 
@@ -175,7 +178,7 @@ class DetectionStudy(Study):
 
     def _caveat(self, null: NDArray) -> str:
         if _threshold(null, self.pfa) == math.inf:
-            return f"cannot reach Pfa {self.pfa:g}: {np.isposinf(null).mean():.1%} of target-free statistics are infinite"
+            return f"cannot reach Pfa {self.pfa:g}: {np.isposinf(null).mean():.1%} of null statistics are infinite"
         if self.pfa * null.size < FEWEST_FALSE_ALARMS:
             needed = math.ceil(FEWEST_FALSE_ALARMS / self.pfa)
             return f"too few trials for Pfa {self.pfa:g}: {null.size:,} target-free cells, and {needed:,} are needed"

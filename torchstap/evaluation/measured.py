@@ -91,7 +91,7 @@ class MeasuredStudy(DetectionStudy):
         yield from super().summarise(case, results)
         if "scan" in results:
             target, rival, cell = (results["scan"][name][0] for name in ("target", "rival", "rival_cell"))
-            yield "margin", {"target_db": target, "rival_db": rival, "rival_cell": cell, "margin_db": target - rival}
+            yield ("margin", {"target_db": target, "rival_db": rival, "rival_cell": cell, "margin_db": target - rival})
 
     def quality(self, case: Case, test: Arrays, probe: int) -> dict[str, float]:
         return {}

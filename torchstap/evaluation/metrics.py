@@ -15,5 +15,7 @@ def sinr_loss(weights: Tensor, steering: Tensor, covariance: Tensor) -> Tensor:
         covariance: The true interference, (..., NM, NM).
     """
     w, s = (vectors.flatten(-2).mT.to(covariance) for vectors in (weights, steering))
-    achieved = squared_magnitude(torch.linalg.vecdot(w, s, dim=-2)) / torch.linalg.vecdot(w, covariance @ w, dim=-2).real
+    achieved = (
+        squared_magnitude(torch.linalg.vecdot(w, s, dim=-2)) / torch.linalg.vecdot(w, covariance @ w, dim=-2).real
+    )
     return achieved / torch.linalg.vecdot(s, torch.linalg.solve(covariance, s), dim=-2).real

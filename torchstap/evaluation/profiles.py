@@ -55,7 +55,11 @@ class ProfileStudy(Study):
             row[f"target_at_{target.item():g}_db"] = np.median(level[:, near(target, 0 * target, 0.5)].max(1))
         yield "summary", row
         for i, j in np.argwhere(level[0] > FAINTEST_DB):
-            point = {"doppler": doppler[i].item(), "spatial": spatial[j].item(), "level_db": round(float(level[0, i, j]), 1)}
+            point = {
+                "doppler": doppler[i].item(),
+                "spatial": spatial[j].item(),
+                "level_db": round(float(level[0, i, j]), 1),
+            }
             yield "profile", point | {"doppler_bins": len(doppler), "spatial_bins": len(spatial)}
         for target in targets.tolist():
             yield "targets", {"doppler": target}

@@ -15,14 +15,15 @@ from torchstap.evaluation.false_alarms import FalseAlarmStudy
 from torchstap.evaluation.filters import FilterStudy
 from torchstap.evaluation.measured import MeasuredStudy
 from torchstap.evaluation.profiles import ProfileStudy
-from torchstap.evaluation.study import Arrays, Case, Study
+from torchstap.evaluation.study import Arrays, Block, Case, Study
 from torchstap.evaluation.timing import TimingStudy
 from torchstap.model import InputError
 from torchstap.simulation import Scene
 
 # A stored study names its kind and not a class to import, so that no file can run code.
 STUDIES: dict[str, type[Study]] = {
-    study.kind: study for study in (DetectionStudy, MeasuredStudy, ProfileStudy, TimingStudy, FilterStudy, FalseAlarmStudy)
+    study.kind: study
+    for study in (DetectionStudy, MeasuredStudy, ProfileStudy, TimingStudy, FilterStudy, FalseAlarmStudy)
 }
 
 
@@ -51,16 +52,13 @@ class _Gathered:
 
     def results(self) -> dict[str, Arrays]:
         # Jobs with different numbers of trials can hold the same block at two sizes; the larger comes last.
-        paths = {
-            (stream, int(first)): path
-            for stream, first, _, path in sorted(
-                (*name.split("-")[:2], int(name.split("-")[2]), path) for name, path in self.blocks.items() if path
-            )
-        }
+        finished = sorted((Block.parse(name), path) for name, path in self.blocks.items() if path)
         streams = defaultdict(list)
-        for (stream, _), path in paths.items():
+        for (stream, _), path in {block[:2]: path for block, path in finished}.items():
             streams[stream].append(store.read_block(path))
-        return {s: {name: np.concatenate([b[name] for b in blocks]) for name in blocks[0]} for s, blocks in streams.items()}
+        return {
+            s: {name: np.concatenate([b[name] for b in blocks]) for name in blocks[0]} for s, blocks in streams.items()
+        }
 
 
 def merge(folder: str | Path) -> Report:
@@ -80,7 +78,9 @@ def merge(folder: str | Path) -> Report:
         for name, values in manifest["cases"].items():
             case = Case(name, **values | {"scene": Scene.from_dict(values["scene"])})
             for method, entry in manifest["methods"].items():
-                blocks = gathered.setdefault((case_labels[job, name], method_labels[job, method]), _Gathered(study, case)).blocks
+                blocks = gathered.setdefault(
+                    (case_labels[job, name], method_labels[job, method]), _Gathered(study, case)
+                ).blocks
                 for block in entry["blocks"]:
                     path = store.block_path(job, name, method, block)
                     blocks[block] = blocks.get(block) or (path if path.exists() else None)

@@ -50,7 +50,8 @@ def run_study(
         "cases": {case.name: {k: v for k, v in asdict(case).items() if k != "name"} for case in cases},
         "methods": {
             method.name: {
-                "settings": method.settings or dict(zip(("solver", "detector"), map(repr, built[cases[0].name, method.name]), strict=True)),
+                "settings": method.settings
+                or dict(zip(("solver", "detector"), map(repr, built[cases[0].name, method.name]), strict=True)),
                 "blocks": [str(block) for block in study.blocks(method)],
             }
             for method in methods

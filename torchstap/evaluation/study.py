@@ -34,6 +34,11 @@ class Block(NamedTuple):
     def __str__(self) -> str:
         return f"{self.stream}-{self.first:07d}-{self.size}"
 
+    @classmethod
+    def parse(cls, name: str) -> "Block":
+        stream, first, size = name.split("-")
+        return cls(stream, int(first), int(size))
+
 
 @dataclass(frozen=True)
 class Case:
@@ -73,7 +78,9 @@ class Method:
     settings: Mapping[str, Any] | None = None
 
     def build(self, case: Case, device: str) -> tuple[Solver, Detector]:
-        dictionary = Dictionary(case.scene.radar.pulses, case.scene.radar.elements, case.doppler_bins, case.spatial_bins)
+        dictionary = Dictionary(
+            case.scene.radar.pulses, case.scene.radar.elements, case.doppler_bins, case.spatial_bins
+        )
         solver = self.solver(dictionary, noise_power=case.scene.noise_power).to(device)
         detector = replace(self.detector, training_cells=case.training_cells or self.detector.training_cells)
         detector.check(solver)

@@ -23,10 +23,15 @@ class TimingStudy(Study):
         windows, seconds = self.draw(case, solver, detector, block).windows, []
         for trial in (0, *range(block.size)):
             start = time.perf_counter()
-            solver(windows.cells[trial], None if windows.gain_phase is None else windows.gain_phase[trial]).profile.cpu()
+            solver(
+                windows.cells[trial], None if windows.gain_phase is None else windows.gain_phase[trial]
+            ).profile.cpu()
             seconds.append(time.perf_counter() - start)
         return {"seconds": np.array(seconds[1:]), "columns": np.full(block.size, solver.dictionary.columns)}
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:
         seconds, columns = results["test"]["seconds"], results["test"]["columns"]
-        yield "summary", {"columns": columns[0], "trials": len(seconds), **intervals.median(seconds).columns("seconds")}
+        yield (
+            "summary",
+            {"columns": columns[0], "trials": len(seconds), **intervals.median(seconds).columns("seconds")},
+        )

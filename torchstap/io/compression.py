@@ -28,7 +28,9 @@ def compress(cube: Tensor, replica: Tensor) -> Tensor:
     check_complex("replica", replica, "(sample,)", (None,))
     cells = cube.shape[-3]
     if replica.ndim != 1 or len(replica) > cells or not replica.any():
-        raise InputError(f"the replica must be a non-zero vector of at most {cells} samples, got {tuple(replica.shape)}")
+        raise InputError(
+            f"the replica must be a non-zero vector of at most {cells} samples, got {tuple(replica.shape)}"
+        )
     matched = torch.fft.fft(replica / torch.linalg.vector_norm(replica), cells).conj().to(cube)
     filtered = torch.fft.ifft(torch.fft.fft(cube, dim=-3) * matched[:, None, None], dim=-3)
     return filtered[..., : cells - len(replica) + 1, :, :].contiguous()

@@ -156,7 +156,7 @@ def _arrange(path: Path, parts: list[NDArray], order: list[str]) -> Tensor:
     if "cpi" not in order:
         array, order = array[None], ["cpi", *order]
     dtype = np.complex64 if array.dtype.itemsize == 8 else np.complex128
-    return torch.from_numpy(np.require(array.transpose([order.index(axis) for axis in ORDER]), dtype, "CW"))
+    return torch.from_numpy(np.require(array.transpose([order.index(axis) for axis in ORDER]), dtype, ["C", "W"]))
 
 
 def _raw_entry(path: Path, raw: Mapping[str, Any]) -> Entry:

@@ -18,12 +18,15 @@ def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tup
     if kind in ("detection", "measured") and "summary" in tables:
         yield from _detection_figures(tables)
     if "margin" in tables:
-        yield "margin", _grid_of_numbers(tables["margin"], "margin_db", "Margin of the true target (dB)", -10, 15)
+        yield ("margin", _grid_of_numbers(tables["margin"], "margin_db", "Margin of the true target (dB)", -10, 15))
     if "profile" in tables:
-        yield "profiles", _maps(tables["profile"], -25, 25, "Amplitude over the noise (dB)", tables["targets"])
+        yield ("profiles", _maps(tables["profile"], -25, 25, "Amplitude over the noise (dB)", tables["targets"]))
     if kind == "timing":
         table = tables["summary"].assign(case="")
-        yield "run_time", _curves(table, "columns", "seconds", "Dictionary columns", "Time for one snapshot (s)", yscale="log")
+        yield (
+            "run_time",
+            _curves(table, "columns", "seconds", "Dictionary columns", "Time for one snapshot (s)", yscale="log"),
+        )
     if kind == "filters":
         yield "sinr_loss", _curves(tables["sinr_loss"], "doppler", "sinr_loss_db", DOPPLER, LOSS)
         labels = ("Eigenvalue number", "Eigenvalue over the noise (dB)")
@@ -41,12 +44,15 @@ def _detection_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str
         roc = tables["roc"].assign(case=_titles(tables["roc"], snr=True))
         yield "roc", _curves(roc, "pfa", "pd", PFA, PD, xscale="log", ylim=(-0.02, 1.02))
     elif cases <= 6:
-        yield "pd", _curves(curve.assign(case=_titles(curve)), "snr_db", "pd", SNR, f"Pd {pfa}", ylim=(-0.02, 1.02))
+        yield ("pd", _curves(curve.assign(case=_titles(curve)), "snr_db", "pd", SNR, f"Pd {pfa}", ylim=(-0.02, 1.02)))
     first = summary[summary.doppler == summary.doppler.iloc[0]]
     if summary.groupby("method").training_cells.nunique().min() == cases > 1:
         sweep = summary.assign(case=[f"Doppler {doppler:g}" for doppler in summary.doppler])
         against = ("training_cells", "Training cells")
-        yield "snr_for_half", _curves(sweep, against[0], "snr_for_half_db", against[1], f"SNR for Pd 0.5 {pfa} (dB)", xscale="log")
+        yield (
+            "snr_for_half",
+            _curves(sweep, against[0], "snr_for_half_db", against[1], f"SNR for Pd 0.5 {pfa} (dB)", xscale="log"),
+        )
         if "sinr_loss_db" in sweep:
             yield "sinr_loss", _curves(sweep, against[0], "sinr_loss_db", against[1], LOSS, xscale="log")
         yield "calibration", _calibration(first, first.training_cells, "Training cells")
@@ -94,15 +100,18 @@ def _calibration(table: pd.DataFrame, x: pd.Series, x_label: str) -> Figure:
     """Methods that know the errors, and so have none, are left out."""
     figure, (axis,) = panels(1, size=(6.0, 3.9))
     table = table.assign(x=x)
-    joined = {} if x_label else {"linestyle": ""}
+    joined: dict[str, Any] = {} if x_label else {"linestyle": ""}
     bound = table.groupby("x", sort=False).calibration_bound_db.max()
-    axis.plot(bound.index, bound, **{"color": "k", "marker": "_", "markersize": 20} | joined, label="Cramér–Rao bound")
+    axis.plot(bound.index, bound, color="k", marker="_", markersize=20, label="Cramér–Rao bound", **joined)
     for method, points in table[table.calibration_db > -90].groupby("method", sort=False):
         spread = (points[["calibration_db_low", "calibration_db_high"]].T - points.calibration_db).abs()
-        axis.errorbar(points.x, points.calibration_db, spread, elinewidth=0.6, **line_style(str(method)) | joined)
+        style = line_style(str(method)) | joined
+        axis.errorbar(points.x, points.calibration_db, spread, elinewidth=0.6, **style)
     if x_label:
         axis.set_xscale("log")
-    axis.set_xticks(list(bound.index), list(bound.index), **{} if x_label else {"rotation": 25, "ha": "right"})
+    axis.set_xticks(
+        list(bound.index), list(bound.index), rotation=0 if x_label else 25, ha="center" if x_label else "right"
+    )
     return finish(figure, [axis], x_label, CALIBRATION)
 
 
@@ -115,7 +124,9 @@ def _grid_of_numbers(table: pd.DataFrame, value: str, label: str, worst: float, 
     axis.imshow(badness, cmap="OrRd", vmin=0, vmax=1.1, aspect="auto")
     for (row, column), number in np.ndenumerate(grid.to_numpy()):
         text = {np.inf: "above", -np.inf: "below"}.get(number, f"{number:.1f}")
-        axis.text(column, row, text, ha="center", va="center", fontsize=9, color="w" if badness[row, column] > 0.7 else "k")
+        axis.text(
+            column, row, text, ha="center", va="center", fontsize=9, color="w" if badness[row, column] > 0.7 else "k"
+        )
     axis.set_xticks(range(grid.shape[1]), grid.columns, rotation=30, ha="right")
     axis.set_yticks(range(len(grid)), [line_style(method)["label"] for method in grid.index])
     beyond = "\nabove, below: beyond the SNRs tried" if np.isinf(grid.to_numpy()).any() else ""
@@ -130,7 +141,10 @@ def _maps(table: pd.DataFrame, low: float, high: float, label: str, targets: pd.
     for axis, (_, points) in zip(axes, groups, strict=True):
         first = points.iloc[0]
         level = np.full((first.doppler_bins, first.spatial_bins), float(low))
-        index = [(points[name] * bins).round().astype(int) + bins // 2 for name, bins in zip(("doppler", "spatial"), level.shape, strict=True)]
+        index = [
+            (points[name] * bins).round().astype(int) + bins // 2
+            for name, bins in zip(("doppler", "spatial"), level.shape, strict=True)
+        ]
         level[tuple(index)] = points.level_db
         image = draw_map(axis, level, low, high)
         axis.set_title(f"{line_style(first.method)['label']}\n{first.case}", fontsize=9)
@@ -147,7 +161,10 @@ def _false_alarms(table: pd.DataFrame) -> Figure:
     for axis, (case, rows) in zip(axes, table.groupby("case", sort=False), strict=True):
         pfa, labels = rows.pfa.iloc[0], [line_style(method)["label"] for method in rows.method]
         axis.axvspan(pfa / 2, 2 * pfa, color="0.9", label="Within a factor of 2")
-        for name, style, label in (("textbook_pfa", "x", "Threshold −ln Pfa"), ("achieved_pfa", "o", "Detector's threshold")):
+        for name, style, label in (
+            ("textbook_pfa", "x", "Threshold −ln Pfa"),
+            ("achieved_pfa", "o", "Detector's threshold"),
+        ):
             spread = (rows[[f"{name}_low", f"{name}_high"]].T - rows[name]).abs() if style == "o" else None
             axis.errorbar(rows[name].clip(lower=pfa / 100), labels, xerr=spread, fmt=style, label=label)
         axis.set(xscale="log", title=str(case))

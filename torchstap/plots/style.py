@@ -70,7 +70,7 @@ def panels(
 
 def finish(figure: Figure, axes: Sequence[Axes], x: str = "", y: str = "") -> Figure:
     """Label the axes, add grids, and put one legend on the right."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axis in axes:
         axis.grid(alpha=0.3)
         place: Any = axis.get_subplotspec()
@@ -81,7 +81,8 @@ def finish(figure: Figure, axes: Sequence[Axes], x: str = "", y: str = "") -> Fi
         entries |= dict(zip(*axis.get_legend_handles_labels()[::-1], strict=True))
     if entries:
         figure.set_figwidth(figure.get_figwidth() + min(0.7 + 0.07 * max(map(len, entries)), 5))
-        figure.legend(entries.values(), entries, loc="outside right center", frameon=False, fontsize=9, handlelength=3)
+        outside: Any = "outside right center"
+        figure.legend(entries.values(), entries, loc=outside, frameon=False, fontsize=9, handlelength=3)
     return figure
 
 

@@ -1,6 +1,7 @@
 """JIE-ADM unrolled to a fixed depth, with parameters to learn."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchstap.model import Dictionary, InputError
+from torchstap.model import DataWarning, Dictionary, InputError
 from torchstap.model.checks import check_choice, check_count, check_flag, check_positive
 from torchstap.solvers import weights
-from torchstap.solvers.adm import AlternatingDirections
+from torchstap.solvers.adm import JIEADM, AlternatingDirections
 from torchstap.solvers.solution import squared_magnitude
 from torchstap.solvers.solver import Recovery
 from torchstap.solvers.step import TINY_POWER, Parameters
+
+# A fit this much further from a snapshot than zero is has blown up.
+UNSTABLE_MISFIT = 1.5
+UNSTABLE = (
+    "the unrolled model is unstable on some of these data, which were solved with JIEADM's 500 iterations instead; "
+    "fine-tune it on them"
+)
 
 
 class UnrolledJIEADM(AlternatingDirections):
@@ -22,6 +30,9 @@ class UnrolledJIEADM(AlternatingDirections):
 
     Untrained and with the default options it equals `JIEADM(max_iter=layers, tol=0)`. No weight depends
     on the array, the grid or the number of snapshots, so weights carry over between them.
+
+    Without gradients, a problem on which the layers blow up is solved again by `JIEADM`, with a warning;
+    its `iterations` then exceed `layers`. `validate = False` turns that off.
 
     Args:
         dictionary: Φ.
@@ -35,7 +46,7 @@ class UnrolledJIEADM(AlternatingDirections):
         tied: Share one set of parameters between the layers.
         joint: Shrink each grid point by its RMS over the snapshots. That suppresses a target present in
             one snapshot only, so use it on training cells, followed by the AMF.
-        rms: Scale each problem to this RMS on entry and back on exit, so that one set of weights serves
+        rms: Scale each snapshot to this RMS on entry and back on exit, so that one set of weights serves
             every clutter level. None keeps the units of the noise.
         checkpointing: Recompute layers in the backward pass: memory grows with √layers.
         backend: As for `JIEADM`. The fused kernel needs `torch.no_grad()` or frozen parameters.
@@ -82,18 +93,35 @@ class UnrolledJIEADM(AlternatingDirections):
     def schedule(self, like: Tensor) -> Sequence[Parameters]:
         learned = self.layer_parameters(like.dtype.to_real())
         columns = {name: values.to(like.device).unbind() for name, values in learned.items()}
-        rows: list[dict[str, Any]] = [{name: c[layer] for name, c in columns.items()} for layer in range(self.layers)]
-        return [Parameters(**self.initial | row) for row in rows]
+        fixed: dict[str, Any] = self.initial
+        return [Parameters(**fixed | {name: c[layer] for name, c in columns.items()}) for layer in range(self.layers)]
 
     def recover(self, x: Tensor, live: Tensor) -> Recovery:
+        found = self._recover_scaled(x, live)
+        if self.validate and not x.is_meta and not found.profile.requires_grad:
+            self._replace_unstable(found, x, live)
+        return found
+
+    def _recover_scaled(self, x: Tensor, live: Tensor) -> Recovery:
         if self.rms is None:
             return super().recover(x, live)
-        level = (squared_magnitude(x).mean((1, 2, 3), keepdim=True) + TINY_POWER).sqrt() / self.rms
+        level = (squared_magnitude(x).mean((2, 3), keepdim=True) + TINY_POWER).sqrt() / self.rms
         found = super().recover(x / level, live)
         if found.profile.requires_grad:
             return found._replace(profile=found.profile * level)
         torch.view_as_real(found.profile).mul_(level[..., None])  # A copy would cost as much as several layers.
         return found
+
+    def _replace_unstable(self, found: Recovery, x: Tensor, live: Tensor) -> None:
+        """Learned steps exceed the step-size condition, so on unfamiliar data the iteration can blow up."""
+        gain_phase: Any = found.gain_phase
+        misfit = squared_magnitude((gain_phase * live)[:, None, None] * self.dictionary(found.profile) - x)
+        unstable = ~(misfit.sum((2, 3)) <= UNSTABLE_MISFIT * squared_magnitude(x).sum((2, 3))).all(1)
+        if unstable.any():
+            warnings.warn(UNSTABLE, DataWarning, stacklevel=1)
+            fixed = JIEADM(self.dictionary, backend=self.backend).recover(x[unstable], live[unstable])
+            for name in ("profile", "gain_phase", "iterations", "converged"):
+                getattr(found, name)[unstable] = getattr(fixed, name)
 
     def architecture(self) -> dict[str, Any]:
         """The arguments that give the weights their meaning, as plain values."""
@@ -106,7 +134,7 @@ class UnrolledJIEADM(AlternatingDirections):
 
     def set_extra_state(self, state: Tensor) -> None:
         *initial, rms, joint = state.tolist()
-        self.initial, self.rms, self.joint = dict(zip(self.initial, initial, strict=True)), rms or None, bool(joint)
+        self.initial, self.rms, self.joint = (dict(zip(self.initial, initial, strict=True)), rms or None, bool(joint))
 
     def save(self, path: str | Path) -> None:
         """Write a small file that `pretrained` reads."""

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from torchstap.model import InputError, Radar
 from torchstap.model.checks import check_complex, check_count, check_finite, check_number, check_positive
-from torchstap.simulation import Clutter, Scene, Target, seeded_generator
+from torchstap.simulation import Clutter, Scatterers, Scene, Target, seeded_generator
 from torchstap.training.losses import Batch
 
 # Studies use the streams below 100.
@@ -30,7 +30,12 @@ class Batches(LightningDataModule):
     """
 
     def __init__(
-        self, batch_size: int = 3, steps_per_epoch: int = 100, held_out_batches: int = 20, workers: int = 0, seed: int = 0
+        self,
+        batch_size: int = 3,
+        steps_per_epoch: int = 100,
+        held_out_batches: int = 20,
+        workers: int = 0,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         self.batch_size = check_count("batch_size", batch_size)
@@ -103,6 +108,9 @@ class SceneRanges:
         snapshots: L, one draw for a batch.
         target_snr_db: Of the targets.
         target_rate: The probability that a snapshot holds one.
+        stress_rate: The share of scenes drawn from far wider limits, without targets: CNR from −10 to 50 dB,
+            clutter in a narrow beam, and discretes. Long steps pay on ordinary scenes and blow up on such
+            ones, which measured data resemble, so a model has to meet some.
     """
 
     cnr_db: Sequence[float] = (20.0, 45.0)
@@ -111,6 +119,7 @@ class SceneRanges:
     snapshots: Sequence[int] = (4, 12)
     target_snr_db: Sequence[float] = (-10.0, 0.0)
     target_rate: float = 0.3
+    stress_rate: float = 0.15
 
     def __post_init__(self) -> None:
         for name in ("cnr_db", "slope", "error", "snapshots", "target_snr_db"):
@@ -121,12 +130,19 @@ class SceneRanges:
         for count in self.snapshots:
             check_count("snapshots", count)
         check_number("target_rate", self.target_rate, 0, 1)
+        check_number("stress_rate", self.stress_rate, 0, 1)
 
     def draw(self, radar: Radar, snapshots: int, generator: torch.Generator) -> Scene:
         def between(low: float, high: float) -> float:
             return low + (high - low) * torch.rand((), generator=generator).item()
 
         error = between(*self.error)
+        if between(0, 1) < self.stress_rate:
+            beam = round((4 * radar.elements) ** between(0, 1))
+            clutter = Clutter(
+                between(-10, 50), slope=between(0, 3), transmit_elements=beam, transmit_spatial=between(-0.5, 0.5)
+            )
+            return Scene(radar, clutter, error, error, discretes=Scatterers(between(0, 0.5), between(0, 50)))
         clutter = Clutter(between(*self.cnr_db), slope=between(*self.slope))
         cells = [cell for cell in range(snapshots) if between(0, 1) < self.target_rate]
         targets = [Target(between(-0.5, 0.5), 0.0, between(*self.target_snr_db), cell) for cell in cells]
@@ -188,7 +204,11 @@ class MeasuredCells(Batches):
             raise InputError(f"fine-tuning on runs of {snapshots} needs {10 * snapshots} range cells, got {len(cells)}")
         stretches = cells[: len(cells) - len(cells) % (2 * snapshots)].unflatten(0, (-1, 2 * snapshots))
         role = torch.arange(len(stretches)) % 5
-        self.stretches = {"train": stretches[role % 2 == 0], "validation": stretches[role == 1], "test": stretches[role == 3]}
+        self.stretches = {
+            "train": stretches[role % 2 == 0],
+            "validation": stretches[role == 1],
+            "test": stretches[role == 3],
+        }
 
     def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
         stretches = self.stretches[split]

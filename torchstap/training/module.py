@@ -80,7 +80,9 @@ class UnrolledTraining(LightningModule):
 
     def _diverged(self, symptom: str) -> None:
         saved = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
-        kept = f"the last good checkpoint is kept, and the best is {saved}" if saved else "no checkpoint was written yet"
+        kept = (
+            f"the last good checkpoint is kept, and the best is {saved}" if saved else "no checkpoint was written yet"
+        )
         raise DivergenceError(
             f"training diverged at step {self.global_step}: {symptom}; {kept}; "
             f"lower learning_rate (now {self.learning_rate:g})"

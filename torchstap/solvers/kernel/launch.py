@@ -28,19 +28,20 @@ def iterate_fused(problem: Problem, schedule: Sequence[Parameters], tol: float) 
     team_size = max(1, min(threads // problems, worthwhile))
     teams = min(threads // team_size, problems)
 
+    momentum = schedule[0].momentum is not None
     jobs, shared_queue = [], np.zeros(1, np.int64)
     for team in range(teams):
         sums, arrivals = np.zeros((2, team_size, elements + 1), np.complex128), np.zeros(1, np.int64)
         edges = [snapshots * rank // team_size for rank in range(team_size + 1)]
         for rank, (first, last) in enumerate(pairwise(edges)):
-            work = allocate(sizes, last - first, dtype, joint=problem.joint, momentum=batch.schedule[:, 5].any())
+            work = allocate(sizes, last - first, dtype, joint=problem.joint, momentum=momentum)
             member = loop.Member(rank, first, np.ones(elements, np.complex128), sums, arrivals)
             # Teams are formed only when there is one for each problem, which is then its whole queue.
             part, queue = (batch, shared_queue) if team_size == 1 else (_only(batch, team), np.zeros(1, np.int64))
             jobs.append((part, make_factors(sizes, dtype), work, member, queue))
     _run_together(jobs)
     results = (batch.profile, batch.correction, batch.iterations, batch.converged)
-    return Outcome(*(torch.from_numpy(result) for result in results))  # type: ignore[arg-type]
+    return Outcome._make([*map(torch.from_numpy, results), None])
 
 
 def _run_together(jobs: list[tuple]) -> None:

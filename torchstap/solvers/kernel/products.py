@@ -23,7 +23,7 @@ def _tile(height: int, transposed: bool) -> Any:
             def address(position: int, *index: Any) -> Any:
                 """Wherever the layout allows, offsets are constants and cost no instructions."""
                 *outer, last = (cgutils.intp_t(i) if isinstance(i, int) else i for i in index)
-                pointer, strides = array(position).data, cgutils.unpack_tuple(builder, array(position).strides)
+                pointer, strides = (array(position).data, cgutils.unpack_tuple(builder, array(position).strides))
                 if signature.args[position].layout == "C" and not (transposed and position == 0):
                     strides = [cgutils.intp_t(size * VECTOR_BYTES) for size in (2, 1)[-len(outer) :]]
                 for i, stride in zip(outer, strides, strict=False):

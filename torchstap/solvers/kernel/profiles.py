@@ -93,7 +93,7 @@ def _shrink(work: Profiles, factors: Factors, strip: int, threshold: float, meas
 def _shrink_jointly(work: Profiles, first: int, spacing: int, threshold: float) -> None:
     """Shrink every snapshot's trial by their RMS, into the strips from `first` on, `spacing` apart."""
     zero = zeros(work.trial)
-    tiny, half_threshold = zero + TINY_POWER * work.snapshots, zero + threshold * math.sqrt(work.snapshots) / 2
+    tiny, half_threshold = (zero + TINY_POWER * work.snapshots, zero + threshold * math.sqrt(work.snapshots) / 2)
     for pair in range(work.trial.shape[2]):
         power = (tiny, tiny)
         for snapshot in range(work.snapshots):

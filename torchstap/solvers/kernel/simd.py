@@ -14,12 +14,13 @@ from numba import config, njit, types
 from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, overload, register_model
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_CHOSEN = vars(config)["CPU_FEATURES"]
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 
 # Kernel functions allocate nothing, so they go without reference counts, which slicing would pay for.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_INTERNAL = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 compiled: Callable[[Callable[..., Any]], Any] = njit(**_INTERNAL)
 # For what runs once a strip or more often, where passing arrays would cost as much as the arithmetic.
 inlined: Callable[[Callable[..., Any]], Any] = njit(**_INTERNAL, forceinline=True)

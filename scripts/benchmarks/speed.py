@@ -1,0 +1,128 @@
+"""Time per snapshot and iteration."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from benchmarks.dense import Dense
+from benchmarks.timing import Rows, alternate, ratio, snapshots
+from torchstap import ADM, IAA, JIEADM, SBL, BasisPursuit, Dictionary, UnrolledJIEADM
+
+PAPER = Dictionary(10, 10)
+# The multiplications and additions of the kernel's four products, for one snapshot and iteration.
+PRODUCT_FLOPS = 2 * 2 * (2 * 10 * 10 * 50 + 2 * 10 * 26 * 50)
+
+
+def _dense(x: torch.Tensor) -> tuple[Callable[[], object], float]:
+    """The baseline on one problem. It has no batch, so its time is proportional to problems and iterations."""
+    baseline = partial(Dense(), x.numpy(force=True), 500)
+    np.testing.assert_allclose(baseline(), JIEADM(PAPER, tol=0)(x).gain_phase.numpy(force=True), atol=1e-3)
+    return baseline, 500 * len(x)
+
+
+def _matrix_product() -> tuple[Callable[[], object], float]:
+    matrix = torch.randn(2000, 2000)
+    return lambda: matrix @ matrix, 2 * 2000**3
+
+
+def kernel(_: torch.device) -> Rows:
+    x, fixed = snapshots(32, 11), JIEADM(PAPER, tol=0)
+    times = alternate(
+        {
+            "dense": _dense(x[0]),
+            "kernel": (partial(fixed, x), 500 * 352),
+            "adm": (partial(ADM(PAPER, tol=0), x), 500 * 352),
+            "stopping": (partial(JIEADM(PAPER, tol=1e-9), x), 500 * 352),
+            "product": _matrix_product(),
+            "dense one": _dense(x[0, :1]),
+            "kernel one": (lambda: [fixed(problem[:1]) for problem in x[:20]], 500 * 20),
+        },
+        rounds=9,
+    )
+    yield "dense baseline, 11 snapshots", np.median(times["dense"]) * 1e6, "µs"
+    yield "kernel, 32 problems of 11 snapshots", np.median(times["kernel"]) * 1e6, "µs"
+    yield "  over the dense baseline", ratio(times["dense"], times["kernel"]), "×"
+    yield ("  the same with the stopping rule tested in every iteration", ratio(times["dense"], times["stopping"]), "×")
+    yield "kernel, one snapshot, over the dense baseline", ratio(times["dense one"], times["kernel one"]), "×"
+    yield "JIE-ADM's time over ADM's", ratio(times["kernel"], times["adm"]), "×"
+    yield "matrix-product rate", 1e-9 / np.median(times["product"]), "GFLOP/s"
+    yield (
+        "  share of it in the kernel's products",
+        100 * PRODUCT_FLOPS * ratio(times["product"], times["kernel"]),
+        "%",
+    )
+
+
+def threads(_: torch.device) -> Rows:
+    def on(count: int, work: Callable[[], object]) -> tuple[Callable[[], object], float]:
+        return lambda: (torch.set_num_threads(count), work()), 1
+
+    before = torch.get_num_threads()
+    solve = partial(JIEADM(Dictionary(16, 14), tol=0, max_iter=150), snapshots(1, 304, 16, 14))
+    product = _matrix_product()[0]
+    times = alternate({"1": on(1, solve), "2": on(2, solve), "product 1": on(1, product), "product 2": on(2, product)})
+    torch.set_num_threads(before)
+    yield "one problem of 304 snapshots at 16 × 14, two threads over one", ratio(times["1"], times["2"]), "×"
+    yield "a large matrix product, two threads over one", ratio(times["product 1"], times["product 2"]), "×"
+
+
+def operations_per_iteration(tol: float) -> int:
+    """Torch operations that are not mere views, each a launch on a GPU."""
+
+    class Counter(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            self.count += not function.is_view
+            return function(*args, **kwargs or {})
+
+    def count(iterations: int) -> int:
+        with Counter() as counter:
+            JIEADM(PAPER, tol=tol, max_iter=iterations, backend="torch")(x)
+        return counter.count
+
+    x = snapshots(2, 2)
+    count(1)
+    return count(3) - count(2)
+
+
+def torch_path(device: torch.device) -> Rows:
+    x = snapshots(32, 11).to(device)
+    times = alternate(
+        {
+            "dense": _dense(x[0].cpu()),
+            "torch": (partial(JIEADM(PAPER, tol=0, max_iter=150, backend="torch"), x), 150 * 352),
+            "adm": (partial(ADM(PAPER, tol=0, max_iter=150, backend="torch"), x), 150 * 352),
+        }
+    )
+    yield (
+        "torch path, 32 problems of 11 snapshots, over the dense baseline",
+        ratio(times["dense"], times["torch"]),
+        "×",
+    )
+    yield "JIE-ADM's time over ADM's", ratio(times["torch"], times["adm"]), "×"
+    yield "operations in an iteration of fixed length", operations_per_iteration(0), ""
+    yield "operations in an iteration with the stopping rule", operations_per_iteration(1e-4), ""
+
+
+def other_solvers(device: torch.device) -> Rows:
+    for backend, problems in (("auto", 32), ("torch", 4)):
+        x = snapshots(problems, 10).to(device)
+        models = {
+            name: UnrolledJIEADM.pretrained(PAPER, name, backend=backend).to(device) for name in ("base", "joint")
+        }
+        solvers = {"fixed": JIEADM(PAPER, backend=backend), **models}
+        times = alternate({name: (partial(solver, x), 1) for name, solver in solvers.items()}, rounds=5)
+        for name, model in models.items():
+            yield (
+                f'"{name}" over 500 iterations, backend {model.backend_for(x)}',
+                ratio(times["fixed"], times[name]),
+                "×",
+            )
+    solvers = {"JIE-ADM": JIEADM(PAPER), "SBL": SBL(PAPER), "IAA": IAA(PAPER), "BasisPursuit": BasisPursuit(PAPER)}
+    times = alternate({name: (partial(solver, x[:2]), 2) for name, solver in solvers.items()}, rounds=3)
+    for name in solvers:
+        yield f"{name}, a problem of 10 snapshots", np.median(times[name]) * 1e3, "ms"

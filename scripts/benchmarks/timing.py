@@ -1,0 +1,38 @@
+"""Timing on a machine whose speed drifts."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchstap import Radar, Scene
+from torchstap.simulation import seeded_generator
+
+Rows = Iterator[tuple[str, float, str]]
+
+
+def snapshots(problems: int, count: int, pulses: int = 10, elements: int = 10) -> torch.Tensor:
+    """The paper's scene, (problems, count, pulses, elements)."""
+    return Scene(Radar(pulses, elements)).simulate(count, problems, generator=seeded_generator(0)).cube
+
+
+def seconds(work: Callable[[], object]) -> float:
+    time.sleep(0.15)  # The threads of BLAS and OpenMP spin for a while after their last job.
+    start = time.perf_counter()
+    work()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
+def alternate(contenders: dict[str, tuple[Callable[[], object], float]], rounds: int = 7) -> dict[str, NDArray]:
+    """Seconds for each unit of work, by round, given (work, units). A first round warms up and is dropped."""
+    table = np.array([[seconds(work) / units for work, units in contenders.values()] for _ in range(rounds + 1)])
+    return dict(zip(contenders, table[1:].T, strict=True))
+
+
+def ratio(slow: NDArray, fast: NDArray) -> float:
+    """The median of the ratios within each round."""
+    return float(np.median(slow / fast))

@@ -1,0 +1,166 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+
+from tests.helpers import FIXTURES, simulate
+from torchstap import Target
+from torchstap.io import chirp
+
+QUICK = ("figures=false", "detector.threshold_db=22", "solver.max_iter=100")
+AXES = "data.axes=[range,pulse,element]"
+CUBE = simulate(40, (), 8, 6, targets=[Target(0.35, 0, 15, 12)]).cube.numpy().astype(np.complex64)
+
+
+def detections(run):
+    table = pd.read_csv(run.folder / "detections.csv")
+    return table[table.doppler.abs() > 0.2]
+
+
+def test_the_default_run_finds_the_planted_targets(cli):
+    run = cli("detect")
+    table = pd.read_csv(run.folder / "detections.csv")
+    assert list(table)[:5] == ["range_cell", "doppler", "spatial", "statistic_db", "threshold_db"]
+    assert list(table) == list(pd.read_csv(FIXTURES / "detections_v1" / "detections.csv"))
+    assert dict(zip(table.range_cell[:3], table.doppler[:3], strict=True)) == pytest.approx(
+        {30: 0.36, 64: -0.23, 97: 0.17}, abs=0.01
+    )
+    assert {path.stem for path in run.folder.glob("*.png")} == {"profile", "range_doppler", "gain_phase"}
+    assert "fused kernel" in run.out and "only a guide" in run.out
+    assert json.loads((run.folder / "detections.json").read_text())["version"] == 1
+
+
+def test_mountaintop(cli, mountaintop):
+    run = cli("detect", "data=mountaintop", f"data.path={mountaintop}", "detector.threshold_db=15", "figures=false")
+    first, second = pd.read_csv(run.folder / "detections.csv").head(2).itertuples()
+    assert (first.range_cell, first.doppler) == (146, pytest.approx(0.25, abs=0.01))
+    assert first.statistic_db - second.statistic_db == pytest.approx(10, abs=1)
+
+
+def test_detect_reads_what_simulate_writes(cli):
+    cube = cli("simulate", "scene.noise_power=4", out="é (1)").folder / "cube.npz"
+    from_file, direct = (
+        detections(cli("detect", *QUICK, *source))
+        for source in (("data=file", f"data.path={cube}"), ("scene.noise_power=4",))
+    )
+    pd.testing.assert_frame_equal(from_file, direct)
+    assert set(direct.range_cell) == {30, 64}
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e6])
+def test_scale_and_format_do_not_change_the_detections(cli, tmp_path, scale):
+    np.save(tmp_path / "plain.npy", CUBE)
+    scaled = scale * CUBE.transpose(0, 2, 1)
+    scipy.io.savemat(tmp_path / "Vol d'été [2].MAT", {"I": scaled.real, "Q": scaled.imag, "prf": 1.0}, appendmat=False)
+    plain = detections(cli("detect", *QUICK, "data=file", "data.path=plain.npy", AXES))
+    run = cli(
+        "detect",
+        *QUICK,
+        "data=file",
+        "data.path=Vol d'été [2].MAT",
+        "data.variable=[I,Q]",
+        "data.axes=[range,element,pulse]",
+    )
+    pd.testing.assert_frame_equal(detections(run), plain, atol=1e-3)
+    assert plain.range_cell.tolist() == [12] and "estimated" in run.out and "velocity_mps" not in plain
+
+
+def test_cpis_compression_units_and_a_known_calibration(cli, tmp_path):
+    errors, replica = np.exp(2j * np.arange(6) ** 2), chirp(1e6, 8e-6, 1e6).numpy()
+    raw = np.apply_along_axis(np.convolve, 0, CUBE * errors, replica / 8**0.5)
+    np.save(tmp_path / "raw.npy", np.stack([raw, raw[:, ::-1]]).astype(np.complex64))
+    np.save(tmp_path / "errors.npy", errors)
+    np.save(tmp_path / "replica.npy", replica)
+    common = ("data=file", "data.path=raw.npy", "data.axes=[cpi,range,pulse,element]", "calibration.path=errors.npy")
+    radar = (
+        "radar.carrier=299792458",
+        "radar.prf=1000",
+        "radar.spacing=0.5",
+        "radar.first_range=1000",
+        "radar.range_spacing=150",
+    )
+    sweep = ("data.pulse.bandwidth=1e6", "data.pulse.duration=8e-6", "data.pulse.sample_rate=1e6")
+    table = detections(cli("detect", *QUICK, *common, *radar, *sweep))
+    pd.testing.assert_frame_equal(
+        detections(cli("detect", *QUICK, *common, *radar, "data.pulse.path=replica.npy")), table
+    )
+    best = table.groupby("cpi").first()
+    assert best.range_m.tolist() == [2800, 2800] and best.velocity_mps.tolist() == pytest.approx([175, -175], abs=6)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        "solver=admt", "solver=unrolled", "solver=unrolled solver.name=joint detector=amf",
+        "solver=sbl solver.max_iter=3 detector=amf",
+        "solver=iaa", "solver=basis_pursuit", "detector=optimum", "detector=smi", "detector=d3ls",
+        "detector=amf_pc detector.training_cells=12 detector.rank=9",
+    ],
+)  # fmt: skip
+def test_every_method_can_be_selected(cli, method):
+    scene = (
+        "radar.pulses=6",
+        "radar.elements=5",
+        "data.range_cells=20",
+        "data.targets=[{range_cell:9,doppler:0.4,snr_db:30}]",
+    )
+    table = detections(cli("detect", *method.split(), *scene, "detector.threshold_db=10", "figures=false"))
+    assert (table.range_cell.iloc[0], table.doppler.iloc[0]) == (9, pytest.approx(0.4, abs=0.07))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_users_config_and_solver_saved_on_windows(cli, tmp_path, monkeypatch, encoding):
+    (tmp_path / "my_solver.py").write_text("import torchstap\nclass Mine(torchstap.JIEADM):\n    pass\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    files = {
+        "solver/mine.yaml": "_target_: my_solver.Mine\nmax_iter: 5\n",
+        "experiment/mine.yaml": "# @package _global_\n# réglages\n"
+        "defaults:\n  - override /solver: mine\ndetector:\n  threshold_db: 33\n",
+    }
+    for name, text in files.items():
+        (path := tmp_path / "mine" / name).parent.mkdir(parents=True)
+        path.write_text(text, encoding=encoding, newline="\r\n")
+    run = cli("detect", "experiment=mine", "--config-dir", "mine", "figures=false")
+    assert "Mine on the fused kernel" in run.out and "33 dB, as given" in run.out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("detcet", "did you mean 'detect'?"),
+        ("detect solver.bta=1", "did you mean 'solver.beta'?"),
+        ("detect +solver.bta=1", "did you mean 'beta'?"),
+        ("detect +data.rang_cells=1", "did you mean 'data.range_cells'?"),
+        ("detect solvr=adm", "did you mean 'solver'?"),
+        ("detect solver=jieadm", "did you mean 'jie_adm'?"),
+        ("detect data.path=nan.npy", "belongs to data=file"),
+        ("detect nan.npy", "data=file data.path=FILE"),
+        ("detect data=file", "data.path is needed"),
+        ("detect data=file data.path=gone.npy", "there is no file gone.npy"),
+        (f"detect data=file data.path=nan.npy {AXES}", "NaN or infinite"),
+        (f"detect data=file data.path=real.npy {AXES}", "real-valued"),
+        (f"detect data=file data.path=flat.npy {AXES}", "needs three axes"),
+        (f"detect data=file data.path=short.npy {AXES} data.noise_power=1", "too few range cells"),
+        (f"detect data=file data.path=short.npy {AXES} radar.prf=1e3", "together"),
+        ("detect solver.beta=-1", "beta must be a finite number above 0"),
+        ("detect detector.spatial=30", "normalised frequency"),
+        ("detect solver.beta=(", "solver.beta=("),
+        ("detect device=nowhere", "is not available"),
+        ("evaluate compare=[sbl]", "did you mean 'sbl_amf'?"),
+        ("train loss=self_supervised model.learn=[gamma]", "each entry of learn"),
+        ("report .", "holds no study.json"),
+    ],
+)
+def test_bad_input_gets_one_line(cli, tmp_path, arguments, message):
+    for name, array in {"nan": CUBE * np.nan, "real": CUBE.real, "flat": CUBE[0], "short": CUBE[:9]}.items():
+        np.save(tmp_path / f"{name}.npy", array)
+    (line,) = cli(*arguments.split(), status=2).err.splitlines()
+    assert message in line
+
+
+@pytest.mark.parametrize("command", ["--help", "simulate", "detect", "train", "evaluate", "report"])
+def test_help_is_short_and_ours(cli, command):
+    text = cli(command, "--help", out=None).out
+    assert "torchstap" in text and "Hydra" not in text and len(text.splitlines()) < 22

@@ -1,0 +1,76 @@
+import shutil
+
+import pandas as pd
+import pytest
+import yaml
+
+from tests.helpers import ROOT, python
+
+SMALL = ("radar.pulses=4", "radar.elements=4", "scene.clutter.patches=19")
+TINY = (*SMALL, "solver.max_iter=10", "study.trials=20", "study.threshold_trials=10")
+OPTIONS = sorted(path for path in (ROOT / "conf").glob("*/*.yaml"))
+
+
+def summary(folder):
+    return pd.read_csv(folder / "report/summary.csv").drop(columns="seconds_per_trial")
+
+
+@pytest.mark.parametrize("path", OPTIONS, ids=lambda path: f"{path.parent.name}={path.stem}")
+def test_every_config_composes(cli, path):
+    group = path.parent.name
+    command = {"study": "evaluate", "experiment": "evaluate", "model": "train", "loss": "train"}.get(group, "detect")
+    command = "train" if "torchstap train" in path.read_text() else command
+    assert yaml.safe_load(cli(command, f"{group}={path.stem}", "--cfg", "job", "--resolve").out)["command"] == command
+
+
+def test_launchers_give_the_same_results(cli, tmp_path):
+    expected = summary(cli("evaluate", *TINY).folder)
+    sweep = ("-m", *TINY, "shards=2", "shard=0,1")
+    cli("evaluate", *sweep, out="basic")
+    for launcher in ("joblib", "submitit_local"):
+        python(
+            "-m",
+            "torchstap",
+            "evaluate",
+            *sweep,
+            f"hydra/launcher={launcher}",
+            f"hydra.sweep.dir={launcher}",
+            cwd=tmp_path,
+        )
+    for launcher in ("basic", "joblib", "submitit_local"):
+        cli("report", launcher)
+        pd.testing.assert_frame_equal(summary(tmp_path / launcher), expected, rtol=2e-3)
+
+
+def test_report_labels_variants_and_names_failed_and_missing_jobs(cli):
+    folder = cli("evaluate", "-m", *TINY, "solver.beta=0.1,0.2,-1,0.3", status=2).folder
+    shutil.rmtree(folder / "3")
+    text = cli("report", folder, status=1).out
+    assert f"Failed: job {folder / '2'}: beta must be" in text and f"Missing: job {folder / '3'}" in text
+    assert summary(folder).method.tolist() == ["jie_adm (solver.beta=0.1)", "jie_adm (solver.beta=0.2)"]
+
+
+@pytest.mark.parametrize(
+    ("experiment", "method", "figure"),
+    [
+        ("profiles", "adm", "profiles"), ("run_time", "adm", "run_time"), ("filters", "smi", "pattern"),
+        ("false_alarms", "smi", "false_alarms"), ("roc", "smi", "roc"), ("scenes", "smi", "sinr_loss_0.36"),
+        ("training_cells", "smi", "calibration"),
+    ],
+)  # fmt: skip
+def test_each_kind_of_study_runs(cli, experiment, method, figure):
+    folder = cli("evaluate", f"experiment={experiment}", f"compare=[{method}]", *SMALL).folder / "report"
+    assert (folder / f"{figure}.png").exists() and (folder / f"{figure}.pdf").exists()
+
+
+def test_the_measured_study_ranks_the_true_target_first(cli, mountaintop):
+    options = (
+        "compare=[joint_amf]",
+        "study.trials=2",
+        "study.threshold_trials=2",
+        "~cases",
+        "+cases={}",
+        "scene.phase_error=0",
+    )
+    folder = cli("evaluate", "experiment=mountaintop", f"study.path={mountaintop}", *options).folder
+    assert pd.read_csv(folder / "report/margin.csv").margin_db.item() > 0

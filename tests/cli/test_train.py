@@ -1,0 +1,54 @@
+import os
+
+import pytest
+import torch
+
+from tests.helpers import python
+from torchstap import Dictionary, UnrolledJIEADM
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+TINY = ("radar.pulses=4", "radar.elements=4", "steps=4", "batches.steps_per_epoch=2", "batches.held_out_batches=1")
+SPY = """
+import os, pathlib, torchstap.training
+
+class Spy(torchstap.training.SupervisedLoss):
+    def __call__(self, model, batch):
+        with pathlib.Path(f"seen-{os.environ['LOCAL_RANK']}").open("a") as file:
+            print(int(batch.seed), file=file) if model.training else None
+        return super().__call__(model, batch)
+"""
+
+
+def test_two_process_ddp(tmp_path):
+    (tmp_path / "spy.py").write_text(SPY)
+    options = (
+        "model.layers=3",
+        "trainer.devices=2",
+        "trainer.strategy=ddp",
+        "loss._target_=spy.Spy",
+        "hydra.run.dir=out",
+    )
+    python("-m", "torchstap", "train", *TINY, *options, cwd=tmp_path, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    first, second = (set((tmp_path / f"seen-{rank}").read_text().split()) for rank in (0, 1))
+    assert len(first) == len(second) == 4 and not first & second
+    assert UnrolledJIEADM.pretrained(Dictionary(4, 4), tmp_path / "out/weights.pt").offsets["beta"].all()
+    assert (tmp_path / "out/training.png").exists()
+
+
+def test_sweep_then_detect_with_a_checkpoint(cli):
+    run = cli("train", "-m", *TINY, "model.layers=2,3", "learning_rate=0.01")
+    assert [
+        torch.load(path, weights_only=True)["architecture"]["layers"]
+        for path in sorted(run.folder.glob("*/weights.pt"))
+    ] == [2, 3]
+    options = (
+        "solver=unrolled",
+        "solver.name=out/1/checkpoints/last.ckpt",
+        "detector.threshold_db=20",
+        "figures=false",
+    )
+    assert "UnrolledJIEADM on the fused kernel" in cli("detect", *options, out="found").out
+
+
+def test_a_diverging_run_gets_one_line(cli):
+    assert "training diverged" in cli("train", *TINY, "learning_rate=1000", status=2).err.splitlines()[-1]

@@ -1,0 +1,47 @@
+import os
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import settings
+
+from torchstap.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def mountaintop():
+    if "TORCHSTAP_DATA" not in os.environ:
+        pytest.skip("set TORCHSTAP_DATA to the folder of t38pre01v1_cpi_6.mat, which is not ours to distribute")
+    return Path(os.environ["TORCHSTAP_DATA"]) / "t38pre01v1_cpi_6.mat"
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs `torchstap` in this process, inside a scratch folder, with its output going to `out`."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+
+    def run(command, *arguments, out="out", status=0):
+        place = "sweep" if "-m" in arguments else "run"
+        extra = [f"hydra.{place}.dir={out}", "progress=false"] if command != "report" and out else []
+        monkeypatch.setattr(sys, "argv", ["torchstap", command, *map(str, arguments), *extra])
+        code = 0
+        try:
+            main()
+        except SystemExit as exit:
+            code = exit.code
+        printed = capsys.readouterr()
+        assert code == status, printed.err
+        return SimpleNamespace(out=printed.out, err=printed.err, folder=tmp_path / (out or ""))
+
+    return run

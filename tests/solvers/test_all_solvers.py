@@ -1,0 +1,120 @@
+"""What holds for every solver."""
+
+from functools import partial
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from tests.dense import dense_dictionary
+from tests.helpers import db, simulate
+from torchstap import ADM, IAA, JIEADM, SBL, BasisPursuit, Clutter, DataWarning, Dictionary, InputError, UnrolledJIEADM
+from torchstap.model import calibration_error
+
+SMALL = Dictionary(4, 4, 9, 8)
+SOLVERS = {
+    "jie_adm": partial(JIEADM, max_iter=30),
+    "jie_adm_torch": partial(JIEADM, max_iter=8, backend="torch"),
+    "adm": partial(ADM, max_iter=30),
+    "joint": partial(UnrolledJIEADM.pretrained, name="joint"),
+    "iaa": partial(IAA, max_iter=3),
+    "basis_pursuit": partial(BasisPursuit, max_iter=3),
+    "sbl": partial(SBL, max_iter=2, estimate_noise=True),
+}
+every_solver = pytest.mark.parametrize("make", SOLVERS.values(), ids=SOLVERS)
+pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
+
+
+@every_solver
+@given(seed=st.integers(0, 99), exponent=st.integers(-9, 9), order=st.permutations(range(3)))
+def test_scale_permutation_and_batch(make, seed, exponent, order):
+    x, scale = simulate(3, 2, 4, 4, seed).cube, 10.0**exponent
+    together = make(SMALL)(x)
+    alone = make(SMALL, noise_power=scale**2)(scale * x[1, order])
+    assert_close(alone.profile / scale, together.profile[1, order], atol=1e-5, rtol=1e-5)
+    assert_close(alone.gain_phase, together.gain_phase[1], atol=1e-6, rtol=0)
+
+
+@every_solver
+@given(
+    seed=st.integers(0, 99), exponent=st.integers(-30, 10), kept=st.sampled_from([0.05, 0.3, 1]), constant=st.booleans()
+)
+def test_finite_input_gives_finite_output(make, seed, exponent, kept, constant):
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.ones(2, 4, 4) + 0j if constant else torch.randn(2, 4, 4, dtype=torch.complex64, generator=generator)
+    solution = make(SMALL)(x * 10.0**exponent * (torch.rand(2, 4, 4, generator=generator) < kept))
+    assert solution.profile.isfinite().all() and solution.gain_phase.isfinite().all()
+
+
+@every_solver
+def test_zero_data_give_a_zero_profile(make, device):
+    solution = make(SMALL).to(device)(torch.zeros(2, 4, 4, dtype=torch.complex64, device=device))
+    assert not solution.profile.any() and not solution.dead_channels.any()
+    assert_close(solution.gain_phase, torch.ones_like(solution.gain_phase))
+
+
+@every_solver
+def test_covariance(make, device):
+    solution = make(SMALL, noise_power=2.0).to(device)(simulate(3, (), 4, 4).cube.to(device))
+    phi = solution.gain_phase.tile(4)[:, None] * torch.as_tensor(dense_dictionary(*SMALL.sizes)).to(device)
+    noise = solution.noise_power * torch.eye(16, device=device, dtype=torch.float64)
+    assert_close(solution.covariance(), (phi * solution.power.flatten()) @ phi.mH + noise)
+
+
+@every_solver
+def test_a_dead_channels_samples_do_not_matter(make):
+    x = simulate(3, (), 4, 4).cube
+    known = torch.tensor([1, 0, 1, 1], dtype=x.dtype)
+    first, second = make(SMALL)(x, known), make(SMALL)(x * known)
+    assert second.dead_channels.tolist() == [False, True, False, False] and second.gain_phase[1] == 0
+    assert_close(first.profile, second.profile)
+
+
+@pytest.mark.parametrize("solver", [JIEADM, partial(JIEADM, backend="torch", max_iter=150), SBL])
+@pytest.mark.parametrize(("gain", "cnr_db"), [(0, 30), (0.1, 30), (0, 8)])
+def test_the_other_channels_are_still_calibrated(solver, gain, cnr_db):
+    drawn = simulate(10, (), 10, 10, dtype=torch.complex64, clutter=Clutter(cnr_db))
+    x = drawn.cube.clone()
+    x[..., 3] -= (1 - gain) * drawn.gain_phase[3] * drawn.signal[..., 3]
+    with pytest.warns(DataWarning, match=r"channels \[3\]"):
+        solution = solver(Dictionary(10, 10))(x)
+    assert db(calibration_error(drawn.gain_phase, solution.gain_phase)) < (-27 if cnr_db == 30 else -18)
+    fit = solution.gain_phase * solution.dictionary(solution.profile)
+    assert (fit - x)[..., ~solution.dead_channels].abs().square().mean() < 2
+
+
+@pytest.mark.parametrize("cnr_db", [-20, 3, 8, 30])
+def test_sound_channels_are_not_called_dead(cnr_db):
+    x = simulate(1, 300, 10, 10, clutter=Clutter(cnr_db), gain_error=0.2).cube
+    assert JIEADM(Dictionary(10, 10, 10, 10), max_iter=1)(x).dead_channels.any(1).sum() <= 1
+
+
+def test_a_known_calibration_is_the_start():
+    drawn = simulate(10, (), 10, 10, phase_error=1.0)
+    solution = JIEADM(Dictionary(10, 10), max_iter=50)(drawn.cube, drawn.gain_phase)
+    assert (solution.gain_phase / drawn.gain_phase).angle().abs().max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("x", "message"),
+    [
+        (torch.ones(2, 4, 4), "must be complex64 or complex128"),
+        (torch.ones(4, 4) * 1j, r"expected \(..., snapshot, pulse, element\)"),
+        (torch.ones(2, 4, 5) * 1j, r"has shape \(2, 4, 5\)"),
+        (torch.ones(0, 4, 4) * 1j, "1 or more"),
+        (torch.ones(2, 4, 4).numpy() * 1j, "use torch.as_tensor"),
+        (torch.full((2, 4, 4), complex(0, torch.nan)), r"32 NaN or infinite samples, the first at index \(0, 0, 0\)"),
+        (torch.full((2, 4, 4), complex(torch.inf, 0)), "NaN or infinite"),
+        (torch.full((2, 4, 4), 1e30j), "give noise_power"),
+    ],
+)
+def test_bad_input(x, message):
+    with pytest.raises(InputError, match=message):
+        JIEADM(SMALL)(x)
+
+
+def test_conjugated_and_strided_views_are_read_as_their_values():
+    x = simulate(6, (), 4, 4).cube.conj()[::2].mT
+    assert_close(JIEADM(SMALL)(x).profile, JIEADM(SMALL)(x.resolve_conj().contiguous()).profile)

@@ -1,0 +1,94 @@
+import lightning
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.helpers import simulate
+from torchstap import Dictionary, InputError, Radar, UnrolledJIEADM
+from torchstap.training import (
+    DivergenceError,
+    MeasuredCells,
+    SelfSupervisedLoss,
+    SimulatedScenes,
+    SupervisedLoss,
+    UnrolledTraining,
+    fit,
+    read_log,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+SMALL = Dictionary(6, 5, 12, 10)
+QUIET = {"enable_progress_bar": False, "accelerator": "cpu"}
+
+
+def module(loss=None, **options):
+    return UnrolledTraining(UnrolledJIEADM(SMALL, 4, beta=0.01, rms=30.0), loss, **options)
+
+
+def scenes(**options):
+    return SimulatedScenes(Radar(6, 5), **{"steps_per_epoch": 3, "held_out_batches": 2} | options)
+
+
+@pytest.mark.parametrize("supervised", [True, False])
+def test_training_lowers_the_loss(tmp_path, supervised):
+    options = {"steps_per_epoch": 15, "held_out_batches": 3}
+    data = scenes(**options) if supervised else MeasuredCells(simulate(100).cube, 1.0, 5, **options)
+    trained, batch = (module(SupervisedLoss(fit=1) if supervised else SelfSupervisedLoss()), data.batch("test", 0))
+    before = sum(trained.loss(trained.model, batch).values())
+    fit(trained, data, tmp_path, 30, **QUIET)
+    assert sum(trained.loss(trained.model, batch).values()) < before - 1
+    assert_close(
+        UnrolledJIEADM.pretrained(SMALL, tmp_path / "checkpoints/last.ckpt").state_dict(), trained.model.state_dict()
+    )
+
+
+class Kill(lightning.Callback):
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step == 4:
+            raise MemoryError
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
+    whole, resumed = module(), module()
+    fit(whole, scenes(), tmp_path / "whole", 9, **QUIET)
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(UnrolledTraining, "configure_callbacks", lambda _: Kill())
+        fit(module(), scenes(), tmp_path / "broken", 9, **QUIET)
+    fit(resumed, scenes(), tmp_path / "broken", 9, **QUIET)
+    assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
+    assert read_log(tmp_path / "broken").equals(read_log(tmp_path / "whole"))
+    with pytest.raises(InputError, match="another model"):
+        fit(UnrolledTraining(UnrolledJIEADM(SMALL, 3)), scenes(), tmp_path / "broken", 12, **QUIET)
+
+
+def test_no_batch_is_seen_twice(tmp_path):
+    def record(model, batch):
+        seen.append(batch.x.flatten()[0].item())
+        return SupervisedLoss()(model, batch)
+
+    seen, data = [], scenes(workers=2, held_out_batches=1)
+    fit(module(record), data, tmp_path, 6, **QUIET).test(module(record), data, verbose=False)
+    assert len(seen) == 6 + 2 + 1 and len(set(seen)) == 6 + 1 + 1  # Both epochs validate on the same batch.
+
+
+def test_divergence_stops_and_keeps_the_last_good_checkpoint(tmp_path):
+    def spoilt(model, batch):
+        return {
+            name: term * (torch.nan if training.global_step >= 4 else 1)
+            for name, term in SupervisedLoss()(model, batch).items()
+        }
+
+    training = module(spoilt)
+    with pytest.raises(DivergenceError, match=r"diverged at step 4.*best\.ckpt.*lower learning_rate"):
+        fit(training, scenes(), tmp_path, 9, **QUIET)
+    assert torch.load(tmp_path / "checkpoints/last.ckpt", weights_only=True)["global_step"] == 3
+
+
+def test_measured_splits_share_no_cell_and_skip_the_excluded():
+    cube = (torch.arange(1.0, 121)[:, None, None] + 0j).expand(-1, 6, 5)
+    data = MeasuredCells(cube, 1.0, 4, exclude=[[10, 29]], batch_size=200)
+    train, validation, test = (set(data.batch(s, 0).x.real.flatten().tolist()) for s in ("train", "validation", "test"))
+    assert not (train & validation or train & test or validation & test)
+    assert not (train | validation | test) & set(range(11, 31))
+    with pytest.raises(InputError, match="loss=self_supervised"):
+        SupervisedLoss()(module().model, data.batch("train", 0))

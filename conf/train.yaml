@@ -28,7 +28,7 @@ ranges:
   snapshots: [8, 12]
   target_snr_db: [-11, -4]
   target_rate: 0.3
-  stress_rate: 0.15  # the share of scenes from far wider limits, which keep the model stable
+  stress_rate: 0.0  # the share of scenes from far wider limits: more stable, but "base" then calibrates worse
 
 # With measured data.
 cells:

@@ -4,8 +4,8 @@ compare: [optimum, jie_adm, tuned, base, jie_adm_amf, tuned_amf, base_amf, joint
 seed: 1
 study:
   probes:
-    - {doppler: 0.36, snr_db: [-13, -11.5, -10, -8.5, -7], null_band: [0.22, 0.5]}
+    - {doppler: 0.36, snr_db: [-12.5, -11, -9.5, -8], null_band: [0.22, 0.5]}
     - {doppler: 0.13, snr_db: [-8]}
 sizes:
   quick: {trials: 40, threshold_trials: 40}
-  full: {trials: 600, threshold_trials: 1000}
+  full: {trials: 500, threshold_trials: 600}

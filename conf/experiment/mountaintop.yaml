@@ -10,4 +10,4 @@ cases:
   errors 0.2 added: {scene: {gain_error: 0.2, phase_error: 0.2}}
 sizes:
   quick: {trials: 10, threshold_trials: 10, slow_trials: 1}
-  full: {trials: 40, threshold_trials: 20, slow_trials: 4}
+  full: {trials: 30, threshold_trials: 20, slow_trials: 2}

@@ -27,7 +27,7 @@ study:
   pfa: 1.0e-2
   threshold_cells: 1
   probes:
-    - {doppler: 0.36, snr_db: [-14, -8, 2, 18], null_band: [0.28, 0.44]}
+    - {doppler: 0.36, snr_db: [-14, -8, 2, 18], null_band: [0.24, 0.48]}
 sizes:
   quick: {trials: 10, threshold_trials: 10, slow_trials: 2}
-  full: {trials: 50, threshold_trials: 60, slow_trials: 6}
+  full: {trials: 40, threshold_trials: 40, slow_trials: 4}

@@ -6,13 +6,12 @@ cases:
   2 cells: {training_cells: 2}
   4 cells: {training_cells: 4}
   10 cells: {training_cells: 10}
-  20 cells: {training_cells: 20}
   60 cells: {training_cells: 60}
 study:
   pfa: 1.0e-2
   threshold_cells: 1
   probes:
-    - {doppler: 0.36, snr_db: [-14, -8, 2, 18], null_band: [0.28, 0.44]}
+    - {doppler: 0.36, snr_db: [-14, -8, 2, 18], null_band: [0.24, 0.48]}
 sizes:
   quick: {trials: 10, threshold_trials: 10, slow_trials: 2}
-  full: {trials: 50, threshold_trials: 60, slow_trials: 6}
+  full: {trials: 40, threshold_trials: 40, slow_trials: 4}

@@ -11,7 +11,7 @@ study:
   pfa: 1.0e-2
   threshold_cells: 1
   probes:
-    - {doppler: 0.36, snr_db: [-16, -10, -4, 4, 16], null_band: [0.3, 0.5]}
+    - {doppler: 0.36, snr_db: [-15, -9, -1, 14], null_band: [0.3, 0.5]}
 sizes:
   quick: {trials: 10, threshold_trials: 10}
-  full: {trials: 100, threshold_trials: 100}
+  full: {trials: 50, threshold_trials: 50}

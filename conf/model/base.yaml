@@ -7,4 +7,5 @@ learn: [beta, tau]
 tied: false
 joint: false
 rms: 30.0
+per_snapshot: false
 checkpointing: false

@@ -6,4 +6,4 @@ trials: ${sizes.${size}.trials}
 threshold_trials: ${sizes.${size}.threshold_trials}
 pfa: 1.0e-2
 probes:
-  - {doppler: 0.36, snr_db: [-14, -10, -6, -2, 4], null_band: [0.2, 0.5]}
+  - {doppler: 0.36, snr_db: [-14, -8, -2, 6], null_band: [0.2, 0.5]}

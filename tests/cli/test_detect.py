@@ -103,6 +103,7 @@ def test_every_method_can_be_selected(cli, method):
     scene = (
         "radar.pulses=6",
         "radar.elements=5",
+        "scene.clutter.cnr_db=15",
         "data.range_cells=20",
         "data.targets=[{range_cell:9,doppler:0.4,snr_db:30}]",
     )

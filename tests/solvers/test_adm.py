@@ -112,7 +112,7 @@ def test_history():
 
 @pytest.mark.parametrize(("snapshots", "iterations", "reference"), [(10, 20, -24), (10, 500, -34.5), (1, 500, -28)])
 def test_calibration_error_is_near_the_reference(snapshots, iterations, reference):
-    drawn = simulate(snapshots, 40, 10, 10, dtype=torch.complex64)
+    drawn = simulate(snapshots, 400 // snapshots, 10, 10, dtype=torch.complex64)
     solution = JIEADM(Dictionary(10, 10), max_iter=iterations)(drawn.cube)
     assert db(calibration_error(drawn.gain_phase, solution.gain_phase).median()) == pytest.approx(reference, abs=1.5)
 

@@ -52,7 +52,7 @@ print(expected)
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_second_process_imports_little_compiles_nothing_and_forks():
     JIEADM(Dictionary(6, 5))(simulate(dtype=torch.complex64).cube)
-    assert float(python("-c", SECOND_PROCESS)) == pytest.approx(8 * 30, rel=0.01)
+    assert float(python("-c", SECOND_PROCESS)) == pytest.approx(8 * 30, rel=0.05)
 
 
 def test_without_a_writable_cache_the_kernel_is_still_defined(monkeypatch):

@@ -52,7 +52,7 @@ Run it again with the same hydra.run.dir to resume.
   torchstap train model=joint steps=300
   torchstap detect solver=unrolled solver.name=DIR/weights.pt
 
-  model=               base, joint
+  model=               base, joint; experiment=joint is the shipped joint recipe
   model.layers=20 learning_rate=0.03 trainer.devices=1
   init=NAME            start from a shipped model or a file
   data=file loss=self_supervised    fine-tune on your own cube"""
@@ -63,7 +63,7 @@ Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resu
   torchstap evaluate solver=sbl detector=amf scene=jammers
   torchstap evaluate experiment=pd_snr size=full
 
-  experiment=          profiles, long_cpi, pd_snr, error_levels, roc, run_time, unrolled,
+  experiment=          profiles, long_cpi, pd_snr, error_levels, roc, run_time, headline, unrolled,
                        scenes, training_cells, filters, false_alarms, mountaintop
   size=                quick, full
   compare=[a,b]        methods from conf/methods.yaml, in place of solver and detector

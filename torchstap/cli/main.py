@@ -6,10 +6,11 @@ import sys
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchstap import __version__
@@ -19,7 +20,6 @@ from torchstap.cli.errors import FAILURE_FILE, check_keys, describe
 
 
 def main() -> None:
-    wants_traceback = os.environ.get("TORCHSTAP_TRACEBACK") == "1"
     command, arguments = "detect", sys.argv[1:]
     try:
         if not arguments or arguments[0] in ("-h", "--help", "help", "--version"):
@@ -37,28 +37,35 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:
-        message = describe(error, command, arguments)
-        if message is None or wants_traceback:
-            raise
-        print(f"torchstap: error: {message}", file=sys.stderr)
-        sys.exit(2)
+        _exit_with_one_line(error, command, arguments)
 
 
 def run_job(config: DictConfig) -> None:
     """One job, in this process or in a launcher's worker."""
     folder = Path(HydraConfig.get().runtime.output_dir)
-    failure = folder / FAILURE_FILE
+    # A report has no folder of its own to record a failure in.
+    failure = Path(os.devnull) if config.command == "report" else folder / FAILURE_FILE
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        if config.command != "report":
+        if failure.is_file():
             failure.unlink(missing_ok=True)
         try:
             check_keys(config)
             importlib.import_module(f"torchstap.cli.{config.command}").run(config, folder)
         except Exception as error:
-            if config.command != "report":
-                failure.write_text(f"{describe(error, config.command, []) or repr(error)}\n", encoding="utf-8")
+            failure.write_text(f"{describe(error, config.command, []) or repr(error)}\n", encoding="utf-8")
+            if HydraConfig.get().mode == RunMode.RUN:  # Hydra would add a line of its own.
+                _exit_with_one_line(error, config.command, [])
             raise
+
+
+def _exit_with_one_line(error: Exception, command: str, arguments: list[str]) -> NoReturn:
+    """A fault of the program, and not of its input, keeps its traceback."""
+    message = describe(error, command, arguments)
+    if message is None or os.environ.get("TORCHSTAP_TRACEBACK") == "1":
+        raise error
+    print(f"torchstap: error: {message}", file=sys.stderr)
+    sys.exit(2)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

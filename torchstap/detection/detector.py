@@ -132,7 +132,7 @@ class Detector:
             windows = Windows(cube[block, None], cube[indices[block]], gain_phase)
             if truth is not None and self.clairvoyant:
                 covariance = truth.scene.covariance(truth.gain_phase.to(torch.complex128), truth.levels[block])
-                windows = windows._replace(covariance=covariance)
+                windows = windows._replace(covariance=covariance.to(cube.device))
             yield self.score(solver, windows, doppler, spatial)._replace(weights=None)
 
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:

@@ -28,8 +28,9 @@ from torchstap.solvers.solution import squared_magnitude
 FALSE_ALARMS, MOST_RANGE_CELLS = 50, 200_000
 # A range cell with less than this share of the noise power holds no measurement.
 BLANK_POWER = 1e-3
-# Estimated phase errors with a larger RMS, in radians, are past where the calibration is reliable.
-RELIABLE_PHASE = 0.6
+# Estimates that spread more than this, in radians and in nepers, are past where the calibration is reliable.
+# When it fails on large phase errors it shows as uneven gains.
+RELIABLE_PHASE, RELIABLE_GAIN = 0.6, 0.25
 
 
 class Detection(NamedTuple):
@@ -81,7 +82,7 @@ def detect(
 
     Args:
         cube: (range, pulse, element), complex and pulse-compressed.
-        solver: It carries the grid and the noise power. By default `JIEADM`, with noise power 1.
+        solver: It carries the grid and the noise power. By default `JIEADM`, with the noise power estimated.
         detector: `MedianCFAR` by default.
         gain_phase: A known calibration (M,), for the solver to start from or to keep.
         scene: The scene from which to simulate a threshold; by default the paper's, at the cube's size.
@@ -92,12 +93,15 @@ def detect(
     check_complex("cube", cube, "(range, pulse, element)", (None, None, None))
     if cube.ndim != 3:
         raise InputError(f"cube has shape {tuple(cube.shape)}; expected (range, pulse, element), one CPI at a time")
-    solver, detector = solver or JIEADM(Dictionary(*cube.shape[1:])), detector or MedianCFAR()
+    default = JIEADM(Dictionary(*cube.shape[1:]))
+    solver, detector = solver or default, detector or MedianCFAR()
     dictionary = solver.dictionary
     check_complex("cube", cube, "(range, pulse, element)", (None, dictionary.pulses, dictionary.elements))
     check_finite("cube", cube)
     detector.check(solver)
     training_indices(len(cube), detector.training_cells, detector.guard_cells)
+    if solver is default and cube.any():
+        solver.noise_power = estimate_noise_power(cube)
     if truth is not None and (solver.clairvoyant or detector.clairvoyant):
         gain_phase = truth.gain_phase
 
@@ -178,11 +182,13 @@ def _without_dead_channels(cube: Tensor, noise_power: float, gain_phase: Tensor 
 
 def _check_phases(estimate: Tensor, known: Tensor | None) -> None:
     change = estimate if known is None else estimate / torch.where(known == 0, 1, known)
-    spread = remove_ramp(change)[change != 0].angle().square().mean().sqrt().item()
-    if spread > RELIABLE_PHASE:
+    logarithm = remove_ramp(change)[change != 0].log()
+    phase, gain = (part.std(correction=0).item() for part in (logarithm.imag, logarithm.real))
+    if phase > RELIABLE_PHASE or gain > RELIABLE_GAIN:
         warnings.warn(
-            f"the estimated phase errors ({math.degrees(spread):.0f}° RMS) are too large to calibrate reliably, and "
-            "angles may be shifted; start from a known calibration (gain_phase), and check the order of the axes",
+            f"the array's phase or gain errors (estimated: {math.degrees(phase):.0f}° and {8.686 * gain:.1f} dB RMS) "
+            "are too large to calibrate reliably, and angles may be wrong; start from a known calibration, "
+            "and check the order of the axes",
             DataWarning,
             stacklevel=4,
         )

@@ -26,4 +26,6 @@ def steering(frequency: Tensor | float, length: int) -> Tensor:
 
 def space_time_steering(doppler: Tensor | float, spatial: Tensor | float, pulses: int, elements: int) -> Tensor:
     """The paper's v(f_d, f_s) as a snapshot (..., N, M). The two frequencies broadcast."""
+    like = next((f for f in (doppler, spatial) if isinstance(f, Tensor)), torch.zeros((), dtype=torch.float64))
+    doppler, spatial = (torch.as_tensor(f, dtype=like.dtype, device=like.device) for f in (doppler, spatial))
     return steering(doppler, pulses)[..., :, None] * steering(spatial, elements)[..., None, :]

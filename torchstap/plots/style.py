@@ -28,7 +28,6 @@ SOLVERS = {
     "base": ("Unrolled base", "#009E73", "P"),
     "joint": ("Unrolled joint", "#6A3D9A", "X"),
     "tuned": ("Tuned, 20 iterations", "#999933", "d"),
-    "finetuned": ("Fine-tuned joint", "#B294D1", "H"),
     "sbl": ("SBL", "#CC3377", "*"),
     "sbl_uncalibrated": ("SBL uncalibrated", "#E8A0BF", "h"),
 }

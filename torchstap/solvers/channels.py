@@ -15,7 +15,8 @@ def find_dead_channels(x: Tensor) -> Tensor:
     limits tighten when there are few samples, whose power varies by chance.
     """
     power = squared_magnitude(x.detach()).mean((-3, -2))
-    typical = power.sort(-1).values[..., 3 * (power.shape[-1] - 1) // 4 + (power.shape[-1] == 2), None]
+    elements = x.shape[-1]
+    typical = power.sort(-1).values[..., max(3 * (elements - 1) // 4, elements // 2), None]
     samples = x.shape[-3] * x.shape[-2]
     weak = power < typical * (0.1 * samples / (samples + 10))
     noise_only = (power < 1 + 3 / samples**0.5) & (power < typical * (0.32 * samples / (samples + 20)))

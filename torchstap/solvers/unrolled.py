@@ -46,8 +46,9 @@ class UnrolledJIEADM(AlternatingDirections):
         tied: Share one set of parameters between the layers.
         joint: Shrink each grid point by its RMS over the snapshots. That suppresses a target present in
             one snapshot only, so use it on training cells, followed by the AMF.
-        rms: Scale each snapshot to this RMS on entry and back on exit, so that one set of weights serves
+        rms: Scale each problem to this RMS on entry and back on exit, so that one set of weights serves
             every clutter level. None keeps the units of the noise.
+        per_snapshot: Apply `rms` to each snapshot by itself, which suits clutter whose power varies.
         checkpointing: Recompute layers in the backward pass: memory grows with √layers.
         backend: As for `JIEADM`. The fused kernel needs `torch.no_grad()` or frozen parameters.
         history: Fill `Solution.history`.
@@ -66,6 +67,7 @@ class UnrolledJIEADM(AlternatingDirections):
         tied: bool = False,
         joint: bool = False,
         rms: float | None = None,
+        per_snapshot: bool = False,
         checkpointing: bool = False,
         backend: str = "auto",
         history: bool = False,
@@ -76,6 +78,7 @@ class UnrolledJIEADM(AlternatingDirections):
         self.tied = check_flag("tied", tied)
         self.joint = check_flag("joint", joint)
         self.rms = None if rms is None else check_positive("rms", rms)
+        self.per_snapshot = check_flag("per_snapshot", per_snapshot)
         self.checkpointing = check_flag("checkpointing", checkpointing)
         self.initial = {name: check_positive(name, v) for name, v in (("beta", beta), ("rho", rho), ("tau", tau))}
         # Offsets from the initial values: zero is exact in any precision, which log(0.1) is not.
@@ -105,7 +108,8 @@ class UnrolledJIEADM(AlternatingDirections):
     def _recover_scaled(self, x: Tensor, live: Tensor) -> Recovery:
         if self.rms is None:
             return super().recover(x, live)
-        level = (squared_magnitude(x).mean((2, 3), keepdim=True) + TINY_POWER).sqrt() / self.rms
+        axes = (2, 3) if self.per_snapshot else (1, 2, 3)
+        level = (squared_magnitude(x).mean(axes, keepdim=True) + TINY_POWER).sqrt() / self.rms
         found = super().recover(x / level, live)
         if found.profile.requires_grad:
             return found._replace(profile=found.profile * level)
@@ -125,16 +129,17 @@ class UnrolledJIEADM(AlternatingDirections):
 
     def architecture(self) -> dict[str, Any]:
         """The arguments that give the weights their meaning, as plain values."""
-        options = {"learn": list(self.learn), "tied": self.tied, "joint": self.joint, "rms": self.rms}
-        return {"layers": self.layers, **self.initial, **options}
+        options = {name: getattr(self, name) for name in ("layers", "tied", "joint", "rms", "per_snapshot")}
+        return {**options, **self.initial, "learn": list(self.learn)}
 
     def get_extra_state(self) -> Tensor:
         """A `state_dict` carries what its offsets are relative to. A buffer would be rounded by `.float()`."""
-        return torch.tensor([*self.initial.values(), self.rms or 0, self.joint], dtype=torch.float64)
+        return torch.tensor([*self.initial.values(), self.rms or 0, self.joint, self.per_snapshot], dtype=torch.float64)
 
     def set_extra_state(self, state: Tensor) -> None:
-        *initial, rms, joint = state.tolist()
-        self.initial, self.rms, self.joint = (dict(zip(self.initial, initial, strict=True)), rms or None, bool(joint))
+        *initial, rms, joint, per_snapshot = state.tolist()
+        self.initial = dict(zip(self.initial, initial, strict=True))
+        self.rms, self.joint, self.per_snapshot = rms or None, bool(joint), bool(per_snapshot)
 
     def save(self, path: str | Path) -> None:
         """Write a small file that `pretrained` reads."""

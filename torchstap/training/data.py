@@ -94,7 +94,7 @@ class _Indices(Sampler):
         first = 0
         if self.advance and self.trainer:
             first = self.trainer.global_step * self.trainer.accumulate_grad_batches * self.trainer.world_size
-        return iter(range(first, first + len(self)))
+        yield from range(first, first + len(self))
 
 
 @dataclass(frozen=True)
@@ -110,16 +110,16 @@ class SceneRanges:
         target_rate: The probability that a snapshot holds one.
         stress_rate: The share of scenes drawn from far wider limits, without targets: CNR from −10 to 50 dB,
             clutter in a narrow beam, and discretes. Long steps pay on ordinary scenes and blow up on such
-            ones, which measured data resemble, so a model has to meet some.
+            ones, which measured data resemble, so a robust model has to meet some.
     """
 
-    cnr_db: Sequence[float] = (20.0, 45.0)
+    cnr_db: Sequence[float] = (25.0, 35.0)
     slope: Sequence[float] = (0.5, 1.5)
-    error: Sequence[float] = (0.0, 0.2)
-    snapshots: Sequence[int] = (4, 12)
-    target_snr_db: Sequence[float] = (-10.0, 0.0)
+    error: Sequence[float] = (0.0, 0.15)
+    snapshots: Sequence[int] = (8, 12)
+    target_snr_db: Sequence[float] = (-11.0, -4.0)
     target_rate: float = 0.3
-    stress_rate: float = 0.15
+    stress_rate: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("cnr_db", "slope", "error", "snapshots", "target_snr_db"):
@@ -137,7 +137,7 @@ class SceneRanges:
             return low + (high - low) * torch.rand((), generator=generator).item()
 
         error = between(*self.error)
-        if between(0, 1) < self.stress_rate:
+        if self.stress_rate and between(0, 1) < self.stress_rate:
             beam = round((4 * radar.elements) ** between(0, 1))
             clutter = Clutter(
                 between(-10, 50), slope=between(0, 3), transmit_elements=beam, transmit_spatial=between(-0.5, 0.5)

@@ -120,7 +120,7 @@ def _missed_contrast(solution: Solution, target_doppler: Tensor) -> Tensor:
     sums = window_sums(solution, grid, grid.new_zeros(1))[..., 0].double() / floor[..., None]
     statistic = sums / true_median(sums, 1).clamp_min(1)[:, None]
     clear, present = grid.abs() >= CLEAR_CELLS / dictionary.pulses, ~target_doppler.isnan()
-    empty = ~present[..., None] & clear & present.any(1)[:, None, None]
+    empty = ~present[..., None] & clear
     # The sixth power weighs the tail, where the threshold lies.
     background = ((statistic.pow(6) * empty).sum() / empty.sum().clamp_min(1) + 1).pow(1 / 6)
     nearest = (grid - target_doppler.nan_to_num()[..., None]).abs().argmin(-1, keepdim=True)

@@ -45,7 +45,12 @@ class UnrolledTraining(LightningModule):
         self.best = math.inf
 
     def _evaluate(self, batch: Batch, stage: str) -> Tensor:
-        terms = self.loss(self.model, batch)
+        # Validation has to see a blow-up, which the model would otherwise mend.
+        validate, self.model.validate = self.model.validate, False
+        try:
+            terms = self.loss(self.model, batch)
+        finally:
+            self.model.validate = validate
         loss = torch.stack(list(terms.values())).sum()
         options: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": len(batch.x), "sync_dist": True}
         self.log(f"{stage}_loss", loss, prog_bar=True, **options)
@@ -63,7 +68,8 @@ class UnrolledTraining(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
-        steps = self.trainer.estimated_stepping_batches
+        # Estimating starts the loader, which must not happen before a resumed run knows its step.
+        steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.trainer.estimated_stepping_batches
         decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 

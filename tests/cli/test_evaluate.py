@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT
 
 SMALL = ("radar.pulses=4", "radar.elements=4", "scene.clutter.patches=19")
 TINY = (*SMALL, "solver.max_iter=10", "study.trials=20", "study.threshold_trials=10")
@@ -26,18 +26,8 @@ def test_every_config_composes(cli, path):
 def test_launchers_give_the_same_results(cli, tmp_path):
     expected = summary(cli("evaluate", *TINY).folder)
     sweep = ("-m", *TINY, "shards=2", "shard=0,1")
-    cli("evaluate", *sweep, out="basic")
-    for launcher in ("joblib", "submitit_local"):
-        python(
-            "-m",
-            "torchstap",
-            "evaluate",
-            *sweep,
-            f"hydra/launcher={launcher}",
-            f"hydra.sweep.dir={launcher}",
-            cwd=tmp_path,
-        )
     for launcher in ("basic", "joblib", "submitit_local"):
+        cli("evaluate", *sweep, f"hydra/launcher={launcher}", out=launcher)
         cli("report", launcher)
         pd.testing.assert_frame_equal(summary(tmp_path / launcher), expected, rtol=2e-3)
 

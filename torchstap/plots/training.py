@@ -13,7 +13,7 @@ def training_figure(log: pd.DataFrame, parameters: Mapping[str, Tensor]) -> Figu
     """The loss by step, and each learned parameter by layer."""
     figure, (loss, *axes) = panels(1 + len(parameters), 4, (3.3, 2.6), share=False)
     for stage, style in (("train", "o-"), ("validation", "s--")):
-        loss.plot(log["step"] + 1, log[f"{stage}_loss"], style, markersize=4, label=stage.capitalize())
+        loss.plot(log["step"], log[f"{stage}_loss"], style, markersize=4, label=stage.capitalize())
     loss.set(xlabel="Step", ylabel="Loss (dB)")
     loss.legend(frameon=False)
     for axis, (name, values) in zip(axes, parameters.items(), strict=True):

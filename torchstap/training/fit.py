@@ -39,7 +39,7 @@ def fit(module: UnrolledTraining, data: Batches, folder: str | Path, steps: int 
     common: dict[str, Any] = {"dirpath": checkpoints, "enable_version_counter": False, "save_on_train_epoch_end": True}
     data.steps_per_epoch = min(data.steps_per_epoch, check_count("steps", steps))
     defaults: dict[str, Any] = {
-        "max_epochs": -(-steps // data.steps_per_epoch),
+        "max_epochs": -1,  # Steps end the run: after resuming, Lightning counts one epoch that has no batches.
         "max_steps": steps,
         "gradient_clip_val": 1.0,
         "num_sanity_val_steps": 0,
@@ -60,4 +60,5 @@ def fit(module: UnrolledTraining, data: Batches, folder: str | Path, steps: int 
 def read_log(folder: str | Path) -> pd.DataFrame:
     """One row for each epoch of the run in `folder`, across all the times that it was resumed."""
     files = sorted(Path(folder).glob("logs/version_*/metrics.csv"), key=lambda path: int(path.parent.name[8:]))
-    return pd.concat(map(pd.read_csv, files)).groupby("step", as_index=False).last()
+    log = pd.concat(map(pd.read_csv, files)).drop(columns="epoch", errors="ignore")
+    return log.groupby("step", as_index=False).last().dropna()

@@ -78,7 +78,15 @@ class UnrolledTraining(LightningModule):
         if not all(weight.grad is None or weight.grad.isfinite().all() for weight in self.parameters()):
             self._diverged("the gradient is not finite")
 
+    def on_train_epoch_end(self) -> None:
+        self._log_step()
+
+    def _log_step(self) -> None:
+        """Lightning's own count for the logs is off by one after resuming."""
+        self.log("step", float(self.global_step), sync_dist=True)
+
     def on_validation_epoch_end(self) -> None:
+        self._log_step()
         loss = float(self.trainer.callback_metrics["validation_loss"])
         if not loss < self.best + DIVERGED_DB:
             self._diverged(f"the validation loss is {loss:.1f} dB")

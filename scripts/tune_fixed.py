@@ -1,19 +1,35 @@
-"""Find the fixed β and ρ with which 20 iterations calibrate best on the paper's scene: the method "tuned"."""
+"""Search the fixed β and ρ of 20 iterations on the paper's scene. The best at calibration is the method "tuned"."""
 
 import itertools
 
+import pandas as pd
 import torch
 
-from torchstap import JIEADM, Dictionary, Scene, calibration_error
+from torchstap import JIEADM, Dictionary, MedianCFAR, Scene, calibration_error
+from torchstap.detection import Windows
+from torchstap.detection.thresholds import empirical_threshold
+from torchstap.model import space_time_steering
 from torchstap.simulation import seeded_generator
 
-BETAS = (0.003, 0.01, 0.02, 0.03, 0.05, 0.1, 0.3)
-RHOS = (0.01, 0.3, 1.0, 3.0, 10.0, 30.0)
+BETAS = (0.003, 0.01, 0.02, 0.03, 0.1, 0.3, 1.0)
+RHOS = (0.01, 0.3, 3.0)
+SNR_DB, PFA = -6, 1e-2
 
 if __name__ == "__main__":
-    drawn, errors = Scene().simulate(10, 100, generator=seeded_generator(99)), {}
+    drawn, rows = Scene().simulate(11, 100, generator=seeded_generator(99)), []
+    echo = 10 ** (SNR_DB / 20) * drawn.gain_phase[:, None] * space_time_steering(torch.tensor(0.36), 0.0, 10, 10)
+    windows = Windows(torch.stack([drawn.cube[:, 0], drawn.cube[:, 0] + echo], 1), drawn.cube[:, 1:])
+    doppler = torch.tensor([0.36, 0.26, 0.46, -0.26, -0.36, -0.46], dtype=torch.float64)
     for beta, rho in itertools.product(BETAS, RHOS):
-        solution = JIEADM(Dictionary(10, 10), beta, rho, tol=0, max_iter=20)(drawn.cube)
-        errors[beta, rho] = 10 * torch.log10(calibration_error(drawn.gain_phase, solution.gain_phase).median())
-    for beta, rho in sorted(errors, key=errors.__getitem__)[:5]:
-        print(f"beta={beta:g} rho={rho:g}: {errors[beta, rho]:.1f} dB")
+        solver = JIEADM(Dictionary(10, 10), beta, rho, tol=0, max_iter=20)
+        statistic, gain_phase, *_ = MedianCFAR().score(solver, windows, doppler, doppler.new_zeros(1))
+        error = 10 * calibration_error(drawn.gain_phase, gain_phase).median().log10()
+        found = statistic[:, 1, 0] > empirical_threshold(statistic[:, 0], PFA)
+        rows.append({"beta": beta, "rho": rho, "calibration_db": error.item(), "pd": found.float().mean().item()})
+    table = pd.DataFrame(rows).round(2)
+    print(
+        table.nsmallest(3, "calibration_db"),
+        f"Best Pd at {SNR_DB} dB and Pfa {PFA}:",
+        table.nlargest(3, "pd"),
+        sep="\n",
+    )

@@ -49,7 +49,8 @@ def write(report: Report, out: Path) -> None:
             )
         )
         for note, rows in summary[summary.note != ""].groupby("note") if "note" in summary else ():
-            print(f"Note, for {', '.join(rows.method.unique())}: {note}")
+            dopplers = ", ".join(f"{doppler:g}" for doppler in rows.doppler.unique())
+            print(f"Note, for {', '.join(rows.method.unique())} at Doppler {dopplers}: {note}")
     for line in report.missing:
         print(f"Incomplete: {line}")
     print(f"Tables and figures are in {out}")

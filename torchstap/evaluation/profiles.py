@@ -50,7 +50,10 @@ class ProfileStudy(Study):
 
         targets = torch.tensor(self.targets, dtype=torch.float64)[:, 0]
         empty = ~near(*ridge[:2], 1) & ~near(targets, 0 * targets, 1)
-        row = {"trials": len(level), **intervals.median(level[:, empty].max(1, initial=-np.inf)).columns("false_peak_db")}
+        row = {
+            "trials": len(level),
+            **intervals.median(level[:, empty].max(1, initial=-np.inf)).columns("false_peak_db"),
+        }
         for target in targets[:, None]:
             row[f"target_at_{target.item():g}_db"] = np.median(level[:, near(target, 0 * target, 0.5)].max(1))
         yield "summary", row

@@ -40,7 +40,8 @@ def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tup
 def _detection_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
     summary, curve = tables["summary"], tables["pd"]
     pfa, cases = f"at Pfa {summary.pfa.iloc[0]:g}", summary.case.nunique()
-    if curve.groupby("doppler").snr_db.nunique().max() == 1:
+    curve = curve[curve.groupby("doppler").snr_db.transform("nunique") > 1]
+    if curve.empty:
         roc = tables["roc"].assign(case=_titles(tables["roc"], snr=True))
         yield "roc", _curves(roc, "pfa", "pd", PFA, PD, xscale="log", ylim=(-0.02, 1.02))
     elif cases <= 6:
@@ -55,7 +56,7 @@ def _detection_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str
         )
         if "sinr_loss_db" in sweep:
             yield "sinr_loss", _curves(sweep, against[0], "sinr_loss_db", against[1], LOSS, xscale="log")
-        yield "calibration", _calibration(first, first.training_cells, "Training cells")
+        yield "calibration", _calibration(first, by_cells=True)
         return
     if cases > 6:
         for doppler, table in summary.groupby("doppler"):
@@ -64,8 +65,8 @@ def _detection_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str
             if "sinr_loss_db" in table:
                 label = f"SINR loss at Doppler {doppler:g} (dB)"
                 yield f"sinr_loss_{doppler:g}", _grid_of_numbers(table, "sinr_loss_db", label, -15, 0)
-    if "calibration_db" in first and cases > 1:
-        yield "calibration", _calibration(first, first.case, "")
+    if "calibration_db" in first:
+        yield "calibration", _calibration(first, by_cells=False)
 
 
 def _titles(table: pd.DataFrame, snr: bool = False) -> list[str]:
@@ -96,23 +97,26 @@ def _curves(table: pd.DataFrame, x: str, y: str, x_label: str, y_label: str, **l
     return finish(figure, axes, x_label, y_label)
 
 
-def _calibration(table: pd.DataFrame, x: pd.Series, x_label: str) -> Figure:
-    """Methods that know the errors, and so have none, are left out."""
-    figure, (axis,) = panels(1, size=(6.0, 3.9))
-    table = table.assign(x=x)
-    joined: dict[str, Any] = {} if x_label else {"linestyle": ""}
-    bound = table.groupby("x", sort=False).calibration_bound_db.max()
-    axis.plot(bound.index, bound, color="k", marker="_", markersize=20, label="Cramér–Rao bound", **joined)
-    for method, points in table[table.calibration_db > -90].groupby("method", sort=False):
-        spread = (points[["calibration_db_low", "calibration_db_high"]].T - points.calibration_db).abs()
-        style = line_style(str(method)) | joined
-        axis.errorbar(points.x, points.calibration_db, spread, elinewidth=0.6, **style)
-    if x_label:
+def _calibration(table: pd.DataFrame, by_cells: bool) -> Figure:
+    """Against the training cells, or by case with the methods side by side. Those with no error are left out."""
+    figure, (axis,) = panels(1, size=(max(5.5, 0.8 * table.case.nunique()), 3.9))
+    table = table.assign(x=table.training_cells if by_cells else pd.factorize(table.case)[0])
+    bound = table.groupby("x").calibration_bound_db.max()
+    if by_cells:
+        axis.plot(bound.index, bound, "k", label="Cramér–Rao bound")
         axis.set_xscale("log")
-    axis.set_xticks(
-        list(bound.index), list(bound.index), rotation=0 if x_label else 25, ha="center" if x_label else "right"
-    )
-    return finish(figure, [axis], x_label, CALIBRATION)
+        axis.set_xticks(bound.index, bound.index)
+    else:
+        axis.hlines(bound, bound.index - 0.42, bound.index + 0.42, "k", label="Cramér–Rao bound")
+        axis.set_xticks(bound.index, table.case.unique(), rotation=25, ha="right")
+    methods = table[table.calibration_db > -90].groupby("method", sort=False)
+    for number, (method, points) in enumerate(methods):
+        spread = (points[["calibration_db_low", "calibration_db_high"]].T - points.calibration_db).abs()
+        style, x = line_style(str(method)), points.x
+        if not by_cells:
+            style["linestyle"], x = "", x + 0.8 * ((number + 0.5) / len(methods) - 0.5)
+        axis.errorbar(x, points.calibration_db, spread, elinewidth=0.6, **style)
+    return finish(figure, [axis], "Training cells" if by_cells else "", CALIBRATION)
 
 
 def _grid_of_numbers(table: pd.DataFrame, value: str, label: str, worst: float, best: float) -> Figure:

@@ -16,7 +16,7 @@ from torchstap.model.storage import atomic_path
 DOPPLER, SPATIAL = "Doppler (cycles per pulse)", "Spatial frequency (cycles per element)"
 SOLID, DASHED, DOTTED, DASH_DOT = "-", "--", ":", "-."
 
-# Label, colour and marker. A solver keeps them under any detector; the dash tells the detectors apart.
+# Label, colour and marker. A solver keeps them under any detector; the AMF's curves are dashed, with open markers.
 SOLVERS = {
     "jie_adm": ("JIE-ADM", "#0072B2", "o"),
     "jie_adm_printed": ("JIE-ADM, no floor", "#8FB8D9", "8"),
@@ -50,7 +50,15 @@ def line_style(method: str) -> dict[str, Any]:
     else:
         code = zlib.crc32(method.encode())
         label, colour, marker, dash = method, f"C{code % 10}", "os^vDPX<>"[code // 10 % 9], SOLID
-    return {"label": label, "color": colour, "marker": marker, "linestyle": dash, "markersize": 5, "linewidth": 1.3}
+    return {
+        "label": label,
+        "color": colour,
+        "marker": marker,
+        "linestyle": dash,
+        "fillstyle": "none" if dash == DASHED else "full",
+        "markersize": 5,
+        "linewidth": 1.3,
+    }
 
 
 def panels(

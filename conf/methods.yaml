@@ -48,7 +48,7 @@ methods:
   tuned:
     solver: ${solvers.jie_adm}
     detector: ${detectors.median_cfar}
-    solver_options: {beta: 0.02, rho: 0.01, max_iter: 20, tol: 0}  # from scripts/tune_fixed.py
+    solver_options: {beta: 0.3, rho: 0.3, max_iter: 20, tol: 0}  # the best Pd in scripts/tune_fixed.py
   jie_adm_amf:
     solver: ${solvers.jie_adm}
     detector: ${detectors.amf}
@@ -76,7 +76,7 @@ methods:
   tuned_amf:
     solver: ${solvers.jie_adm}
     detector: ${detectors.amf}
-    solver_options: {beta: 0.02, rho: 0.01, max_iter: 20, tol: 0}  # from scripts/tune_fixed.py
+    solver_options: {beta: 0.02, rho: 0.01, max_iter: 20, tol: 0}  # the best calibration in scripts/tune_fixed.py
   sbl_amf:
     solver: ${solvers.sbl}
     detector: ${detectors.amf}

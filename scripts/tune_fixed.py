@@ -1,4 +1,4 @@
-"""Search the fixed β and ρ of 20 iterations on the paper's scene. The best at calibration is the method "tuned"."""
+"""Search the fixed β and ρ of 20 iterations on the paper's scene. The winners are the "tuned" methods."""
 
 import itertools
 

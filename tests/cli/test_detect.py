@@ -117,7 +117,7 @@ def test_a_users_config_and_solver_saved_on_windows(cli, tmp_path, monkeypatch, 
     monkeypatch.syspath_prepend(tmp_path)
     files = {
         "solver/mine.yaml": "_target_: my_solver.Mine\nmax_iter: 5\n",
-        "experiment/mine.yaml": "# @package _global_\n# réglages\n"
+        "experiment/mine.yaml": "---\n# @package _global_\n# réglages\n"
         "defaults:\n  - override /solver: mine\ndetector:\n  threshold_db: 33\n",
     }
     for name, text in files.items():

@@ -69,11 +69,11 @@ def _quoted(override: str, sweeping: bool) -> str:
 
 
 def _readable_folder(name: str, cleanup: ExitStack) -> str:
-    """The folder, or a plain UTF-8 copy of it: Hydra misses a `# @package` line behind a byte-order mark."""
+    """The folder, or a plain UTF-8 copy of it: Hydra misses a `# @package` line behind a byte-order mark or a `---`."""
     folder = Path(name).expanduser()
     if not name or not folder.is_dir():
         raise InputError(f"--config-dir {name} is not a folder")
-    texts = {path: read_text(path).lstrip("\n") for path in folder.rglob("*.yaml")}
+    texts = {path: _package_first(read_text(path)) for path in folder.rglob("*.yaml")}
     if all(text.encode() == path.read_bytes() for path, text in texts.items()):
         return str(folder)
     # In the working folder, which the workers of a cluster share.
@@ -83,3 +83,7 @@ def _readable_folder(name: str, cleanup: ExitStack) -> str:
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_text(text, encoding="utf-8")
     return str(copy.resolve())
+
+
+def _package_first(text: str) -> str:
+    return "\n".join(sorted(text.split("\n"), key=lambda line: not re.match(r"\s*#\s*@package\b", line)))

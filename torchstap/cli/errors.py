@@ -44,6 +44,9 @@ def check_keys(config: DictConfig) -> None:
         known |= {group} | (set() if group == "experiment" else _group_keys(group))
     open_ended = ("methods", "solvers", "detectors", "scenes", "sizes", "cases", "trainer", "study", "loss")
     content: Any = OmegaConf.to_container(config)
+    for name in (*_groups(), "dictionary", "calibration", "batches", "ranges", "cells", "trainer"):
+        if not isinstance(content.get(name, {}), dict):
+            raise InputError(f"the section '{name}' must hold keys, got {content[name]!r}; check its indentation")
     for key in _keys(content):
         section = key.split(".")[0]
         if key not in known and section not in (*open_ended, "solver", "detector", "model"):

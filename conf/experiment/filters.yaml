@@ -6,4 +6,4 @@ defaults:
 compare: [optimum, smi, jie_adm_amf, joint_amf, sbl_amf]
 sizes:
   quick: {trials: 10}
-  full: {trials: 100}
+  full: {trials: 50}

@@ -10,4 +10,4 @@ cases:
   errors 0.1: {scene: {gain_error: 0.1, phase_error: 0.1}}
 sizes:
   quick: {trials: 1, slow_trials: 1}
-  full: {trials: 5, slow_trials: 1}
+  full: {trials: 3, slow_trials: 1}

@@ -12,4 +12,4 @@ cases:
   12 x 12: {radar: {pulses: 12, elements: 12}}
 sizes:
   quick: {trials: 3, slow_trials: 2}
-  full: {trials: 100, slow_trials: 10}
+  full: {trials: 50, slow_trials: 5}

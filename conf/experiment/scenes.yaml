@@ -24,10 +24,10 @@ cases:
   discretes: {training_cells: 10, scene: '${scenes.discretes}'}
   traffic: {training_cells: 10, scene: '${scenes.traffic}'}
 study:
-  pfa: 1.0e-2
+  pfa: 2.0e-2
   threshold_cells: 1
   probes:
-    - {doppler: 0.36, snr_db: [-14, -8, 2, 18], null_band: [0.24, 0.48]}
+    - {doppler: 0.36, snr_db: [-14, -8, 2, 18], null_band: [0.22, 0.5]}
 sizes:
-  quick: {trials: 10, threshold_trials: 10, slow_trials: 2}
-  full: {trials: 40, threshold_trials: 40, slow_trials: 4}
+  quick: {trials: 10, threshold_trials: 10, slow_trials: 1}
+  full: {trials: 20, threshold_trials: 20, slow_trials: 2}

@@ -8,10 +8,10 @@ cases:
   16 x 14: {radar: {pulses: 16, elements: 14}}
   one snapshot: {training_cells: 1}
 study:
-  pfa: 1.0e-2
+  pfa: 2.0e-2
   threshold_cells: 1
   probes:
     - {doppler: 0.36, snr_db: [-15, -9, -1, 14], null_band: [0.3, 0.5]}
 sizes:
   quick: {trials: 10, threshold_trials: 10}
-  full: {trials: 50, threshold_trials: 50}
+  full: {trials: 30, threshold_trials: 30}

@@ -6,4 +6,4 @@ defaults:
 compare: [optimum, amf_pc, smi, iaa_amf, bp_amf, adm_amf, jie_adm_amf, base_amf, joint_amf, sbl_amf]
 sizes:
   quick: {trials: 1, slow_trials: 1}
-  full: {trials: 6, slow_trials: 2}
+  full: {trials: 6, slow_trials: 6}

@@ -45,6 +45,8 @@ def _detection_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str
         roc = tables["roc"].assign(case=_titles(tables["roc"], snr=True))
         yield "roc", _curves(roc, "pfa", "pd", PFA, PD, xscale="log", ylim=(-0.02, 1.02))
     elif cases <= 6:
+        # The interval of a method with a handful of trials would cover every other curve.
+        curve = curve[curve.trials >= min(10, curve.trials.max())]
         yield ("pd", _curves(curve.assign(case=_titles(curve)), "snr_db", "pd", SNR, f"Pd {pfa}", ylim=(-0.02, 1.02)))
     first = summary[summary.doppler == summary.doppler.iloc[0]]
     if summary.groupby("method").training_cells.nunique().min() == cases > 1:

@@ -48,7 +48,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_commands_name_real_keys_and_links_lead_somewhere(page, cli):
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         program, *arguments = shlex.split(line, comments=True) or [""]
-        if program in ("torchstap", "scripts/run") and arguments and not {"report", "--config-dir"} & set(arguments):
+        if program in ("torchstap", "scripts/run") and arguments and not {"report", "--help"} & set(arguments):
             single = [re.sub(r"=([^\[{,]*),.*", r"=\1", word) if "-m" in arguments else word for word in arguments]
             assert "command:" in cli(*(word for word in single if word != "-m"), "--cfg", "job", out=None).out
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):

@@ -28,9 +28,9 @@ from torchstap.solvers.solution import squared_magnitude
 FALSE_ALARMS, MOST_RANGE_CELLS = 50, 200_000
 # A range cell with less than this share of the noise power holds no measurement.
 BLANK_POWER = 1e-3
-# Estimates that spread more than this, in radians and in nepers, are past where the calibration is reliable.
-# When it fails on large phase errors it shows as uneven gains.
-RELIABLE_PHASE, RELIABLE_GAIN = 0.6, 0.25
+# The half-axes, in radians and nepers RMS, of the ellipse of estimates within which the calibration is reliable.
+# Gain counts too, because a failure on large phase errors can show as uneven gains with modest phases.
+RELIABLE_PHASE, RELIABLE_GAIN = 0.6, 0.22
 
 
 class Detection(NamedTuple):
@@ -184,7 +184,7 @@ def _check_phases(estimate: Tensor, known: Tensor | None) -> None:
     change = estimate if known is None else estimate / torch.where(known == 0, 1, known)
     logarithm = remove_ramp(change)[change != 0].log()
     phase, gain = (part.std(correction=0).item() for part in (logarithm.imag, logarithm.real))
-    if phase > RELIABLE_PHASE or gain > RELIABLE_GAIN:
+    if math.hypot(phase / RELIABLE_PHASE, gain / RELIABLE_GAIN) > 1:
         warnings.warn(
             f"the array's phase or gain errors (estimated: {math.degrees(phase):.0f}° and {8.686 * gain:.1f} dB RMS) "
             "are too large to calibrate reliably, and angles may be wrong; start from a known calibration, "

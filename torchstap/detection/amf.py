@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels
 from torchstap.detection.thresholds import order_statistic_thresholds
+from torchstap.detection.windows import distinct_cells
 from torchstap.model import InputError, space_time_steering
 from torchstap.model.checks import check_count, check_number
 from torchstap.solvers import Solution, Solver
@@ -84,8 +85,8 @@ def _recover_distinct(solver: Solver, training: Tensor, gain_phase: Tensor | Non
     """A separable solver's solution, without solving again the cells that neighbouring windows share."""
     if gain_phase is not None and gain_phase.ndim > 1:
         return solver(training, gain_phase)
-    cells, where = torch.view_as_real(training).flatten(0, 1).unique(dim=0, return_inverse=True)
-    alone, where = solver(torch.view_as_complex(cells)[:, None], gain_phase), where.view(training.shape[:2])
+    cells, where = distinct_cells(training)
+    alone = solver(cells[:, None], gain_phase)
     names = ("gain_phase", "iterations", "converged", "dead_channels", "noise_power")
     nearest = {name: getattr(alone, name)[where[:, 0]] for name in names}
     return replace(alone, profile=alone.profile[where, 0], prior_power=alone.power[where].mean(1), **nearest)

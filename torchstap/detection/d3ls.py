@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels
+from torchstap.detection.windows import distinct_cells
 from torchstap.model import InputError, space_time_steering
 from torchstap.model.checks import check_count, check_positive
 from torchstap.solvers import Solver
@@ -56,12 +57,8 @@ class D3LS(Detector):
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         gain_phase, tested = calibration_of(windows), windows.cells.shape[1]
         x = torch.cat([windows.cells, windows.training], 1) / torch.where(gain_phase == 0, 1, gain_phase)[:, None, None]
-        if windows.gain_phase is None or windows.gain_phase.ndim == 1:  # Neighbouring windows share cells.
-            cells, where = torch.view_as_real(x).flatten(0, 1).unique(dim=0, return_inverse=True)
-            amplitude = self.amplitude(torch.view_as_complex(cells), doppler, spatial, solver.noise_power)[where]
-        else:
-            amplitude = self.amplitude(x.flatten(0, 1), doppler, spatial, solver.noise_power)
-        power = squared_magnitude(amplitude).unflatten(0, x.shape[:2])
+        cells, where = distinct_cells(x)
+        power = squared_magnitude(self.amplitude(cells, doppler, spatial, solver.noise_power))[where]
         return Scores(decibels(power[:, :tested] / power[:, tested:].mean(1, keepdim=True)).to(x.real), gain_phase)
 
     def amplitude(self, x: Tensor, doppler: Tensor, spatial: Tensor, noise_power: float = 1.0) -> Tensor:

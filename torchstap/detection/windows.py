@@ -23,6 +23,12 @@ def training_indices(range_cells: int, training_cells: int, guard_cells: int) ->
     return candidates.gather(1, outside.to(torch.uint8).argsort(dim=1, stable=True)[:, :training_cells])
 
 
+def distinct_cells(windows: Tensor) -> tuple[Tensor, Tensor]:
+    """The different snapshots (U, N, M) in overlapping `windows` (B, K, N, M), and the index (B, K) of each in them."""
+    cells, where = torch.view_as_real(windows).flatten(0, 1).unique(dim=0, return_inverse=True)
+    return torch.view_as_complex(cells), where.view(windows.shape[:2])
+
+
 def resolution_window(centres: Tensor, grid: Tensor, samples: int) -> Tensor:
     """(centres, grid), true less than 1 / (2 · samples) from the centre, and at its nearest grid point.
 

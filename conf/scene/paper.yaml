@@ -14,3 +14,6 @@ clutter:
 jammers: []
 discretes: {rate: 0.0, power_db: 40.0}
 traffic: {rate: 0.0, power_db: 10.0}
+position_error: 0.0  # RMS, in wavelengths
+coupling_db: null  # between neighbouring elements
+pulse_phase_deg: 0.0  # RMS

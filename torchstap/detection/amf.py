@@ -9,10 +9,9 @@ from torch import Tensor
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels
 from torchstap.detection.thresholds import order_statistic_thresholds
 from torchstap.detection.windows import distinct_cells
-from torchstap.model import InputError, space_time_steering
+from torchstap.model import InputError, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_count, check_number
 from torchstap.solvers import Solution, Solver
-from torchstap.solvers.solution import squared_magnitude
 
 
 def adaptive_weights(covariance: Tensor, gain_phase: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:

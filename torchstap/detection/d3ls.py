@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels
 from torchstap.detection.windows import distinct_cells
-from torchstap.model import InputError, space_time_steering
+from torchstap.model import InputError, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_count, check_positive
 from torchstap.solvers import Solver
-from torchstap.solvers.solution import squared_magnitude
 
 # Sub-aperture samples to work on at once.
 BLOCK_ENTRIES = 200_000

@@ -17,12 +17,11 @@ from torchstap.detection.peaks import find_peaks
 from torchstap.detection.thresholds import simulated_thresholds
 from torchstap.detection.windows import training_indices
 from torchstap.io import estimate_noise_power
-from torchstap.model import DataWarning, Dictionary, InputError, Radar, remove_ramp
+from torchstap.model import DataWarning, Dictionary, InputError, Radar, remove_ramp, squared_magnitude
 from torchstap.model.checks import check_complex, check_finite
 from torchstap.simulation import Scene, Simulation, seeded_generator
 from torchstap.solvers import JIEADM, Solver
 from torchstap.solvers.channels import find_dead_channels
-from torchstap.solvers.solution import squared_magnitude
 
 # A simulated threshold rests on at least this many false alarms, and one in each Doppler bin.
 FALSE_ALARMS, MOST_RANGE_CELLS = 50, 200_000

@@ -1,5 +1,6 @@
 """The signal model: radar parameters, steering vectors and the dictionary."""
 
+from torchstap.model.arithmetic import divide_out, squared_magnitude
 from torchstap.model.calibration import calibration_error, phase_ramp, pointing_bias, remove_ramp
 from torchstap.model.checks import DataWarning, InputError
 from torchstap.model.dictionary import Dictionary
@@ -12,11 +13,13 @@ __all__ = [
     "InputError",
     "Radar",
     "calibration_error",
+    "divide_out",
     "frequency_grid",
     "phase_ramp",
     "pointing_bias",
     "remove_ramp",
     "space_time_steering",
+    "squared_magnitude",
     "steering",
     "wrap",
 ]

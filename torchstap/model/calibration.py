@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchstap.model.arithmetic import divide_out
 from torchstap.model.steering import steering, wrap
 
 
@@ -35,15 +36,10 @@ def calibration_error(truth: Tensor, estimate: Tensor) -> Tensor:
     Channels that `estimate` reports dead, with a zero, are left out.
     """
     live = estimate != 0
-    miss = (remove_ramp(_ratio(truth, estimate)) - 1) * live
+    miss = (remove_ramp(divide_out(truth, estimate)) - 1) * live
     return torch.view_as_real(miss).square().sum((-2, -1)) / live.sum(-1)
 
 
 def pointing_bias(truth: Tensor, estimate: Tensor) -> Tensor:
     """The spatial frequency (...) by which `estimate` shifts the whole profile."""
-    return phase_ramp(_ratio(truth, estimate))
-
-
-def _ratio(truth: Tensor, estimate: Tensor) -> Tensor:
-    live = estimate != 0
-    return live * truth / torch.where(live, estimate, 1)
+    return phase_ramp(divide_out(truth, estimate))

@@ -63,6 +63,11 @@ class Dictionary(nn.Module):
         """(N, M, Nd, Ns)."""
         return self.pulses, self.elements, self.doppler_bins, self.spatial_bins
 
+    def resized(self, pulses: int, elements: int) -> "Dictionary":
+        """A dictionary for another size, with as many bins for each pulse and element."""
+        bins = (self.doppler_bins * pulses // self.pulses, self.spatial_bins * elements // self.elements)
+        return Dictionary(pulses, elements, *bins)
+
     def forward(self, profile: Tensor) -> Tensor:
         """Φα: (..., Nd, Ns) to (..., N, M)."""
         check_complex("profile", profile, "(..., doppler, spatial)", (self.doppler_bins, self.spatial_bins))

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstap.model import Radar, space_time_steering, steering
+from torchstap.model import Radar, steering
 from torchstap.model.checks import check_count, check_frequency, check_number, check_positive
 from torchstap.simulation.draws import Draws
+from torchstap.simulation.flaws import FLAWLESS, Flaws
 
 
 @dataclass(frozen=True)
@@ -72,12 +73,12 @@ class Clutter:
         spread = 2 * self.motion / (radar.wavelength * radar.prf)
         return torch.exp(-2 * (math.pi * spread * (pulse[:, None] - pulse)).square())
 
-    def covariance(self, radar: Radar) -> Tensor:
-        """(NM, NM) in complex128, for an ideal array, at level 1 and over the noise."""
+    def covariance(self, radar: Radar, flaws: Flaws = FLAWLESS) -> Tensor:
+        """(..., NM, NM) in complex128, without gain/phase errors, at level 1 and over the noise."""
         doppler, spatial, power = self.ring(radar)
-        vectors = space_time_steering(doppler, spatial, radar.pulses, radar.elements).flatten(1)
+        vectors = flaws.steering(radar, doppler, spatial).flatten(-2)
         taper = torch.kron(self.pulse_correlation(radar), power.new_ones(radar.elements, radar.elements))
-        return (vectors.T * power) @ vectors.conj() * taper
+        return (vectors.mT * power) @ vectors.conj() * taper
 
     def levels(self, draws: Draws, problems: int, cells: int) -> Tensor:
         """(problems, cells), each range cell's clutter power relative to `cnr_db`."""
@@ -85,18 +86,21 @@ class Clutter:
         trend = draws.cast(10 ** (-self.range_slope_db * position / 10)).expand(problems, cells)
         return trend if self.texture_shape is None else trend * draws.gamma(self.texture_shape, problems, cells)
 
-    def sample(self, radar: Radar, draws: Draws, levels: Tensor) -> Tensor:
-        """(problems, cells, N, M), for an ideal array and over the noise."""
+    def sample(self, radar: Radar, draws: Draws, levels: Tensor, flaws: Flaws = FLAWLESS) -> Tensor:
+        """(problems, cells, N, M), without gain/phase errors and over the noise."""
         doppler, spatial, power = self.ring(radar)
         temporal = draws.cast(steering(doppler, radar.pulses).T * power.sqrt())
-        across = draws.cast(steering(spatial, radar.elements))
+        across = draws.cast(flaws.across(spatial, radar.elements))
         # A patch's amplitude over the pulses is a sum of independent modes: one, without motion.
         strength, modes = torch.linalg.eigh(self.pulse_correlation(radar))
         kept = strength > 1e-12 * radar.pulses
         modes = modes[:, kept] * strength[kept].sqrt()
         modes = (modes * modes[0].sign()).to(draws.device, draws.dtype)  # LAPACK's choice of signs varies.
+        owners = torch.arange(len(levels), device=draws.device).repeat_interleave(levels.shape[1])
         parts = [
-            ((modes @ draws.gaussian(len(part), modes.shape[1], self.patches)) * temporal) @ across
-            for part in levels.flatten().split(256)
+            ((modes @ draws.gaussian(len(part), modes.shape[1], self.patches)) * temporal)
+            @ (across if across.ndim == 2 else across[part])
+            for part in owners.split(256)
         ]
-        return torch.cat(parts).unflatten(0, levels.shape) * levels.sqrt()[..., None, None]
+        echo = torch.cat(parts).unflatten(0, levels.shape) * levels.sqrt()[..., None, None]
+        return echo if flaws.pulse_phase is None else echo * flaws.pulse_phase[:, None, :, None]

@@ -1,7 +1,7 @@
 """A scene: the radar, its errors, and everything that it hears."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model import InputError, Radar, steering
+from torchstap.model import InputError, Radar
 from torchstap.model.checks import check_count, check_number, check_positive
 from torchstap.simulation.clutter import Clutter
 from torchstap.simulation.draws import Draws
+from torchstap.simulation.flaws import FLAWLESS, Flaws, draw_flaws
 from torchstap.simulation.sources import Jammer, Scatterers, Target
 
 
@@ -37,6 +38,9 @@ class Scene:
         jammers: Barrage jammers.
         discretes: Strong returns on the clutter ridge.
         traffic: Other targets, at boresight and at any Doppler.
+        position_error: RMS error of each element's place along the array, in wavelengths.
+        coupling_db: How much of each element leaks into its two neighbours, at a random phase for each pair.
+        pulse_phase_deg: RMS error of each pulse's phase.
     """
 
     radar: Radar = field(default_factory=Radar)
@@ -48,11 +52,18 @@ class Scene:
     jammers: Sequence[Jammer] = ()
     discretes: Scatterers = field(default_factory=Scatterers)
     traffic: Scatterers = field(default_factory=Scatterers)
+    position_error: float = 0.0
+    coupling_db: float | None = None
+    pulse_phase_deg: float = 0.0
 
     def __post_init__(self) -> None:
         check_number("gain_error", self.gain_error, 0, 0.99)
         check_number("phase_error (in units of π)", self.phase_error, 0, 1)
         check_positive("noise_power", self.noise_power)
+        check_number("position_error (in wavelengths)", self.position_error, 0, 0.5)
+        check_number("pulse_phase_deg", self.pulse_phase_deg, 0, 180)
+        if self.coupling_db is not None:
+            check_number("coupling_db", self.coupling_db, -300, 0)
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Scene":
@@ -89,47 +100,50 @@ class Scene:
         gain_phase = draw_errors(draws, self.gain_error, self.phase_error, problems, self.radar.elements)
         noise = draws.gaussian(problems, range_cells, self.radar.pulses, self.radar.elements)
         levels = self.clutter.levels(draws, problems, range_cells)
-        signal = self.clutter.sample(self.radar, draws, levels)
-        self._add_sources(signal, draws, quiet_cells)
+        flaws = draw_flaws(draws, self.radar, problems, self.position_error, self.coupling_db, self.pulse_phase_deg)
+        signal = self.clutter.sample(self.radar, draws, levels, flaws)
+        self._add_sources(signal, draws, flaws, quiet_cells)
         unit = math.sqrt(self.noise_power)
         cube = unit * (gain_phase[:, None, None] * signal + noise)
-        parts = (cube, unit * signal, gain_phase, levels)
-        return Simulation(self, *(part.reshape(*shape, *part.shape[1:]) for part in parts))
+        drawn = Simulation(self, cube, unit * signal, gain_phase, levels, flaws)
+        return drawn.map(lambda part: part.reshape(*shape, *part.shape[1:]))
 
-    def _add_sources(self, signal: Tensor, draws: Draws, quiet_cells: slice) -> None:
+    def _add_sources(self, signal: Tensor, draws: Draws, flaws: Flaws, quiet_cells: slice) -> None:
         radar, (problems, cells) = self.radar, signal.shape[:2]
         for jammer in self.jammers:
-            direction = draws.cast(steering(jammer.spatial, radar.elements))
-            signal += 10 ** (jammer.jnr_db / 20) * draws.gaussian(problems, cells, radar.pulses, 1) * direction
+            direction = draws.cast(jammer.direction(radar, flaws))
+            signal += draws.gaussian(problems, cells, radar.pulses, 1) * direction[..., None, :, :]
         if self.discretes.rate:
             on_ridge = self.clutter.frequencies(radar, math.pi / 2 * draws.uniform(problems, cells))
-            signal += self.discretes.sample(radar, draws, *on_ridge)
+            signal += self.discretes.sample(radar, draws, *on_ridge, flaws)
         if self.traffic.rate:
             doppler = draws.uniform(problems, cells) / 2
-            traffic = self.traffic.sample(radar, draws, doppler, torch.zeros_like(doppler))
+            traffic = self.traffic.sample(radar, draws, doppler, torch.zeros_like(doppler), flaws)
             traffic[:, quiet_cells] = 0
             signal += traffic
         for target in self.targets:
             if target.range_cell >= cells:
                 raise InputError(f"a target lies in range cell {target.range_cell}, but there are only {cells} cells")
-            signal[:, target.range_cell] += target.sample(radar, draws, problems)
+            signal[:, target.range_cell] += target.sample(radar, draws, problems, flaws)
 
-    def covariance(self, gain_phase: Tensor | None = None, level: Tensor | float = 1.0) -> Tensor:
+    def covariance(
+        self, gain_phase: Tensor | None = None, level: Tensor | float = 1.0, flaws: Flaws = FLAWLESS
+    ) -> Tensor:
         """The true covariance (..., NM, NM) of clutter, jammers and noise.
 
         Args:
             gain_phase: c, (..., M), whose device and precision the result follows. None is an ideal array.
             level: (...), the clutter's power relative to its `cnr_db`.
+            flaws: As drawn for a simulation. `Simulation.covariance` supplies all three.
         """
         radar = self.radar
         if gain_phase is None:
             gain_phase = torch.ones(radar.elements, dtype=torch.complex128)
         level = torch.as_tensor(level, dtype=torch.float64, device=gain_phase.device)
-        ideal = level[..., None, None] * self.clutter.covariance(radar).to(level.device)
+        ideal = level[..., None, None] * self.clutter.covariance(radar, flaws).to(level.device)
         for jammer in self.jammers:
-            direction = steering(jammer.spatial, radar.elements)
-            across = 10 ** (jammer.jnr_db / 10) * torch.outer(direction, direction.conj())
-            ideal = ideal + torch.block_diag(*[across] * radar.pulses).to(level.device)
+            direction = jammer.direction(radar, flaws)
+            ideal = ideal + torch.kron(torch.eye(radar.pulses), direction.mT * direction.conj()).to(level.device)
         gain = gain_phase.to(ideal.dtype).tile(radar.pulses)
         noise = torch.eye(gain.shape[-1], device=level.device)
         total = gain[..., :, None] * ideal * gain[..., None, :].conj() + noise
@@ -146,6 +160,7 @@ class Simulation:
         signal: The same without noise and gain/phase errors.
         gain_phase: c, (..., M).
         levels: (..., range), each cell's clutter power relative to `cnr_db`.
+        flaws: The element positions, the coupling and the pulse phases, which `signal` includes.
     """
 
     scene: Scene
@@ -153,10 +168,23 @@ class Simulation:
     signal: Tensor
     gain_phase: Tensor
     levels: Tensor
+    flaws: Flaws = FLAWLESS
 
-    def covariance(self, range_cell: int = 0, dtype: torch.dtype | None = None) -> Tensor:
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Simulation":
+        """The simulation with `change` applied to every tensor, to index the batch or to change the device."""
+        flaws = Flaws(*(None if flaw is None else change(flaw) for flaw in self.flaws))
+        cube, signal, gain_phase, levels = map(change, (self.cube, self.signal, self.gain_phase, self.levels))
+        return Simulation(self.scene, cube, signal, gain_phase, levels, flaws)
+
+    def steering(self, doppler: Tensor, spatial: Tensor) -> Tensor:
+        """The true steering vectors (..., K, N, M) at frequencies (K,), through every error and flaw."""
+        doppler, spatial = (f.to(self.cube.device) for f in torch.broadcast_tensors(doppler, spatial))
+        return self.gain_phase[..., None, None, :] * self.flaws.steering(self.scene.radar, doppler, spatial)
+
+    def covariance(self, range_cell: int | slice = 0, dtype: torch.dtype | None = None) -> Tensor:
         """The true covariance (..., NM, NM) of one cell's clutter, jammers and noise."""
-        return self.scene.covariance(self.gain_phase.to(dtype or self.cube.dtype), self.levels[..., range_cell])
+        gain_phase = self.gain_phase.to(dtype or self.cube.dtype)
+        return self.scene.covariance(gain_phase, self.levels[..., range_cell], self.flaws)
 
 
 def draw_errors(draws: Draws, gain_error: float, phase_error: float, *shape: int) -> Tensor:

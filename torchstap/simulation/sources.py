@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torchstap.model import Radar, space_time_steering
+from torchstap.model import Radar
 from torchstap.model.checks import check_count, check_flag, check_frequency, check_number
 from torchstap.simulation.draws import Draws
+from torchstap.simulation.flaws import FLAWLESS, Flaws
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,11 @@ class Target:
         check_count("range_cell", self.range_cell, 0)
         check_flag("fluctuating", self.fluctuating)
 
-    def sample(self, radar: Radar, draws: Draws, problems: int) -> Tensor:
-        """(problems, N, M), for an ideal array and over the noise."""
+    def sample(self, radar: Radar, draws: Draws, problems: int, flaws: Flaws = FLAWLESS) -> Tensor:
+        """(problems, N, M), without gain/phase errors and over the noise."""
         amplitude = (draws.gaussian if self.fluctuating else draws.phase)(problems, 1, 1)
-        vector = space_time_steering(self.doppler, self.spatial, radar.pulses, radar.elements)
+        doppler, spatial = torch.tensor([[self.doppler], [self.spatial]], dtype=torch.float64)
+        vector = flaws.steering(radar, doppler, spatial)[..., 0, :, :]
         return 10 ** (self.snr_db / 20) * amplitude * draws.cast(vector)
 
 
@@ -57,6 +60,11 @@ class Jammer:
         check_frequency("a jammer's spatial", self.spatial)
         check_number("jnr_db", self.jnr_db, -300, 120)
 
+    def direction(self, radar: Radar, flaws: Flaws = FLAWLESS) -> Tensor:
+        """(..., 1, M) in complex128, the array's response to it, over the noise."""
+        spatial = torch.tensor([self.spatial], dtype=torch.float64)
+        return 10 ** (self.jnr_db / 20) * flaws.across(spatial, radar.elements)
+
 
 @dataclass(frozen=True)
 class Scatterers:
@@ -74,8 +82,8 @@ class Scatterers:
         check_number("rate", self.rate, 0, 1)
         check_number("power_db", self.power_db, -300, 120)
 
-    def sample(self, radar: Radar, draws: Draws, doppler: Tensor, spatial: Tensor) -> Tensor:
+    def sample(self, radar: Radar, draws: Draws, doppler: Tensor, spatial: Tensor, flaws: Flaws = FLAWLESS) -> Tensor:
         """(..., N, M): in each cell (...), nothing or a return at that cell's frequencies."""
         present = draws.uniform(*doppler.shape) < 2 * self.rate - 1
         amplitude = 10 ** (self.power_db / 20) * present * draws.phase(*doppler.shape)
-        return amplitude[..., None, None] * space_time_steering(doppler, spatial, radar.pulses, radar.elements)
+        return amplitude[..., None, None] * flaws.steering(radar, doppler, spatial)

@@ -1,61 +1,100 @@
 """The paper's solvers: JIE-ADM, and ADM without calibration."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstap.model import Dictionary, InputError
 from torchstap.model.checks import check_choice, check_count, check_flag, check_number, check_positive
+from torchstap.model.execution import is_readable
+from torchstap.solvers.compiled import advance_compiled, compiler_works
 from torchstap.solvers.folding import fold_dictionary
-from torchstap.solvers.iteration import iterate
+from torchstap.solvers.iteration import Outcome, advance, iterate
 from torchstap.solvers.solver import Recovery, Solver
-from torchstap.solvers.step import Parameters, pose
+from torchstap.solvers.step import Parameters, Shrinkage, pose
 
 
 class AlternatingDirections(Solver):
-    """Runs the JIE-ADM step on one of two backends. Subclasses say where its parameters come from."""
+    """Runs the JIE-ADM step on one of three backends. Subclasses say where its parameters come from."""
 
     calibrate = True
     tol = 0.0
     checkpointing = False
+    capped = False
 
-    def __init__(self, dictionary: Dictionary, noise_power: float, backend: str, history: bool) -> None:
+    def __init__(
+        self,
+        dictionary: Dictionary,
+        noise_power: float,
+        backend: str,
+        history: bool,
+        shrinkage: Shrinkage | None = None,
+    ) -> None:
         super().__init__(dictionary, noise_power)
-        self.backend = check_choice("backend", backend, ("auto", "torch", "numba"))
+        self.backend = check_choice("backend", backend, ("auto", "torch", "numba", "compiled"))
         self.history = check_flag("history", history)
+        if shrinkage is not None and not callable(shrinkage):
+            raise InputError(f"shrinkage must be a module or a function of (profile, threshold), got {shrinkage!r}")
+        self.shrinkage = shrinkage
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A solver that was pickled without the option has none. A class attribute would hide a module."""
+        super().__setstate__(state if "shrinkage" in state["_modules"] else {"shrinkage": None} | state)
 
     def schedule(self, like: Tensor) -> Sequence[Parameters]:
-        """The parameters of each iteration, for data `like` these."""
+        """The parameters of each iteration, for the problems `like` (B, L, N, M), of unit noise power."""
         raise NotImplementedError
 
     def backend_for(self, x: Tensor) -> str:
-        """The backend that runs on `x`: "numba", the fused kernel, wherever it can, or else "torch"."""
+        """The backend that runs on `x`. For "auto" that is "numba", the fused kernel, wherever it can, or "torch"."""
+        if self.backend == "torch":
+            return "torch"
+        eager_only = self.history or torch.compiler.is_compiling() or not is_readable(x)
+        if self.backend == "compiled":
+            return "torch" if eager_only or not compiler_works(x.device.type) else "compiled"
         obstacles = {
             "runs on the CPU only": x.device.type != "cpu",
             "keeps no history": self.history,
             "has no gradients (use torch.no_grad)": torch.is_grad_enabled()
             and any(value.requires_grad for value in (x, *self.parameters())),
-            "cannot be traced by torch.compile": torch.compiler.is_compiling(),
+            "cannot be traced by torch.compile or torch.func": eager_only,
+            "has its own shrinkage built in": self.shrinkage is not None,
         }
         obstacle = next((reason for reason, holds in obstacles.items() if holds), None)
         if obstacle and self.backend == "numba":
             raise InputError(f"backend='numba' {obstacle}; choose backend='auto' or 'torch'")
-        return "torch" if obstacle or self.backend == "torch" else "numba"
+        return "torch" if obstacle or _jit_disabled() else "numba"
 
-    def recover(self, x: Tensor, live: Tensor) -> Recovery:
-        dictionary = fold_dictionary(self.dictionary.sizes, x.dtype, x.device)
-        problem = pose(dictionary, x, live, calibrate=self.calibrate, joint=self.joint)
-        if self.backend_for(x) == "numba":
+    def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
+        return as_recovery(self.run(x, live, live_pulses, self.schedule(x)))
+
+    def run(self, x: Tensor, live: Tensor, live_pulses: Tensor | None, schedule: Sequence[Parameters]) -> Outcome:
+        """Follow `schedule` on the problems that `recover` takes."""
+        dictionary, backend = fold_dictionary(self.dictionary.sizes, x.dtype, x.device), self.backend_for(x)
+        options: dict[str, Any] = {name: getattr(self, name) for name in ("calibrate", "joint", "capped", "shrinkage")}
+        problem = pose(dictionary, x, live, live_pulses=live_pulses, **options)
+        if backend == "numba":
             from torchstap.solvers.kernel import iterate_fused  # Numba takes a while to import.
 
-            outcome = iterate_fused(problem, self.schedule(x), self.tol)
-        else:
-            outcome = iterate(
-                problem, self.schedule(x), self.tol, history=self.history, checkpointing=self.checkpointing
-            )
-        gain_phase = outcome.correction.reciprocal()
-        return Recovery(outcome.profile, outcome.iterations, outcome.converged, gain_phase, history=outcome.history)
+            return iterate_fused(problem, schedule, self.tol)
+        options = {"history": self.history, "checkpointing": self.checkpointing}
+        return iterate(
+            problem, schedule, self.tol, advance=advance_compiled if backend == "compiled" else advance, **options
+        )
+
+
+def as_recovery(outcome: Outcome) -> Recovery:
+    gain_phase = outcome.correction.reciprocal()
+    return Recovery(outcome.profile, outcome.iterations, outcome.converged, gain_phase, history=outcome.history)
+
+
+def _jit_disabled() -> bool:
+    """The kernel is built from Numba's intrinsics, so it cannot run as plain Python."""
+    from numba import config
+
+    return bool(vars(config)["DISABLE_JIT"])
 
 
 class JIEADM(AlternatingDirections):
@@ -83,8 +122,11 @@ class JIEADM(AlternatingDirections):
         max_iter: At the paper's settings it is normal to reach this.
         noise_power: Per element and pulse, in the data's units.
         backend: "numba" is the fused CPU kernel and "torch" the differentiable path for any device.
-            "auto" takes the kernel wherever it can.
+            "compiled" is that path under `torch.compile`. "auto" takes the kernel wherever it can, or else "torch".
         history: Fill `Solution.history`.
+        shrinkage: A module or function to use in place of `soft`, on the torch path. It maps a complex profile
+            (B, L, Nd, Ns) and the threshold τ/β (B, 1, 1, 1) to a profile. Each grid point comes turned by a
+            fixed phase.
     """
 
     def __init__(
@@ -99,8 +141,9 @@ class JIEADM(AlternatingDirections):
         *,
         backend: str = "auto",
         history: bool = False,
+        shrinkage: Shrinkage | None = None,
     ) -> None:
-        super().__init__(dictionary, noise_power, backend, history)
+        super().__init__(dictionary, noise_power, backend, history, shrinkage)
         self.beta = check_positive("beta", beta)
         self.rho = check_positive("rho", rho)
         self.tau = check_number("tau", check_positive("tau", tau), 0, 1)

@@ -1,15 +1,15 @@
 """Basis pursuit by a primal-dual interior-point method: the paper's BP-IPM."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstap.model import Dictionary, lags
+from torchstap.model import Dictionary, lags, squared_magnitude
 from torchstap.model.checks import check_count, check_positive
-from torchstap.solvers.channels import restrict
+from torchstap.solvers.channels import live_samples, restrict
 from torchstap.solvers.cones import Points, Scaling
-from torchstap.solvers.solution import squared_magnitude
 from torchstap.solvers.solver import Recovery, Solver
 
 # The share of the way to a cone's boundary that one step may go.
@@ -49,9 +49,8 @@ class BasisPursuit(Solver):
         self.max_iter = check_count("max_iter", max_iter)
         self.tol = check_positive("tol", tol)
 
-    @torch.no_grad()
-    def recover(self, x: Tensor, live: Tensor) -> Recovery:
-        return self.recover_in_parts(x, live, self._recover_snapshots)
+    def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
+        return Recovery(*_Search.apply(x.detach(), live_samples(live, live_pulses, x.shape[2]), self))
 
     def _recover_snapshots(self, x: Tensor, live: Tensor) -> Recovery:
         dictionary = self.dictionary
@@ -79,6 +78,28 @@ class BasisPursuit(Solver):
         return Recovery(profile, iterations, converged)
 
 
+class _Search(torch.autograd.Function):
+    """The search drops problems as they end, which `torch.func.vmap` cannot follow, so its axis joins the batch."""
+
+    @staticmethod
+    def forward(x: Tensor, live: Tensor, solver: BasisPursuit) -> tuple[Tensor, Tensor, Tensor]:
+        return solver.recover_in_parts(x, live, solver._recover_snapshots)[:3]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *arguments: Any) -> Any:
+        *tensors, solver = arguments
+        mapped = [
+            value.expand(info.batch_size, *value.shape) if axis is None else value.movedim(axis, 0)
+            for value, axis in zip(tensors, in_dims, strict=False)
+        ]
+        found = _Search.apply(*(value.flatten(0, 1) for value in mapped), solver)
+        return tuple(value.unflatten(0, (info.batch_size, -1)) for value in found), (0, 0, 0)
+
+
 @dataclass(frozen=True)
 class _Constraints:
     """The map A from the points [(u, α), (r₀, r)] to (r₀, Re(Φα + r), Im(Φα + r)), which is (B, 2NM + 1, 1)."""
@@ -89,12 +110,12 @@ class _Constraints:
     def __call__(self, points: list[Points]) -> Tensor:
         grid, residual = points
         profile = torch.complex(*grid.tail.unbind(1)).unflatten(1, (self.dictionary.doppler_bins, -1))
-        fit = (self.dictionary(profile) * self.live[:, None]).flatten(1)
+        fit = self.dictionary(profile).flatten(1) * self.live
         return torch.cat([residual.head, torch.cat([fit.real, fit.imag], 1)[..., None] + residual.tail], 1)
 
     def adjoint(self, y: Tensor) -> list[Points]:
-        snapshot = torch.complex(*y[:, 1:, 0].chunk(2, 1)).unflatten(1, (self.dictionary.pulses, -1))
-        profile = self.dictionary.adjoint(snapshot * self.live[:, None]).flatten(1)
+        snapshot = torch.complex(*y[:, 1:, 0].chunk(2, 1)) * self.live
+        profile = self.dictionary.adjoint(snapshot.unflatten(1, (self.dictionary.pulses, -1))).flatten(1)
         tail = torch.stack([profile.real, profile.imag], 1)
         return [Points(torch.zeros_like(tail[:, :1]), tail), Points(y[:, :1], y[:, 1:])]
 

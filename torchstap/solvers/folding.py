@@ -10,7 +10,7 @@ The fused kernel goes two steps further.
 
 3. Pairing. Doppler +f and −f have the same cosines and opposite sines. The kernel holds half the sum
    and half the difference of each such pair of profile rows: the first meets only the cosines and the
-   second only the sines, which halves the work.
+   second only the sines, which halves the work. With many pulses it takes an FFT in place of 2 and 3.
 4. Mirroring the elements. With h = cos + sin, a centred steering vector is ((1 + j) h + (1 − j) h′) / 2,
    where ′ reverses the elements. So the spatial factor is real too, at the price of mixing each
    element with its mirror image, in every iteration since the calibration does not commute with that.
@@ -29,13 +29,16 @@ from torchstap.model import frequency_grid
 class FoldedDictionary(NamedTuple):
     """Φ / √(Nd · Ns), whose rows are orthonormal, between these two layouts:
 
-    - snapshots, complex (B, N, L, M), folded along the pulses;
-    - profiles, real (2, B, Nd, L, Ns), with the real and the imaginary part as planes.
+    - snapshots, (2, B, N, L, M), folded along the pulses;
+    - profiles, (2, B, Nd, L, Ns).
+
+    Both are real, with the real and the imaginary part as planes, because `torch.compile` generates no code
+    for complex tensors. In memory, the two planes of a snapshot's elements lie side by side.
 
     Attributes:
         basis: (N, N) complex, unitary, the fold.
         temporal: (N, Nd) real.
-        spatial: (2, 2M, Ns) real, from interleaved complex elements to each plane.
+        spatial: (2, 2M, Ns) real, from the two planes of the elements to each plane of the bins.
         phase: (Nd, Ns) complex, from the centred and scaled profile to that of Φ itself.
     """
 
@@ -45,8 +48,12 @@ class FoldedDictionary(NamedTuple):
     phase: Tensor
 
     def fold(self, x: Tensor) -> Tensor:
-        """Snapshots (B, L, N, M) to the folded layout."""
+        """Snapshots (B, L, N, M) to complex (B, N, L, M), folded along the pulses."""
         return (self.basis @ x.transpose(1, 2).flatten(2)).unflatten(2, (x.shape[1], -1))
+
+    def projector(self, live_pulses: Tensor) -> Tensor:
+        """(B, N, N) complex: what zeroing the pulses that are not live (B, N) does to folded snapshots."""
+        return (self.basis * live_pulses[:, None]) @ self.basis.mH
 
     def unfold(self, profile: Tensor) -> Tensor:
         """A profile in planes to complex (B, L, Nd, Ns)."""
@@ -55,19 +62,24 @@ class FoldedDictionary(NamedTuple):
     def synthesise(self, profile: Tensor) -> Tensor:
         """Φα."""
         _, problems, doppler_bins, snapshots, spatial_bins = profile.shape
-        rows = torch.bmm(self.temporal.expand(2 * problems, -1, -1), profile.view(2 * problems, doppler_bins, -1))
+        rows = torch.bmm(self.temporal.expand(2 * problems, -1, -1), profile.reshape(2 * problems, doppler_bins, -1))
         fit = torch.bmm(rows.view(2, -1, spatial_bins), self.spatial.mT).sum(0)
-        return torch.view_as_complex(fit.view(problems, len(self.temporal), snapshots, -1, 2))
+        return fit.view(problems, len(self.temporal), snapshots, 2, -1).movedim(3, 0)
 
     def add_adjoint(self, profile: Tensor, x: Tensor) -> Tensor:
         """α + Φᴴx."""
-        problems, pulses, _, elements = x.shape
-        rows = torch.bmm(torch.view_as_real(x).reshape(1, -1, 2 * elements).expand(2, -1, -1), self.spatial)
+        _, problems, pulses, _, elements = x.shape
+        rows = torch.bmm(x.movedim(0, 3).reshape(1, -1, 2 * elements).expand(2, -1, -1), self.spatial)
         return torch.baddbmm(
-            profile.view(2 * problems, profile.shape[2], -1),
+            profile.reshape(2 * problems, profile.shape[2], -1),
             self.temporal.T.expand(2 * problems, -1, -1),
             rows.view(2 * problems, pulses, -1),
         ).view(profile.shape)
+
+
+def planes(value: Tensor) -> Tensor:
+    """Complex (..., M) as real (2, ..., M), in the memory order of snapshots."""
+    return torch.stack([value.real, value.imag], -2).movedim(-2, 0)
 
 
 def centred_steering(frequency: Tensor, length: int) -> Tensor:
@@ -92,10 +104,10 @@ def fold_dictionary(sizes: tuple[int, int, int, int], dtype: torch.dtype, device
         basis = pulse_basis(pulses)
         temporal = centred_steering(frequency_grid(doppler_bins), pulses) / math.sqrt(doppler_bins)
         spatial = centred_steering(frequency_grid(spatial_bins), elements) / math.sqrt(spatial_bins)
-        planes = torch.view_as_real(torch.stack([spatial, 1j * spatial])).transpose(2, 3).flatten(1, 2)
+        mixing = torch.view_as_real(torch.stack([spatial, 1j * spatial])).movedim(3, 1).flatten(1, 2)
         return FoldedDictionary(
             basis.to(device, dtype),
             (basis @ temporal).real.contiguous().to(device, dtype.to_real()),
-            planes.contiguous().to(device, dtype.to_real()),
+            mixing.contiguous().to(device, dtype.to_real()),
             torch.outer(temporal[0], spatial[0]).to(device, dtype),
         )

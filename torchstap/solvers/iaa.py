@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchstap.model import Dictionary, lags
+from torchstap.model import Dictionary, lags, squared_magnitude
 from torchstap.model.checks import check_count, check_number
-from torchstap.solvers.channels import live_inverse
-from torchstap.solvers.solution import squared_magnitude
+from torchstap.model.execution import is_readable
+from torchstap.solvers.channels import live_inverse, live_samples
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.step import TINY_POWER
 
@@ -39,8 +39,8 @@ class IAA(Solver):
         self.max_iter = check_count("max_iter", max_iter)
         self.tol = check_number("tol", tol, 0)
 
-    def recover(self, x: Tensor, live: Tensor) -> Recovery:
-        found = self.recover_in_parts(x, live, self._recover_snapshots)
+    def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
+        found = self.recover_in_parts(x, live_samples(live, live_pulses, x.shape[2]), self._recover_snapshots)
         oversampling = self.dictionary.columns / x.shape[-2:].numel()
         return found._replace(prior_power=squared_magnitude(found.profile).mean(1) / oversampling)
 
@@ -57,6 +57,6 @@ class IAA(Solver):
             moving = squared_magnitude(new - profile).sum((1, 2)) > self.tol**2 * squared_magnitude(new).sum((1, 2))
             profile = torch.where(running[:, None, None], new, profile)
             iterations, running = iterations + running, running & moving
-            if self.tol and not running.any():
+            if self.tol and is_readable(running) and not running.any():
                 break
         return Recovery(profile[:, None], iterations, ~running)

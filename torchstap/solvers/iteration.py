@@ -1,13 +1,14 @@
 """The loop around `step`, on torch operations: any device, and differentiable."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchstap.solvers.solution import History, squared_magnitude
+from torchstap.model.execution import is_readable
+from torchstap.solvers.solution import History
 from torchstap.solvers.step import Parameters, Problem, State, start, step
 
 # Iterations between asking the device whether every problem has stopped.
@@ -15,38 +16,75 @@ SYNCHRONISE_EVERY = 25
 
 
 class Outcome(NamedTuple):
-    """What a backend returns: α (B, L, Nd, Ns), t (B, M), and how each problem ended (B,)."""
+    """What a backend returns: α (B, L, Nd, Ns), t (B, M), how each problem ended (B,), and Φα, folded (B, N, L, M)."""
 
     profile: Tensor
     correction: Tensor
     iterations: Tensor
     converged: Tensor
     history: History | None = None
+    fit: Tensor | None = None
+
+
+class Progress(NamedTuple):
+    """The state, and for each problem (B,) whether it is `running` and how many `iterations` it has had."""
+
+    state: State
+    running: Tensor
+    iterations: Tensor
+
+
+def advance(
+    problem: Problem, progress: Progress, schedule: Sequence[Parameters], tol: Tensor | float | None
+) -> Progress:
+    """A step for each entry of `schedule`. With `tol`, a problem stops once its relative change is at most that."""
+    state, running, iterations = progress
+    for index in range(len(schedule)):
+        if tol is None:
+            state = step(problem, state, schedule[index])
+        else:
+            state = _step_running(problem, state, schedule[index], running)
+            iterations, running = iterations + running, running & ~_settled(state, tol)
+    return Progress(state, running, iterations + len(schedule) if tol is None else iterations)
 
 
 def iterate(
-    problem: Problem, schedule: Sequence[Parameters], tol: float, *, history: bool = False, checkpointing: bool = False
+    problem: Problem,
+    schedule: Sequence[Parameters],
+    tol: float,
+    *,
+    history: bool = False,
+    checkpointing: bool = False,
+    advance: Callable[..., Progress] = advance,
 ) -> Outcome:
-    """Run a step for each entry of `schedule`, until a problem's relative change is at most `tol`."""
-    state = start(problem)
-    running = torch.ones(len(problem.x), dtype=torch.bool, device=problem.x.device)
-    iterations = torch.full_like(running, 0 if tol else len(schedule), dtype=torch.int64)
+    """Run a step for each entry of `schedule`, until a problem's relative change is at most `tol`.
+
+    Args:
+        problem: What to solve.
+        schedule: The parameters of each iteration.
+        tol: ζ, or 0.
+        history: Record every iteration.
+        checkpointing: Keep the state after every √depth steps only, and recompute the rest in the backward pass.
+        advance: `advance`, or a compiled form of it.
+    """
+    running = torch.ones_like(problem.share[:, 0, 0, 0], dtype=torch.bool)
+    progress = Progress(start(problem), running, torch.zeros_like(running, dtype=torch.int64))
+    checkpointing = checkpointing and not tol and not history
+    length = 1 if history else round(len(schedule) ** 0.5) if checkpointing else SYNCHRONISE_EVERY
     records: list[Tensor] = []
-    if checkpointing and not tol and not history:
-        state = _run_checkpointed(problem, state, schedule)
-        schedule = []
-    for count, parameters in enumerate(schedule, 1):
-        state = _step_running(problem, state, parameters, running) if tol else step(problem, state, parameters)
+    for first in range(0, len(schedule), length):
+        arguments, running = (problem, progress, schedule[first : first + length], tol or None), progress.running
+        progress = checkpoint(advance, *arguments, use_reentrant=False) if checkpointing else advance(*arguments)
         if history:
-            record = _record(state, parameters)
+            record = _record(progress.state, schedule[first])
             records.append(torch.where(running, record, records[-1]) if records else record)
-        if tol:
-            iterations = iterations + running
-            running = running & ~_settled(state, tol)
-            if count % SYNCHRONISE_EVERY == 0 and not running.any():
-                break
-    trace = History(*torch.stack(records, -1)[..., : int(iterations.max()) if tol else None]) if history else None
-    return Outcome(problem.dictionary.unfold(state.profile), state.correction[:, 0, 0], iterations, ~running, trace)
+        if tol and (first + length) % SYNCHRONISE_EVERY == 0 and is_readable(running) and not progress.running.any():
+            break
+    state, running, iterations = progress
+    longest = int(iterations.max()) if history and tol and is_readable(iterations) else None
+    trace = History(*torch.stack(records, -1)[..., :longest]) if history else None
+    correction, fit = torch.complex(*state.correction)[:, 0, 0], torch.complex(*state.fit)
+    return Outcome(problem.dictionary.unfold(state.profile), correction, iterations, ~running, trace, fit)
 
 
 def _step_running(problem: Problem, state: State, parameters: Parameters, running: Tensor) -> State:
@@ -58,12 +96,11 @@ def _step_running(problem: Problem, state: State, parameters: Parameters, runnin
     return step(problem, state, Parameters(beta, rho, on * tau, on * dual_step, relaxation, momentum))
 
 
-@torch.no_grad()
-def _settled(state: State, tol: float) -> Tensor:
+def _settled(state: State, tol: Tensor | float) -> Tensor:
     """The paper's stopping rule. While λ grows the profile may still be zero, and that 0 / 0 is not the end."""
 
     def norm(profile: Tensor) -> Tensor:
-        rows = torch.linalg.vector_norm(profile, dim=-1)
+        rows = torch.linalg.vector_norm(profile.detach(), dim=-1)
         return torch.linalg.vector_norm(rows, dim=(0, 2)).sum(-1)
 
     size = norm(state.profile)
@@ -73,20 +110,6 @@ def _settled(state: State, tol: float) -> Tensor:
 @torch.no_grad()
 def _record(state: State, parameters: Parameters) -> Tensor:
     """The fields of `History`, (2, B)."""
-    residual = squared_magnitude(state.violation).sum((1, 2, 3)).sqrt()
-    misfit = squared_magnitude(state.corrected - state.fit).sum((1, 2, 3))
-    return torch.stack([residual, torch.hypot(*state.profile).sum((1, 2, 3)) + misfit / (2 * parameters.rho)])
-
-
-def _run_checkpointed(problem: Problem, state: State, schedule: Sequence[Parameters]) -> State:
-    """Keep the state after every √depth steps only, and recompute the rest in the backward pass."""
-
-    def run(state: State, segment: Sequence[Parameters]) -> State:
-        for parameters in segment:
-            state = step(problem, state, parameters)
-        return state
-
-    length = round(len(schedule) ** 0.5)
-    for first in range(0, len(schedule), length):
-        state = checkpoint(run, state, schedule[first : first + length], use_reentrant=False)
-    return state
+    residual = state.violation.square().sum((0, 2, 3, 4)).sqrt()
+    misfit = ((state.corrected - state.fit).square() / (2 * parameters.rho)).sum((0, 2, 3, 4))
+    return torch.stack([residual, torch.hypot(*state.profile).sum((1, 2, 3)) + misfit])

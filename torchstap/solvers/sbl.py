@@ -5,10 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import Dictionary, lags
+from torchstap.model import Dictionary, lags, squared_magnitude
 from torchstap.model.checks import check_count, check_flag, check_number
-from torchstap.solvers.channels import live_inverse
-from torchstap.solvers.solution import squared_magnitude
+from torchstap.solvers.channels import live_inverse, live_samples
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.step import TINY_POWER
 
@@ -78,8 +77,8 @@ class SBL(Solver):
         self.sparsity = check_number("sparsity", sparsity, 0)
         self.refine = check_count("refine", refine)
 
-    def recover(self, x: Tensor, live: Tensor) -> Recovery:
-        return self.recover_in_parts(x, live, self._recover_problems)
+    def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
+        return self.recover_in_parts(x, live_samples(live, live_pulses, x.shape[2]), self._recover_problems)
 
     def _recover_problems(self, x: Tensor, live: Tensor) -> Recovery:
         pulses, elements, doppler_bins, spatial_bins = self.dictionary.sizes
@@ -102,7 +101,8 @@ class SBL(Solver):
     def _update(self, model: Model, x: Tensor, live: Tensor, calibrate: bool) -> Model:
         inverse = model.inverse(live)
         if calibrate:
-            model = model._replace(correction=_most_likely_correction(x, inverse, model.correction, live))
+            channels = live.view(x[:, 0].shape).any(1)
+            model = model._replace(correction=_most_likely_correction(x, inverse, model.correction, channels))
         whitened = model.whiten(x, inverse)
         expected = lags.quadratic_forms(model.dictionary, inverse)
         weight = model.noise[:, None, None] * (self.sparsity / x.shape[1] ** 0.5 / inverse.shape[-1])

@@ -6,12 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import Dictionary, lags
-
-
-def squared_magnitude(value: Tensor) -> Tensor:
-    """|value|². It is faster than complex `abs`, and its gradient is finite at tiny magnitudes."""
-    return value.real.square() + value.imag.square()
+from torchstap.model import Dictionary, lags, squared_magnitude
 
 
 class History(NamedTuple):

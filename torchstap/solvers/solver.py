@@ -1,5 +1,6 @@
 """What all solvers share: the checks, the units, dead channels and the batch."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -8,9 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchstap.model import DataWarning, Dictionary, InputError
+from torchstap.model import DataWarning, Dictionary, InputError, divide_out
 from torchstap.model.checks import check_complex, check_finite, check_positive
-from torchstap.solvers.channels import find_dead_channels
+from torchstap.model.execution import full_precision, is_readable
+from torchstap.solvers.channels import find_dead_channels, pulses_with_data
 from torchstap.solvers.solution import History, Solution
 
 # Sums of squares of larger samples overflow single precision.
@@ -66,10 +68,13 @@ class Solver(nn.Module):
         self.noise_power = check_positive("noise_power", noise_power)
 
     def recover(self, x: Tensor, live: Tensor) -> Recovery:
-        """Solve B problems `x` (B, L, N, M) of unit noise power, which are zero where not `live` (B, M)."""
+        """Solve B problems `x` (B, L, N, M) of unit noise power, which are zero where not `live` (B, M).
+
+        A solver that can leave out pulses also takes `live_pulses` (B, N), which it is given only if any are.
+        """
         raise NotImplementedError
 
-    def forward(self, x: Tensor, gain_phase: Tensor | None = None) -> Solution:
+    def forward(self, x: Tensor, gain_phase: Tensor | None = None, pulse_mask: Tensor | None = None) -> Solution:
         """Recover the profiles of `x`.
 
         Args:
@@ -77,25 +82,33 @@ class Solver(nn.Module):
                 independent problems.
             gain_phase: A known c, (..., M). A calibrating solver starts from it and any other keeps it.
                 A zero marks a channel as dead.
+            pulse_mask: (..., N), false for a pulse to leave out of the fit. By default those are the pulses that
+                are zero in every snapshot, as lost ones are.
         """
         pulses, elements = self.dictionary.pulses, self.dictionary.elements
         check_complex("x", x, "(..., snapshot, pulse, element)", (None, pulses, elements))
-        batch = x.shape[:-3]
-        if not batch.numel():
+        if not x.shape[:-3].numel():
             raise InputError(f"x has shape {tuple(x.shape)}, which holds no problem")
         if self.clairvoyant and gain_phase is None:
             raise InputError(f"{type(self).__name__} needs the true gain_phase; without it use ADM or JIEADM")
-        validate = self.validate and not x.is_meta
+        with full_precision(x.device):
+            return self._solve(x, gain_phase, pulse_mask)
+
+    def _solve(self, x: Tensor, gain_phase: Tensor | None, pulse_mask: Tensor | None) -> Solution:
+        batch, validate = x.shape[:-3], self.validate and is_readable(x)
         known = _known_calibration(gain_phase, x, validate)
         unit = math.sqrt(self.noise_power)
         scaled = x.reshape(-1, *x.shape[-3:]) / unit
         if gain_phase is not None:
-            scaled = scaled * (torch.where(known == 0, 1, known).reciprocal() * (known != 0))[:, None, None]
-        dead = find_dead_channels(scaled) | (known == 0)
+            scaled = divide_out(scaled, known[:, None, None])
+        live_pulses = _live_pulses(pulse_mask, x, validate)
+        if live_pulses is not None:
+            scaled = torch.where(live_pulses[:, None, :, None], scaled, 0)
+        dead = find_dead_channels(scaled, live_pulses) | (known == 0)
         if validate:
             self._check_values(x, scaled, dead & (known != 0))
 
-        found = self.recover(scaled * ~dead[:, None, None], ~dead)
+        found = self.recover(scaled * ~dead[:, None, None], ~dead, **self._pulse_option(live_pulses))
 
         def unflatten(value: Tensor) -> Tensor:
             return value.reshape((*batch, *value.shape[1:]))
@@ -114,6 +127,15 @@ class Solver(nn.Module):
             prior_power=None if found.prior_power is None else unflatten(found.prior_power.to(real) * unit**2),
             history=None if found.history is None else History(*map(unflatten, found.history)),
         )
+
+    def _pulse_option(self, live_pulses: Tensor | None) -> dict[str, Tensor]:
+        if live_pulses is None:
+            return {}
+        if "live_pulses" in inspect.signature(self.recover).parameters:
+            return {"live_pulses": live_pulses}
+        message = f"{type(self).__name__}.recover takes no live_pulses, so it fits the missing pulses as zeros"
+        warnings.warn(message, DataWarning, stacklevel=6)
+        return {}
 
     def recover_in_parts(self, x: Tensor, live: Tensor, part: Callable[[Tensor, Tensor], Recovery]) -> Recovery:
         """`recover` for a dense solver: call `part` in double precision, on a few problems at a time.
@@ -136,17 +158,17 @@ class Solver(nn.Module):
         )
 
     def _check_values(self, x: Tensor, scaled: Tensor, dead: Tensor) -> None:
-        peak = torch.view_as_real(scaled.detach()).abs().max().item()
+        peak, any_dead = torch.stack([torch.view_as_real(scaled.detach()).abs().max(), dead.any()]).tolist()
         if not peak <= LARGEST_OVER_NOISE:
             check_finite("x", x)
             raise InputError(
                 f"x reaches {peak:.1e} times the noise amplitude, which no radar does; "
                 f"give noise_power (now {self.noise_power:g}) in the data's units"
             )
-        if dead.any():
+        if any_dead:
             channels = dead.any(0).nonzero().flatten().tolist()
             message = f"dead or very weak channels {channels} (counted from 0) are left out of the fit"
-            warnings.warn(message, DataWarning, stacklevel=5)
+            warnings.warn(message, DataWarning, stacklevel=6)
 
 
 def _known_calibration(gain_phase: Tensor | None, x: Tensor, validate: bool) -> Tensor:
@@ -165,3 +187,23 @@ def _known_calibration(gain_phase: Tensor | None, x: Tensor, validate: bool) -> 
         raise InputError(
             f"gain_phase has shape {tuple(gain_phase.shape)}; expected {(elements,)} or {(*batch, elements)}"
         ) from None
+
+
+def _live_pulses(pulse_mask: Tensor | None, x: Tensor, validate: bool) -> Tensor | None:
+    """One mask for each problem of `x`, (B, N), or None if no pulse is left out."""
+    batch, pulses = x.shape[:-3], x.shape[-2]
+    if pulse_mask is None:
+        found = pulses_with_data(x) if validate else None
+        if found is None:
+            return None
+        lost = (~found).reshape(-1, pulses).any(0).nonzero().flatten().tolist()
+        message = f"pulses {lost} (counted from 0) hold only zeros and are left out of the fit"
+        warnings.warn(message, DataWarning, stacklevel=6)
+        return found.reshape(-1, pulses)
+    if not isinstance(pulse_mask, Tensor) or pulse_mask.dtype != torch.bool:
+        raise InputError("pulse_mask must be a boolean tensor, true for each pulse to use")
+    if pulse_mask.shape not in ((pulses,), (*batch, pulses)):
+        raise InputError(f"pulse_mask has shape {tuple(pulse_mask.shape)}; expected {(pulses,)} or {(*batch, pulses)}")
+    if validate and not pulse_mask.any(-1).all():
+        raise InputError("pulse_mask is false for every pulse, which leaves nothing to fit")
+    return pulse_mask.to(x.device).expand(*batch, pulses).reshape(-1, pulses)

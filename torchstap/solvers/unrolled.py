@@ -9,16 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchstap.model import DataWarning, Dictionary, InputError
+from torchstap.model import DataWarning, Dictionary, InputError, squared_magnitude
 from torchstap.model.checks import check_choice, check_count, check_flag, check_positive
+from torchstap.model.execution import is_readable
 from torchstap.solvers import weights
-from torchstap.solvers.adm import JIEADM, AlternatingDirections
-from torchstap.solvers.solution import squared_magnitude
+from torchstap.solvers.adm import JIEADM, AlternatingDirections, as_recovery
+from torchstap.solvers.conditions import CONDITIONS, conditions
+from torchstap.solvers.folding import fold_dictionary
+from torchstap.solvers.schedule import NEUTRAL, Schedule
 from torchstap.solvers.solver import Recovery
-from torchstap.solvers.step import TINY_POWER, Parameters
+from torchstap.solvers.step import TINY_POWER, Parameters, Shrinkage
 
 # A fit this much further from a snapshot than zero is has blown up.
 UNSTABLE_MISFIT = 1.5
+# With the cap, β, ρ and τ stay within this many nepers of their initial values, where nothing overflows.
+WIDEST_OFFSET = 12.0
 UNSTABLE = (
     "the unrolled model is unstable on some of these data, which were solved with JIEADM's 500 iterations instead; "
     "fine-tune it on them"
@@ -31,8 +36,8 @@ class UnrolledJIEADM(AlternatingDirections):
     Untrained and with the default options it equals `JIEADM(max_iter=layers, tol=0)`. No weight depends
     on the array, the grid or the number of snapshots, so weights carry over between them.
 
-    Without gradients, a problem on which the layers blow up is solved again by `JIEADM`, with a warning;
-    its `iterations` then exceed `layers`. `validate = False` turns that off.
+    Without gradients, a problem whose fit ends further from a snapshot than zero is, by half, is solved again
+    by `JIEADM`, with a warning; its `iterations` then exceed `layers`. `validate = False` turns that off.
 
     Args:
         dictionary: Φ.
@@ -49,10 +54,18 @@ class UnrolledJIEADM(AlternatingDirections):
         rms: Scale each problem to this RMS on entry and back on exit, so that one set of weights serves
             every clutter level. None keeps the units of the noise.
         per_snapshot: Apply `rms` to each snapshot by itself, which suits clutter whose power varies.
+        capped: Keep the layers from blowing up, whatever their weights. A step that proves too long is shortened
+            (`capped_step`), a falling β does not magnify λ/β, the dual step and the relaxation stay below 2 and
+            the momentum within ±1, and a fit that still overshoots is scaled back. None of that touches the
+            exact algorithm.
+        adaptive: Let each learned parameter depend on the `conditions` of the problem.
         checkpointing: Recompute layers in the backward pass: memory grows with √layers.
         backend: As for `JIEADM`. The fused kernel needs `torch.no_grad()` or frozen parameters.
         history: Fill `Solution.history`.
+        shrinkage: As for `JIEADM`. A module's parameters are learned and saved with the others.
     """
+
+    adaptive = False
 
     def __init__(
         self,
@@ -68,82 +81,110 @@ class UnrolledJIEADM(AlternatingDirections):
         joint: bool = False,
         rms: float | None = None,
         per_snapshot: bool = False,
+        capped: bool = True,
+        adaptive: bool = False,
         checkpointing: bool = False,
         backend: str = "auto",
         history: bool = False,
+        shrinkage: Shrinkage | None = None,
     ) -> None:
-        super().__init__(dictionary, noise_power, backend, history)
+        super().__init__(dictionary, noise_power, backend, history, shrinkage)
         self.layers = check_count("layers", layers)
         self.learn = tuple(check_choice("each entry of learn", name, Parameters._fields) for name in learn)
         self.tied = check_flag("tied", tied)
         self.joint = check_flag("joint", joint)
         self.rms = None if rms is None else check_positive("rms", rms)
         self.per_snapshot = check_flag("per_snapshot", per_snapshot)
+        self.capped = check_flag("capped", capped)
+        self.adaptive = check_flag("adaptive", adaptive)
         self.checkpointing = check_flag("checkpointing", checkpointing)
         self.initial = {name: check_positive(name, v) for name, v in (("beta", beta), ("rho", rho), ("tau", tau))}
         # Offsets from the initial values: zero is exact in any precision, which log(0.1) is not.
         offsets = {name: nn.Parameter(torch.zeros(1 if tied else layers)) for name in self.learn}
+        if adaptive:
+            offsets |= {f"{name}_slopes": nn.Parameter(torch.zeros(CONDITIONS, len(offsets[name]))) for name in offsets}
         self.offsets = nn.ParameterDict(offsets)
 
-    def layer_parameters(self, dtype: torch.dtype = torch.float64) -> dict[str, Tensor]:
-        """The learned parameters by name, each (layers,)."""
-        offsets = {name: offset.to(dtype).expand(self.layers) for name, offset in self.offsets.items()}
-        return {
-            name: offset if name == "momentum" else self.initial.get(name, 1.0) * offset.exp()
-            for name, offset in offsets.items()
-        }
+    def layer_parameters(self, dtype: torch.dtype = torch.float64, x: Tensor | None = None) -> dict[str, Tensor]:
+        """The learned parameters by name, each (layers,).
+
+        Those of an adaptive model are for the paper's scene, or (B, layers) for problems `x` of unit noise power.
+        """
+        offsets = {name: self.offsets[name].to(dtype) for name in self.learn}
+        if self.adaptive and x is not None:
+            known = conditions(x).to(dtype)
+            slopes = {name: self.offsets[f"{name}_slopes"].to(known) for name in offsets}
+            offsets = {name: offset.to(known) + known @ slopes[name] for name, offset in offsets.items()}
+        return {name: self._value(name, v.expand(*v.shape[:-1], self.layers)) for name, v in offsets.items()}
+
+    def _value(self, name: str, offset: Tensor) -> Tensor:
+        if not self.capped:
+            return offset if name == "momentum" else self.initial.get(name, 1.0) * offset.exp()
+        if name in self.initial:
+            return self.initial[name] * offset.clamp(-WIDEST_OFFSET, WIDEST_OFFSET).exp()
+        return NEUTRAL[name] + offset.tanh()
 
     def schedule(self, like: Tensor) -> Sequence[Parameters]:
-        learned = self.layer_parameters(like.dtype.to_real())
-        columns = {name: values.to(like.device).unbind() for name, values in learned.items()}
-        fixed: dict[str, Any] = self.initial
-        return [Parameters(**fixed | {name: c[layer] for name, c in columns.items()}) for layer in range(self.layers)]
+        learned, fixed = self.layer_parameters(like.dtype.to_real(), like), self.initial | NEUTRAL
+        columns = [
+            learned[name].to(like.device) if name in learned else like.real.new_full((self.layers,), fixed[name])
+            for name in Parameters._fields
+        ]
+        table = torch.stack(torch.broadcast_tensors(*columns), -1).reshape(-1, self.layers, len(columns))
+        return Schedule(table.permute(1, 2, 0), "momentum" in learned)
 
-    def recover(self, x: Tensor, live: Tensor) -> Recovery:
-        found = self._recover_scaled(x, live)
-        if self.validate and not x.is_meta and not found.profile.requires_grad:
-            self._replace_unstable(found, x, live)
-        return found
-
-    def _recover_scaled(self, x: Tensor, live: Tensor) -> Recovery:
-        if self.rms is None:
-            return super().recover(x, live)
-        axes = (2, 3) if self.per_snapshot else (1, 2, 3)
-        level = (squared_magnitude(x).mean(axes, keepdim=True) + TINY_POWER).sqrt() / self.rms
-        found = super().recover(x / level, live)
-        if found.profile.requires_grad:
+    def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
+        level = torch.ones_like(x.real[:, :1, :1, :1])
+        if self.rms is not None:
+            axes = (2, 3) if self.per_snapshot else (1, 2, 3)
+            level = (squared_magnitude(x).mean(axes, keepdim=True) + TINY_POWER).sqrt() / self.rms
+        scaled = x / level
+        outcome = self.run(scaled, live, live_pulses, self.schedule(x))
+        found, fit = as_recovery(outcome), outcome.fit / outcome.correction[:, None, None]
+        # Learned steps exceed the step-size condition, so on unfamiliar data the fit can overshoot.
+        data = fold_dictionary(self.dictionary.sizes, x.dtype, x.device).fold(scaled)
+        misfit, energy, size = (squared_magnitude(part.detach()).sum((1, 3)) for part in (fit - data, data, fit))
+        unstable = ~(misfit <= UNSTABLE_MISFIT * energy + TINY_POWER)
+        if self.capped:  # The multiple of the fit that is nearest the snapshot.
+            nearest = ((energy + size - misfit) / (2 * size)).nan_to_num(0, 0, 0)
+            level = level * torch.where(unstable, nearest, 1)[..., None, None]
+        if found.profile.requires_grad or not is_readable(x):
             return found._replace(profile=found.profile * level)
         torch.view_as_real(found.profile).mul_(level[..., None])  # A copy would cost as much as several layers.
+        if self.validate and unstable.any():
+            self._solve_again(found, unstable.any(1), x, live, live_pulses)
         return found
 
-    def _replace_unstable(self, found: Recovery, x: Tensor, live: Tensor) -> None:
-        """Learned steps exceed the step-size condition, so on unfamiliar data the iteration can blow up."""
-        gain_phase: Any = found.gain_phase
-        misfit = squared_magnitude((gain_phase * live)[:, None, None] * self.dictionary(found.profile) - x)
-        unstable = ~(misfit.sum((2, 3)) <= UNSTABLE_MISFIT * squared_magnitude(x).sum((2, 3))).all(1)
-        if unstable.any():
-            warnings.warn(UNSTABLE, DataWarning, stacklevel=1)
-            fixed = JIEADM(self.dictionary, backend=self.backend).recover(x[unstable], live[unstable])
-            for name in ("profile", "gain_phase", "iterations", "converged"):
-                getattr(found, name)[unstable] = getattr(fixed, name)
+    def _solve_again(self, found: Recovery, which: Tensor, x: Tensor, live: Tensor, pulses: Tensor | None) -> None:
+        warnings.warn(UNSTABLE, DataWarning, stacklevel=1)
+        solver = JIEADM(self.dictionary, backend=self.backend)
+        fixed = solver.recover(x[which], live[which], None if pulses is None else pulses[which])
+        for name in ("profile", "gain_phase", "iterations", "converged"):
+            getattr(found, name)[which] = getattr(fixed, name)
 
     def architecture(self) -> dict[str, Any]:
         """The arguments that give the weights their meaning, as plain values."""
-        options = {name: getattr(self, name) for name in ("layers", "tied", "joint", "rms", "per_snapshot")}
-        return {**options, **self.initial, "learn": list(self.learn)}
+        names = ("layers", "tied", "joint", "rms", "per_snapshot", "capped", "adaptive")
+        return {**{name: getattr(self, name) for name in names}, **self.initial, "learn": list(self.learn)}
 
     def get_extra_state(self) -> Tensor:
         """A `state_dict` carries what its offsets are relative to. A buffer would be rounded by `.float()`."""
-        return torch.tensor([*self.initial.values(), self.rms or 0, self.joint, self.per_snapshot], dtype=torch.float64)
+        options = (self.rms or 0, self.joint, self.per_snapshot, self.capped)
+        return torch.tensor([*self.initial.values(), *options], dtype=torch.float64)
 
     def set_extra_state(self, state: Tensor) -> None:
-        *initial, rms, joint, per_snapshot = state.tolist()
-        self.initial = dict(zip(self.initial, initial, strict=True))
-        self.rms, self.joint, self.per_snapshot = rms or None, bool(joint), bool(per_snapshot)
+        beta, rho, tau, rms, joint, per_snapshot, *capped = state.tolist()  # Version 1 has no cap.
+        self.initial = {"beta": beta, "rho": rho, "tau": tau}
+        self.rms, self.joint, self.per_snapshot, self.capped = rms or None, bool(joint), bool(per_snapshot), any(capped)
+
+    def record(self) -> dict[str, Any]:
+        """The content of a weights file."""
+        own = self.shrinkage.state_dict() if isinstance(self.shrinkage, nn.Module) else {}
+        return weights.record(self.architecture(), dict(self.offsets), None if self.shrinkage is None else own)
 
     def save(self, path: str | Path) -> None:
         """Write a small file that `pretrained` reads."""
-        weights.write(path, self.architecture(), dict(self.offsets))
+        weights.write_record(path, self.record())
 
     @classmethod
     def pretrained(cls, dictionary: Dictionary, name: str | Path = "base", **options: Any) -> "UnrolledJIEADM":
@@ -152,12 +193,19 @@ class UnrolledJIEADM(AlternatingDirections):
         Args:
             dictionary: Φ, of any size.
             name: "base", "joint", or the path of a file from `save` or of a training checkpoint.
-            **options: `noise_power`, `backend`, `history` or `checkpointing`.
+            **options: `noise_power`, `backend`, `history`, `checkpointing` or `shrinkage`. A model that was saved
+                with its own shrinkage needs one of the same kind, into which its weights are loaded.
         """
-        architecture, offsets = weights.read(name)
-        model = cls(dictionary, **architecture, **options)
+        content = weights.read_record(name)
+        model = cls(dictionary, **content["architecture"], **options)
+        if content["shrinkage"] is not None and model.shrinkage is None:
+            raise InputError(
+                f"{name} was trained with a shrinkage of its own; pass a module of that kind as shrinkage="
+            )
         try:
-            model.offsets.load_state_dict(offsets, assign=True)
+            model.offsets.load_state_dict(content["offsets"], assign=True)
+            if content["shrinkage"] is not None and isinstance(model.shrinkage, nn.Module):
+                model.shrinkage.load_state_dict(content["shrinkage"])
         except RuntimeError:
             raise InputError(f"the weights in {name} do not fit the architecture that it states") from None
         if not all(math.isfinite(offset.detach().sum()) for offset in model.parameters()):

@@ -1,5 +1,6 @@
 """The weights format. A training checkpoint holds the same record under the key "torchstap"."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,27 +10,56 @@ from torch import Tensor
 from torchstap.model import InputError
 from torchstap.model.storage import atomic_path, check_format
 
-FORMAT, VERSION = "torchstap-weights", 1
+FORMAT, VERSION = "torchstap-weights", 2
 SHIPPED = Path(__file__).parent / "pretrained"
 
 
-def record(architecture: dict[str, Any], offsets: dict[str, Tensor]) -> dict[str, Any]:
+def record(
+    architecture: dict[str, Any], offsets: dict[str, Tensor], shrinkage: Mapping[str, Tensor] | None = None
+) -> dict[str, Any]:
     """Plain containers only, so that the file loads with `weights_only=True`."""
-    offsets = {name: offset.detach().cpu().clone() for name, offset in offsets.items()}
-    return {"format": FORMAT, "version": VERSION, "architecture": architecture, "offsets": offsets}
+
+    def plain(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {name: tensor.detach().cpu().clone() for name, tensor in tensors.items()}
+
+    parts = {"offsets": plain(offsets), "shrinkage": None if shrinkage is None else plain(shrinkage)}
+    return {"format": FORMAT, "version": VERSION, "architecture": architecture, **parts}
+
+
+def migrate(content: dict[str, Any]) -> dict[str, Any]:
+    """A record of any version as one of the newest. Version 1 was trained without the cap, and stays so."""
+    architecture = {"capped": False, "adaptive": False} | content["architecture"]
+    return {"shrinkage": None} | content | {"version": VERSION, "architecture": architecture}
 
 
 def write(path: str | Path, architecture: dict[str, Any], offsets: dict[str, Tensor]) -> None:
+    write_record(path, record(architecture, offsets))
+
+
+def write_record(path: str | Path, content: dict[str, Any]) -> None:
     with atomic_path(path) as partial, partial.open("wb") as file:
-        torch.save(record(architecture, offsets), file)
+        torch.save(content, file)
+
+
+def locate(name: str | Path) -> Path:
+    """The file of a shipped model, or `name` itself."""
+    shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.pt"))}
+    path = shipped.get(str(name), Path(name).expanduser())
+    if not path.is_file():
+        current = ", ".join(model for model in shipped if not model.endswith("_v1"))
+        raise InputError(f"'{name}' is neither a shipped model ({current}) nor a file")
+    return path
 
 
 def read(name: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The architecture and offsets of a shipped model, a weights file or a checkpoint."""
-    shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.pt"))}
-    path = shipped.get(str(name), Path(name).expanduser())
-    if not path.is_file():
-        raise InputError(f"'{name}' is neither a shipped model ({', '.join(shipped)}) nor a file")
+    content = read_record(name)
+    return content["architecture"], content["offsets"]
+
+
+def read_record(name: str | Path) -> dict[str, Any]:
+    """The whole record of the same, migrated."""
+    path = locate(name)
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # torch.load has no exception of its own for a foreign file.
@@ -37,4 +67,4 @@ def read(name: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if isinstance(content, dict):
         content = content.get("torchstap", content)
     check_format(content, FORMAT, VERSION, path)
-    return content["architecture"], content["offsets"]
+    return migrate(content)

@@ -1,9 +1,10 @@
 """Training `UnrolledJIEADM` with Lightning."""
 
-from torchstap.training.data import MeasuredCells, SceneRanges, SimulatedScenes
+from torchstap.training.data import MeasuredCells, SimulatedScenes
 from torchstap.training.fit import fit, read_log
 from torchstap.training.losses import Batch, SelfSupervisedLoss, SupervisedLoss
 from torchstap.training.module import DivergenceError, UnrolledTraining
+from torchstap.training.scenes import SceneRanges
 
 __all__ = [
     "Batch",

@@ -1,5 +1,6 @@
 """Training data. A batch is a function of (seed, split, index), so splits, workers and ranks never overlap."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,9 +11,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from torchstap.model import InputError, Radar
-from torchstap.model.checks import check_complex, check_count, check_finite, check_number, check_positive
-from torchstap.simulation import Clutter, Scatterers, Scene, Target, seeded_generator
+from torchstap.model.checks import check_complex, check_count, check_finite, check_positive
+from torchstap.simulation import seeded_generator
 from torchstap.training.losses import Batch
+from torchstap.training.scenes import SceneRanges
 
 # Studies use the streams below 100.
 STREAMS = {"train": 100, "validation": 101, "test": 102}
@@ -64,7 +66,9 @@ class Batches(LightningDataModule):
 
     def _loader(self, split: str, length: int) -> DataLoader:
         indices = _Indices(self.trainer, length, advance=split == "train")
-        return DataLoader(_Split(self, split), batch_size=None, sampler=indices, num_workers=self.workers)
+        source = copy.copy(self)
+        source.trainer = None  # A spawned worker gets the dataset by pickle, which the trainer does not survive.
+        return DataLoader(_Split(source, split), batch_size=None, sampler=indices, num_workers=self.workers)
 
 
 @dataclass
@@ -97,76 +101,36 @@ class _Indices(Sampler):
         yield from range(first, first + len(self))
 
 
-@dataclass(frozen=True)
-class SceneRanges:
-    """The (low, high) limits of uniformly drawn scenes.
+class SimulatedScenes(Batches):
+    """Scenes simulated on the fly, with their truth.
 
     Args:
-        cnr_db: Clutter-to-noise ratio.
-        slope: Of the ridge.
-        error: ε_max, which is also φ_max / π.
-        snapshots: L, one draw for a batch.
-        target_snr_db: Of the targets.
-        target_rate: The probability that a snapshot holds one.
-        stress_rate: The share of scenes drawn from far wider limits, without targets: CNR from −10 to 50 dB,
-            clutter in a narrow beam, and discretes. Long steps pay on ordinary scenes and blow up on such
-            ones, which measured data resemble, so a robust model has to meet some.
+        radar: The paper's by default.
+        ranges: What to draw from.
+        covariance: Add the true covariance, which the `sinr` term of `SupervisedLoss` needs.
+        **options: Those of `Batches`.
     """
 
-    cnr_db: Sequence[float] = (25.0, 35.0)
-    slope: Sequence[float] = (0.5, 1.5)
-    error: Sequence[float] = (0.0, 0.15)
-    snapshots: Sequence[int] = (8, 12)
-    target_snr_db: Sequence[float] = (-11.0, -4.0)
-    target_rate: float = 0.3
-    stress_rate: float = 0.0
-
-    def __post_init__(self) -> None:
-        for name in ("cnr_db", "slope", "error", "snapshots", "target_snr_db"):
-            limits = getattr(self, name)
-            if not isinstance(limits, Sequence) or len(limits) != 2:
-                raise InputError(f"{name} must be [low, high], got {limits!r}")
-            check_number(f"the high end of {name}", limits[1], check_number(f"the low end of {name}", limits[0]))
-        for count in self.snapshots:
-            check_count("snapshots", count)
-        check_number("target_rate", self.target_rate, 0, 1)
-        check_number("stress_rate", self.stress_rate, 0, 1)
-
-    def draw(self, radar: Radar, snapshots: int, generator: torch.Generator) -> Scene:
-        def between(low: float, high: float) -> float:
-            return low + (high - low) * torch.rand((), generator=generator).item()
-
-        error = between(*self.error)
-        if self.stress_rate and between(0, 1) < self.stress_rate:
-            beam = round((4 * radar.elements) ** between(0, 1))
-            clutter = Clutter(
-                between(-10, 50), slope=between(0, 3), transmit_elements=beam, transmit_spatial=between(-0.5, 0.5)
-            )
-            return Scene(radar, clutter, error, error, discretes=Scatterers(between(0, 0.5), between(0, 50)))
-        clutter = Clutter(between(*self.cnr_db), slope=between(*self.slope))
-        cells = [cell for cell in range(snapshots) if between(0, 1) < self.target_rate]
-        targets = [Target(between(-0.5, 0.5), 0.0, between(*self.target_snr_db), cell) for cell in cells]
-        return Scene(radar, clutter, error, error, targets=targets)
-
-
-class SimulatedScenes(Batches):
-    """Scenes simulated on the fly, with their truth. `options` are those of `Batches`."""
-
-    def __init__(self, radar: Radar | None = None, ranges: SceneRanges | None = None, **options: int) -> None:
+    def __init__(
+        self, radar: Radar | None = None, ranges: SceneRanges | None = None, *, covariance: bool = False, **options: int
+    ) -> None:
         super().__init__(**options)
+        self.covariance = covariance
         self.radar, self.ranges = radar or Radar(), ranges or SceneRanges()
 
     def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
-        fewest, most = self.ranges.snapshots
-        snapshots = int(torch.randint(fewest, most + 1, (), generator=generator))
-        scenes = [self.ranges.draw(self.radar, snapshots, generator) for _ in range(self.batch_size)]
+        radar, snapshots = self.ranges.draw_sizes(self.radar, generator)
+        scenes = [self.ranges.draw(radar, snapshots, generator) for _ in range(self.batch_size)]
         drawn = [scene.simulate(snapshots, generator=generator) for scene in scenes]
         doppler = torch.full((self.batch_size, snapshots), torch.nan)
         for row, scene in zip(doppler, scenes, strict=True):
             for target in scene.targets:
                 row[target.range_cell] = target.doppler
         names = ("cube", "signal", "gain_phase")
-        return *(torch.stack([getattr(one, name) for one in drawn]) for name in names), doppler
+        truth = (torch.stack([getattr(one, name) for one in drawn]) for name in names)
+        if not self.covariance:
+            return *truth, doppler
+        return *truth, doppler, torch.stack([one.covariance(snapshots // 2, torch.complex128) for one in drawn])
 
 
 class MeasuredCells(Batches):

@@ -10,14 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstap.detection.amf import adaptive_weights
 from torchstap.detection.median_cfar import window_sums
+from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.windows import true_median
-from torchstap.model import InputError, calibration_error
+from torchstap.model import InputError, calibration_error, frequency_grid, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_number
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
 from torchstap.solvers import Solution, Solver
-from torchstap.solvers.solution import squared_magnitude
 
 # At boresight, Doppler beyond this many resolution cells from zero is clear of the clutter ridge.
 CLEAR_CELLS = 2
@@ -32,6 +33,7 @@ class Batch(NamedTuple):
         signal: `x` without noise and errors, if known.
         gain_phase: (B, M), if known.
         target_doppler: (B, L), of each snapshot's target at boresight, or NaN where it has none; if known.
+        covariance: (B, NM, NM) in complex128, of the interference in the middle snapshot; if known.
     """
 
     x: Tensor
@@ -39,6 +41,7 @@ class Batch(NamedTuple):
     signal: Tensor | None = None
     gain_phase: Tensor | None = None
     target_doppler: Tensor | None = None
+    covariance: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -50,14 +53,16 @@ class SupervisedLoss:
         fit: Weight of the error of the fit against the noise-free echo.
         contrast: Weight of how little the targets stand out in the profile. A dense profile can fit
             well, so a model for the median CFAR needs this. A joint model, which is for the AMF, skips it.
+        sinr: Weight of the SINR loss of the AMF outside the clutter notch. It needs the true covariance.
     """
 
     calibration: float = 1.0
     fit: float = 0.15
     contrast: float = 1.5
+    sinr: float = 0.0
 
     def __post_init__(self) -> None:
-        _check_weights(calibration=self.calibration, fit=self.fit, contrast=self.contrast)
+        _check_weights(calibration=self.calibration, fit=self.fit, contrast=self.contrast, sinr=self.sinr)
 
     def __call__(self, model: Solver, batch: Batch) -> dict[str, Tensor]:
         if batch.signal is None or batch.gain_phase is None or batch.target_doppler is None:
@@ -68,6 +73,10 @@ class SupervisedLoss:
             terms["fit"] = self.fit * _mean_db(_misfit(solution, batch.gain_phase[:, None, None] * batch.signal))
         if self.contrast and not model.joint:
             terms["contrast"] = self.contrast * _missed_contrast(solution, batch.target_doppler)
+        if self.sinr:
+            if batch.covariance is None:
+                raise InputError("the sinr term needs the true covariance; use SimulatedScenes(covariance=True)")
+            terms["sinr"] = self.sinr * _lost_sinr(solution, batch.gain_phase, batch.covariance)
         return terms
 
 
@@ -127,6 +136,17 @@ def _missed_contrast(solution: Solution, target_doppler: Tensor) -> Tensor:
     shortfall = (background / (statistic.gather(-1, nearest)[..., 0] + 0.5)).square() + 0.05
     counted = present & clear[nearest[..., 0]]
     return (10 * shortfall.log10() * counted).sum() / counted.sum().clamp_min(1)
+
+
+def _lost_sinr(solution: Solution, gain_phase: Tensor, covariance: Tensor) -> Tensor:
+    """In dB, at boresight. Each Doppler counts by the share of the SNR that the clairvoyant filter keeps."""
+    pulses, elements = solution.dictionary.pulses, solution.dictionary.elements
+    doppler = frequency_grid(pulses).to(covariance.device) + 0.5 / pulses
+    steering = gain_phase[:, None, None] * space_time_steering(doppler, 0.0, pulses, elements)
+    weights = adaptive_weights(solution.covariance(covariance.dtype), solution.gain_phase, doppler, 0 * doppler[:1])
+    kept = optimum_sinr(steering, covariance)
+    lost = -10 * (output_sinr(weights[:, :, 0], steering, covariance) / kept + 1e-6).log10()
+    return ((lost * kept).sum(1) / kept.sum(1)).mean()
 
 
 def _misfit(solution: Solution, reference: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """The LightningModule."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchstap.model import InputError
 from torchstap.model.checks import check_positive
+from torchstap.model.execution import full_precision
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
 from torchstap.training.losses import Batch, SupervisedLoss
 
@@ -19,6 +21,19 @@ DIVERGED_DB = 60.0
 
 class DivergenceError(InputError):
     """Training left the range where the iteration is stable."""
+
+
+@contextmanager
+def _posed_for(model: UnrolledJIEADM, x: Tensor) -> Iterator[None]:
+    """The model on a grid for the size of `x`, and without the fallback, which would hide a failure."""
+    validate, dictionary = model.validate, model.dictionary
+    model.validate = False
+    if x.shape[-2:] != (dictionary.pulses, dictionary.elements):
+        model.dictionary = dictionary.resized(*x.shape[-2:]).to(x.device)
+    try:
+        yield
+    finally:
+        model.validate, model.dictionary = validate, dictionary
 
 
 class UnrolledTraining(LightningModule):
@@ -45,12 +60,8 @@ class UnrolledTraining(LightningModule):
         self.best = math.inf
 
     def _evaluate(self, batch: Batch, stage: str) -> Tensor:
-        # Validation has to see a blow-up, which the model would otherwise mend.
-        validate, self.model.validate = self.model.validate, False
-        try:
+        with _posed_for(self.model, batch.x), full_precision(batch.x.device):
             terms = self.loss(self.model, batch)
-        finally:
-            self.model.validate = validate
         loss = torch.stack(list(terms.values())).sum()
         options: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": len(batch.x), "sync_dist": True}
         self.log(f"{stage}_loss", loss, prog_bar=True, **options)
@@ -103,10 +114,13 @@ class UnrolledTraining(LightningModule):
         )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchstap"] = weights.record(self.model.architecture(), dict(self.model.offsets))
+        checkpoint["torchstap"] = self.model.record()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint.get("torchstap", {}).get("architecture")
+        record = checkpoint.get("torchstap", {"architecture": {}})
+        saved = weights.migrate(record)["architecture"]
+        if record.get("version") == 1:  # It goes on as it began, without the cap.
+            saved["capped"] = self.model.capped
         if saved != self.model.architecture():
             raise InputError(
                 f"the checkpoint is of another model ({saved}); resume with its settings, or use a new output folder"

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from numba import typeof
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchstap.solvers.iteration import Outcome
 from torchstap.solvers.kernel import loop
-from torchstap.solvers.kernel.workspace import allocate, make_factors
+from torchstap.solvers.kernel.workspace import aligned_zeros, allocate, make_factors
+from torchstap.solvers.schedule import Schedule
 from torchstap.solvers.step import Parameters, Problem
 
 # With fewer grid points than this for each thread, meeting in every iteration costs more than it gains.
@@ -20,28 +22,33 @@ SMALLEST_SHARE = 10_000
 
 def iterate_fused(problem: Problem, schedule: Sequence[Parameters], tol: float) -> Outcome:
     """`torchstap.solvers.iteration.iterate` without gradients, on `torch.get_num_threads()` threads."""
-    batch = _as_arrays(problem, schedule, tol)
-    problems, pulses, snapshots, elements = batch.x.shape
-    sizes, dtype = (pulses, elements, *batch.phase.shape), batch.share.dtype
-    threads = torch.get_num_threads()
-    worthwhile = 1 if problem.joint else min(snapshots, snapshots * batch.phase.size // SMALLEST_SHARE)
+    problems, pulses, snapshots, elements = problem.x.shape[1:]
+    doppler_bins, spatial_bins = problem.dictionary.phase.shape
+    sizes, dtype = (pulses, elements, doppler_bins, spatial_bins), problem.share.numpy(force=True).dtype
+    factors, schedule = make_factors(sizes, dtype), Schedule.of(schedule, problem.x)
+    # The FFT takes the pulses as they come, so for it the fold is undone.
+    basis = problem.dictionary.basis if len(factors.radices) else None
+    batch, threads = _as_arrays(problem, schedule, tol, basis), torch.get_num_threads()
+    worthwhile = min(snapshots, snapshots * doppler_bins * spatial_bins // SMALLEST_SHARE)
     team_size = max(1, min(threads // problems, worthwhile))
     teams = min(threads // team_size, problems)
 
-    momentum = schedule[0].momentum is not None
+    options = {"joint": problem.joint, "momentum": schedule.momentum, "capped": problem.capped}
     jobs, shared_queue = [], np.zeros(1, np.int64)
     for team in range(teams):
-        sums, arrivals = np.zeros((2, team_size, elements + 1), np.complex128), np.zeros(1, np.int64)
         edges = [snapshots * rank // team_size for rank in range(team_size + 1)]
-        for rank, (first, last) in enumerate(pairwise(edges)):
-            work = allocate(sizes, last - first, dtype, joint=problem.joint, momentum=momentum)
-            member = loop.Member(rank, first, np.ones(elements, np.complex128), sums, arrivals)
+        shares = [allocate(sizes, last - first, dtype, **options) for first, last in pairwise(edges)]
+        sums, arrivals = np.zeros((2, team_size, elements + 1), np.complex128), np.zeros(1, np.int64)
+        powers = aligned_zeros(dtype, team_size, *shares[0][1].shrinkage.shape)
+        for rank, work in enumerate(shares):
+            member = loop.Member(rank, edges[rank], np.ones(elements, np.complex128), sums, arrivals, powers)
             # Teams are formed only when there is one for each problem, which is then its whole queue.
             part, queue = (batch, shared_queue) if team_size == 1 else (_only(batch, team), np.zeros(1, np.int64))
-            jobs.append((part, make_factors(sizes, dtype), work, member, queue))
+            jobs.append((part, factors, work, member, queue))
     _run_together(jobs)
-    results = (batch.profile, batch.correction, batch.iterations, batch.converged)
-    return Outcome._make([*map(torch.from_numpy, results), None])
+    results = (batch.profile, batch.correction, batch.iterations, batch.converged, batch.fit)
+    profile, correction, iterations, converged, fit = map(torch.from_numpy, results)
+    return Outcome(profile, correction, iterations, converged, None, fit if basis is None else _mixed(basis, fit))
 
 
 def _run_together(jobs: list[tuple]) -> None:
@@ -59,39 +66,51 @@ def _run_together(jobs: list[tuple]) -> None:
 
 
 def _only(batch: loop.Batch, problem: int) -> loop.Batch:
-    names = ("x", "live", "inverse_energy", "share", "profile", "correction", "iterations", "converged")
-    return batch._replace(**{name: getattr(batch, name)[problem : problem + 1] for name in names})
+    return loop.Batch(*(field[problem : problem + 1] if isinstance(field, np.ndarray) else field for field in batch))
 
 
-def _as_arrays(problem: Problem, schedule: Sequence[Parameters], tol: float) -> loop.Batch:
-    def array(tensor: torch.Tensor) -> NDArray:
-        return np.ascontiguousarray(tensor.numpy(force=True))
+def _mixed(matrix: Tensor, snapshots: Tensor) -> Tensor:
+    """`matrix` applied along the pulses of `snapshots` (B, N, L, M)."""
+    return (matrix @ snapshots.flatten(2)).view(snapshots.shape)
 
-    x, phase = array(problem.x), array(problem.dictionary.phase)
+
+def _lost_pulses(problem: Problem, unfolded: bool) -> tuple[Tensor, Tensor]:
+    """The arguments of `leave_out_pulses` for each problem, (B, K, 2), padded with weights of zero."""
+    basis = problem.dictionary.basis
+    if problem.projector is None:
+        weights = basis.new_zeros(problem.x.shape[1], 0, 2)
+        return weights.real.long(), weights
+    lost = (basis.conj() * (torch.complex(*problem.projector) @ basis)).sum(1).real < 0.5
+    pulses = lost.byte().argsort(dim=1, descending=True)[:, : int(lost.sum(1).max())]
+    vectors = torch.eye(len(basis), dtype=basis.dtype) if unfolded else basis.T
+    vectors = vectors[pulses] * lost.gather(1, pulses)[..., None]
+    rows = vectors.abs().topk(min(2, len(basis))).indices.expand(-1, -1, 2)
+    return rows, vectors.gather(2, rows)
+
+
+def _as_arrays(problem: Problem, schedule: Schedule, tol: float, basis: Tensor | None) -> loop.Batch:
+    def array(tensor: Tensor) -> NDArray:
+        return np.require(tensor.numpy(force=True), requirements=["C", "W"])
+
+    folded = torch.complex(*problem.x)
+    x = array(folded if basis is None else _mixed(basis.mH, folded))
     problems, _, snapshots, elements = x.shape
+    lost_rows, lost_weights = _lost_pulses(problem, basis is not None)
     return loop.Batch(
         x=x,
-        live=array(problem.live.real[:, 0, 0]).astype(np.float64),
+        live=array(problem.live[:, 0, 0].double()),
         inverse_energy=array(problem.inverse_energy[:, 0, 0]),
         share=array(problem.share[:, 0, 0]),
-        phase=phase,
-        schedule=_as_table(schedule),
+        lost_rows=array(lost_rows),
+        lost_weights=array(lost_weights),
+        schedule=array(schedule.table.double().permute(2, 0, 1).expand(problems, -1, -1)),
         tol=float(tol),
         calibrate=problem.calibrate,
         joint=problem.joint,
-        profile=np.empty((problems, snapshots, *phase.shape), x.dtype),
+        capped=problem.capped,
+        profile=np.empty((problems, snapshots, *problem.dictionary.phase.shape), x.dtype),
+        fit=np.empty_like(x),
         correction=np.empty((problems, elements), x.dtype),
         iterations=np.empty(problems, np.int64),
         converged=np.empty(problems, np.bool_),
     )
-
-
-def _as_table(schedule: Sequence[Parameters]) -> NDArray:
-    def row(parameters: Parameters) -> list[float]:
-        *always, relaxation, momentum = parameters
-        values = (*always, 1 if relaxation is None else relaxation, 0 if momentum is None else momentum)
-        return [float(value) for value in values]
-
-    if schedule[0] is schedule[-1]:  # Fixed parameters: one entry, repeated.
-        return np.tile(row(schedule[0]), (len(schedule), 1))
-    return np.array([row(parameters) for parameters in schedule])

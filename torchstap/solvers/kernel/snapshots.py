@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from torchstap.solvers.kernel.simd import compiled, lanes, load, store, times_j, total, zeros
 from torchstap.solvers.kernel.workspace import Snapshots
+from torchstap.solvers.step import TINY_POWER
 
 
 @compiled
@@ -52,6 +53,7 @@ def update_residual(work: Snapshots, correction: NDArray, live: NDArray, paramet
             if momentum:
                 last = load(work.last_fit, (m, i))
                 fit = fit + (fit - last) * momentum
+            store(work.origin, (m, i), fit)
             gap = _scaled(load(work.x, (m, i)), t) + load(work.multiplier, (m, i)) * (1 / beta) - fit
             store(work.residual, (m, i), gap * (rho * beta * kept))
             store(work.mirrored, (m, i), gap * (tau * kept))
@@ -66,6 +68,54 @@ def update_fit(work: Snapshots, live: NDArray, remember: bool) -> None:
             for i in range(0, work.x.shape[1], lanes(work.x)):
                 store(work.last_fit, (m, i), load(work.fit, (m, i)))
     _mirror(work.mirrored, work.fit, 1.0, live)
+
+
+@compiled
+def leave_out_pulses(work: Snapshots, pulses: int, rows: NDArray, weights: NDArray) -> None:
+    """Remove K pulses from Φα. Each is a unit vector of `weights` (K, 2) on two `rows` (K, 2) of the fold."""
+    for k in range(len(rows)):
+        near_weight, far_weight = weights[k, 0], weights[k, 1]
+        for m in range(len(work.x)):
+            for first in range(0, work.x.shape[1] - 2 * pulses + 1, 2 * pulses):
+                near, far = work.fit[m, first + 2 * rows[k, 0] :], work.fit[m, first + 2 * rows[k, 1] :]
+                value = near_weight.conjugate() * complex(near[0], near[1])
+                value += far_weight.conjugate() * complex(far[0], far[1])
+                for parts, excess in ((near, near_weight * value), (far, far_weight * value)):
+                    parts[0], parts[1] = parts[0] - excess.real, parts[1] - excess.imag
+
+
+@compiled
+def cap_step(work: Snapshots, pulses: int, length: float, moved: NDArray, theta: NDArray) -> None:
+    """Set `theta` from ‖Δα‖², which is `moved`, and shorten the step of Φα by it."""
+    samples = work.mirrored[0]  # Free at this point: first ‖ΦΔα‖² by sample, then θ.
+    for i in range(0, len(samples), lanes(samples)):
+        seen = zeros(samples)
+        for m in range(len(work.x)):
+            change = load(work.fit, (m, i)) - load(work.origin, (m, i))
+            seen += change * change
+        store(samples, (i,), seen)
+    for snapshot in range(len(theta)):
+        own, energy = samples[2 * snapshot * pulses : 2 * (snapshot + 1) * pulses], 0.0
+        for i in range(len(own)):
+            energy += own[i]
+        theta[snapshot] = min(1.0, (moved[snapshot] + TINY_POWER) / (length * energy + TINY_POWER))
+        for i in range(len(own)):
+            own[i] = theta[snapshot]
+    for m in range(len(work.x)):
+        for i in range(0, len(samples), lanes(samples)):
+            origin = load(work.origin, (m, i))
+            store(work.fit, (m, i), origin + (load(work.fit, (m, i)) - origin) * load(samples, (i,)))
+
+
+@compiled
+def write_fit(work: Snapshots, out: NDArray) -> None:
+    """Φα into `out` (N, snapshots, M)."""
+    pulses, snapshots, elements = out.shape
+    for m in range(elements):
+        for snapshot in range(snapshots):
+            for n in range(pulses):
+                first = 2 * (snapshot * pulses + n)
+                out[n, snapshot, m] = complex(work.fit[m, first], work.fit[m, first + 1])
 
 
 @compiled
@@ -99,10 +149,10 @@ def update_correction(
 
 
 @compiled
-def update_multiplier(work: Snapshots, correction: NDArray, length: float) -> None:
-    """λ ← λ − length · (Φα + r − Tx)."""
+def update_multiplier(work: Snapshots, correction: NDArray, length: float, kept: float) -> None:
+    """λ ← kept · (λ − length · (Φα + r − Tx))."""
     for m in range(len(work.x)):
         t = correction[m]
         for i in range(0, work.x.shape[1], lanes(work.x)):
             violation = load(work.fit, (m, i)) + load(work.residual, (m, i)) - _scaled(load(work.x, (m, i)), t)
-            store(work.multiplier, (m, i), load(work.multiplier, (m, i)) - violation * length)
+            store(work.multiplier, (m, i), (load(work.multiplier, (m, i)) - violation * length) * kept)

@@ -1,0 +1,44 @@
+"""The conditions that torch code runs under: lowered precision, tracing and transforms."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def is_readable(value: Tensor) -> bool:
+    """Whether Python can look at the values, which it cannot on the meta device or under `torch.func.vmap`."""
+    if torch.compiler.is_compiling():
+        return not value.is_meta
+    return not (value.is_meta or torch._C._are_functorch_transforms_active())
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend autocast and TF32, whose 8 and 11 bits are too few for the noise under 50 dB of clutter."""
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        if not torch.compiler.is_compiling():
+            _suspend_short_products(stack)
+        yield
+
+
+def _suspend_short_products(stack: ExitStack) -> None:
+    """Torch has an older and a newer switch, and refuses to read the older once the newer is set against it."""
+    backends: list[Any] = [getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)]
+    newer = {backend: backend.fp32_precision for backend in backends if hasattr(backend, "fp32_precision")}
+    lowered = [backend for backend, precision in newer.items() if precision not in ("none", "ieee")]
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        older = "highest"
+    for backend in newer if lowered else ():
+        stack.callback(setattr, backend, "fp32_precision", newer[backend])
+    if older != "highest":
+        stack.callback(torch.set_float32_matmul_precision, older)
+        torch.set_float32_matmul_precision("highest")
+    for backend in lowered:
+        backend.fp32_precision = "ieee"

@@ -1,0 +1,95 @@
+"""`advance` under `torch.compile`: a few iterations to a graph, and CUDA graphs on a GPU."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from torchstap.solvers.iteration import Progress, advance
+from torchstap.solvers.schedule import Schedule
+from torchstap.solvers.step import Parameters, Problem, State
+
+# It divides the iterations between synchronisations, and the depth of the shipped models.
+GRAPH_ITERATIONS = 5
+# Each combination of options, precision and gradients is a graph of its own, and torch allows only 8.
+MOST_GRAPHS = 64
+# The fields of `Problem` and `State` that have an axis of problems, with its position.
+PROBLEM_AXES = {"x": 1, "turned": 1, "live": 0, "inverse_energy": 0, "share": 0, "projector": 1}
+STATE_AXES = dict.fromkeys(State._fields, 1) | {"last_beta": 0}
+
+
+@cache
+def compiler_works(device_type: str) -> bool:
+    """Whether `torch.compile` can build code here. If not, say why, once."""
+    try:
+        torch.compile(lambda value: value.sin() + 1)(torch.zeros(2, device=device_type))
+    except Exception as error:  # Its failures have no common class.
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        warnings.warn(f"backend='compiled' runs eagerly, as torch.compile does not work here: {reason}", stacklevel=2)
+        return False
+    return True
+
+
+@cache
+def _graph(device_type: str) -> Callable[..., Progress]:
+    return torch.compile(advance, mode="reduce-overhead" if device_type == "cuda" else None)
+
+
+def advance_compiled(
+    problem: Problem, progress: Progress, schedule: Sequence[Parameters], tol: float | None
+) -> Progress:
+    """`advance`. Iterations that do not fill a graph run eagerly."""
+    schedule, problems = Schedule.of(schedule, problem.x), len(progress.running)
+    whole = len(schedule) - len(schedule) % GRAPH_ITERATIONS
+    if whole and problems == 1:  # Torch would compile again for a size of 1.
+        pair = _map_problem(problem, _doubled), _map_progress(progress, _doubled)
+        return _map_progress(advance_compiled(*pair, schedule, tol), lambda value, axis: value.narrow(axis, 0, 1))
+
+    # Parameters enter as tensors, so new values compile nothing.
+    table, limit = schedule.table.expand(-1, -1, problems), None if tol is None else problem.x.new_full((), tol)
+    learning = torch.is_grad_enabled() and (table.requires_grad or problem.x.requires_grad)
+    posed = _map_problem(problem, _marked)
+    # The first state holds some tensors twice, which would be a second graph.
+    progress = _map_progress(progress, lambda value, _: value.clone())
+    for first in range(0, whole, GRAPH_ITERATIONS):
+        rows = Schedule(_marked(table[first : first + GRAPH_ITERATIONS], 2), schedule.momentum)
+        if learning:  # So would its being a constant.
+            progress = progress._replace(state=State(*map(_with_gradient, progress.state)))
+        elif problem.x.is_cuda:
+            torch.compiler.cudagraph_mark_step_begin()
+        with torch._dynamo.config.patch(cache_size_limit=MOST_GRAPHS):
+            progress = _graph(problem.x.device.type)(posed, _map_progress(progress, _marked), rows, limit)
+        if problem.x.is_cuda:  # The next replay overwrites a CUDA graph's outputs.
+            progress = tree_map_only(Tensor, torch.clone, progress)
+    return advance(problem, progress, schedule[whole:], tol)
+
+
+def _map_problem(problem: Problem, change: Callable[[Tensor, int], Tensor]) -> Problem:
+    fields: dict[str, Any] = {name: getattr(problem, name) for name in PROBLEM_AXES}
+    changed: dict[str, Any] = {name: change(v, PROBLEM_AXES[name]) for name, v in fields.items() if v is not None}
+    return problem._replace(**changed)
+
+
+def _map_progress(progress: Progress, change: Callable[[Tensor, int], Tensor]) -> Progress:
+    state = State(*map(change, progress.state, STATE_AXES.values()))
+    return Progress(state, change(progress.running, 0), change(progress.iterations, 0))
+
+
+def _doubled(value: Tensor, axis: int) -> Tensor:
+    return torch.cat([value, value], axis)
+
+
+def _with_gradient(value: Tensor) -> Tensor:
+    return value if value.requires_grad else value.clone().requires_grad_()
+
+
+def _marked(value: Tensor, axis: int) -> Tensor:
+    """`value` as torch always meets it: contiguous, no view, and with any number of problems and snapshots."""
+    if not value.is_contiguous() or value._base is not None:
+        value = value.clone(memory_format=torch.contiguous_format)
+    torch._dynamo.maybe_mark_dynamic(value, [axis, 3] if value.ndim == 5 else [axis])
+    return value

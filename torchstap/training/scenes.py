@@ -1,0 +1,115 @@
+"""Random scenes to train on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from torchstap.model import InputError, Radar
+from torchstap.model.checks import check_count, check_flag, check_number
+from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Target
+
+
+@dataclass(frozen=True)
+class SceneRanges:
+    """The (low, high) limits of uniformly drawn scenes.
+
+    Args:
+        cnr_db: Clutter-to-noise ratio.
+        slope: Of the ridge.
+        error: ε_max, which is also φ_max / π.
+        snapshots: L, one draw for a batch.
+        target_snr_db: Of the targets.
+        target_rate: The probability that a snapshot holds one.
+        stress_rate: The share of scenes drawn from far wider limits, without targets: CNR from −10 to 50 dB,
+            clutter in a narrow beam, and discretes.
+        feature_rate: The probability of each feature of the scene presets, at a random strength: motion, crab,
+            jammers, a slope along range, spiky clutter and the flaws. Transmit beams and discretes, which
+            measured data nearly always have, come twice as often.
+        size_spread: A batch's pulses and elements each lie within this factor of the radar's.
+        few_snapshots: Draw L uniformly in its logarithm, so that small numbers get their share.
+    """
+
+    cnr_db: Sequence[float] = (25.0, 35.0)
+    slope: Sequence[float] = (0.5, 1.5)
+    error: Sequence[float] = (0.0, 0.15)
+    snapshots: Sequence[int] = (8, 12)
+    target_snr_db: Sequence[float] = (-11.0, -4.0)
+    target_rate: float = 0.3
+    stress_rate: float = 0.0
+    feature_rate: float = 0.0
+    size_spread: float = 1.0
+    few_snapshots: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("cnr_db", "slope", "error", "snapshots", "target_snr_db"):
+            limits = getattr(self, name)
+            if not isinstance(limits, Sequence) or len(limits) != 2:
+                raise InputError(f"{name} must be [low, high], got {limits!r}")
+            check_number(f"the high end of {name}", limits[1], check_number(f"the low end of {name}", limits[0]))
+        for count in self.snapshots:
+            check_count("snapshots", count)
+        for name in ("target_rate", "stress_rate", "feature_rate"):
+            check_number(name, getattr(self, name), 0, 1)
+        check_number("size_spread", self.size_spread, 1, 8)
+        check_flag("few_snapshots", self.few_snapshots)
+
+    def draw_sizes(self, radar: Radar, generator: torch.Generator) -> tuple[Radar, int]:
+        """The radar and the number of snapshots of one batch."""
+        between, (fewest, most) = _Uniform(generator), self.snapshots
+        if self.few_snapshots:
+            snapshots = min(most, math.floor(between.logarithmic(fewest, most + 1)))
+        else:
+            snapshots = int(torch.randint(fewest, most + 1, (), generator=generator))
+        if self.size_spread == 1:
+            return radar, snapshots
+        pulses, elements = (
+            max(2, round(size * self.size_spread ** between(-1, 1))) for size in (radar.pulses, radar.elements)
+        )
+        return replace(radar, pulses=pulses, elements=elements), snapshots
+
+    def draw(self, radar: Radar, snapshots: int, generator: torch.Generator) -> Scene:
+        between = _Uniform(generator)
+        error = between(*self.error)
+        if self.stress_rate and between(0, 1) < self.stress_rate:
+            beam = round((4 * radar.elements) ** between(0, 1))
+            clutter = Clutter(
+                between(-10, 50), slope=between(0, 3), transmit_elements=beam, transmit_spatial=between(-0.5, 0.5)
+            )
+            return Scene(radar, clutter, error, error, discretes=Scatterers(between(0, 0.5), between(0, 50)))
+        clutter = Clutter(between(*self.cnr_db), slope=between(*self.slope))
+        cells = [cell for cell in range(snapshots) if between(0, 1) < self.target_rate]
+        targets = [Target(between(-0.5, 0.5), 0.0, between(*self.target_snr_db), cell) for cell in cells]
+        scene = Scene(radar, clutter, error, error, targets=targets)
+        return self._with_features(scene, between) if self.feature_rate else scene
+
+    def _with_features(self, scene: Scene, between: "_Uniform") -> Scene:
+        def some(features: dict[str, Any], weight: float = 1.0) -> dict[str, Any]:
+            return {name: value for name, value in features.items() if between(0, 1) < weight * self.feature_rate}
+
+        ground = {
+            "motion": between(0, 2),
+            "crab_deg": between(-90, 90),
+            "range_slope_db": between(0, 30),
+            "texture_shape": between.logarithmic(0.3, 3),
+        }
+        beam = some({"transmit_elements": round(scene.radar.elements * between.logarithmic(0.5, 3))}, 2)
+        clutter = replace(scene.clutter, transmit_spatial=between(-1, 1) ** 3 / 2, **some(ground), **beam)
+        jammers = [Jammer(between(-0.5, 0.5), between(15, 45)) for _ in range(round(between(0.5, 2.5)))]
+        discretes = Scatterers(between(0.05, 0.3), min(70.0, clutter.cnr_db + between(-5, 25)))
+        flaws = {"coupling_db": between(-35, -18), "position_error": between(0, 0.03), "pulse_phase_deg": between(0, 3)}
+        features = some({"jammers": jammers}) | some({"discretes": discretes}, 2) | some(flaws, 0.5)
+        return replace(scene, clutter=clutter, **features)
+
+
+@dataclass(frozen=True)
+class _Uniform:
+    generator: torch.Generator
+
+    def __call__(self, low: float, high: float) -> float:
+        return low + (high - low) * torch.rand((), generator=self.generator).item()
+
+    def logarithmic(self, low: float, high: float) -> float:
+        return low * (high / low) ** self(0, 1)

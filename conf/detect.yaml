@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
   - radar: paper
-  - scene: paper  # what is simulated: the cube itself, or the target-free cubes behind a threshold
+  - scene: paper  # what is simulated: the cube itself and, if you name a scene, the cubes behind a threshold
   - data: simulated
   - solver: jie_adm
   - detector: median_cfar
@@ -18,3 +18,4 @@ look: ${data.look}
 calibration:
   path: null  # a complex vector in any array file, or the gain_phase.csv of an earlier run
   variable: null
+  cpi: null  # which CPI of a table with several to use for all; null gives each CPI its own

@@ -13,6 +13,10 @@ defaults:
   - detector@detectors.smi: smi
   - detector@detectors.amf_pc: amf_pc
   - detector@detectors.d3ls: d3ls
+  - detector@detectors.auto: auto
+  - detector@detectors.pamf: pamf
+  - detector@detectors.post_doppler: post_doppler
+  - detector@detectors.dpca: dpca
   - _self_
 
 methods:
@@ -96,3 +100,29 @@ methods:
   d3ls:
     solver: ${solvers.jie_adm}
     detector: ${detectors.d3ls}
+  auto:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.auto}
+  auto_10:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.auto}
+    detector_options: {training_cells: 10}
+  pamf:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.pamf}
+  staggered:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.post_doppler}
+    detector_options: {training_cells: 60}
+  adjacent_bin:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.post_doppler}
+    detector_options: {training_cells: 60, staggered: false}
+  adaptive_dpca:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.dpca}
+    detector_options: {training_cells: 60}
+  fixed_dpca:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.dpca}
+    detector_options: {training_cells: 60, adaptive: false}

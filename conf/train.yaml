@@ -11,24 +11,27 @@ defaults:
 # The defaults are the recipe of the shipped model "base".
 command: train
 init: null  # a shipped model or a file to start from, which then defines the architecture
-steps: 2000
-learning_rate: 0.02
+steps: 3500
+learning_rate: 0.025
 
 batches:
-  batch_size: 2
-  steps_per_epoch: 200
-  held_out_batches: 20
+  batch_size: 4
+  steps_per_epoch: 500
+  held_out_batches: 60
   workers: 0
 
-# With data=simulated: the [low, high] limits of the scenes.
+# With data=simulated: the [low, high] limits of the scenes. torchstap.training.SceneRanges explains them.
 ranges:
-  cnr_db: [25, 35]
-  slope: [0.5, 1.5]
-  error: [0, 0.15]
-  snapshots: [8, 12]
-  target_snr_db: [-11, -4]
+  cnr_db: [10, 60]
+  slope: [0.5, 2.0]
+  error: [0, 0.3]
+  snapshots: [1, 30]
+  few_snapshots: true
+  size_spread: 1.4
+  target_snr_db: [-11, 0]
   target_rate: 0.3
-  stress_rate: 0.0  # the share of scenes from far wider limits: more stable, but "base" then calibrates worse
+  feature_rate: 0.15
+  stress_rate: 0.0
 
 # With measured data.
 cells:

@@ -3,10 +3,11 @@ defaults:
 
 source: file
 path: ???
-look: 0.0
+look: null  # the look direction, if the data have one
 variable: null  # a name, or [I, Q]
 axes: null  # in the file's order: range, pulse, element, and if present cpi and iq
 noise_power: null  # per element and pulse, after compression; null estimates it
+zero_level: null  # of unsigned samples, such as 32768
 flip_doppler: false
 flip_spatial: false
 max_gb: 8.0

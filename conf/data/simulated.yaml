@@ -1,5 +1,5 @@
 source: simulated
-look: 0.0
+look: null  # the look direction, if the data have one
 range_cells: 128
 noise_power: null  # as the solver is told; null is the scene's
 targets:

@@ -1,4 +1,3 @@
 defaults: [base, _self_]
-learn: [beta, tau, rho, dual_step, relaxation, momentum]
+beta: 0.03
 joint: true
-per_snapshot: true

@@ -10,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchstap.cli.arguments import suggestion
 from torchstap.model import Dictionary, InputError
+from torchstap.model.checks import check_device_type
 from torchstap.simulation import Scene
 
 
@@ -48,6 +49,7 @@ def dictionary(config: DictConfig, pulses: int, elements: int) -> Dictionary:
 
 
 def device(config: DictConfig) -> torch.device:
+    check_device_type(str(config.device).partition(":")[0])
     try:
         return torch.zeros((), device=config.device).device
     except (RuntimeError, AssertionError, TypeError) as error:

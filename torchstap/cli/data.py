@@ -4,9 +4,12 @@ import math
 from dataclasses import asdict, replace
 
 from omegaconf import DictConfig
+from torch import Tensor
 
 from torchstap.cli import build
-from torchstap.io import Cube, chirp, compress, estimate_noise_power, read_cubes, read_mountaintop, read_vector
+from torchstap.detection import Inspection, inspect_cube
+from torchstap.io import Cube, chirp, compress, read_cubes, read_mountaintop, read_vector
+from torchstap.io.clipping import clipped_share
 from torchstap.model import InputError, Radar
 from torchstap.model.checks import check_choice, check_positive
 from torchstap.simulation import seeded_generator
@@ -15,11 +18,12 @@ from torchstap.simulation import seeded_generator
 def simulate(config: DictConfig) -> Cube:
     scene = build.scene(config, targets=build.plain(config.data.targets))
     drawn = scene.simulate(config.data.range_cells, generator=seeded_generator(config.seed, 1))
-    return Cube(drawn.cube, scene.noise_power, scene.radar, asdict(scene), drawn.gain_phase, drawn.levels)
+    flaws = {name: flaw for name, flaw in drawn.flaws._asdict().items() if flaw is not None}
+    return Cube(drawn.cube, scene.noise_power, scene.radar, asdict(scene), drawn.gain_phase, drawn.levels, flaws)
 
 
 def load(config: DictConfig) -> list[Cube]:
-    """Every CPI, compressed, with its noise power and with the radar's parameters where they are known."""
+    """Every CPI, compressed, with its noise power and the radar's parameters where they are known."""
     data = build.plain(config.data)
     source = check_choice("data.source", data["source"], ("simulated", "mountaintop", "file"))
     if source == "simulated":
@@ -28,6 +32,7 @@ def load(config: DictConfig) -> list[Cube]:
         cubes = [read_mountaintop(str(data["path"]))]
     else:
         options = {key: data[key] for key in ("axes", "variable", "raw", "flip_doppler", "flip_spatial", "max_gb")}
+        options["zero_level"] = data.get("zero_level")
         cubes = [_compressed(cube, data["pulse"]) for cube in read_cubes(str(data["path"]), **options)]
     return [_with_radar(_with_noise(cube, data.get("noise_power")), build.plain(config.radar)) for cube in cubes]
 
@@ -39,19 +44,20 @@ def _compressed(cube: Cube, pulse: dict) -> Cube:
     if (None in sweep) if pulse["path"] is None else sweep != [None] * 3:
         raise InputError("give either data.pulse.path, or all of data.pulse.bandwidth, duration and sample_rate")
     replica = chirp(*sweep) if pulse["path"] is None else read_vector(str(pulse["path"]), pulse["variable"])
-    return Cube(compress(cube.samples, replica), cube.noise_power, cube.radar)
+    return Cube(compress(cube.samples, replica), cube.noise_power, cube.radar, clipped=clipped_share(cube.samples))
 
 
 def _with_noise(cube: Cube, given: float | None) -> Cube:
-    if given is not None:
-        return replace(cube, noise_power=check_positive("data.noise_power", given))
-    if cube.noise_power is not None:
-        return cube
-    if not cube.samples.any():  # Any value gives the same zero profile.
-        return replace(cube, noise_power=1.0)
-    estimate = estimate_noise_power(cube.samples)
-    print(f"Noise power: {estimate:.4g} ({10 * math.log10(estimate):.1f} dB), estimated; data.noise_power overrides it")
-    return replace(cube, noise_power=estimate)
+    return cube if given is None else replace(cube, noise_power=check_positive("data.noise_power", given))
+
+
+def inspect(cube: Cube, gain_phase: Tensor | None = None) -> Inspection:
+    """`inspect_cube`, which says so if it has estimated the noise power."""
+    inspection = inspect_cube(cube.samples, cube.noise_power, gain_phase, cube.clipped)
+    if cube.noise_power is None and cube.samples.any():
+        power = inspection.noise_power
+        print(f"Noise power: {power:.4g} ({10 * math.log10(power):.1f} dB), estimated; data.noise_power overrides it")
+    return inspection
 
 
 def _with_radar(cube: Cube, values: dict) -> Cube:

@@ -7,50 +7,87 @@ from typing import Any
 
 import pandas as pd
 import torch
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from torch import Tensor
 
-from torchstap import plots
 from torchstap.cli import build, data
+from torchstap.cli.figures import draw
 from torchstap.cli.files import write_record, write_table
 from torchstap.detection import Detection, Detections, detect
-from torchstap.io import Cube, read_calibration
-from torchstap.model import Radar
-from torchstap.simulation import Scene, Simulation, seeded_generator
-from torchstap.solvers import ADM, JIEADM, Solver
+from torchstap.detection.pipeline import known_calibration
+from torchstap.io import Cube, read_calibration, read_calibrations
+from torchstap.model import InputError, Radar
+from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
+from torchstap.solvers import Solver
 
 ROWS_SHOWN = 10
 
 
 @torch.no_grad()
 def run(config: DictConfig, folder: Path) -> None:
-    make_solver, detector = (build.factory(config.solver, "solver"), build.factory(config.detector, "detector")())
-    device, calibration = build.device(config), config.calibration
-    known = None if calibration.path is None else read_calibration(str(calibration.path), calibration.variable)
-    cubes, peaks, gains, records = data.load(config), [], [], []
-    for number, cube in enumerate(cubes):
+    make_solver, detector = build.factory(config.solver, "solver"), build.factory(config.detector, "detector")()
+    device, cubes = build.device(config), data.load(config)
+    tables: dict[str, list[pd.DataFrame]] = {"detections": [], "gain_phase": [], "pulse_phase": []}
+    records = []
+    for number, (cube, given) in enumerate(zip(cubes, _calibrations(config.calibration, len(cubes)), strict=True)):
         cells, pulses, elements = cube.samples.shape
-        cube = replace(cube, samples=cube.samples.to(device))
-        solver = make_solver(build.dictionary(config, pulses, elements), noise_power=cube.noise_power).to(device)
+        cube, dictionary = replace(cube, samples=cube.samples.to(device)), build.dictionary(config, pulses, elements)
+        solver, truth = make_solver(dictionary, noise_power=cube.noise_power or 1.0).to(device), _truth(cube)
         detector.check(solver)
         method = _method(solver, detector, cube.samples)
         print(f"CPI {number}: {cells} range cells × {pulses} pulses × {elements} elements; {method}", flush=True)
-        truth = _truth(cube)
-        scene = truth.scene if truth else build.scene(config, radar={"pulses": pulses, "elements": elements})
+        inspection = data.inspect(cube, known_calibration(given, truth, solver, detector))
+        solver = make_solver(dictionary, noise_power=inspection.noise_power).to(device)
+        options: dict[str, Any] = {"inspection": inspection, "scene": _named_scene(config, cube), "truth": truth}
         generator = seeded_generator(config.seed, 2, device=device)
-        options: dict[str, Any] = {"gain_phase": known, "scene": scene, "truth": truth, "generator": generator}
-        found = detect(cube.samples, solver, detector, progress=config.progress, **options)
+        found = detect(cube.samples, solver, detector, generator=generator, progress=config.progress, **options)
 
-        peaks.append(_peak_table(found, cube.radar).assign(cpi=number))
-        gains.append(_gain_table(found.gain_phase).assign(cpi=number))
-        records.append({"method": method, "noise_power": cube.noise_power, "threshold": found.threshold_source})
-        write_table(folder / "detections.csv", pd.concat(peaks).sort_values("statistic_db", ascending=False))
-        write_table(folder / "gain_phase.csv", pd.concat(gains))
+        parts = _peak_table(found, cube.radar, number), _gain_table(found.gain_phase), _pulse_table(found)
+        for (name, earlier), table in zip(tables.items(), parts, strict=True):
+            earlier.append(table.assign(cpi=number))
+            whole = pd.concat(earlier)
+            ordered = whole.sort_values("statistic_db", ascending=False) if name == "detections" else whole
+            write_table(folder / f"{name}.csv", ordered)
+        records.append(_record(found, method))
         write_record(folder / "detections.json", "torchstap-detections", 1, cpis=records)
-        _print(found, peaks[-1].drop(columns="cpi"), truth)
+        _print(found, parts[0].drop(columns="cpi"), truth)
         if config.figures:
-            _draw(found, cube, solver, folder, f"_cpi{number}" if len(cubes) > 1 else "")
+            draw(found, cube, solver, folder, f"_cpi{number}" if len(cubes) > 1 else "")
     print(f"Results are in {folder}")
+
+
+def _calibrations(section: DictConfig, cpis: int) -> list[Tensor | None]:
+    """The known calibration of each CPI."""
+    if section.path is None:
+        return [None] * cpis
+    if section.get("cpi") is not None:
+        return [read_calibration(str(section.path), section.variable, section.cpi)] * cpis
+    known: list[Any] = list(read_calibrations(str(section.path), section.variable).values())
+    if len(known) not in (1, cpis):
+        raise InputError(f"{section.path} calibrates {len(known)} CPIs and the data have {cpis}; add calibration.cpi=N")
+    return known * (cpis // len(known))
+
+
+def _named_scene(config: DictConfig, cube: Cube) -> Scene | None:
+    """The scene to simulate a threshold from, if the user has named one or changed what interferes in it."""
+    typed = (override.lstrip("+").partition("=")[0] for override in HydraConfig.get().overrides.task)
+    scene = build.scene(config, radar=vars(cube.radar) if cube.radar else {})
+    unchanged = Scene(scene.radar, noise_power=scene.noise_power, discretes=scene.discretes, traffic=scene.traffic)
+    return scene if "scene" in typed or scene != unchanged or scene.discretes.rate else None
+
+
+def _record(found: Detections, method: str) -> dict[str, Any]:
+    return {
+        "method": method,
+        "noise_power": found.noise_power,
+        "threshold": found.threshold_source,
+        "sector": found.sector,
+        "model": found.model,
+        "detections": len(found.peaks),
+        "expected_false_alarms": found.expected_false_alarms,
+        "findings": [finding._asdict() for finding in found.findings],
+    }
 
 
 def _method(solver: Solver, detector: object, cube: Tensor) -> str:
@@ -65,10 +102,11 @@ def _truth(cube: Cube) -> Simulation | None:
     if cube.scene is None or cube.gain_phase is None or cube.levels is None:
         return None
     gain_phase, levels = cube.gain_phase.to(cube.samples), cube.levels.to(cube.samples.device)
-    return Simulation(Scene.from_dict(cube.scene), cube.samples, torch.empty(0), gain_phase, levels)
+    flaws = Flaws(**{name: flaw.to(levels.device) for name, flaw in (cube.flaws or {}).items()})
+    return Simulation(Scene.from_dict(cube.scene), cube.samples, torch.empty(0), gain_phase, levels, flaws)
 
 
-def _peak_table(found: Detections, radar: Radar | None) -> pd.DataFrame:
+def _peak_table(found: Detections, radar: Radar | None, cpi: int) -> pd.DataFrame:
     table = pd.DataFrame(found.peaks, columns=list(Detection._fields))
     if radar is not None:
         cell, doppler, spatial = torch.tensor([peak[:3] for peak in found.peaks]).double().view(-1, 3).T
@@ -78,7 +116,7 @@ def _peak_table(found: Detections, radar: Radar | None) -> pd.DataFrame:
             "angle_deg": radar.angle(spatial),
         }
         table = table.assign(**{name: values.numpy() for name, values in physical.items() if values is not None})
-    return table
+    return table.assign(cpi=cpi, snr_db=[peak.snr_db for peak in found.peaks])
 
 
 def _gain_table(gain_phase: Tensor) -> pd.DataFrame:
@@ -87,37 +125,24 @@ def _gain_table(gain_phase: Tensor) -> pd.DataFrame:
     return pd.DataFrame({"element": range(len(values))} | {name: column.numpy() for name, column in columns.items()})
 
 
+def _pulse_table(found: Detections) -> pd.DataFrame:
+    values: Any = found.pulse_phase
+    columns = {"phase_deg": values.angle().rad2deg().numpy(force=True), "left_out": (values == 0).numpy(force=True)}
+    return pd.DataFrame({"pulse": range(len(values))} | columns)
+
+
 def _print(found: Detections, table: pd.DataFrame, truth: Simulation | None) -> None:
+    if found.model:
+        print(f"Chose: {found.model}")
+    print(f"Searched: {found.sector}")
     print(f"Threshold: {found.threshold_source}")
-    print(f"Detections: {len(table)}" + (f", of which the strongest {ROWS_SHOWN}:" if len(table) > ROWS_SHOWN else ""))
+    chance = found.expected_false_alarms
+    expected = "unknown for a threshold in dB" if chance is None else f"about {float(f'{chance:.2g}'):g}"
+    shown = f". The strongest {ROWS_SHOWN}:" if len(table) > ROWS_SHOWN else ""
+    print(f"Detections: {len(table)}; false alarms to expect: {expected}{shown}")
     if len(table):
         digits = {name: 3 if name in ("doppler", "spatial") else 1 for name in table}
         print(table.head(ROWS_SHOWN).round(digits).to_string(index=False))
     if truth and truth.scene.targets:
         print("Planted:", "; ".join(f"cell {t.range_cell} at Doppler {t.doppler:g}" for t in truth.scene.targets))
     sys.stdout.flush()
-
-
-def _draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: str) -> None:
-    """The profile is that of the strongest detection's cell, recovered by ADM with and without the calibration."""
-    cell = found.peaks[0].range_cell if found.peaks else len(cube.samples) // 2
-    gain_phase, source = found.gain_phase, ""
-    live = (gain_phase != 0).to(gain_phase)
-    if torch.equal(gain_phase, live):  # Nothing was calibrated, so show what that would have changed.
-        nearby = cube.samples[max(0, cell - 5) : cell + 6]
-        gain_phase, source = (
-            JIEADM(solver.dictionary, noise_power=solver.noise_power)(nearby, live).gain_phase,
-            " by JIE-ADM",
-        )
-    recover, snapshot = ADM(solver.dictionary, noise_power=solver.noise_power), cube.samples[cell, None]
-    profiles = {
-        f"Cell {cell}, not calibrated": recover(snapshot, live).profile[0],
-        f"Cell {cell}, calibrated{source}": recover(snapshot, gain_phase).profile[0],
-    }
-    figures = {
-        "profile": plots.profile_figure(profiles, solver.noise_power, [p for p in found.peaks if p.range_cell == cell]),
-        "range_doppler": plots.statistic_figure(found),
-        "gain_phase": plots.gain_phase_figure(found.gain_phase, cube.gain_phase),
-    }
-    for name, figure in figures.items():
-        plots.save(figure, folder / f"{name}{suffix}", ["png"])

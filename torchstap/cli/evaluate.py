@@ -14,6 +14,7 @@ from torchstap.evaluation import Case, Method, merge, run_study
 from torchstap.model import InputError
 from torchstap.model.checks import check_choice
 from torchstap.simulation import Scene
+from torchstap.solvers.weights import SHIPPED
 
 
 def run(config: DictConfig, folder: Path) -> None:
@@ -59,6 +60,8 @@ def _method(config: DictConfig, name: str, entry: dict[str, Any]) -> Method:
         settings["detector"]["spatial"] = build.plain(config.look)
     solver, detector = (build.factory(settings["solver"], "solver"), build.factory(settings["detector"], "detector")())
     weights = Path(str(settings["solver"].get("name")))
+    if (shipped := SHIPPED / f"{weights}.pt").is_file():
+        weights = shipped
     if weights.is_file():  # Retraining into the same file makes another method.
         settings["weights"] = hashlib.sha256(weights.read_bytes()).hexdigest()[:12]
     most_trials = config.sizes[config.size].get("slow_trials") if entry.get("slow") else None

@@ -1,6 +1,9 @@
 """The entry point: picks the command, hands the rest to Hydra, and turns failures into one line."""
 
+import codecs
 import importlib
+import io
+import logging
 import os
 import sys
 import warnings
@@ -18,9 +21,12 @@ from torchstap.cli import help as texts
 from torchstap.cli.arguments import CONFIG_FOLDER, for_hydra, split_command
 from torchstap.cli.errors import FAILURE_FILE, check_keys, describe
 
+SPELLINGS = {"×": "x", "−": "-", "–": "-", "±": "+-", "°": " deg", "π": "pi", "·": "*", "…": "...", "µ": "u"}
+
 
 def main() -> None:
     command, arguments = "detect", sys.argv[1:]
+    _prepare_output()
     try:
         if not arguments or arguments[0] in ("-h", "--help", "help", "--version"):
             print(f"torchstap {__version__}\n" if "--version" in arguments else texts.OVERVIEW, end="")
@@ -40,8 +46,23 @@ def main() -> None:
         _exit_with_one_line(error, command, arguments)
 
 
+def _prepare_output() -> None:
+    """Spell out what the terminal's encoding lacks, and keep Matplotlib's housekeeping off it."""
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    codecs.register_error("spell", _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell")
+
+
+def _spell(error: Any) -> tuple[str, int]:
+    text = error.object[error.start : error.end]
+    return "".join(SPELLINGS.get(sign) or sign.encode("ascii", "backslashreplace").decode() for sign in text), error.end
+
+
 def run_job(config: DictConfig) -> None:
     """One job, in this process or in a launcher's worker."""
+    _prepare_output()
     folder = Path(HydraConfig.get().runtime.output_dir)
     # A report has no folder of its own to record a failure in.
     failure = Path(os.devnull) if config.command == "report" else folder / FAILURE_FILE

@@ -6,15 +6,19 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels, recover
+from torchstap.detection.precision import cholesky
 from torchstap.detection.thresholds import order_statistic_thresholds
 from torchstap.detection.windows import distinct_cells
 from torchstap.model import InputError, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_count, check_number
 from torchstap.solvers import Solution, Solver
+from torchstap.solvers.channels import pulses_with_data, restrict
 
 
-def adaptive_weights(covariance: Tensor, gain_phase: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:
+def adaptive_weights(
+    covariance: Tensor, gain_phase: Tensor, doppler: Tensor, spatial: Tensor, pulse_mask: Tensor | None = None
+) -> Tensor:
     """w = R⁻¹s / √(sᴴR⁻¹s) with s = c ⊙ v, so that interference of covariance R comes out at unit power.
 
     Args:
@@ -22,6 +26,7 @@ def adaptive_weights(covariance: Tensor, gain_phase: Tensor, doppler: Tensor, sp
         gain_phase: c, (..., M).
         doppler: (D,).
         spatial: (S,).
+        pulse_mask: (..., N), false for a pulse to give no weight.
 
     Returns:
         (..., D, S, N, M). The filter's output is `(w.conj() * x).sum((-2, -1))`.
@@ -29,9 +34,11 @@ def adaptive_weights(covariance: Tensor, gain_phase: Tensor, doppler: Tensor, sp
     elements = gain_phase.shape[-1]
     ideal = space_time_steering(doppler[:, None], spatial, covariance.shape[-1] // elements, elements)
     steer = gain_phase.to(covariance)[..., None, None, None, :] * ideal.to(covariance)
-    factor, failed = torch.linalg.cholesky_ex(covariance)
-    if failed.any():
-        raise InputError("the covariance is singular: use more training cells, diagonal loading or complex128")
+    if pulse_mask is not None:
+        live = pulse_mask.repeat_interleave(elements, -1)
+        covariance = restrict(covariance, live) + torch.diag_embed(~live)
+        steer = steer * pulse_mask[..., None, None, :, None]
+    factor = cholesky(covariance)
     white = torch.linalg.solve_triangular(factor, steer.flatten(-2).flatten(-3, -2).mT, upper=False)
     white = white * squared_magnitude(white).sum(-2, keepdim=True).rsqrt()
     return torch.linalg.solve_triangular(factor.mH, white, upper=True).mT.reshape(steer.shape)
@@ -49,6 +56,7 @@ class AMF(Detector):
     tail: float = 0.02
 
     dense: ClassVar[bool] = True
+    linear: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,12 +74,12 @@ class AMF(Detector):
         if solver.separable and solver.dense:
             solution = _recover_distinct(solver, windows.training, windows.gain_phase)
         else:
-            solution = solver(windows.training, windows.gain_phase)
+            solution = recover(solver, windows.training, windows.gain_phase)
         return solution.covariance(torch.complex128), solution.gain_phase
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         covariance, gain_phase = self.interference(solver, windows)
-        weights = adaptive_weights(covariance, gain_phase, doppler, spatial)
+        weights = adaptive_weights(covariance, gain_phase, doppler, spatial, pulses_with_data(windows.training))
         output = torch.einsum("bdsnm,btnm->btds", weights.conj(), windows.cells.to(weights))
         statistic = decibels(squared_magnitude(output)).to(windows.cells.real)
         return Scores(statistic, gain_phase, weights.to(windows.cells))
@@ -83,9 +91,9 @@ class AMF(Detector):
 def _recover_distinct(solver: Solver, training: Tensor, gain_phase: Tensor | None) -> Solution:
     """A separable solver's solution, without solving again the cells that neighbouring windows share."""
     if gain_phase is not None and gain_phase.ndim > 1:
-        return solver(training, gain_phase)
+        return recover(solver, training, gain_phase)
     cells, where = distinct_cells(training)
-    alone = solver(cells[:, None], gain_phase)
+    alone = recover(solver, cells[:, None], gain_phase)
     names = ("gain_phase", "iterations", "converged", "dead_channels", "noise_power")
     nearest = {name: getattr(alone, name)[where[:, 0]] for name in names}
     return replace(alone, profile=alone.profile[where, 0], prior_power=alone.power[where].mean(1), **nearest)

@@ -1,14 +1,16 @@
 """Direct data domain least squares."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels, missing_pulses
 from torchstap.detection.windows import distinct_cells
-from torchstap.model import InputError, space_time_steering, squared_magnitude
+from torchstap.model import InputError, divide_out, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_count, check_positive
 from torchstap.solvers import Solver
 
@@ -25,6 +27,8 @@ class D3LS(Detector):
     sub-aperture minimise those differences' output, forward and backward, at unit gain for the target.
     The amplitude is their mean output over all positions of the sub-aperture. The statistic is its power
     over the mean of that in the training cells, which serve only to set this level.
+
+    Differences need unbroken runs, so with a pulse or a channel left out it takes the longest one.
 
     Args:
         subaperture: (pulses, elements); by default 0.8 of each, which did best on the paper's scene.
@@ -55,9 +59,17 @@ class D3LS(Detector):
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         gain_phase, tested = calibration_of(windows), windows.cells.shape[1]
-        x = torch.cat([windows.cells, windows.training], 1) / torch.where(gain_phase == 0, 1, gain_phase)[:, None, None]
-        cells, where = distinct_cells(x)
-        power = squared_magnitude(self.amplitude(cells, doppler, spatial, solver.noise_power))[where]
+        x = torch.cat([windows.cells, windows.training], 1)
+        dead = (gain_phase == 0).all(0).nonzero().flatten().tolist()
+        pulses, elements = _longest_run(x.shape[2], missing_pulses(x)), _longest_run(x.shape[3], dead)
+        cells, where = distinct_cells(divide_out(x, gain_phase[:, None, None])[:, :, pulses, elements])
+        whole = cells.shape[1:] == x.shape[2:]
+        if not whole and min(cells.shape[1:]) < 2:
+            raise InputError(
+                "D3-LS needs two pulses and two channels in a row, and the data have none; use detector=auto"
+            )
+        estimator = self if whole else replace(self, subaperture=None)
+        power = squared_magnitude(estimator.amplitude(cells, doppler, spatial, solver.noise_power))[where]
         return Scores(decibels(power[:, :tested] / power[:, tested:].mean(1, keepdim=True)).to(x.real), gain_phase)
 
     def amplitude(self, x: Tensor, doppler: Tensor, spatial: Tensor, noise_power: float = 1.0) -> Tensor:
@@ -65,13 +77,18 @@ class D3LS(Detector):
         pulses, elements = x.shape[1:]
         rows, columns = self._subaperture(pulses, elements)
         steer = space_time_steering(doppler[:, None], spatial, pulses, elements).flatten(0, 1).to(x.device)
-        pairs = torch.cartesian_prod(torch.arange(len(x)), torch.arange(len(steer))).to(x.device)
+        pairs = torch.cartesian_prod(*(torch.arange(len(part), device=x.device) for part in (x, steer)))
         size = max(1, BLOCK_ENTRIES // (6 * rows * columns * (pulses - rows + 1) * (elements - columns + 1)))
         parts = [
             _cancel(x[part[:, 0]] * steer[part[:, 1]].conj(), rows, columns, self.loading * noise_power)
             for part in pairs.split(size)
         ]
         return torch.cat(parts).view(len(x), len(doppler), len(spatial))
+
+
+def _longest_run(count: int, gaps: Sequence[int]) -> slice:
+    before, after = max(pairwise([-1, *gaps, count]), key=lambda ends: ends[1] - ends[0])
+    return slice(before + 1, after)
 
 
 def _cancel(aligned: Tensor, rows: int, columns: int, loading: float) -> Tensor:

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.windows import training_indices
-from torchstap.model import InputError
+from torchstap.detection.windows import ADJACENT, Neighbours, training_indices
+from torchstap.model import InputError, frequency_grid
 from torchstap.model.checks import check_count, check_frequency, check_number, check_positive
 from torchstap.simulation import Simulation
-from torchstap.solvers import Solver
+from torchstap.solvers import Solution, Solver
+from torchstap.solvers.channels import pulses_with_data
 
 # A block's profiles or matrices are kept near this size; working on them takes several copies.
 BLOCK_BYTES = 48e6
@@ -19,10 +20,12 @@ BLOCK_BYTES = 48e6
 MATRICES_HELD = 12
 # What the interpreter and the libraries take.
 OVERHEAD_BYTES = 0.6e9
+# A search of all angles has two looks to a beamwidth, and no fewer than this.
+FEWEST_LOOKS = 8
 
 
 class Windows(NamedTuple):
-    """B sets of training cells, each with T cells to test against it.
+    """B sets of training cells, each with T cells to test against it. A pulse that is zero throughout is left out.
 
     Attributes:
         cells: (B, T, N, M), the cells under test.
@@ -60,7 +63,7 @@ class Detector:
     Args:
         training_cells: A total over both sides.
         guard_cells: A total over both sides, so an even number.
-        spatial: The look direction as a spatial frequency, or several.
+        spatial: The look direction as a spatial frequency, or several, or "all". None is the detector's default.
         pfa: The false-alarm probability for each range cell, Doppler bin and look direction.
         threshold_db: If given, it is used and `pfa` is not.
         memory_gb: The most that NM × NM matrices may bring the process to.
@@ -69,11 +72,12 @@ class Detector:
         uses_solver: If not, the solver only supplies the Doppler grid and the noise power.
         clairvoyant: Whether it needs the truth of a simulation.
         dense: Whether it holds NM × NM matrices.
+        linear: Whether it is a linear filter, whose `score` gives the weights.
     """
 
     training_cells: int = 10
     guard_cells: int = 6
-    spatial: float | Sequence[float] = 0.0
+    spatial: float | Sequence[float] | str | None = 0.0
     _: KW_ONLY
     pfa: float = 1e-3
     threshold_db: float | None = None
@@ -82,9 +86,15 @@ class Detector:
     uses_solver: ClassVar[bool] = True
     clairvoyant: ClassVar[bool] = False
     dense: ClassVar[bool] = False
+    linear: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        check_count("training_cells", self.training_cells)
+        if self.training_cells is not None or type(self).training_cells is not None:  # Some choose their own.
+            check_count("training_cells", self.training_cells)
+        if self.spatial is None:
+            self.spatial = type(self).spatial
+        if isinstance(self.spatial, str) and self.spatial != "all":
+            raise InputError(f"spatial must be a normalised frequency, a list of them, or 'all'; got {self.spatial!r}")
         if check_count("guard_cells", self.guard_cells, 0) % 2:
             raise InputError(f"guard_cells is a total over both sides and must be even, got {self.guard_cells}")
         check_number("pfa", self.pfa, 0, 1, strict=True)
@@ -95,13 +105,28 @@ class Detector:
             raise InputError("spatial must hold at least one look direction")
 
     @property
+    def all_angles(self) -> bool:
+        return isinstance(self.spatial, str)
+
+    @property
     def looks(self) -> Tensor:
-        """`spatial` as a tensor (S,)."""
-        values = self.spatial.tolist() if hasattr(self.spatial, "tolist") else self.spatial
+        """`spatial` as a tensor (S,). For "all" that is boresight, where studies test; see `looks_for`."""
+        if self.all_angles:
+            return torch.zeros(1, dtype=torch.float64)
+        values: Any = self.spatial
+        values = values.tolist() if hasattr(values, "tolist") else values
         checked = [
             check_frequency("spatial", value) for value in (values if isinstance(values, list | tuple) else [values])
         ]
         return torch.tensor(checked, dtype=torch.float64)
+
+    def looks_for(self, elements: int) -> Tensor:
+        """The look directions (S,) that a scan with so many elements tests."""
+        return frequency_grid(max(2 * elements, FEWEST_LOOKS)) if self.all_angles else self.looks
+
+    def sized(self, pulses: int, elements: int, range_cells: int | None = None) -> Self:
+        """The detector with what it leaves open settled for a cube of this size."""
+        return self
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         """Test `windows` at the frequencies `doppler` (D,) and `spatial` (S,)."""
@@ -111,19 +136,24 @@ class Detector:
         """Refuse, before any work, a solver or a size that cannot be served."""
         pulses, elements = solver.dictionary.pulses, solver.dictionary.elements
         needed = (OVERHEAD_BYTES + MATRICES_HELD * 16 * (pulses * elements) ** 2) / 1e9
-        if (self.dense or solver.dense) and needed > self.memory_gb:
+        if (self.dense or (solver.dense and self.uses_solver)) and needed > self.memory_gb:
             raise InputError(
                 f"{pulses} pulses × {elements} elements need about {needed:.1f} GB for the NM × NM covariance, over "
-                f"the limit of {self.memory_gb:g} GB; use solver=jie_adm detector=median_cfar, which forms no such "
-                "matrix, or raise detector.memory_gb"
+                f"the limit of {self.memory_gb:g} GB; use solver=jie_adm detector=median_cfar or detector=auto, "
+                "which form no such matrix, or raise detector.memory_gb"
             )
 
     def scan(
-        self, solver: Solver, cube: Tensor, gain_phase: Tensor | None, truth: Simulation | None = None
+        self,
+        solver: Solver,
+        cube: Tensor,
+        gain_phase: Tensor | None,
+        truth: Simulation | None = None,
+        neighbours: Neighbours = ADJACENT,
     ) -> Iterator[Scores]:
         """The scores of every cell of `cube` (range, N, M), a block of cells at a time, with T = 1."""
-        indices = training_indices(len(cube), self.training_cells, self.guard_cells).to(cube.device)
-        doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks.to(cube.device)
+        indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
+        doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks_for(cube.shape[2]).to(cube.device)
         samples = cube[0].numel()
         entries = samples * (samples + len(doppler) * len(spatial)) + self.training_cells * solver.dictionary.columns
         size = max(1, min(32, int(BLOCK_BYTES / 16 / entries)))
@@ -131,7 +161,7 @@ class Detector:
             block = slice(first, first + size)
             windows = Windows(cube[block, None], cube[indices[block]], gain_phase)
             if truth is not None and self.clairvoyant:
-                covariance = truth.scene.covariance(truth.gain_phase.to(torch.complex128), truth.levels[block])
+                covariance = truth.covariance(block, torch.complex128)
                 windows = windows._replace(covariance=covariance.to(cube.device))
             yield self.score(solver, windows, doppler, spatial)._replace(weights=None)
 
@@ -144,6 +174,18 @@ def calibration_of(windows: Windows) -> Tensor:
     """(B, M): the known calibration of `windows`, or an ideal array."""
     ideal = torch.ones_like(windows.cells[:, 0, 0])
     return ideal if windows.gain_phase is None else ideal * windows.gain_phase.to(ideal)
+
+
+def recover(solver: Solver, x: Tensor, gain_phase: Tensor | None) -> Solution:
+    """`solver(x, gain_phase)`, told of the pulses that `detect` has blanked, so that it does not warn again."""
+    pulse_mask = pulses_with_data(x)
+    return solver(x, gain_phase) if pulse_mask is None else solver(x, gain_phase, pulse_mask)
+
+
+def missing_pulses(x: Tensor) -> tuple[int, ...]:
+    """The pulses that are zero in all of the snapshots (..., N, M)."""
+    pulse_mask = pulses_with_data(x.reshape(-1, *x.shape[-2:]))
+    return () if pulse_mask is None else tuple((~pulse_mask).nonzero().flatten().tolist())
 
 
 def decibels(power: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import BLOCK_BYTES, Detector, Scores, Windows, decibels
-from torchstap.detection.windows import resolution_window, training_indices, true_median
+from torchstap.detection.detector import BLOCK_BYTES, Detector, Scores, Windows, decibels, recover
+from torchstap.detection.windows import ADJACENT, Neighbours, resolution_window, training_indices, true_median
 from torchstap.model import InputError, wrap
 from torchstap.model.checks import check_number
 from torchstap.simulation import Simulation
@@ -48,31 +48,42 @@ class MedianCFAR(Detector):
         cells, training, gain_phase, _ = windows
         tested = cells.shape[1]
         if solver.separable:
-            solution = solver(torch.cat([cells, training], 1), gain_phase)
-            sums = window_sums(solution, doppler, spatial)
-            statistic = self.statistic(solver, sums[:, :tested], true_median(sums[:, tested:], 1)[:, None])
-            return Scores(statistic, solution.gain_phase)
+            return self.score_together(solver, windows, doppler, spatial)
         # Each cell under test shares its calibration with the training cells, and with no other.
         problems = torch.cat([cells[:, :, None], training[:, None].expand(-1, tested, -1, -1, -1)], 2)
-        solution = solver(problems, None if gain_phase is None else gain_phase[..., None, :])
+        solution = recover(solver, problems, None if gain_phase is None else gain_phase[..., None, :])
         sums = window_sums(solution, doppler, spatial)
         return Scores(self.statistic(solver, sums[:, :, 0], true_median(sums[:, :, 1:], 2)), solution.gain_phase[:, 0])
+
+    def score_together(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
+        """`score`, with one calibration for the training cells and all the cells under test."""
+        solution, tested = recover(solver, torch.cat(windows[:2], 1), windows.gain_phase), windows.cells.shape[1]
+        sums = window_sums(solution, doppler, spatial)
+        statistic = self.statistic(solver, sums[:, :tested], true_median(sums[:, tested:], 1)[:, None])
+        return Scores(statistic, solution.gain_phase)
 
     def statistic(self, solver: Solver, tested: Tensor, background: Tensor) -> Tensor:
         floor = self.floor * math.sqrt(solver.noise_power / (solver.dictionary.pulses * solver.dictionary.elements))
         return 2 * decibels(tested / background.clamp_min(floor))
 
     def scan(
-        self, solver: Solver, cube: Tensor, gain_phase: Tensor | None, truth: Simulation | None = None
+        self,
+        solver: Solver,
+        cube: Tensor,
+        gain_phase: Tensor | None,
+        truth: Simulation | None = None,
+        neighbours: Neighbours = ADJACENT,
     ) -> Iterator[Scores]:
         """Each cell is recovered once, in a block of cells that share a calibration."""
-        indices = training_indices(len(cube), self.training_cells, self.guard_cells).to(cube.device)
-        doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks.to(cube.device)
+        if neighbours.spacing <= self.guard_cells // 2:  # The guards cover a target, and a median needs no more.
+            neighbours = ADJACENT
+        indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
+        doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks_for(cube.shape[2]).to(cube.device)
         sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))
         positions, gains = sums.new_empty(*sums.shape, 2), torch.empty_like(cube[:, 0])
         recovered = scored = 0
         for block in cube.tensor_split(math.ceil(len(cube) / block_size(solver, cube.dtype))):
-            solution, here = solver(block, gain_phase), slice(recovered, recovered + len(block))
+            solution, here = recover(solver, block, gain_phase), slice(recovered, recovered + len(block))
             sums[here], gains[here] = window_sums(solution, doppler, spatial), solution.gain_phase
             positions[here] = window_centroids(solution, spatial)
             recovered += len(block)

@@ -1,29 +1,189 @@
-"""From a map of the statistic to one entry for each peak."""
+"""The last stage of `detect`: from a map of the statistic to one row for each target."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstap.model import Dictionary, wrap
+from torchstap.detection.background import Background
+from torchstap.detection.detector import decibels
+from torchstap.detection.estimation import Returns, refine, separate
+from torchstap.detection.inspection import Inspection
+from torchstap.detection.matched import Grid, output_power
+from torchstap.detection.scoring import Survey
+from torchstap.model import Dictionary, squared_magnitude, wrap
+
+# A return this many times above the threshold has sidelobes that may pass it.
+STRONG = 5.0
+# Peaks to refine at once hold about this many samples.
+REFINED_SAMPLES = 1_000_000
+# In oversampled range, this many of the strongest rows are centred.
+MOST_CENTRED = 50
 
 
-def find_peaks(statistic_db: Tensor, threshold_db: Tensor, dictionary: Dictionary, looks: Tensor) -> Tensor:
+class _Fields(NamedTuple):
+    range_cell: int
+    doppler: float
+    spatial: float
+    statistic_db: float
+    threshold_db: float
+
+
+class Detection(_Fields):
+    """One target. `range_cell` counts from 0, and the frequencies are normalised.
+
+    It unpacks as its first five fields.
+
+    Attributes:
+        snr_db: The estimated SNR per element and pulse.
+    """
+
+    snr_db: float = math.nan
+
+    def with_snr(self, snr_db: float) -> "Detection":
+        row = Detection(*self)
+        row.snr_db = snr_db
+        return row
+
+    def __repr__(self) -> str:
+        values = (self._asdict() | {"snr_db": self.snr_db}).items()
+        return f"Detection({', '.join(f'{name}={round(value, 4)}' for name, value in values)})"
+
+
+def find_peaks(
+    statistic_db: Tensor, threshold_db: Tensor, dictionary: Dictionary, looks: Tensor, spacing: int = 1
+) -> Tensor:
     """The indices (peaks, 3), strongest first, of the peaks of `statistic_db` (range, Nd, S) above the threshold.
 
-    A peak has no higher value within one range cell, one Doppler resolution cell and one beamwidth. Of
+    A peak has no higher value within `spacing` range cells, one Doppler resolution cell and one beamwidth. Of
     equal values the first counts.
     """
+    cells, bins, beams = statistic_db.shape
     above = statistic_db > threshold_db
-    values = torch.where(above, statistic_db, -torch.inf).flatten()
-    order = values.argsort(descending=True, stable=True)
-    rank = order.argsort().view(statistic_db.shape)
+    values, above = statistic_db.flatten(), above.flatten()
+    near = wrap(looks - looks[:, None]).abs() <= 1 / dictionary.elements + 1e-9
+    beside = near.byte().argsort(dim=1, descending=True, stable=True)[:, : int(near.sum(1).max())]
+    beside = torch.where(near.gather(1, beside), beside, torch.arange(beams, device=looks.device)[:, None])
+    peaks, reach = above.nonzero().flatten(), dictionary.doppler_bins // dictionary.pulses
+    shifts = torch.cartesian_prod(torch.arange(-spacing, spacing + 1), torch.arange(-reach, reach + 1)).tolist()
+    for along, down in sorted(shifts, key=lambda shift: abs(shift[0]) * bins + abs(shift[1])):
+        cell, row = (peaks // (bins * beams) + along).clamp(0, cells - 1), (peaks // beams + down) % bins
+        rivals = ((cell * bins + row) * beams)[:, None] + beside[peaks % beams]
+        mine, theirs = values[peaks, None], values[rivals]
+        peaks = peaks[~(above[rivals] & ((theirs > mine) | (theirs == mine) & (rivals < peaks[:, None]))).any(1)]
+    peaks = peaks[values[peaks].argsort(descending=True, stable=True)]
+    return torch.stack([peaks // (bins * beams), peaks // beams % bins, peaks % beams], 1)
 
-    best = rank.clone()
-    best[1:] = torch.minimum(best[1:], rank[:-1])
-    best[:-1] = torch.minimum(best[:-1], rank[1:])
-    reach = dictionary.doppler_bins // dictionary.pulses
-    best = torch.stack([best.roll(shift, 1) for shift in range(-reach, reach + 1)]).amin(0)
-    neighbours = wrap(looks - looks[:, None]).abs() <= 1 / dictionary.elements + 1e-9
-    best = torch.stack([best[..., near].amin(-1) for near in neighbours], -1)
 
-    peaks = above & (rank == best)
-    return peaks.nonzero()[rank[peaks].argsort()]
+def list_targets(
+    inspection: Inspection,
+    background: Background,
+    survey: Survey,
+    threshold_db: Tensor,
+    dictionary: Dictionary,
+    pfa: float,
+) -> list[Detection]:
+    """The peaks, refined off the grid and without sidelobes, strongest first."""
+    peaks = find_peaks(survey.statistic_db, threshold_db, dictionary, survey.looks, inspection.neighbours.spacing)
+    rows = _measured(peaks, background, survey, threshold_db, -math.log(pfa)) if len(peaks) else ()
+    ranked, spacing = sorted(rows, key=lambda row: -row.statistic_db), inspection.neighbours.spacing
+    if spacing > 1:
+        ranked[:MOST_CENTRED] = [_centred(row, background, spacing) for row in ranked[:MOST_CENTRED]]
+    original = inspection.kept.nonzero().flatten().tolist()
+    unit = 10 * math.log10(background.noise_floor / inspection.noise_power)
+    ranked = [row._replace(range_cell=original[row.range_cell]).with_snr(row.snr_db + unit) for row in ranked]
+    return _distinct(ranked, dictionary, spacing)
+
+
+def _centred(row: Detection, background: Background, spacing: int) -> Detection:
+    """`row` at the top of its oversampled range response, which the scatter of a statistic can miss."""
+    doppler, spatial = torch.tensor([[row.doppler], [row.spatial]], dtype=torch.float64, device=background.cells.device)
+    weights = background.weights(row.range_cell, doppler, spatial)[0, 0] * background.pulse_phase.conj()[:, None]
+    first = max(0, row.range_cell - spacing // 2)
+    outputs = (weights.conj() * background.cells[first : row.range_cell + spacing // 2 + 1]).sum((1, 2))
+    levels = decibels(squared_magnitude(outputs)).tolist()
+    top = levels.index(max(levels))
+    return row._replace(range_cell=first + top).with_snr(row.snr_db + levels[top] - levels[row.range_cell - first])
+
+
+def _measured(
+    peaks: Tensor, background: Background, survey: Survey, threshold_db: Tensor, level: float
+) -> Iterator[Detection]:
+    shared, levelling = background.tested.shape[1], background.choice.levelling
+    grid = Grid.covering(background.cells.shape[1], survey.gain_phase.to(torch.complex128))
+    for groups, whitened in background.whitened((peaks[:, 0] // shared).unique(), 4 * background.cells[0].numel()):
+        here = peaks[torch.isin(peaks[:, 0] // shared, groups)]
+        group, member = torch.searchsorted(groups, here[:, 0] // shared), here[:, 0] % shared
+        strong = output_power(whitened, grid, levelling, torch.complex64).amax((2, 3))[group, member] > STRONG * level
+        plain = defaultdict(list)
+        for part in torch.arange(len(here), device=here.device).split(
+            REFINED_SAMPLES // whitened.solved[0, 0].numel() + 1
+        ):
+            cell, row, look = here[part].T
+            start: tuple[Tensor, ...] = survey.doppler[row], survey.looks[look]
+            start = start if survey.position is None else survey.position[cell, row, look].unbind(1)
+            lags = whitened.precision.gain_lags[group[part]]
+            found = refine(whitened.solved[group[part], member[part]], lags, grid.gain_phase, *start)
+            for one in _rows(cell, found, survey.statistic_db[cell, row, look], threshold_db[row, look]):
+                plain[one.range_cell].append(one)
+        for cell, index in dict(zip(here[strong, 0].tolist(), group[strong].tolist(), strict=True)).items():
+            precision = whitened.precision[index : index + 1]
+            returns = separate(background.cells[cell], precision, whitened.floor, levelling, grid, level)
+            plain[cell] = list(_confirmed(returns, cell, background, survey, threshold_db)) or plain[cell][:1]
+        yield from (row for rows in plain.values() for row in rows)
+
+
+def _rows(cells: Tensor, found: Returns, statistic_db: Tensor, threshold_db: Tensor) -> Iterator[Detection]:
+    columns = torch.stack([found.doppler, found.spatial, statistic_db, threshold_db, decibels(found.snr)], 1).tolist()
+    return (
+        Detection(cell, *values).with_snr(snr) for cell, (*values, snr) in zip(cells.tolist(), columns, strict=True)
+    )
+
+
+def _confirmed(
+    returns: Iterable[Returns], cell: int, background: Background, survey: Survey, threshold_db: Tensor
+) -> Iterator[Detection]:
+    """The returns of one cell at which the detector's own statistic passes its threshold.
+
+    The first may lie outside the sector, and show there by a sidelobe. A later one may lie under a sidelobe of
+    the first, so it is credited with no more than its own share of the statistic.
+    """
+    pulses, elements = background.cells.shape[1:]
+    statistic, credit = survey.statistic_db[cell], None
+    for one in returns:
+        along, across = wrap(survey.doppler - one.doppler).abs(), wrap(survey.looks - one.spatial).abs()
+        if credit is not None and across.min() > 0.75 / elements:
+            continue
+        near = (along <= along.min() + 0.3 / pulses)[:, None] & (across <= across.min() + 0.3 / elements)
+        best = statistic.masked_fill(~near, -torch.inf).argmax()
+        value, limit = statistic.flatten()[best, None].double(), threshold_db.flatten()[best, None]
+        if credit is None:
+            credit = (value - decibels(one.power)).clamp_min(0)
+        else:
+            value = torch.minimum(value, decibels(one.power) + credit)
+        if value > limit:
+            yield from _rows(torch.tensor([cell]), one, value, limit)
+
+
+def _distinct(rows: list[Detection], dictionary: Dictionary, spacing: int) -> list[Detection]:
+    """Without the rows that a stronger one explains: the same return, or its sidelobe along oversampled range."""
+    reach = 8 * spacing if spacing > 1 else 1
+    kept: list[Detection] = []
+    by_cell: dict[int, list[Detection]] = defaultdict(list)
+
+    def explains(first: Detection, second: Detection) -> bool:
+        along, across = (abs(math.remainder(first[axis] - second[axis], 1)) for axis in (1, 2))
+        cells = abs(first.range_cell - second.range_cell) / spacing
+        # The envelope of an unweighted pulse's sidelobes, with 3 dB to spare.
+        sidelobe = cells <= 1 or first.snr_db - second.snr_db > 20 * math.log10(math.pi * cells) - 3
+        return along < 0.5 / dictionary.pulses and across < 0.5 / dictionary.elements and sidelobe
+
+    for row in rows:
+        nearby = (by_cell.get(cell, ()) for cell in range(row.range_cell - reach, row.range_cell + reach + 1))
+        if not any(explains(other, row) for others in nearby for other in others):
+            kept.append(row)
+            by_cell[row.range_cell].append(row)
+    return kept

@@ -1,18 +1,47 @@
 """Thresholds for a requested false-alarm probability."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchstap.detection.windows import kth_smallest
+
 RIDGE_MARGIN_DB = 6.0
+# A threshold is read off the values only if this many exceed it. Beyond that, the tail is fitted.
+FALSE_ALARMS = 50
+# An adaptive filter's tail is fitted at this Pfa, within these limits. The usual one weighs as this many passes.
+TAIL_PFA, TAIL_LIMITS, USUAL_TAIL, TAIL_PRIOR_COUNT = 1e-3, (0.002, 0.1), 0.015, 30
 
 
 def empirical_threshold(statistic_db: Tensor, pfa: float) -> float:
     """The lowest of the target-free values that at most a share `pfa` of them exceed."""
     values = statistic_db.flatten()
-    return values.kthvalue(max(1, len(values) - math.floor(pfa * len(values)))).values.item()
+    return kth_smallest(values, max(1, len(values) - math.floor(pfa * len(values)))).item()
+
+
+def tail_threshold(statistic_db: Tensor, pfa: float) -> float:
+    """`empirical_threshold`, or for a Pfa that the values are too few for, a fit of their tail.
+
+    The logarithm of the share that exceeds an amplitude is taken to fall as a power of it, between 1 and 2:
+    a Weibull tail, between exponential and Gaussian.
+    """
+    last = FALSE_ALARMS / statistic_db.numel()
+    if pfa >= last or last > 0.02:
+        return empirical_threshold(statistic_db, pfa)
+    shares = np.geomspace(min(0.1, 300 * last), last, 8)
+    amplitudes = 10 ** (np.array([empirical_threshold(statistic_db, share) for share in shares]) / 20)
+    if not np.isfinite(amplitudes).all():
+        return math.inf
+    depths = -np.log(np.append(shares, pfa))
+    fits = [
+        (*np.polyfit(row[:-1], amplitudes, 1, full=True)[:2], row) for row in depths ** np.linspace(0.5, 1, 11)[:, None]
+    ]
+    (slope, _), _, row = min(fits, key=lambda fit: fit[1].sum())
+    return 20 * math.log10(max(amplitudes[-1] + slope * (row[-1] - row[-2]), 1e-30))
 
 
 def simulated_thresholds(null_db: Tensor, pfa: float) -> tuple[Tensor, Tensor]:
@@ -22,11 +51,12 @@ def simulated_thresholds(null_db: Tensor, pfa: float) -> tuple[Tensor, Tensor]:
     falls into the window in some cells and not in others, and the statistic's tail is some 20 dB
     higher. A bin that exceeds the shared threshold far too often leaves the pool and gets its own.
     That one may rest on a single false alarm, and any that passed it would outrank the real targets, so
-    it has a margin on top.
+    it has a margin on top. For a Pfa below one in the number of cells, all follow the pool's fitted tail.
     """
     from scipy import stats
 
     raised = torch.zeros_like(null_db[0], dtype=torch.bool)
+    wanted, pfa = pfa, max(pfa, 1 / (len(null_db) + 1))
     too_often = stats.binom.isf(1e-3, len(null_db), pfa)
     while True:
         shared = empirical_threshold(null_db[:, ~raised], pfa)
@@ -34,11 +64,12 @@ def simulated_thresholds(null_db: Tensor, pfa: float) -> tuple[Tensor, Tensor]:
         if not leaving.any():
             break
         raised |= leaving
-    own = null_db.kthvalue(len(null_db) + 1 - max(1, math.floor(pfa * (len(null_db) + 1))), dim=0).values
-    return torch.where(raised, own + RIDGE_MARGIN_DB, shared), raised
+    own = kth_smallest(null_db, len(null_db) + 1 - max(1, math.floor(pfa * (len(null_db) + 1))))
+    further = tail_threshold(null_db[:, ~raised], wanted) - shared if wanted < pfa and math.isfinite(shared) else 0
+    return torch.where(raised, own + RIDGE_MARGIN_DB, shared) + further, raised
 
 
-def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float) -> Tensor:
+def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float | None) -> Tensor:
     """Thresholds (D, S) for the output power of an adaptive filter, (range, D, S), without simulation.
 
     With the true covariance that power is exponential with mean 1, and the threshold is −ln Pfa. An
@@ -48,23 +79,54 @@ def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float) ->
 
     The multiple allows for the scatter of that middle value, and for a mean that varies between cells
     with relative variance `tail`. That makes the power Lomax: P(z > t) = (1 + tail · t)^(−1 / tail).
+    None takes `tail` from the cube as well, by `_fitted_tail`.
     """
-    from scipy import optimize, special, stats
-
     cells = len(statistic_db)
-    rank = math.ceil(0.6 * cells)
-    # The share of the distribution above the rank-th value follows a beta law, whatever the distribution.
+    # A higher rank is less swayed by a few cells that are levelled too far, and so suits a fitted tail.
+    rank = math.ceil((0.7 if tail is None else 0.6) * cells)
+    level = kth_smallest(statistic_db, rank)
+    return level + _multiple_db(cells, rank, pfa, _fitted_tail(statistic_db - level, rank) if tail is None else tail)
+
+
+def _fitted_tail(relative_db: Tensor, rank: int) -> float:
+    """The `tail` that explains how often the cube passes its threshold for 1e-3, or a usual one if it is too small.
+
+    Cells whose highest value is far beyond that hold targets, and do not count.
+    """
+    from scipy import optimize
+
+    cells, bins = len(relative_db), relative_db[0].numel()
+    multiple_db = _multiple_db(cells, rank, TAIL_PFA, USUAL_TAIL)
+    quiet = relative_db.amax((1, 2)) < _multiple_db(cells, rank, TAIL_PFA / bins, USUAL_TAIL)
+    passing = (relative_db > multiple_db).sum((1, 2))[quiet]
+    observed = (passing.sum().item() + TAIL_PRIOR_COUNT) / (len(passing) * bins + TAIL_PRIOR_COUNT / TAIL_PFA)
+
+    def excess(tail: float) -> float:
+        return _false_alarm_rate(cells, rank, multiple_db, tail) - observed
+
+    low, high = TAIL_LIMITS
+    return low if excess(low) >= 0 else high if excess(high) <= 0 else optimize.brentq(excess, low, high)
+
+
+def _multiple_db(cells: int, rank: int, pfa: float, tail: float) -> float:
+    from scipy import optimize
+
+    return optimize.brentq(lambda db: math.log((_false_alarm_rate(cells, rank, db, tail) + 1e-300) / pfa), -170, 350)
+
+
+def _false_alarm_rate(cells: int, rank: int, multiple_db: float, tail: float) -> float:
+    (depth, density), tail = _level_law(cells, rank), max(tail, 1e-9)
+    return np.average(np.exp(-np.log1p(10 ** (multiple_db / 10) * np.expm1(tail * depth)) / tail), weights=density)
+
+
+@lru_cache(maxsize=16)
+def _level_law(cells: int, rank: int) -> tuple[NDArray, NDArray]:
+    """Nodes and weights for −ln of the share of a distribution above the middle value, which follows a beta law."""
+    from scipy import special, stats
+
+    shape = (cells - rank + 1, rank)
     nodes, weights = special.roots_legendre(400)
-    exponent = 15 * (nodes - 1) / 2 + math.log(5)  # Of −ln(share), which is what small Pfa is sensitive to.
-    depth = np.exp(exponent)
-    density = weights * depth * np.exp(-depth) * stats.beta.pdf(np.exp(-depth), cells - rank + 1, rank)
     if cells > 200:  # The law is then too narrow for fixed nodes, and its quantiles serve.
-        depth, density = -np.log(stats.beta.ppf((nodes + 1) / 2, cells - rank + 1, rank)), weights
-    tail = max(tail, 1e-9)
-
-    def excess(log_multiple: float) -> float:
-        survival = np.exp(-np.log1p(math.exp(log_multiple) * np.expm1(tail * depth)) / tail)
-        return math.log(np.average(survival, weights=density) + 1e-300) - math.log(pfa)
-
-    multiple_db = 10 / math.log(10) * optimize.brentq(excess, -40, 80)
-    return statistic_db.kthvalue(rank, dim=0).values + multiple_db
+        return -np.log(stats.beta.ppf((nodes + 1) / 2, *shape)), weights
+    depth = 5 * np.exp(15 * (nodes - 1) / 2)  # Even in its logarithm, which is what a small Pfa is sensitive to.
+    return depth, weights * depth * np.exp(-depth) * stats.beta.pdf(np.exp(-depth), *shape)

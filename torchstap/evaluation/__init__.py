@@ -7,6 +7,7 @@ from torchstap.evaluation.filters import FilterStudy
 from torchstap.evaluation.measured import MeasuredStudy
 from torchstap.evaluation.metrics import sinr_loss
 from torchstap.evaluation.profiles import ProfileStudy
+from torchstap.evaluation.ranking import RankingStudy
 from torchstap.evaluation.report import Report, merge
 from torchstap.evaluation.runner import run_study
 from torchstap.evaluation.study import Case, Method, Study
@@ -22,6 +23,7 @@ __all__ = [
     "Method",
     "Probe",
     "ProfileStudy",
+    "RankingStudy",
     "Report",
     "Study",
     "TimingStudy",

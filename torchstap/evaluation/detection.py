@@ -16,7 +16,7 @@ from torchstap.evaluation import intervals
 from torchstap.evaluation.bounds import calibration_bound
 from torchstap.evaluation.metrics import sinr_loss
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
-from torchstap.model import InputError, calibration_error, pointing_bias, space_time_steering
+from torchstap.model import InputError, calibration_error, pointing_bias
 from torchstap.model.checks import check_count, check_flag, check_frequency, check_number
 from torchstap.solvers import Solver
 
@@ -94,14 +94,14 @@ class DetectionStudy(Study):
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         planting = block.stream == "test"
         empty = self.check_cells if planting else self.threshold_cells
-        windows, gain_phase, amplitudes = self.draw(case, solver, detector, block, empty)
+        windows, gain_phase, amplitudes = trials = self.draw(case, solver, detector, block, empty)
         frequencies = sorted({f for probe in self.probes for f in (probe.doppler, *probe.null_frequencies())})
         doppler, look = (
             torch.tensor(frequencies, dtype=torch.float64, device=self.device),
             detector.looks[:1].to(self.device),
         )
         rows = [frequencies.index(probe.doppler) for probe in self.probes]
-        steering = gain_phase[:, None, None] * space_time_steering(doppler[rows], look, *windows.cells.shape[2:])
+        steering = trials.steering(case.scene.radar, doppler[rows], look)
         planted = [(index, snr) for index, probe in enumerate(self.probes) for snr in probe.snr_db if planting]
         cells = list(windows.cells.unbind(1))
         for index, snr in planted:

@@ -1,4 +1,4 @@
-"""The false-alarm rate that the AMF really achieves without simulation."""
+"""The false-alarm rate that `detect` really achieves."""
 
 import math
 from collections.abc import Mapping
@@ -8,10 +8,13 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from torchstap.detection import Detector
+from torchstap.detection import Detector, inspect_cube
+from torchstap.detection.calibration import calibrate
+from torchstap.detection.pipeline import known_calibration
+from torchstap.detection.scoring import score
+from torchstap.detection.thresholding import threshold
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
-from torchstap.model import InputError
 from torchstap.solvers import Solver
 
 
@@ -19,7 +22,8 @@ from torchstap.solvers import Solver
 class FalseAlarmStudy(Study):
     """Scans target-free cubes as `detect` does, over every Doppler bin. A trial is one cube.
 
-    It compares the textbook threshold, −ln Pfa, with the one that the detector sets.
+    It compares the textbook threshold, −ln Pfa, with the one that the detector sets. In a scene with
+    traffic, every second cell is kept free of it, the others get twice as much, and only the free ones count.
 
     Args:
         range_cells: In a cube.
@@ -32,17 +36,18 @@ class FalseAlarmStudy(Study):
     kind: ClassVar[str] = "false_alarms"
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
-        generator, scene, counts = self.generator(block), replace(case.scene, targets=()), []
+        traffic, generator, counts = case.scene.traffic, self.generator(block), []
+        scene = replace(case.scene, targets=(), traffic=replace(traffic, rate=min(1, 2 * traffic.rate)))
+        counted = slice(None, None, 2 if traffic.rate else 1)
         for _ in range(block.size):
-            truth = scene.simulate(self.range_cells, generator=generator)
-            known = truth.gain_phase.to(self.device) if solver.clairvoyant or detector.clairvoyant else None
-            scan = detector.scan(solver, truth.cube.to(self.device), known, truth)
-            statistic = torch.cat([scores.statistic_db[:, 0] for scores in scan])
+            truth = scene.simulate(self.range_cells, generator=generator, quiet_cells=counted)
+            truth = truth.map(lambda part: part.to(self.device))
+            inspection = inspect_cube(truth.cube, solver.noise_power, known_calibration(None, truth, solver, detector))
+            survey = score(inspection, calibrate(inspection, detector), solver, detector, truth)
+            statistic = survey.statistic_db[counted]
             for pfa in self.pfa:
-                corrected = replace(detector, pfa=pfa).thresholds_from(statistic)
-                if corrected is None:
-                    raise InputError(f"{type(detector).__name__} sets no threshold without simulation")
-                counts.append(torch.stack([statistic > 10 * math.log10(-math.log(pfa)), statistic > corrected]))
+                level = threshold(inspection, survey, solver, replace(detector, pfa=pfa)).level_db
+                counts.append(torch.stack([statistic > 10 * math.log10(-math.log(pfa)), statistic > level]))
         return as_arrays(hits=torch.stack(counts).unflatten(0, (block.size, -1)))
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:

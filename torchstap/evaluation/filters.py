@@ -11,7 +11,7 @@ from torchstap.detection import AMF, Detector, adaptive_weights
 from torchstap.evaluation import intervals
 from torchstap.evaluation.metrics import sinr_loss
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
-from torchstap.model import Dictionary, InputError, frequency_grid, space_time_steering
+from torchstap.model import Dictionary, InputError, frequency_grid
 from torchstap.solvers import Solver
 
 DOPPLER_POINTS, PATTERN_POINTS = 100, 64
@@ -30,14 +30,14 @@ class FilterStudy(Study):
     kind: ClassVar[str] = "filters"
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
-        windows, gain_phase, _ = self.draw(case, solver, detector, block)
+        windows, gain_phase, _ = trials = self.draw(case, solver, detector, block)
         if not isinstance(detector, AMF) or windows.covariance is None:
             raise InputError(f"the filter study needs an AMF, not {type(detector).__name__}")
         radar, look = case.scene.radar, detector.looks[:1].to(self.device)
         covariance, estimate = detector.interference(solver, windows)
         doppler = torch.cat([frequency_grid(DOPPLER_POINTS), torch.tensor([self.doppler])]).to(self.device)
         weights = adaptive_weights(covariance, estimate, doppler, look)[:, :, 0]
-        steering = gain_phase[:, None, None] * space_time_steering(doppler, look, radar.pulses, radar.elements)
+        steering = trials.steering(radar, doppler, look)
         grid = Dictionary(radar.pulses, radar.elements, *(max(PATTERN_POINTS, n) for n in weights.shape[2:]))
         response = grid.adjoint(weights[:, -1] * gain_phase[:, None].conj()).abs()
         return as_arrays(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from torchstap.evaluation.detection import DetectionStudy
 from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Trials, as_arrays
 from torchstap.io import Cube, read_mountaintop
 from torchstap.model import InputError, wrap
+from torchstap.model.checks import check_count
 from torchstap.simulation import seeded_generator
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
@@ -37,12 +39,14 @@ class MeasuredStudy(DetectionStudy):
         path: The Mountaintop file.
         target_cell: Of the known target, for scoring only.
         target_doppler: Likewise.
+        draws: Of the added errors, for the margin. The table gives their median and their lowest.
     """
 
     path: str = "t38pre01v1_cpi_6.mat"
     target_cell: int = 146
     target_doppler: float = 0.25
     threshold_cells: int = 1
+    draws: int = 1
 
     kind: ClassVar[str] = "measured"
 
@@ -55,7 +59,7 @@ class MeasuredStudy(DetectionStudy):
         return replace(case, scene=replace(case.scene, **known))
 
     def streams(self) -> dict[str, int]:
-        return super().streams() | {"scan": 1}
+        return super().streams() | {"scan": check_count("draws", self.draws)}
 
     def _errors(self, case: Case, generator: torch.Generator, count: int) -> Tensor:
         draws, scene = Draws(generator, torch.complex64), case.scene
@@ -79,19 +83,31 @@ class MeasuredStudy(DetectionStudy):
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         if block.stream != "scan":
             return super().measure(case, solver, detector, block)
-        cube = self.cube.samples.to(self.device) * self._errors(case, self.generator(block), 1)
+        generator, varies = self.generator(block), bool(case.scene.gain_error or case.scene.phase_error)
+        scans = [
+            self._scan(self._errors(case, generator, 1), solver, detector) for _ in range(block.size if varies else 1)
+        ]
+        return as_arrays(
+            **dict(zip(("target", "rival", "rival_cell"), map(torch.stack, zip(*scans, strict=True)), strict=True))
+        )
+
+    def _scan(self, errors: Tensor, solver: Solver, detector: Detector) -> tuple[Tensor, Tensor, Tensor]:
+        cube = self.cube.samples.to(self.device) * errors
         statistic = torch.cat([scores.statistic_db[:, 0, :, 0] for scores in detector.scan(solver, cube, None)]).cpu()
         near = (torch.arange(len(cube)) - self.target_cell).abs()
         on_target = wrap(solver.dictionary.doppler.cpu() - self.target_doppler).abs() <= 0.5 / cube.shape[1]
         rivals = statistic.amax(1).masked_fill(near <= SAME_TARGET, -torch.inf)[EDGE:-EDGE]
         target = statistic[near <= 1][:, on_target].max()
-        return as_arrays(target=target[None], rival=rivals.max()[None], rival_cell=rivals.argmax()[None] + EDGE)
+        return target, rivals.max(), rivals.argmax() + EDGE
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:
         yield from super().summarise(case, results)
         if "scan" in results:
-            target, rival, cell = (results["scan"][name][0] for name in ("target", "rival", "rival_cell"))
-            yield ("margin", {"target_db": target, "rival_db": rival, "rival_cell": cell, "margin_db": target - rival})
+            target, rival, cell = (results["scan"][name] for name in ("target", "rival", "rival_cell"))
+            margins = target - rival
+            middle = np.argsort(margins)[(len(margins) - 1) // 2]
+            row = {"target_db": target[middle], "rival_db": rival[middle], "rival_cell": cell[middle]}
+            yield "margin", row | {"margin_db": np.median(margins), "lowest_db": margins.min(), "draws": len(margins)}
 
     def quality(self, case: Case, test: Arrays, probe: int) -> dict[str, float]:
         return {}

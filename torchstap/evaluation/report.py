@@ -15,6 +15,7 @@ from torchstap.evaluation.false_alarms import FalseAlarmStudy
 from torchstap.evaluation.filters import FilterStudy
 from torchstap.evaluation.measured import MeasuredStudy
 from torchstap.evaluation.profiles import ProfileStudy
+from torchstap.evaluation.ranking import RankingStudy
 from torchstap.evaluation.study import Arrays, Block, Case, Study
 from torchstap.evaluation.timing import TimingStudy
 from torchstap.model import InputError
@@ -23,7 +24,7 @@ from torchstap.simulation import Scene
 # A stored study names its kind and not a class to import, so that no file can run code.
 STUDIES: dict[str, type[Study]] = {
     study.kind: study
-    for study in (DetectionStudy, MeasuredStudy, ProfileStudy, TimingStudy, FilterStudy, FalseAlarmStudy)
+    for study in (DetectionStudy, MeasuredStudy, ProfileStudy, TimingStudy, FilterStudy, FalseAlarmStudy, RankingStudy)
 }
 
 

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from torchstap.evaluation import store
 from torchstap.evaluation.study import Case, Method, Study
 from torchstap.model import InputError
 from torchstap.model.checks import check_count
+from torchstap.model.progress import progress_bar
+from torchstap.model.storage import plain_value
 
 
 @torch.no_grad()
@@ -57,10 +58,10 @@ def run_study(
             for method in methods
         },
     }
-    store.write_manifest(folder, _continuing(folder, json.loads(json.dumps(manifest))))
+    store.write_manifest(folder, _continuing(folder, json.loads(json.dumps(manifest, default=plain_value))))
 
     work = [(case, method, block) for case in cases for method in methods for block in study.blocks(method)]
-    for case, method, block in (bar := tqdm(work[shard::shards], unit="block", disable=not progress, leave=False)):
+    for case, method, block in (bar := progress_bar(progress, work[shard::shards], unit="block")):
         path = store.block_path(folder, case.name, method.name, block)
         if not path.exists():
             bar.set_description(f"{case.name}, {method.name}", refresh=False)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,12 @@ import numpy as np
 from torchstap.evaluation.study import Arrays
 from torchstap.io.containers import blaming
 from torchstap.model.storage import atomic_path, check_format
+from torchstap.simulation import Scene
 
 FORMAT, VERSION = "torchstap-study", 1
 MANIFEST = "study.json"
 # Settings that change how many trials are run, or where, but not what any of them is.
-EXTENT = ("trials", "threshold_trials", "device", "path")
+EXTENT = ("trials", "threshold_trials", "draws", "device", "path")
 
 
 def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
@@ -28,6 +30,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     with blaming(folder / MANIFEST):
         manifest = json.loads((folder / MANIFEST).read_text())
     check_format(manifest, FORMAT, VERSION, folder / MANIFEST)
+    for case in manifest["cases"].values():  # Keys that scenes have gained since take their defaults.
+        case["scene"] = json.loads(json.dumps(asdict(Scene.from_dict(case["scene"]))))
     return manifest
 
 
@@ -40,8 +44,9 @@ def block_path(folder: Path, case: str, method: str, block: object) -> Path:
 
 
 def write_block(path: Path, arrays: Arrays) -> None:
+    named: dict[str, Any] = arrays
     with atomic_path(path) as partial, partial.open("wb") as file:
-        np.savez_compressed(file, allow_pickle=False, **arrays)
+        np.savez_compressed(file, **named)
 
 
 def read_block(path: Path) -> Arrays:

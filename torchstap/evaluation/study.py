@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchstap.detection import Detector, MedianCFAR, Windows
-from torchstap.model import Dictionary
+from torchstap.model import Dictionary, Radar
 from torchstap.model.checks import check_count
-from torchstap.simulation import Scene, Simulation, seeded_generator
+from torchstap.simulation import Flaws, Scene, seeded_generator
 from torchstap.solvers import Solver
 
 # Trials are seeded and stored in blocks of this many, so no split across jobs can change them.
@@ -83,6 +83,7 @@ class Method:
         )
         solver = self.solver(dictionary, noise_power=case.scene.noise_power).to(device)
         detector = replace(self.detector, training_cells=case.training_cells or self.detector.training_cells)
+        detector = detector.sized(dictionary.pulses, dictionary.elements)
         detector.check(solver)
         return solver, detector
 
@@ -138,30 +139,40 @@ class Study:
         drawn = scene.simulate(2 * side + cells, BLOCK, generator=generator, quiet_cells=tested)
         phase = torch.exp(2j * torch.pi * torch.rand(BLOCK, generator=generator))
         amplitudes = torch.stack([phase, torch.randn(BLOCK, generator=generator, dtype=phase.dtype)], 1)
-        parts = (drawn.cube, drawn.signal, drawn.gain_phase, drawn.levels)
-        truth = Simulation(scene, *(part[: block.size].to(self.device) for part in parts))
+        truth = drawn.map(lambda part: part[: block.size].to(self.device))
         nearest = [cell for step in range(side) for cell in (side - 1 - step, side + cells + step)]
         windows = Windows(
             truth.cube[:, tested],
             truth.cube[:, nearest[: detector.training_cells]],
             truth.gain_phase if solver.clairvoyant or detector.clairvoyant else None,
-            truth.covariance(side, torch.complex128) if detector.dense else None,
+            truth.covariance(side, torch.complex128) if detector.dense or detector.linear else None,
         )
-        return Trials(windows, truth.gain_phase, amplitudes[: block.size].to(self.device))
+        trials = Trials(windows, truth.gain_phase, amplitudes[: block.size].to(self.device))
+        trials.flaws = truth.flaws
+        return trials
 
 
-class Trials(NamedTuple):
+class _Drawn(NamedTuple):
+    windows: Windows
+    gain_phase: Tensor
+    amplitudes: Tensor
+
+
+class Trials(_Drawn):
     """A block of trials.
 
     Attributes:
         windows: The data.
         gain_phase: (B, M), the true errors.
         amplitudes: (B, 2), of unit power, for a steady and for a fluctuating target.
+        flaws: As drawn. It unpacks without them.
     """
 
-    windows: Windows
-    gain_phase: Tensor
-    amplitudes: Tensor
+    flaws = Flaws()
+
+    def steering(self, radar: Radar, doppler: Tensor, look: Tensor) -> Tensor:
+        """The true steering vectors (B, D, N, M)."""
+        return self.gain_phase[:, None, None] * self.flaws.steering(radar, doppler, look)
 
 
 def as_arrays(**tensors: Tensor) -> Arrays:

@@ -1,6 +1,7 @@
 """Reading and writing cubes, and preparing them for detection."""
 
-from torchstap.io.calibration import read_calibration
+from torchstap.io.calibration import read_calibration, read_calibrations
+from torchstap.io.clipping import clipped_share
 from torchstap.io.compression import chirp, compress
 from torchstap.io.cube import Cube, write_cube
 from torchstap.io.mountaintop import read_mountaintop
@@ -10,9 +11,11 @@ from torchstap.io.reader import read_cube, read_cubes, read_vector
 __all__ = [
     "Cube",
     "chirp",
+    "clipped_share",
     "compress",
     "estimate_noise_power",
     "read_calibration",
+    "read_calibrations",
     "read_cube",
     "read_cubes",
     "read_mountaintop",

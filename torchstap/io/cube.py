@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Radar
-from torchstap.model.storage import atomic_path
+from torchstap.model.storage import atomic_path, plain_value
 
-FORMAT, VERSION = "torchstap-cube", 1
+FORMAT, VERSION = "torchstap-cube", 2
 # The entry of the .npz that holds the header, as UTF-8 JSON.
 HEADER = "torchstap"
+# The arrays that version 2 added.
+FLAWS = ("displacement", "coupling", "pulse_phase")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Cube:
         scene: Of a simulated cube, with its targets, as `Scene.from_dict` takes it.
         gain_phase: Of a simulated cube, the true c (M,).
         levels: Of a simulated cube, each cell's relative clutter power (range,).
+        flaws: Of a simulated cube, those fields of `Flaws` that it has.
+        clipped: The `clipped_share` of the samples before they were compressed.
     """
 
     samples: Tensor
@@ -37,6 +41,8 @@ class Cube:
     scene: Mapping[str, Any] | None = None
     gain_phase: Tensor | None = None
     levels: Tensor | None = None
+    flaws: Mapping[str, Tensor] | None = None
+    clipped: float | None = None
 
 
 def write_cube(path: str | Path, cube: Cube) -> None:
@@ -48,9 +54,10 @@ def write_cube(path: str | Path, cube: Cube) -> None:
         "noise_power": cube.noise_power,
         "radar": cube.radar and vars(cube.radar),
         "scene": cube.scene,
+        "clipped": cube.clipped,
     }
-    tensors = {"cube": cube.samples, "gain_phase": cube.gain_phase, "levels": cube.levels}
+    tensors = {"cube": cube.samples, "gain_phase": cube.gain_phase, "levels": cube.levels, **(cube.flaws or {})}
     arrays: dict[str, Any] = {name: v.numpy(force=True) for name, v in tensors.items() if isinstance(v, torch.Tensor)}
-    arrays[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    arrays[HEADER] = np.frombuffer(json.dumps(header, default=plain_value).encode(), np.uint8)
     with atomic_path(path) as partial, partial.open("wb") as file:
         np.savez(file, **arrays)

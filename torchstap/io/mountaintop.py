@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchstap.io.clipping import clipped_share
 from torchstap.io.compression import chirp, compress
-from torchstap.io.containers import blaming, check_size, existing_file, list_arrays
+from torchstap.io.containers import blaming, check_size, existing_file, join_parts, list_arrays
 from torchstap.io.cube import Cube
 from torchstap.model import InputError, Radar
 from torchstap.model.checks import check_finite
@@ -29,7 +30,7 @@ def read_mountaintop(path: str | Path) -> Cube:
     check_size(path, sum(entries[name].nbytes for name in FIELDS), 1e9)
     with blaming(path):
         pulses, carrier, interval, duration, delay = (float(entries[name].load().flat[0]) for name in FIELDS[1:])
-        samples = entries["cpi1"].load().astype(np.complex64)
+        samples = join_parts(entries["cpi1"].load()).astype(np.complex64)
         raw = torch.as_tensor(samples.reshape(int(pulses), -1, samples.shape[1])).transpose(0, 1)
     check_finite(str(path), raw)
     radar = Radar(
@@ -42,4 +43,4 @@ def read_mountaintop(path: str | Path) -> Cube:
         range_spacing=SPEED_OF_LIGHT / 2 / SAMPLE_RATE,
         doppler_sign=-1,
     )
-    return Cube(compress(raw, chirp(BANDWIDTH, duration, SAMPLE_RATE)), NOISE_POWER, radar)
+    return Cube(compress(raw, chirp(BANDWIDTH, duration, SAMPLE_RATE)), NOISE_POWER, radar, clipped=clipped_share(raw))

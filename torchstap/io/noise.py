@@ -15,7 +15,8 @@ def estimate_noise_power(cube: Tensor) -> float:
 
     Clutter and jammers fill only part of the space of a run of pulses on all elements, whatever the
     array's errors. Eigenvalues are counted as interference, from the top, until the rest lie within the
-    spread that noise alone would give (Marchenko and Pastur). Blanked cells and silent channels are ignored.
+    spread that noise alone would give (Marchenko and Pastur). Blanked cells, lost pulses and silent channels are
+    ignored.
     """
     check_finite("cube", check_complex("cube", cube, "(range, pulse, element)", (None, None, None)))
     cube = cube.reshape(-1, *cube.shape[-2:])
@@ -29,11 +30,15 @@ def estimate_noise_power(cube: Tensor) -> float:
 
     cells_used, pulses, elements = cube.shape
     lengths = range(1, max(1, min((pulses + 1) // 2 + 1, pulses, LARGEST_DIMENSION // elements)) + 1)
-    length = max((n for n in lengths if cells_used * (pulses - n + 1) >= 4 * n * elements), default=0)
+    heard = (cube != 0).any(2).any(0).cpu()
+    whole = {n: heard.unfold(0, n, 1).all(1) for n in lengths}
+    length = max((n for n in lengths if cells_used * int(whole[n].sum()) >= 4 * n * elements), default=0)
     if not length or length * elements < 2:
         raise InputError(f"a cube of {tuple(cube.shape)} is too small to estimate the noise; give data.noise_power")
-    runs = cube.unfold(1, length, 1)
-    runs = runs[:, :: -(-runs.shape[0] * runs.shape[1] // MOST_SAMPLES)].flatten(2).flatten(0, 1)
+    starts = whole[length].nonzero().flatten().to(cube.device)
+    runs = (
+        cube.unfold(1, length, 1)[:, starts[:: -(-cells_used * len(starts) // MOST_SAMPLES)]].flatten(2).flatten(0, 1)
+    )
     values = torch.linalg.eigvalsh(runs.mH @ runs / len(runs))
 
     count = torch.arange(1, len(values) + 1, device=values.device)

@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchstap.io import cube as own
-from torchstap.io.containers import Entry, blaming, check_size, existing_file, join, join_parts, list_arrays
+from torchstap.io.arrays import Entry, join, join_parts, split_parts
+from torchstap.io.containers import blaming, check_size, existing_file, list_arrays
 from torchstap.io.cube import Cube
 from torchstap.model import InputError, Radar
-from torchstap.model.checks import check_choice, check_count, check_finite, check_flag, check_positive
+from torchstap.model.checks import check_choice, check_count, check_finite, check_flag, check_number, check_positive
 from torchstap.model.storage import check_format
 
 ORDER = ("cpi", "range", "pulse", "element")
-RAW_TYPES = ("int8", "int16", "int32", "float16", "float32", "float64")
+RAW_TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float16", "float32", "float64")
 
 
 def read_cubes(
@@ -32,6 +33,7 @@ def read_cubes(
     flip_doppler: bool = False,
     flip_spatial: bool = False,
     max_gb: float = 8.0,
+    zero_level: float | None = None,
 ) -> list[Cube]:
     """Read every CPI of a .npy, .npz, MATLAB, HDF5, torch or raw I/Q file.
 
@@ -46,6 +48,7 @@ def read_cubes(
         flip_doppler: Negate Doppler, by reversing the pulses.
         flip_spatial: Negate spatial frequency, by reversing the elements.
         max_gb: Refuse an array larger than this in memory.
+        zero_level: The value that stands for zero in I and Q, such as 32768. Unsigned samples need it.
     """
     path, limit = existing_file(path), 1e9 * check_positive("max_gb", max_gb)
     is_raw = raw is not None and any(value for value in raw.values())
@@ -54,7 +57,7 @@ def read_cubes(
     def load(name: str) -> NDArray:
         check_size(path, entries[name].nbytes, limit)
         with blaming(path):
-            return join_parts(entries[name].load())
+            return entries[name].load()
 
     known = Cube(torch.empty(0))
     if own.HEADER in entries:
@@ -62,13 +65,22 @@ def read_cubes(
             header = json.loads(load(own.HEADER).tobytes())
             check_format(header, own.FORMAT, own.VERSION, path)
             truth = {name: torch.as_tensor(load(name)) for name in ("gain_phase", "levels") if name in entries}
+            flaws = {name: torch.as_tensor(load(name)) for name in own.FLAWS if name in entries}
             radar = header["radar"] and Radar(**header["radar"])
-            known = Cube(known.samples, header["noise_power"], radar, header["scene"], **truth)
+            known = Cube(
+                known.samples,
+                header["noise_power"],
+                radar,
+                header["scene"],
+                **truth,
+                flaws=flaws or None,
+                clipped=header.get("clipped"),
+            )
             axes, variable = axes or header["axes"], variable or "cube"
 
     names = _choose(path, entries, variable)
     order = _check_axes(path, names[0], entries[names[0]].shape, axes)
-    samples = _arrange(path, [load(name) for name in names], order)
+    samples = _arrange(path, [part for name in names for part in split_parts(load(name))], order, zero_level)
     flips = [axis for axis, flip in ((2, flip_doppler), (3, flip_spatial)) if check_flag("a flip", flip)]
     if flips:  # The truth of a simulated cube no longer describes it.
         samples, known = samples.flip(flips), Cube(known.samples, known.noise_power, known.radar)
@@ -89,13 +101,17 @@ def read_vector(path: str | Path, variable: str | None = None) -> Tensor:
     path = existing_file(path)
     entries = list_arrays(path, 1e9)
     vectors = [name for name, entry in entries.items() if sum(size > 1 for size in entry.shape) == 1]
-    if variable is None and len(vectors) == 1:
-        variable = vectors[0]
+    originals = [name for name in vectors if not entries[name].alias]
+    if variable is None and len(originals) == 1:
+        variable = originals[0]
     if variable not in vectors:
         raise InputError(f"{path} holds {_listing(entries)}; give the name of one vector as the variable")
     check_size(path, entries[variable].nbytes, 1e9)
     with blaming(path):
-        vector = torch.as_tensor(join_parts(entries[variable].load()).astype(np.complex128).ravel())
+        stored = entries[variable].load()
+    if stored.dtype.names and split_parts(stored)[0].dtype.kind == "u":
+        raise InputError(f"{path} holds unsigned I and Q, whose zero level is unknown; subtract it first")
+    vector = torch.as_tensor(join_parts(stored).astype(np.complex128).ravel())
     check_finite(str(path), vector)
     return vector
 
@@ -108,14 +124,18 @@ def _listing(entries: Mapping[str, Entry]) -> str:
 
 def _choose(path: Path, entries: Mapping[str, Entry], variable: str | Sequence[str] | None) -> list[str]:
     if variable is None:
-        cubes = [name for name, entry in entries.items() if len(entry.shape) >= 3]
+        cubes = [name for name, entry in entries.items() if len(entry.shape) >= 3 and not entry.alias]
         if len(cubes) == 1:
             return cubes
+        if obstacles := [entry.obstacle for entry in entries.values() if entry.obstacle and not cubes]:
+            raise InputError(obstacles[0])
         advice = "add data.variable=NAME, or data.variable=[I,Q] for separate parts"
         raise InputError(f"{path} holds {_listing(entries)}; {advice if cubes else 'a cube needs three axes'}")
     names = [str(name).strip("/") for name in ([variable] if isinstance(variable, str | int) else variable)]
     if len(names) not in (1, 2) or any(name not in entries for name in names):
         raise InputError(f"data.variable={variable} is not one array or an [I,Q] pair of {path}: {_listing(entries)}")
+    if obstacles := [entries[name].obstacle for name in names if entries[name].obstacle]:
+        raise InputError(obstacles[0])
     if len({entries[name].shape for name in names}) > 1:
         raise InputError(f"I and Q differ in shape: {_listing({name: entries[name] for name in names})}")
     return names
@@ -137,14 +157,17 @@ def _check_axes(path: Path, name: str, shape: tuple[int, ...], axes: Sequence[st
     return order
 
 
-def _arrange(path: Path, parts: list[NDArray], order: list[str]) -> Tensor:
+def _arrange(path: Path, parts: list[NDArray], order: list[str], zero_level: float | None) -> Tensor:
     """(cpi, range, pulse, element), in native byte order and C order."""
     if "iq" in order:
         parts = [half for part in parts for half in np.moveaxis(part, order.index("iq"), 0)]
         order = [axis for axis in order if axis != "iq"]
     kinds = "".join(part.dtype.kind for part in parts)
-    if "u" in kinds:
-        raise InputError(f"{path} holds unsigned integers, whose zero level is unknown; subtract it first")
+    if "u" in kinds and zero_level is None:
+        middle = 2 ** (8 * parts[0].itemsize - 1)
+        raise InputError(
+            f"{path} holds unsigned integers, whose zero level is unknown; add data.zero_level={middle} or the like"
+        )
     if len(parts) == 1 and kinds != "c":
         raise InputError(
             f"{path} holds real-valued data ({parts[0].dtype}), but I and Q are needed; "
@@ -153,6 +176,8 @@ def _arrange(path: Path, parts: list[NDArray], order: list[str]) -> Tensor:
     if len(parts) > 2 or (len(parts) == 2 and "c" in kinds):
         raise InputError(f"I and Q in {path} must be two real arrays; for a complex array, name no iq axis or pair")
     array = parts[0] if len(parts) == 1 else join(*parts)
+    if zero_level is not None:
+        array = array - check_number("zero_level", zero_level) * (1 + 1j)
     if "cpi" not in order:
         array, order = array[None], ["cpi", *order]
     dtype = np.complex64 if array.dtype.itemsize == 8 else np.complex128
@@ -175,6 +200,6 @@ def _raw_entry(path: Path, raw: Mapping[str, Any]) -> Entry:
 
     def load() -> NDArray:
         pairs = np.fromfile(path, dtype.newbyteorder("<" if little else ">"), offset=offset).reshape(*shape, 2)
-        return join(pairs[..., 0], pairs[..., 1])
+        return pairs.view([("i", pairs.dtype), ("q", pairs.dtype)])[..., 0]
 
     return Entry(shape, math.prod(shape) * np.result_type(dtype, np.complex64).itemsize, load)

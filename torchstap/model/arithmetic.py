@@ -6,7 +6,7 @@ from torch import Tensor
 
 def squared_magnitude(value: Tensor) -> Tensor:
     """|value|². It is faster than complex `abs`, and its gradient is finite at tiny magnitudes."""
-    return value.real.square() + value.imag.square()
+    return torch.addcmul(value.real.square(), value.imag, value.imag)
 
 
 def divide_out(value: Tensor, gain_phase: Tensor) -> Tensor:

@@ -61,6 +61,12 @@ def check_flag(name: str, value: object) -> bool:
     return value
 
 
+def check_device_type(kind: object) -> None:
+    """Refuse Apple's GPU, before it fails somewhere inside."""
+    if kind == "mps":
+        raise InputError("MPS has no float64, which covariances and frequency grids need; use the CPU or CUDA")
+
+
 def check_complex(name: str, value: object, axes: str, trailing: tuple[int | None, ...]) -> Tensor:
     """Return `value`, a complex tensor whose last axes have the sizes `trailing` (None: any but 0)."""
     if not isinstance(value, Tensor):
@@ -70,6 +76,7 @@ def check_complex(name: str, value: object, axes: str, trailing: tuple[int | Non
             f"{name} must be complex64 or complex128, got {value.dtype}; "
             "real samples need joining first, with torch.complex(i, q)"
         )
+    check_device_type(value.device.type)
     last = value.shape[-len(trailing) :]
     if len(last) < len(trailing) or any(
         got == 0 or want not in (None, got) for got, want in zip(last, trailing, strict=True)

@@ -23,6 +23,13 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def plain_value(value: Any) -> Any:
+    """For `json.dumps(default=…)`: a NumPy or torch number or array as Python's own."""
+    if not hasattr(value, "tolist"):
+        raise InputError(f"a {type(value).__name__} cannot be stored; use numbers, text, lists and dicts")
+    return value.tolist()
+
+
 def check_format(header: Any, name: str, newest: int, path: str | Path) -> None:
     """Refuse a `header` of another format, or of a version after `newest`."""
     if not isinstance(header, Mapping) or header.get("format") != name or not isinstance(header.get("version"), int):

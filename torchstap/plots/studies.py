@@ -17,6 +17,8 @@ def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tup
     """(name, figure) for each figure that the tables support."""
     if kind in ("detection", "measured") and "summary" in tables:
         yield from _detection_figures(tables)
+    if kind == "ranking":
+        yield from _ranking_figures(tables["summary"])
     if "margin" in tables:
         yield ("margin", _grid_of_numbers(tables["margin"], "margin_db", "Margin of the true target (dB)", -10, 15))
     if "profile" in tables:
@@ -34,7 +36,22 @@ def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tup
         yield "pattern", _maps(tables["pattern"], -70, 0, "Adapted pattern (dB)")
     if kind == "false_alarms":
         table = tables["summary"][tables["summary"].pfa == tables["summary"].pfa.min()]
-        yield "false_alarms", _false_alarms(table)
+        if table.case.nunique() <= 3:
+            yield "false_alarms", _false_alarms(table)
+        for pfa, rows in tables["summary"].groupby("pfa") if table.case.nunique() > 3 else ():
+            rows, label = rows.assign(ratio=rows.achieved_pfa / pfa), f"Achieved Pfa over the {pfa:g} requested"
+            yield f"false_alarms_{pfa:g}", _grid_of_numbers(rows, "ratio", label, 5, 1)
+
+
+def _ranking_figures(summary: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
+    measures = {
+        "snr_for_half_db": (f"SNR for Pd 0.5 at Pfa {summary.pfa.iloc[0]:g} (dB)", 5, -14),
+        "sinr_loss_db": ("SINR loss outside the notch (dB)", -10, 0),
+        "mdv_mps": ("Minimum detectable velocity (m/s)", 50, 8),
+    }
+    for column, (label, worst, best) in measures.items():
+        if column in summary:
+            yield column.rpartition("_")[0], _grid_of_numbers(summary, column, label, worst, best)
 
 
 def _detection_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
@@ -135,7 +152,7 @@ def _grid_of_numbers(table: pd.DataFrame, value: str, label: str, worst: float, 
         )
     axis.set_xticks(range(grid.shape[1]), grid.columns, rotation=30, ha="right")
     axis.set_yticks(range(len(grid)), [line_style(method)["label"] for method in grid.index])
-    beyond = "\nabove, below: beyond the SNRs tried" if np.isinf(grid.to_numpy()).any() else ""
+    beyond = "\nabove, below: beyond what was tried" if np.isinf(grid.to_numpy()).any() else ""
     axis.set_title(label + beyond, fontsize=10)
     return figure
 

@@ -36,6 +36,13 @@ OTHERS = {
     "amf_pc": ("AMF-PC", "#555555", "x", DOTTED),
     "smi": ("Loaded SMI", "#999999", "+", DOTTED),
     "d3ls": ("D3-LS", "#44AA99", ">", DOTTED),
+    "auto": ("AutoAMF", "#C1121F", "o", SOLID),
+    "auto_10": ("AutoAMF, 10 cells", "#F07178", "o", DASHED),
+    "pamf": ("Parametric AMF", "#7A0C14", "s", DASH_DOT),
+    "staggered": ("PRI-staggered", "#117733", "1", DOTTED),
+    "adjacent_bin": ("Adjacent-bin", "#88AA44", "2", DOTTED),
+    "adaptive_dpca": ("Adaptive DPCA", "#332288", "3", DOTTED),
+    "fixed_dpca": ("Fixed DPCA", "#8877CC", "4", DOTTED),
 }
 
 

@@ -15,15 +15,13 @@ def find_dead_channels(x: Tensor, live_pulses: Tensor | None = None) -> Tensor:
     quartile of the channels, or at the noise floor while that quartile is 5 dB above it. Both
     limits tighten when there are few samples, whose power varies by chance. `x` is zero outside `live_pulses`.
     """
-    power = squared_magnitude(x.detach()).mean((-3, -2))
+    power = squared_magnitude(x.detach()).mean(-2)
+    level = power.mean(-1, keepdim=True)  # One cell's leakage or discrete must not speak for the channels.
+    usual = level.sort(-2).values[..., (x.shape[-3] - 1) // 2, None, :].clamp_min(1)
+    power = (power * (4 * usual / level).clamp_max(1)).mean(-2)
     if live_pulses is not None:
         power = power * x.shape[-2] / live_pulses.sum(-1, keepdim=True)
-    return weak_channels(power, x.shape[-3] * x.shape[-2])
-
-
-def weak_channels(power: Tensor, samples: int) -> Tensor:
-    """`find_dead_channels` from each channel's `power` (..., M) over the noise, a mean over `samples`."""
-    elements = power.shape[-1]
+    elements, samples = x.shape[-1], x.shape[-3] * x.shape[-2]
     typical = power.sort(-1).values[..., max(3 * (elements - 1) // 4, elements // 2), None]
     weak = power < typical * (0.1 * samples / (samples + 10))
     noise_only = (power < 1 + 3 / samples**0.5) & (power < typical * (0.32 * samples / (samples + 20)))

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -52,7 +52,13 @@ def advance_compiled(
     # Parameters enter as tensors, so new values compile nothing.
     table, limit = schedule.table.expand(-1, -1, problems), None if tol is None else problem.x.new_full((), tol)
     learning = torch.is_grad_enabled() and (table.requires_grad or problem.x.requires_grad)
-    posed = _map_problem(problem, _marked)
+    marked = partial(_marked, any_size=learning)
+    posed = _map_problem(problem, marked)
+    if learning:
+        temporal, spatial = problem.dictionary.temporal.clone(), problem.dictionary.spatial.clone()
+        torch._dynamo.maybe_mark_dynamic(temporal, [0, 1])
+        torch._dynamo.maybe_mark_dynamic(spatial, [1, 2])
+        posed = posed._replace(dictionary=problem.dictionary._replace(temporal=temporal, spatial=spatial))
     # The first state holds some tensors twice, which would be a second graph.
     progress = _map_progress(progress, lambda value, _: value.clone())
     for first in range(0, whole, GRAPH_ITERATIONS):
@@ -62,7 +68,7 @@ def advance_compiled(
         elif problem.x.is_cuda:
             torch.compiler.cudagraph_mark_step_begin()
         with torch._dynamo.config.patch(cache_size_limit=MOST_GRAPHS):
-            progress = _graph(problem.x.device.type)(posed, _map_progress(progress, _marked), rows, limit)
+            progress = _graph(problem.x.device.type)(posed, _map_progress(progress, marked), rows, limit)
         if problem.x.is_cuda:  # The next replay overwrites a CUDA graph's outputs.
             progress = tree_map_only(Tensor, torch.clone, progress)
     return advance(problem, progress, schedule[whole:], tol)
@@ -87,9 +93,13 @@ def _with_gradient(value: Tensor) -> Tensor:
     return value if value.requires_grad else value.clone().requires_grad_()
 
 
-def _marked(value: Tensor, axis: int) -> Tensor:
-    """`value` as torch always meets it: contiguous, no view, and with any number of problems and snapshots."""
+def _marked(value: Tensor, axis: int, any_size: bool = False) -> Tensor:
+    """`value` as torch always meets it: contiguous, no view, and with any number of problems and snapshots.
+
+    With `any_size` the array and the grid are left open too, which costs a little speed. Training draws many.
+    """
     if not value.is_contiguous() or value._base is not None:
         value = value.clone(memory_format=torch.contiguous_format)
-    torch._dynamo.maybe_mark_dynamic(value, [axis, 3] if value.ndim == 5 else [axis])
+    open_axes = range(axis, value.ndim) if any_size else [axis, 3] if value.ndim == 5 else [axis]
+    torch._dynamo.maybe_mark_dynamic(value, list(open_axes))
     return value

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -140,7 +140,7 @@ class UnrolledJIEADM(AlternatingDirections):
             level = (squared_magnitude(x).mean(axes, keepdim=True) + TINY_POWER).sqrt() / self.rms
         scaled = x / level
         outcome = self.run(scaled, live, live_pulses, self.schedule(x))
-        found, fit = as_recovery(outcome), outcome.fit / outcome.correction[:, None, None]
+        found, fit = as_recovery(outcome), cast(Tensor, outcome.fit) / outcome.correction[:, None, None]
         # Learned steps exceed the step-size condition, so on unfamiliar data the fit can overshoot.
         data = fold_dictionary(self.dictionary.sizes, x.dtype, x.device).fold(scaled)
         misfit, energy, size = (squared_magnitude(part.detach()).sum((1, 3)) for part in (fit - data, data, fit))

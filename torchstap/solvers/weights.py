@@ -59,6 +59,14 @@ def read(name: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 def read_record(name: str | Path) -> dict[str, Any]:
     """The whole record of the same, migrated."""
+    return migrate(_load(name))
+
+
+def stored_version(name: str | Path) -> int:
+    return _load(name)["version"]
+
+
+def _load(name: str | Path) -> dict[str, Any]:
     path = locate(name)
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
@@ -67,4 +75,4 @@ def read_record(name: str | Path) -> dict[str, Any]:
     if isinstance(content, dict):
         content = content.get("torchstap", content)
     check_format(content, FORMAT, VERSION, path)
-    return migrate(content)
+    return content

@@ -4,12 +4,14 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchstap.model.checks import check_count
+from torchstap.model.checks import check_count, check_device_type
+from torchstap.model.progress import on_terminal
 from torchstap.model.storage import atomic_path
 from torchstap.training.data import Batches
 from torchstap.training.module import UnrolledTraining
@@ -33,14 +35,19 @@ def fit(module: UnrolledTraining, data: Batches, folder: str | Path, steps: int 
         data: The batches.
         folder: For the outputs.
         steps: Optimiser steps in all.
-        **options: For `lightning.Trainer`.
+        **options: For `lightning.Trainer`. The accelerator is CUDA if there is one, or else the CPU.
     """
     checkpoints = Path(folder) / "checkpoints"
     common: dict[str, Any] = {"dirpath": checkpoints, "enable_version_counter": False, "save_on_train_epoch_end": True}
     data.steps_per_epoch = min(data.steps_per_epoch, check_count("steps", steps))
+    if options.get("accelerator") in ("auto", "gpu") and not torch.cuda.is_available():  # On a Mac both mean MPS.
+        options["accelerator"] = {"auto": "cpu", "gpu": "cuda"}[options["accelerator"]]
+    check_device_type(options.get("accelerator"))
     defaults: dict[str, Any] = {
         "max_epochs": -1,  # Steps end the run: after resuming, Lightning counts one epoch that has no batches.
         "max_steps": steps,
+        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+        "enable_progress_bar": on_terminal(),
         "gradient_clip_val": 1.0,
         "num_sanity_val_steps": 0,
         "log_every_n_steps": 1,

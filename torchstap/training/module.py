@@ -10,7 +10,7 @@ from lightning import LightningModule
 from torch import Tensor
 
 from torchstap.model import InputError
-from torchstap.model.checks import check_positive
+from torchstap.model.checks import check_device_type, check_positive
 from torchstap.model.execution import full_precision
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
 from torchstap.training.losses import Batch, SupervisedLoss
@@ -26,14 +26,16 @@ class DivergenceError(InputError):
 @contextmanager
 def _posed_for(model: UnrolledJIEADM, x: Tensor) -> Iterator[None]:
     """The model on a grid for the size of `x`, and without the fallback, which would hide a failure."""
-    validate, dictionary = model.validate, model.dictionary
+    validate, dictionary, backend = model.validate, model.dictionary, model.backend
     model.validate = False
+    if backend == "compiled" and not torch.is_grad_enabled():  # Validation is too short to repay compiling.
+        model.backend = "auto"
     if x.shape[-2:] != (dictionary.pulses, dictionary.elements):
         model.dictionary = dictionary.resized(*x.shape[-2:]).to(x.device)
     try:
         yield
     finally:
-        model.validate, model.dictionary = validate, dictionary
+        model.validate, model.dictionary, model.backend = validate, dictionary, backend
 
 
 class UnrolledTraining(LightningModule):
@@ -67,6 +69,9 @@ class UnrolledTraining(LightningModule):
         self.log(f"{stage}_loss", loss, prog_bar=True, **options)
         self.log_dict({f"{stage}_{name}": value for name, value in terms.items()}, **options)
         return loss
+
+    def setup(self, stage: str) -> None:
+        check_device_type(self.trainer.strategy.root_device.type)
 
     def training_step(self, batch: Batch) -> Tensor:
         return self._evaluate(batch, "train")

@@ -99,7 +99,8 @@ def fft_radices(pulses: int, doppler_bins: int) -> list[int]:
     The list is empty where there is none, or where the matrix product is faster.
     """
     for length in range(pulses + pulses % 2, doppler_bins + 1, 2) if pulses >= FEWEST_FFT_PULSES else ():
-        radices, rest = [], length // 2
+        radices: list[int] = []
+        rest = length // 2
         for radix in RADICES:
             while rest % radix == 0:
                 radices, rest = [*radices, radix], rest // radix

@@ -66,7 +66,7 @@ def _run_together(jobs: list[tuple]) -> None:
 
 
 def _only(batch: loop.Batch, problem: int) -> loop.Batch:
-    return loop.Batch(*(field[problem : problem + 1] if isinstance(field, np.ndarray) else field for field in batch))
+    return loop.Batch._make(field[problem : problem + 1] if isinstance(field, np.ndarray) else field for field in batch)
 
 
 def _mixed(matrix: Tensor, snapshots: Tensor) -> Tensor:

@@ -1,0 +1,10 @@
+_target_: torchstap.AutoAMF
+training_cells: null  # from the size of the cube
+guard_cells: 6
+spatial: ${look}
+pfa: 1.0e-6
+threshold_db: null
+memory_gb: 2.0
+order: null  # chosen from the data
+calibrate_pulses: true
+tail: null  # from the cube

@@ -1,0 +1,13 @@
+_target_: torchstap.DPCA
+training_cells: null  # from the size of the cube
+guard_cells: 6
+spatial: ${look}
+pfa: 1.0e-3
+threshold_db: null
+memory_gb: 2.0
+adaptive: true
+pulses: 3
+slope: null  # for adaptive=false; null estimates it
+taper_db: null
+loading: 3.0
+tail: null  # from the cube

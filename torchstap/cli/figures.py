@@ -1,0 +1,46 @@
+"""The figures of `torchstap detect`."""
+
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchstap import plots
+from torchstap.detection import Detections
+from torchstap.io import Cube
+from torchstap.model import DataWarning
+from torchstap.solvers import ADM, JIEADM, Solver
+
+
+def draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: str) -> None:
+    cell = found.peaks[0].range_cell if found.peaks else len(cube.samples) // 2
+    with warnings.catch_warnings():  # The inspection has said it all.
+        warnings.simplefilter("ignore", DataWarning)
+        profiles = _profiles(found, cube.samples, cell, solver)
+    figures = {
+        "profile": plots.profile_figure(profiles, solver.noise_power, [p for p in found.peaks if p.range_cell == cell]),
+        "range_doppler": plots.statistic_figure(found),
+        "gain_phase": plots.gain_phase_figure(found.gain_phase, cube.gain_phase),
+    }
+    if (adapted := found.filter) is not None:
+        title = f"Cell {adapted.range_cell}"
+        figures["pattern"] = plots.pattern_figure(adapted.weights, found.gain_phase, adapted.target, title)
+        figures["sinr_loss"] = plots.sinr_loss_figure(adapted.doppler, adapted.sinr_loss_db, cube.radar, title)
+    for name, figure in figures.items():
+        plots.save(figure, folder / f"{name}{suffix}", ["png"])
+
+
+def _profiles(found: Detections, samples: Tensor, cell: int, solver: Solver) -> dict[str, Tensor]:
+    """Of one cell, recovered by ADM with and without the calibration."""
+    gain_phase, source = found.gain_phase, ""
+    live = (gain_phase != 0).to(gain_phase)
+    phase = torch.ones_like(samples[0, :, :1]) if found.pulse_phase is None else found.pulse_phase[:, None]
+    if torch.equal(gain_phase, live):  # Nothing was calibrated, so show what that would have changed.
+        nearby, source = samples[max(0, cell - 5) : cell + 6] * phase.conj(), " by JIE-ADM"
+        gain_phase = JIEADM(solver.dictionary, noise_power=solver.noise_power)(nearby, live).gain_phase
+    recover, snapshot = ADM(solver.dictionary, noise_power=solver.noise_power), samples[cell, None]
+    return {
+        f"Cell {cell}, not calibrated": recover(snapshot * (phase != 0), live).profile[0],
+        f"Cell {cell}, calibrated{source}": recover(snapshot * phase.conj(), gain_phase).profile[0],
+    }

@@ -1,0 +1,88 @@
+"""Finding the training cells that hold a target. A filter trained on one cancels every target like it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.autoregression import Autoregression, survey_order
+from torchstap.detection.matched import Grid, Levelling, output_power, whiten
+from torchstap.detection.precision import quadratic_form
+from torchstap.detection.windows import fullest_run, true_median
+from torchstap.model import squared_magnitude
+
+# Cells that are searched together. One target then hardly moves the fit, and the clutter changes little.
+BLOCK_CELLS = 32
+FOLDS, MOST_ROUNDS = 4, 6
+# A target that these many pulses do not show is too weak to move a filter.
+MOST_PULSES = 24
+# A return where the filter keeps less than this share of the SNR is clutter, and its cell is wanted for training.
+NOTCH = 0.1
+
+
+def target_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1) -> Tensor:
+    """(K,), true for each of `cells` (K, N, M), of unit noise power, with a strong return outside the clutter.
+
+    Cells are searched together with those a multiple of `spacing` away, which are independent of them.
+    """
+    pulses = fullest_run(cells, MOST_PULSES)
+    cells, missing = cells[:, pulses], tuple(gap - pulses.start for gap in missing if pulses.start <= gap < pulses.stop)
+    found = torch.zeros(len(cells), dtype=torch.bool, device=cells.device)
+    for first in range(spacing):
+        apart = cells[first::spacing]
+        blocks = apart.tensor_split(max(1, len(apart) // BLOCK_CELLS))
+        found[first::spacing] = torch.cat([_search(block, missing) for block in blocks])
+    return found
+
+
+def _search(cells: Tensor, missing: tuple[int, ...]) -> Tensor:
+    """Targets mask each other, so those found leave the fit and the search goes on, to half the cells at most.
+
+    A strong target that is in the fit is cancelled so well that it passes for clutter. So the cells are cut
+    into stretches, and each is tested against the others.
+    """
+    (count, pulses, elements), index = cells.shape, torch.arange(len(cells), device=cells.device)
+    found = torch.zeros_like(index, dtype=torch.bool)
+    if count < FOLDS:
+        return found
+    length = -(-count // FOLDS)
+    tested = torch.arange(-(-count // length) * length, device=cells.device).clamp_max(count - 1).view(-1, length)
+    guard = count // 16  # A target may reach into the next stretch.
+    others = (index < tested[:, :1] - guard) | (index > tested[:, -1:] + guard)
+    model = Autoregression(survey_order((count - length, pulses, elements), missing), missing)
+    grid = Grid.covering(pulses, (cells != 0).any(0).any(0).to(torch.complex128))
+    for _ in range(MOST_ROUNDS):
+        used = others & ~found
+        weights = used * (count / used.sum(1, keepdim=True).clamp_min(1)).sqrt()
+        whitened = whiten(model(cells * weights[..., None, None]), cells[tested], model.floor)
+        strong, _ = _peaks(output_power(whitened, grid, None, torch.complex64), count)
+        if not found.any():  # Two like targets cancel each other, and show only by their power.
+            strong = (
+                strong
+                | _stand_out(whitened.clutter.flatten()[:count])
+                | _stand_out(squared_magnitude(cells).sum((1, 2)))
+            )
+        if not (strong & ~found).any() or (strong | found).sum() > count // 2:
+            break
+        found = found | strong
+    if not found.any():
+        return found
+    strong, where = _peaks(
+        output_power(whitened, grid, Levelling.of(whitened.clutter, count, pulses), torch.complex64), count
+    )
+    gain = quadratic_form(whitened.precision.gain_lags, grid.doppler, grid.across).flatten(1)
+    return found & strong & (gain[index // length, where] > NOTCH * gain.max())
+
+
+def _stand_out(power: Tensor) -> Tensor:
+    """Those of the highest eighth that are well over the usual."""
+    return (power > 1.5 * true_median(power, 0) + 4) & (power > power.topk(len(power) // 8 + 1).values[-1])
+
+
+def _peaks(power: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Whether each cell's highest output is strong, and among the higher half; and where in the grid it is."""
+    power = power.flatten(0, 1)[:count].flatten(1)
+    peak, where = power.max(1)
+    # Chance takes about one cell in a thousand this far above the mean, which varies more with few cells.
+    level = (1.1 + 8 / count) * (math.log(power.shape[1]) + 7.5) * true_median(power.mean(1), 0)
+    return (peak > level) & (peak >= peak.topk(count // 2).values[-1]), where

@@ -1,0 +1,95 @@
+"""The displaced phase centre antenna, fixed and adaptive."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.autoregression import run_starts
+from torchstap.detection.detector import missing_pulses
+from torchstap.detection.post_doppler import staggered_filters
+from torchstap.detection.reduced import ReducedDimensionAMF, Steering, chebyshev_taper
+from torchstap.model import InputError, divide_out, squared_magnitude, steering
+from torchstap.model.checks import check_count, check_flag, check_number, check_positive
+
+# The slopes that the fixed form tries lie this far apart, up to half the array.
+SLOPE_STEP = 0.01
+
+
+@dataclass
+class DPCA(ReducedDimensionAMF):
+    """Cancels clutter between neighbouring pulses, and then filters in Doppler.
+
+    On a ridge of slope β, a pulse repeats the one before it, β elements further along the array. The fixed form
+    subtracts the two, so it needs a calibrated, side-looking array. The adaptive form is pre-Doppler STAP:
+    its weights come from the covariance of `pulses` pulses in a row, whatever their Doppler. In both, the
+    statistic is the output's power over its mean in the training cells.
+
+    Args:
+        adaptive: Which form.
+        pulses: In the adaptive canceller. The fixed one has two.
+        slope: β, for the fixed form. None takes the one that cancels the training cells best. A fraction of
+            an element is interpolated.
+        taper_db: The sidelobes of a Chebyshev taper along the pulses, and in the fixed form along the array.
+    """
+
+    adaptive: bool = True
+    pulses: int = 3
+    slope: float | None = None
+    taper_db: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flag("adaptive", self.adaptive)
+        check_count("pulses", self.pulses, 2)
+        if self.slope is not None:
+            check_number("slope", self.slope)
+        if self.taper_db is not None:
+            check_positive("taper_db", self.taper_db)
+
+    def filters(self, doppler: Tensor, pulses: int, live: Tensor | None) -> Tensor:
+        count = self.pulses if self.adaptive else 2
+        if count > pulses:
+            raise InputError(f"the canceller needs {count} pulses, and there are {pulses}")
+        return staggered_filters(doppler, pulses, count, self.taper_db, live)
+
+    def basis(self, doppler: Tensor, pulses: int, live: Tensor | None) -> Tensor:
+        """The canceller's weights belong to the staggered filters as they are."""
+        filters = self.filters(doppler, pulses, live)
+        return filters / torch.linalg.vector_norm(filters, dim=2, keepdim=True)
+
+    def adapt(self, training: Tensor, covariance: Tensor, steer: Steering, loading: float) -> Tensor:
+        elements = training.shape[2]
+        length = covariance.shape[1] // elements
+        runs = training.to(covariance).unfold(1, length, 1).mT
+        runs = runs[:, run_starts(training.shape[1], length, missing_pulses(training))].flatten(2).flatten(0, 1)
+        pooled = runs.mT @ runs.conj() / len(runs)
+        if self.adaptive:
+            weights = self.solve((pooled + loading * torch.eye(len(pooled), device=pooled.device))[None], steer.vectors)
+        else:
+            weights = self._fixed_weights(pooled, steer).expand_as(steer.vectors)
+        return (
+            weights * torch.linalg.vecdot(weights, covariance @ weights, dim=1).real.clamp_min(1e-300).rsqrt()[:, None]
+        )
+
+    def _fixed_weights(self, pooled: Tensor, steer: Steering) -> Tensor:
+        """(2M, S), on the earlier pulse and then the later."""
+        elements, gain = len(steer.gain_phase), steer.gain_phase.conj().repeat(2)
+        reach = min(4, elements // 2)
+        steps = torch.arange(-round(reach / SLOPE_STEP), round(reach / SLOPE_STEP) + 1, dtype=torch.float64)
+        slopes = (steps * SLOPE_STEP if self.slope is None else steps.new_tensor([self.slope])).to(pooled.device)
+        place = torch.arange(elements, device=pooled.device)
+        shifted = place + slopes[:, None].round(decimals=9)
+        # Only elements whose partner lies within the array, and neither of them dead, take part.
+        live = (steer.gain_phase != 0).double()
+        partners = (live[side.long().clamp(0, elements - 1)] for side in (shifted.floor(), shifted.ceil()))
+        usable = (shifted >= 0) * (shifted <= elements - 1) * live * next(partners) * next(partners)
+        earlier = -torch.sinc(shifted[..., None] - place) * usable[..., None]
+        cancellers = divide_out(torch.cat([earlier, torch.diag_embed(usable)], 2).to(pooled), gain)
+        left = ((cancellers.conj() @ pooled) * cancellers).real.sum((1, 2)) / squared_magnitude(cancellers).sum((1, 2))
+        best = int(left.nan_to_num(torch.inf).argmin())
+        if not usable[best].any():
+            raise InputError(f"a slope of {slopes[best]:g} leaves no pair of live elements to subtract")
+        first, last = usable[best].nonzero().flatten()[[0, -1]].tolist()
+        taper = torch.nn.functional.pad(chebyshev_taper(last - first + 1, self.taper_db), (first, elements - 1 - last))
+        return cancellers[best].T @ (steering(steer.spatial, elements) * taper.to(pooled.device)).T

@@ -1,0 +1,147 @@
+"""Where a return lies between the grid points, how strong it is, and what is left of its cell without it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.matched import Grid, Levelling, output_power, whiten
+from torchstap.detection.precision import Precision, quadratic_form
+from torchstap.detection.windows import true_median
+from torchstap.model import squared_magnitude, steering, wrap
+
+# The spacing of the 3 × 3 points of each round of the search, in resolution cells.
+STEPS = (0.25, 0.2, 0.06, 0.01)
+MOST_RETURNS = 12
+# A return this far below another at its Doppler is taken for an error of the array's response.
+MISMATCH = 10 ** (-12 / 10)
+# No receiver is linear enough to tell a return this far below the strongest of its cell.
+DYNAMIC_RANGE = 1e-6
+
+
+class Returns(NamedTuple):
+    """Point returns, each field (P,).
+
+    Attributes:
+        doppler: Normalised.
+        spatial: Normalised.
+        power: The filter's output, over that of the interference.
+        snr: Per element and pulse.
+    """
+
+    doppler: Tensor
+    spatial: Tensor
+    power: Tensor
+    snr: Tensor
+
+
+def refine(solved: Tensor, gain_lags: Tensor, gain_phase: Tensor, doppler: Tensor, spatial: Tensor) -> Returns:
+    """Climb to the maximum of the likelihood, |sᴴQx|² / sᴴQs, from each of P starting points.
+
+    Args:
+        solved: Qx, (P, N, M).
+        gain_lags: Of each Q, (P, n, M, M).
+        gain_phase: c, (M,).
+        doppler: (P,).
+        spatial: (P,).
+    """
+    pulses, elements = solved.shape[1:]
+    offsets, each = torch.arange(-1.0, 2, device=solved.device), torch.arange(len(solved), device=solved.device)
+    centre = torch.stack([doppler, spatial], 1).double()
+    # A single pulse or element says nothing about its frequency.
+    cell = centre.new_tensor([(size > 1) / size for size in (pulses, elements)])
+    best = centre.new_full((len(solved), 4), -1.0)
+    for step in (*STEPS, 0):
+        dopplers, spatials = (centre[..., None] + step * cell[:, None] * offsets).unbind(1)
+        across = gain_phase * steering(spatials, elements)
+        gain = quadratic_form(gain_lags, dopplers, across)
+        power = squared_magnitude(steering(dopplers, pulses).conj() @ solved @ across.mH) / gain
+        highest = power.flatten(1).argmax(1)
+        row, column = highest // 3, highest % 3
+        peak = power[each, row, column]
+        found = torch.stack([dopplers[each, row], spatials[each, column], peak, peak / gain[each, row, column]], 1)
+        best = torch.where((peak > best[:, 2])[:, None], found, best)
+        move, concave = _newton(power.clamp_min(1e-300).log())
+        centre = torch.where(concave[:, None], centre + step * cell * move.clamp(-1, 1), best[:, :2])
+    return Returns(wrap(best[:, 0]), wrap(best[:, 1]), best[:, 2], best[:, 3])
+
+
+def _newton(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The top (P, 2) of the paraboloid through `values` (P, 3, 3), in steps from the middle, and whether it has one."""
+    down, along = (values[:, 2, 1] - values[:, 0, 1]) / 2, (values[:, 1, 2] - values[:, 1, 0]) / 2
+    first = 2 * values[:, 1, 1] - values[:, 0, 1] - values[:, 2, 1]
+    second = 2 * values[:, 1, 1] - values[:, 1, 0] - values[:, 1, 2]
+    mixed = (values[:, 0, 2] + values[:, 2, 0] - values[:, 0, 0] - values[:, 2, 2]) / 4
+    determinant = first * second - mixed.square()
+    move = torch.stack([second * down - mixed * along, first * along - mixed * down], 1) / determinant[:, None]
+    return move, (first > 0) & (determinant > 0)
+
+
+def separate(
+    cell: Tensor, precision: Precision, floor: float, levelling: Levelling, grid: Grid, level: float
+) -> Iterator[Returns]:
+    """The returns of `cell` (N, M) with an output above `level`, one at a time and strongest first.
+
+    Each is fitted and taken out before the next is sought, and its sidelobes go with it. Its true steering
+    vector is never quite the assumed one. What that leaves at its Doppler is taken out on all elements, and what it
+    leaves at its angle raises the level there.
+
+    Args:
+        cell: Of unit noise power.
+        precision: One Q.
+        floor: As for `whiten`.
+        levelling: As for `output_power`.
+        grid: One that covers every Doppler and angle.
+        level: A power.
+    """
+    pulses, elements = cell.shape
+    residual, basis, spoilt = cell[None, None], [], []
+    found: list[Returns] = []
+    for _ in range(MOST_RETURNS):
+        whitened = whiten(precision, residual, floor)
+        power = output_power(whitened, grid, levelling, torch.complex128)[0, 0]
+        margin = power / (true_median(power, 0) / 2).clamp_min(1) if found else power
+        row, column = divmod(int(margin.argmax()), len(grid.spatial))
+        start = grid.doppler[row, None], grid.spatial[column, None]
+        one = refine(whitened.solved[0], precision.gain_lags, grid.gain_phase, *start)
+        plain = squared_magnitude(grid.correlate(whitened.solved)[0, 0, row, column])
+        plain = plain / quadratic_form(precision.gain_lags, start[0], grid.across[column, None])[0, 0]
+        one = one._replace(power=one.power * power[row, column] / plain)
+        if not one.power * margin[row, column] / power[row, column] > level:
+            return
+        if found and one.power < DYNAMIC_RANGE * found[0].power:
+            return
+        near = [i for i, other in enumerate(found) if wrap(other.doppler - one.doppler).abs() < 1 / pulses]
+        parent = next((i for i in near if one.power < MISMATCH * found[i].power), None)
+        if parent is None or parent in spoilt:
+            basis.append(_neighbourhood(one, pulses, grid.gain_phase))
+        else:
+            spoilt.append(parent)
+            each_element = torch.eye(elements, dtype=basis[0].dtype, device=cell.device)
+            basis.append(
+                (_with_slope(found[parent].doppler, pulses)[:, None, :, None] * each_element[:, None]).flatten(0, 1)
+            )
+        if parent is None:
+            found.append(one)
+            yield one
+        residual = _without(cell, torch.cat(basis), precision)[None, None]
+
+
+def _with_slope(frequency: Tensor, length: int) -> Tensor:
+    """(2, length): a steering vector, and the direction in which it moves with its frequency."""
+    vector = steering(frequency, length)
+    return torch.cat([vector, vector * torch.linspace(-1, 1, length, device=vector.device)])
+
+
+def _neighbourhood(one: Returns, pulses: int, gain_phase: Tensor) -> Tensor:
+    """(3, N, M): a steering vector and its two slopes, so that a small error of position leaves nothing."""
+    along, across = _with_slope(one.doppler, pulses), gain_phase * _with_slope(one.spatial, len(gain_phase))
+    return along[[0, 1, 0], :, None] * across[[0, 0, 1], None]
+
+
+def _without(cell: Tensor, basis: Tensor, precision: Precision) -> Tensor:
+    """`cell` less its best fit by the `basis` (P, N, M), which may be redundant."""
+    vectors, solved = basis.flatten(1), precision(basis[None])[0].flatten(1)
+    inverse = torch.linalg.pinv(solved.conj() @ vectors.T, rtol=1e-12, hermitian=True)
+    return cell - ((inverse @ (solved.conj() @ cell.flatten().to(solved))) @ vectors).view(cell.shape)

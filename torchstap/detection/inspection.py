@@ -1,0 +1,231 @@
+"""The first stage of `detect`: what is wrong with a cube, found once for the CPI and mended where it can be."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.detection import damage
+from torchstap.detection.censoring import target_cells
+from torchstap.detection.pulse_phases import estimate_pulse_phases
+from torchstap.detection.windows import ADJACENT, Neighbours
+from torchstap.io import estimate_noise_power
+from torchstap.io.clipping import clipped_share
+from torchstap.model import InputError, divide_out, squared_magnitude
+from torchstap.model.checks import check_complex, check_finite
+from torchstap.model.execution import full_precision
+from torchstap.solvers.channels import find_dead_channels
+
+# A range cell with less than this share of the noise power holds no measurement.
+BLANK_POWER = 1e-3
+# Samples to a resolution cell from which neighbouring cells no longer count as independent.
+OVERSAMPLED = 1.7
+# A smaller share of clipped values does no harm that shows.
+CLIPPED = 1e-4
+
+
+class Finding(NamedTuple):
+    """Something that is wrong with a cube.
+
+    Attributes:
+        kind: "zero_cube", "blanked_cells", "lost_pulses", "interfered_pulses", "dead_channels", "clipping",
+            "oversampling" or "noise_power"; from later stages, "calibration" or "model".
+        value: The cells, pulses or channels, counted from 0, or a number.
+        message: The warning.
+    """
+
+    kind: str
+    value: list[int] | float
+    message: str
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """A cube made ready for detection.
+
+    Attributes:
+        cube: (K, N, M), the cells that hold data, with zeros in the pulses that are left out.
+        kept: (range,), true for those cells.
+        noise_power: As given, or else as estimated.
+        noise_floor: The estimate, or the given power if that is higher or the cube is too small.
+        gain_phase: (M,), the known calibration or ones, with zeros on dead channels.
+        pulse_phase: (N,), as estimated. `cube` still has them.
+        missing: The pulses that are left out.
+        neighbours: Which cells train which.
+        samples_per_cell: Range samples to a resolution cell.
+        findings: What a user should know.
+    """
+
+    cube: Tensor
+    kept: Tensor
+    noise_power: float
+    noise_floor: float
+    gain_phase: Tensor
+    pulse_phase: Tensor
+    missing: tuple[int, ...] = ()
+    neighbours: Neighbours = ADJACENT
+    samples_per_cell: float = 1.0
+    findings: tuple[Finding, ...] = ()
+
+
+@torch.no_grad()
+def inspect_cube(
+    cube: Tensor, noise_power: float | None = None, gain_phase: Tensor | None = None, clipped: float | None = None
+) -> Inspection:
+    """Look `cube` (range, N, M) over.
+
+    Args:
+        cube: Pulse-compressed.
+        noise_power: If known. It is then only checked against the estimate.
+        gain_phase: A known calibration (M,).
+        clipped: The `clipped_share` of the samples before compression, if they were at hand.
+    """
+    check_finite("cube", check_cube(cube))
+    cube, known = cube.resolve_conj(), _known_calibration(gain_phase, cube)
+    kept, unturned = (cube != 0).flatten(1).any(1), torch.ones_like(cube[0, :, 0])
+    if not kept.any():
+        finding = Finding("zero_cube", 0.0, "the cube is all zero")
+        return Inspection(cube, ~kept, noise_power or 1.0, noise_power or 1.0, known, unturned, findings=(finding,))
+    with full_precision(cube.device):
+        findings = _clipping(clipped_share(cube) if clipped is None else clipped)
+        lost, kept = _lost_pulses(cube, kept)
+        samples, spacing = range_sampling(_blanked(cube[kept], lost), lost)
+        interfered, pulse_phase = _interfered_pulses(_heard(_blanked(cube[kept][::spacing], lost)), lost)
+        missing, pulse_phase = tuple(sorted(lost + interfered)), pulse_phase.to(cube)
+        cube = _blanked(cube, missing)
+        steady = cube * pulse_phase.conj()[:, None]
+
+        estimate = noise_estimate(steady[kept][::spacing], noise_power)
+        noise_power, floor = noise_power or estimate, max(noise_power or 0, estimate)
+        power = squared_magnitude(steady / math.sqrt(noise_power)).mean((1, 2))
+        doubts = _doubt_noise_power(noise_power, estimate, power[kept].median().item())
+        kept = kept & (power > BLANK_POWER * power[kept].median().clamp_max(1))
+        steady = steady[kept] / math.sqrt(noise_power)
+        dead = find_dead_channels(divide_out(steady[::spacing], known), (steady != 0).any(2).any(0)) & (known != 0)
+        steady = steady * ((known * ~dead != 0) * math.sqrt(noise_power / floor))
+        neighbours = Neighbours(spacing, target_cells(steady, missing, spacing))
+    findings += doubts + _left_out(kept, lost, interfered, dead) + _oversampling(samples)
+    cells = cube if kept.all() else cube[kept]
+    return Inspection(
+        cells, kept, noise_power, floor, known * ~dead, pulse_phase, missing, neighbours, samples, tuple(findings)
+    )
+
+
+def check_cube(cube: object) -> Tensor:
+    """Return `cube`, one complex CPI."""
+    cube = check_complex("cube", cube, "(range, pulse, element)", (None, None, None))
+    if cube.ndim != 3:
+        raise InputError(f"cube has shape {tuple(cube.shape)}; expected (range, pulse, element), one CPI at a time")
+    return cube
+
+
+def _known_calibration(gain_phase: Tensor | None, cube: Tensor) -> Tensor:
+    if gain_phase is None:
+        return torch.ones_like(cube[0, 0])
+    check_finite("gain_phase", check_complex("gain_phase", gain_phase, "(element,)", (cube.shape[-1],)))
+    if gain_phase.ndim != 1:
+        raise InputError(f"gain_phase has shape {tuple(gain_phase.shape)}; expected {(cube.shape[-1],)}")
+    if not gain_phase.any():
+        raise InputError("gain_phase is zero on every channel, which leaves nothing to fit")
+    return gain_phase.to(cube)
+
+
+def range_sampling(cells: Tensor, missing: tuple[int, ...]) -> tuple[float, int]:
+    """The samples to a resolution cell of `cells` (K, N, M), and the spacing that makes them independent."""
+    samples = damage.samples_per_cell(_heard(cells), missing) if cells.any() else 1.0
+    return samples, round(samples) if samples >= OVERSAMPLED else 1
+
+
+def _heard(cells: Tensor) -> Tensor:
+    """Without the channels that hold only zeros."""
+    return cells[..., (cells != 0).any(0).any(0)]
+
+
+def _blanked(cube: Tensor, pulses: tuple[int, ...]) -> Tensor:
+    return cube.index_fill(1, torch.tensor(pulses, device=cube.device), 0) if pulses else cube
+
+
+def _lost_pulses(cube: Tensor, kept: Tensor) -> tuple[tuple[int, ...], Tensor]:
+    """The pulses to leave out, and the cells to keep.
+
+    Leaving out a pulse costs every cell a little, and leaving out a cell loses its targets. So the pulses
+    with most holes go, up to a quarter of them, and then the cells that still have one.
+    """
+    holes = damage.find_holes(cube)
+    counts = holes.sum(0)
+    lost = 2 * counts > kept.sum()
+    lost[counts.argsort(descending=True, stable=True)[: len(counts) // 4]] = True
+    lost = lost & (counts > 0) | ~(cube != 0).any(2).any(0)
+    whole = kept & ~(holes & ~lost).any(1)
+    if lost.all() or not whole.any():
+        raise InputError("every range cell of the cube has pulses that hold only zeros; check the order of the axes")
+    return tuple(lost.nonzero().flatten().tolist()), whole
+
+
+def _interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, ...], Tensor]:
+    """Those pulses, and the phases (N,) of all. A wrong phase would pass for interference, so they go together."""
+    found: tuple[int, ...] = ()
+    while True:
+        missing = tuple(sorted(lost + found))
+        pulse_phase = estimate_pulse_phases(cells, missing)
+        room = len(found) < cells.shape[1] // 3
+        pulse = damage.find_interfered_pulse(cells * pulse_phase.conj().to(cells)[:, None], missing) if room else None
+        if pulse is None:
+            return tuple(sorted(found)), pulse_phase
+        found, cells = (*found, pulse), _blanked(cells, (pulse,))
+
+
+def noise_estimate(cells: Tensor, given: float | None) -> float:
+    """`estimate_noise_power`, or for cells too few to tell, the `given` power."""
+    try:
+        return estimate_noise_power(cells)
+    except InputError:
+        if given is None:
+            raise
+        return given
+
+
+def _doubt_noise_power(noise_power: float, estimate: float, typical: float) -> list[Finding]:
+    """A finding if `noise_power` is plainly in other units. `typical` is a cell's power over it."""
+    floor = estimate / noise_power
+    advice = f"times noise_power ({noise_power:g}), so %s; give the noise power in the data's units"
+    messages = {
+        f"the data's power is only {typical:.1e} {advice % 'targets are missed'}": typical < 0.25,
+        f"the data's noise floor is {floor:.1e} {advice % 'noise is taken for targets'}": floor > 10,
+    }
+    return [Finding("noise_power", estimate, text) for text, holds in messages.items() if holds]
+
+
+def _left_out(kept: Tensor, lost: tuple[int, ...], interfered: tuple[int, ...], dead: Tensor) -> list[Finding]:
+    """Blanked cells would pass for quiet training cells and raise false alarms beside them."""
+    blank, channels = ((mask.nonzero().flatten().tolist()) for mask in (~kept, dead))
+    span = f"between {min(blank, default=0)} and {max(blank, default=0)}"
+    findings = [
+        Finding("blanked_cells", blank, f"{len(blank)} blanked range cells, {span}, are skipped"),
+        Finding("lost_pulses", list(lost), f"lost pulses {list(lost)} (counted from 0) are left out"),
+        Finding(
+            "interfered_pulses",
+            list(interfered),
+            f"pulses {list(interfered)} (counted from 0) hold interference that the others do not, and are left out",
+        ),
+        Finding("dead_channels", channels, f"dead or very weak channels {channels} (counted from 0) are left out"),
+    ]
+    return [finding for finding in findings if finding.value]
+
+
+def _clipping(share: float) -> list[Finding]:
+    message = (
+        f"clipping: {100 * share:.2g}% of the I and Q values lie at the converter's limits, which spreads clutter over "
+        "all Dopplers and angles; expect false alarms and missed targets, and record with less gain"
+    )
+    return [Finding("clipping", share, message)] if share >= CLIPPED else []
+
+
+def _oversampling(samples: float) -> list[Finding]:
+    message = (
+        f"range is oversampled, with about {samples:.1f} samples to a resolution cell; guard and training cells "
+        f"are spaced {round(samples)} apart where the detector needs it and the cube allows"
+    )
+    return [Finding("oversampling", samples, message)] if samples >= OVERSAMPLED else []

@@ -1,0 +1,175 @@
+"""The parametric adaptive matched filter."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.background import (
+    Background,
+    Choice,
+    Model,
+    Trial,
+    assess,
+    autoregressions,
+    choose,
+    filter_weights,
+)
+from torchstap.detection.censoring import target_cells
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels, missing_pulses
+from torchstap.detection.inspection import noise_estimate, range_sampling
+from torchstap.detection.matched import Grid, output_power, whiten
+from torchstap.detection.pulse_phases import estimate_pulse_phases
+from torchstap.detection.thresholds import order_statistic_thresholds
+from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, spread_out, training_indices
+from torchstap.model.checks import check_count, check_flag, check_number
+from torchstap.simulation import Simulation
+from torchstap.solvers import Solver
+
+# With these the filter loses about 0.5 dB. More would reach further along range for little.
+USUAL_TRAINING_CELLS = 30
+# The samples in the cells that choose the model, and the most groups of cells that they come from.
+HELD_OUT_SAMPLES, MOST_HELD_OUT_GROUPS = 50_000, 12
+FOLDS = 5
+
+
+@dataclass
+class ParametricAMF(Detector):
+    """|sᴴR⁻¹x|² / sᴴR⁻¹s, with R from a multichannel autoregression over the pulses. It forms no NM × NM matrix.
+
+    Training cells that hold a target are passed over, neighbouring cells share a filter, and a cell with more
+    clutter than its training cells is levelled (`output_power`). The steering vectors are those of the known
+    calibration, or of an ideal array.
+
+    Args:
+        training_cells: None takes 30, or more for a wide array with few pulses, or as many as the cube has.
+        order: Of the autoregression. None chooses it by the SINR of held-out cells.
+        calibrate_pulses: Estimate and remove one phase for each pulse.
+        tail: As for `AMF`. None estimates it from the cube.
+    """
+
+    training_cells: Any = None
+    order: int | None = None
+    calibrate_pulses: bool = True
+    tail: float | None = None
+
+    uses_solver: ClassVar[bool] = False
+    linear: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.order is not None:
+            check_count("order", self.order, 0)
+        check_flag("calibrate_pulses", self.calibrate_pulses)
+        if self.tail is not None:
+            check_number("tail", self.tail, 0, 1)
+
+    def sized(self, pulses: int, elements: int, range_cells: int | None = None) -> Self:
+        if self.training_cells is not None:
+            return self
+        # Eight runs of three pulses for each row of their covariance.
+        wanted = max(USUAL_TRAINING_CELLS, math.ceil(8 * min(3, pulses) * elements / max(pulses - 2, 1)))
+        room = wanted if range_cells is None else max(1, range_cells - self.guard_cells - 1)
+        return replace(self, training_cells=min(wanted, room))
+
+    def calibration(self, cells: Tensor, known: Tensor) -> Tensor:
+        """c (M,) from `cells` (K, N, M) of unit noise power and a `known` calibration."""
+        return known
+
+    def other_models(self, shape: tuple[int, ...], gain_phase: Tensor, missing: tuple[int, ...]) -> list[Model]:
+        """What competes with the autoregressions for training cells of the `shape` (K, N, M)."""
+        return []
+
+    def fit(
+        self, cube: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor, neighbours: Neighbours = ADJACENT
+    ) -> Background:
+        """Calibrate and choose the model, once for `cube` (range, N, M). The arguments are those of `Inspection`."""
+        count, pulses, elements = cube.shape
+        wanted, missing = self.sized(pulses, elements, count).training_cells, missing_pulses(cube)
+        pulse_phase = pulse_phase if self.calibrate_pulses else torch.ones_like(pulse_phase)
+        cells = _steadied(cube, noise_floor, known, pulse_phase)
+        avoid = target_cells(cells, missing, neighbours.spacing) if neighbours.avoid is None else neighbours.avoid
+        shared = shared_cells(count, wanted, self.guard_cells)
+        training = training_indices(count, wanted, self.guard_cells, neighbours._replace(avoid=avoid), shared)
+        tested = torch.arange(len(training) * shared, device=cube.device).clamp_max(count - 1).view(-1, shared)
+        training, gain_phase = training.to(cube.device), self.calibration(cells[~avoid], known)
+
+        some = spread_out(len(tested), min(MOST_HELD_OUT_GROUPS, -(-HELD_OUT_SAMPLES // (shared * pulses * elements))))
+        counted = ~avoid[tested[some]]
+        trial = Trial(cells[training[some]], cells[tested[some]], counted | ~counted.any(), gain_phase)
+        others = self.other_models((wanted, pulses, elements), gain_phase, missing)
+        choice = choose(autoregressions(pulses, elements, missing, self.order), others, trial)
+        return Background(cells, noise_floor, gain_phase, pulse_phase, choice, tested, training)
+
+    def _phase_and_floor(self, cells: Tensor, known: Tensor, noise_power: float) -> tuple[Tensor, float]:
+        """What `detect` takes from its inspection."""
+        phase = torch.ones_like(cells[0, :, 0])
+        if self.calibrate_pulses:
+            phase = estimate_pulse_phases(cells[..., known != 0], missing_pulses(cells)).to(cells)
+        return phase, max(noise_power, noise_estimate(cells * phase.conj()[:, None], noise_power))
+
+    def scan(
+        self,
+        solver: Solver,
+        cube: Tensor,
+        gain_phase: Tensor | None,
+        truth: Simulation | None = None,
+        neighbours: Neighbours = ADJACENT,
+    ) -> Iterator[Scores]:
+        known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
+        if neighbours is ADJACENT:
+            neighbours = Neighbours(range_sampling(cube, missing_pulses(cube))[1])
+        phase, noise_floor = self._phase_and_floor(cube[:: neighbours.spacing], known, solver.noise_power)
+        return self.scan_background(self.fit(cube, noise_floor, known, phase, neighbours), solver.dictionary.doppler)
+
+    def scan_background(self, background: Background, doppler: Tensor) -> Iterator[Scores]:
+        """`scan` after `fit`, on a dictionary's Doppler grid."""
+        cells, gain_phase = background.cells, background.gain_phase
+        grid = Grid(doppler.to(cells.device), self.looks_for(cells.shape[2]).to(cells.device), gain_phase, True)
+        remaining, groups = len(cells), torch.arange(len(background.tested), device=cells.device)
+        for _, whitened in background.whitened(groups, len(grid.doppler) * len(grid.spatial)):
+            power = output_power(whitened, grid, background.choice.levelling, cells.dtype).flatten(0, 1)[:remaining]
+            remaining -= len(power)
+            yield Scores(power.log10_().mul_(10)[:, None], gain_phase.expand(len(power), -1))
+
+    def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
+        """Each window by itself, from its training cells alone. They take turns at being held out."""
+        parts = zip(windows.cells, windows.training, calibration_of(windows), strict=True)
+        scored = [self._score_window(*part, solver.noise_power, doppler, spatial) for part in parts]
+        return Scores(*(torch.stack(field) for field in zip(*scored, strict=True)))
+
+    def _score_window(
+        self, tested: Tensor, training: Tensor, known: Tensor, noise_power: float, doppler: Tensor, spatial: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        missing = missing_pulses(training)
+        phase, noise_floor = self._phase_and_floor(training, known, noise_power)
+        cells, training = (_steadied(part, noise_floor, known, phase) for part in (tested, training))
+        training = training[~target_cells(training, missing)]
+        gain_phase = self.calibration(training, known)
+        model, levelling, _ = self._cross_validated(training, gain_phase, missing)
+        whitened = whiten(model(training[None]), cells[None], model.floor)
+        power = output_power(whitened, Grid(doppler, spatial, gain_phase), levelling, cells.dtype)[0]
+        weights = filter_weights(whitened.precision, gain_phase, doppler, spatial) * phase[:, None]
+        return decibels(power), gain_phase, (weights / math.sqrt(noise_floor)).to(cells)
+
+    def _cross_validated(self, cells: Tensor, gain_phase: Tensor, missing: tuple[int, ...]) -> Choice:
+        count, pulses, elements = cells.shape
+        orders = autoregressions(pulses, elements, missing, self.order)
+        others, folds = self.other_models(cells.shape, gain_phase, missing), min(FOLDS, count)
+        size, index = count // folds, torch.arange(count, device=cells.device)
+        turns = cells[torch.stack([index.roll(-fold * size) for fold in range(folds)])]
+        counted = torch.ones_like(turns[:, :size, 0, 0], dtype=torch.bool)
+        if count == 1:  # Nothing can be held out, so take the model that needs least.
+            return assess((others or orders[:2])[-1], Trial(turns, turns, counted, gain_phase))
+        return choose(orders, others, Trial(turns[:, size:], turns[:, :size], counted, gain_phase))
+
+    def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
+        return order_statistic_thresholds(statistic_db, self.pfa, self.tail)
+
+
+def _steadied(cells: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor) -> Tensor:
+    """As `Background.cells` are."""
+    return cells * (pulse_phase.conj()[:, None] * (known != 0) / math.sqrt(noise_floor))

@@ -1,0 +1,143 @@
+"""The inverse Q of an interference covariance, in a form that a long CPI can afford."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchstap.model import InputError, steering
+
+
+@dataclass(frozen=True)
+class Precision:
+    """G inverse covariances of snapshots of N pulses on M elements, in complex128.
+
+    The inverse of an autoregression of order p is banded, and its rows repeat. That of 2p + 1 pulses then
+    stands for any longer CPI: the first and last p block rows serve the ends, and the middle one the rest.
+
+    Attributes:
+        matrix: (G, n, M, n, M), with n = N or n = 2p + 1.
+        pulses: N.
+        missing: Pulses to leave out, where `matrix` does not already.
+    """
+
+    matrix: Tensor
+    pulses: int
+    missing: tuple[int, ...] = ()
+
+    @classmethod
+    def of_covariance(cls, covariance: Tensor, pulses: int) -> "Precision":
+        """From whole covariances (G, NM, NM)."""
+        factor = cholesky(covariance)
+        shape = (len(factor), pulses, factor.shape[1] // pulses, pulses, -1)
+        return cls(torch.cholesky_inverse(factor).reshape(shape), pulses)
+
+    def __getitem__(self, index: slice | Tensor) -> "Precision":
+        return replace(self, matrix=self.matrix[index])
+
+    @property
+    def banded(self) -> bool:
+        return self.matrix.shape[1] < self.pulses
+
+    def without(self, missing: tuple[int, ...]) -> "Precision":
+        """The precision of the other pulses alone, which is a Schur complement."""
+        if not missing:
+            return self
+        masked = replace(self, missing=missing)
+        if self.banded:
+            return masked
+        rows = self.matrix[:, list(missing)].flatten(1, 2).flatten(2)
+        half = torch.linalg.solve_triangular(masked._gap_factor, rows, upper=False)
+        return replace(masked, matrix=self.matrix - (half.mH @ half).view(self.matrix.shape), missing=())
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Qx for snapshots (G, T, N, M). Missing pulses are first set to what the others predict."""
+        x = x.to(self.matrix)
+        if self.missing:
+            gaps = self._product(x)[:, :, list(self.missing)]
+            excess = torch.cholesky_solve(gaps.flatten(2).mT, self._gap_factor).mT.reshape(gaps.shape)
+            x = x.index_add(2, torch.tensor(self.missing, device=x.device), -excess)
+        return self._product(x)
+
+    def _product(self, x: Tensor) -> Tensor:
+        def times(rows: Tensor, samples: Tensor) -> Tensor:
+            return (samples.flatten(2) @ rows.flatten(1, 2).flatten(2).mT).unflatten(2, rows.shape[1:3])
+
+        if not self.banded:
+            return times(self.matrix, x)
+        length = self.matrix.shape[1]
+        order, inner = length // 2, self.pulses - length + 1
+        # Shifting the rows of all snapshots at once wastes only those that straddle two of them.
+        flat = x.flatten(1, 2)
+        middle = torch.zeros_like(flat)
+        for lag in range(length):
+            rows = flat.shape[1] - length + 1
+            for group, matrix in enumerate(self.matrix[:, order, :, lag]):
+                middle[group, :rows].addmm_(flat[group, lag : lag + rows], matrix.T)
+        head, tail = (
+            times(self.matrix[:, :order], x[:, :, :length]),
+            times(self.matrix[:, order + 1 :], x[:, :, -length:]),
+        )
+        return torch.cat([head, middle.view(x.shape)[:, :, :inner], tail], 2)
+
+    def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """(G, ..., M, M), the blocks of Q for pairs of pulses (...), whether they are missing or not."""
+        length = self.matrix.shape[1]
+        first = (rows - length // 2).clamp(0, self.pulses - length)
+        inside = (columns >= first) & (columns < first + length)
+        found = self.matrix.transpose(2, 3)[:, rows - first, (columns - first).clamp(0, length - 1)]
+        return found * inside[..., None, None]
+
+    @cached_property
+    def _gap_factor(self) -> Tensor:
+        missing = torch.tensor(self.missing, device=self.matrix.device)
+        return cholesky(self.blocks(missing[:, None], missing).transpose(2, 3).flatten(1, 2).flatten(2))
+
+    @cached_property
+    def _counted(self) -> Tensor:
+        """`matrix`, each row times the number of pulses that it serves. A missing pulse counts against them all."""
+        length = self.matrix.shape[1]
+        counts = torch.ones(length, dtype=torch.float64, device=self.matrix.device)
+        counts[length // 2] += self.pulses - length
+        return self.matrix * (counts * (1 - len(self.missing) / self.pulses))[:, None, None, None]
+
+    @cached_property
+    def gain_lags(self) -> Tensor:
+        """For `quadratic_form`, to give sᴴQs."""
+        return _lag_sums(self._counted)
+
+    @cached_property
+    def noise_lags(self) -> Tensor:
+        """For `quadratic_form`, to give ‖Qs‖², the white noise that the filter passes."""
+        rows, counted = (matrix.flatten(1, 2).flatten(2) for matrix in (self.matrix, self._counted))
+        return _lag_sums((rows.mH @ counted).view(self.matrix.shape))
+
+
+def quadratic_form(lags: Tensor, doppler: Tensor, across: Tensor) -> Tensor:
+    """sᴴAs (G, D, S) for the steering vectors at `doppler` (D,) or (G, D) with the array's responses `across`.
+
+    Args:
+        lags: (G, n, M, M), from `Precision`.
+        doppler: (D,) or (G, D).
+        across: (S, M) or (G, S, M).
+    """
+    by_beam = ((across.conj()[..., None, :, :] @ lags) * across[..., None, :, :]).sum(-1)
+    turns = steering(doppler, lags.shape[1])
+    form = torch.cat([turns.real, -turns.imag], -1) @ torch.cat([by_beam.real, by_beam.imag], 1)
+    return form.clamp_min(torch.finfo(torch.float32).tiny)
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if failed.any():
+        raise InputError("the covariance is singular: use more training cells, diagonal loading or complex128")
+    return factor
+
+
+def _lag_sums(matrix: Tensor) -> Tensor:
+    """(G, n, M, M): the sum of the blocks k above the diagonal and the adjoints of those k below."""
+    sums = [
+        matrix.diagonal(lag, 1, 3).sum(-1) + matrix.diagonal(-lag, 1, 3).sum(-1).mH for lag in range(matrix.shape[1])
+    ]
+    return torch.stack([sums[0] / 2, *sums[1:]], 1)

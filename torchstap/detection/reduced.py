@@ -1,0 +1,152 @@
+"""Reduced-dimension STAP: a fixed transform for each Doppler, and a small adaptive filter behind it."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.detector import BLOCK_BYTES, Detector, Scores, Windows, calibration_of, decibels
+from torchstap.detection.precision import cholesky
+from torchstap.detection.thresholds import order_statistic_thresholds
+from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, training_indices
+from torchstap.model import squared_magnitude, steering
+from torchstap.model.checks import check_number
+from torchstap.simulation import Simulation
+from torchstap.solvers import Solver
+from torchstap.solvers.channels import pulses_with_data
+
+
+def chebyshev_taper(length: int, sidelobe_db: float | None) -> Tensor:
+    """(length,) in float64, with sidelobes that far down, or uniform for None."""
+    from scipy.signal.windows import chebwin
+
+    if sidelobe_db is None:
+        return torch.ones(length, dtype=torch.float64)
+    with warnings.catch_warnings():  # Below 45 dB SciPy warns of a use that this is not.
+        warnings.simplefilter("ignore", UserWarning)
+        return torch.as_tensor(chebwin(length, sidelobe_db))
+
+
+class Steering(NamedTuple):
+    """The targets' `vectors` (D, JM, S) behind the filters, for the looks `spatial` (S,) and `gain_phase` (M,)."""
+
+    vectors: Tensor
+    spatial: Tensor
+    gain_phase: Tensor
+
+
+@dataclass
+class ReducedDimensionAMF(Detector):
+    """The AMF on J Doppler filters of every element. A subclass implements `filters`.
+
+    Args:
+        training_cells: None takes five for each of the JM degrees of freedom, or as many as the cube has.
+        loading: Diagonal loading, in units of the noise power.
+        tail: As for `AMF`. None estimates it from the cube.
+    """
+
+    training_cells: Any = None
+    loading: float = 3.0
+    tail: float | None = None
+
+    uses_solver: ClassVar[bool] = False
+    linear: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("loading", self.loading, 0)
+        if self.tail is not None:
+            check_number("tail", self.tail, 0, 1)
+
+    def filters(self, doppler: Tensor, pulses: int, live: Tensor | None) -> Tensor:
+        """(D, J, N) in complex128: the Doppler filters f, applied as fᴴx, with zeros outside the `live` pulses (N,)."""
+        raise NotImplementedError
+
+    def sized(self, pulses: int, elements: int, range_cells: int | None = None) -> Self:
+        if self.training_cells is not None:
+            return self
+        wanted = 5 * elements * self.filters(torch.zeros(1, dtype=torch.float64), pulses, None).shape[1]
+        room = wanted if range_cells is None else max(1, range_cells - self.guard_cells - 1)
+        return replace(self, training_cells=min(wanted, room))
+
+    def check(self, solver: Solver) -> None:
+        super().check(solver)
+        self.filters(torch.zeros(1, dtype=torch.float64), solver.dictionary.pulses, None)
+
+    def basis(self, doppler: Tensor, pulses: int, live: Tensor | None) -> Tensor:
+        """`filters` made orthonormal. That changes no adaptive filter, and keeps the noise white for the loading."""
+        return torch.linalg.qr(self.filters(doppler, pulses, live).mT).Q.mT
+
+    def adapt(self, training: Tensor, covariance: Tensor, steer: Steering, loading: float) -> Tensor:
+        """The weights (D, JM, S), given the `training` cells (K, N, M) and their loaded `covariance` (D, JM, JM)."""
+        return self.solve(covariance, steer.vectors)
+
+    @staticmethod
+    def solve(covariance: Tensor, vectors: Tensor) -> Tensor:
+        """R⁻¹s / √(sᴴR⁻¹s)."""
+        solved = torch.cholesky_solve(vectors, cholesky(covariance))
+        return solved * torch.linalg.vecdot(vectors, solved, dim=1).real.clamp_min(1e-300).rsqrt()[:, None]
+
+    def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
+        parts = []
+        for cells, training, gain_phase in zip(windows.cells, windows.training, calibration_of(windows), strict=True):
+            basis = self.basis(doppler, cells.shape[1], pulses_with_data(training))
+            steer = _steering(basis, doppler, spatial, gain_phase)
+            power, weights = self._filter(cells, training, basis, steer, solver.noise_power)
+            expanded = torch.einsum("djn,djms->dsnm", basis, weights.unflatten(1, (basis.shape[1], -1)))
+            parts.append((decibels(power).to(cells.real), gain_phase, expanded.to(cells)))
+        return Scores(*(torch.stack(field) for field in zip(*parts, strict=True)))
+
+    def scan(
+        self,
+        solver: Solver,
+        cube: Tensor,
+        gain_phase: Tensor | None,
+        truth: Simulation | None = None,
+        neighbours: Neighbours = ADJACENT,
+    ) -> Iterator[Scores]:
+        """Neighbouring cells share a filter, and the weights stay in the reduced space."""
+        (count, pulses, elements), device = cube.shape, cube.device
+        wanted = self.sized(pulses, elements, count).training_cells
+        shared = shared_cells(count, wanted, self.guard_cells)
+        training = training_indices(count, wanted, self.guard_cells, neighbours, shared).to(device)
+        doppler, spatial = solver.dictionary.doppler.to(device), self.looks_for(elements).to(device)
+        known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
+        basis = self.basis(doppler, pulses, pulses_with_data(cube))
+        rows = basis.shape[1] * elements
+        size = max(1, int(BLOCK_BYTES / 16 / (rows * (wanted + rows + len(spatial)))))
+        bands = [
+            (some, _steering(some, at, spatial, known))
+            for some, at in zip(basis.split(size), doppler.split(size), strict=True)
+        ]
+        for cells, indices in zip(cube.split(shared), training, strict=True):
+            power = torch.cat([self._filter(cells, cube[indices], *band, solver.noise_power)[0] for band in bands], 1)
+            yield Scores(decibels(power).to(cube.real)[:, None], known.expand(len(cells), -1))
+
+    def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
+        return order_statistic_thresholds(statistic_db, self.pfa, self.tail)
+
+    def _filter(
+        self, cells: Tensor, training: Tensor, basis: Tensor, steer: Steering, noise_power: float
+    ) -> tuple[Tensor, Tensor]:
+        """The output power (T, D, S) and the weights (D, JM, S)."""
+        outputs = _filtered(training, basis)
+        covariance = outputs @ outputs.mH / len(training)
+        covariance.diagonal(0, 1, 2).add_(self.loading * noise_power)
+        weights = self.adapt(training, covariance, steer, self.loading * noise_power)
+        return squared_magnitude(weights.mH @ _filtered(cells, basis)).permute(2, 0, 1), weights
+
+
+def _steering(basis: Tensor, doppler: Tensor, spatial: Tensor, gain_phase: Tensor) -> Steering:
+    along = torch.linalg.vecdot(basis, steering(doppler, basis.shape[2])[:, None])
+    across = gain_phase * steering(spatial, len(gain_phase))
+    return Steering((along[:, :, None, None] * across.T).flatten(1, 2), spatial, gain_phase)
+
+
+def _filtered(cells: Tensor, basis: Tensor) -> Tensor:
+    """(D, JM, K) from `cells` (K, N, M)."""
+    outputs = basis.conj().flatten(0, 1) @ cells.to(basis).permute(1, 2, 0).flatten(1)
+    return outputs.view(len(basis), -1, len(cells))

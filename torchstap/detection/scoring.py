@@ -1,0 +1,106 @@
+"""The third stage of `detect`: the statistic of every range cell, Doppler bin and look direction."""
+
+import inspect
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.amf import AMF
+from torchstap.detection.background import Background
+from torchstap.detection.detector import Detector, Scores, Windows
+from torchstap.detection.inspection import Finding, Inspection
+from torchstap.detection.parametric import ParametricAMF
+from torchstap.detection.windows import spread_out, training_indices, true_median
+from torchstap.model.progress import progress_bar
+from torchstap.simulation import Simulation
+from torchstap.solvers import Solver
+
+# A sparse covariance does not fit if held-out cells have this much more power than it predicts, in dB.
+MISFIT_DB = 6.0
+# A detector that builds no such covariance has it checked on a few cells, up to this many samples a snapshot.
+CHECKED_CELLS, LARGEST_CHECKED = 4, 1024
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A detector's output over the cells that hold data.
+
+    Attributes:
+        statistic_db: (K, D, S).
+        doppler: (D,).
+        looks: (S,).
+        gain_phase: (M,), the mean calibration over range.
+        position: (K, D, S, 2), from a detector that knows better than the tested frequencies.
+    """
+
+    statistic_db: Tensor
+    doppler: Tensor
+    looks: Tensor
+    gain_phase: Tensor
+    position: Tensor | None = None
+
+
+def score(
+    inspection: Inspection,
+    background: Background,
+    solver: Solver,
+    detector: Detector,
+    truth: Simulation | None = None,
+    progress: bool = False,
+) -> Survey:
+    cube = inspection.cube
+    doppler, looks = solver.dictionary.doppler.to(cube.device), detector.looks_for(cube.shape[2]).to(cube.device)
+    statistic = cube.real.new_empty(len(cube), len(doppler), len(looks))
+    gains, positions, done = [], [], 0
+    with progress_bar(progress, total=len(cube), desc="range cells") as bar:
+        for scores in _scan(inspection, background, solver, detector, truth):
+            statistic[done : done + len(scores.gain_phase)] = scores.statistic_db[:, 0]
+            gains.append(scores.gain_phase)
+            positions += [] if scores.position is None else [scores.position[:, 0]]
+            done += len(scores.gain_phase)
+            bar.update(len(scores.gain_phase))
+    return Survey(statistic, doppler, looks, torch.cat(gains).mean(0), torch.cat(positions) if positions else None)
+
+
+def _scan(
+    inspection: Inspection, background: Background, solver: Solver, detector: Detector, truth: Simulation | None
+) -> Iterator[Scores]:
+    if isinstance(detector, ParametricAMF):
+        return detector.scan_background(background, solver.dictionary.doppler)
+    truth = truth and replace(truth, levels=truth.levels[inspection.kept.to(truth.levels.device)])
+    # A user's own `scan` may not take the option.
+    takes = "neighbours" in inspect.signature(detector.scan).parameters
+    options = {"neighbours": inspection.neighbours} if takes else {}
+    return detector.scan(solver, inspection.cube, inspection.gain_phase, truth, **options)
+
+
+def windows_at(inspection: Inspection, detector: Detector, cells: Tensor) -> Windows:
+    """The windows with which `detector` scores the `cells` (B,)."""
+    cube = inspection.cube
+    indices = training_indices(len(cube), detector.training_cells, detector.guard_cells, inspection.neighbours)
+    return Windows(cube[cells, None], cube[indices.to(cube.device)[cells]], inspection.gain_phase)
+
+
+def doubt_model(inspection: Inspection, survey: Survey, solver: Solver, detector: Detector) -> list[Finding]:
+    """The AMF's output has unit mean where its covariance is right, and no cell trains its own filter."""
+    statistic = survey.statistic_db
+    if not detector.uses_solver or any(finding.kind in ("zero_cube", "noise_power") for finding in inspection.findings):
+        return []
+    if not isinstance(detector, AMF):
+        if inspection.cube[0].numel() > LARGEST_CHECKED:
+            return []
+        cells = torch.arange(len(statistic), device=statistic.device)[spread_out(len(statistic), CHECKED_CELLS)]
+        windows = windows_at(inspection, detector, cells)
+        statistic = (
+            AMF().score(solver, windows, survey.doppler, survey.looks[:: -(-len(survey.looks) // 4)]).statistic_db
+        )
+    excess = true_median(statistic.flatten(), 0).item() - 10 * math.log10(math.log(2))
+    message = (
+        f"the sparse model does not fit these data: it leaves {excess:.0f} dB more power in held-out cells than it "
+        "predicts, as coupling, position errors, phase noise or too low a noise_power would, and weak targets are "
+        "lost; use detector=auto"
+    )
+    return [Finding("model", excess, message)] if excess > MISFIT_DB else []

@@ -113,11 +113,11 @@ methods:
   staggered:
     solver: ${solvers.jie_adm}
     detector: ${detectors.post_doppler}
-    detector_options: {training_cells: 60}
+    detector_options: {training_cells: 60, bins: 4, taper_db: 30}  # the best in scripts/tune_baselines.py
   adjacent_bin:
     solver: ${solvers.jie_adm}
     detector: ${detectors.post_doppler}
-    detector_options: {training_cells: 60, staggered: false}
+    detector_options: {training_cells: 60, staggered: false, bins: 4, loading: 10}  # likewise
   adaptive_dpca:
     solver: ${solvers.jie_adm}
     detector: ${detectors.dpca}
@@ -125,4 +125,4 @@ methods:
   fixed_dpca:
     solver: ${solvers.jie_adm}
     detector: ${detectors.dpca}
-    detector_options: {training_cells: 60, adaptive: false}
+    detector_options: {training_cells: 60, adaptive: false, taper_db: 20}

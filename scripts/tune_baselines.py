@@ -31,6 +31,8 @@ if __name__ == "__main__":
         for values in itertools.product(*choices.values()):
             options = dict(zip(choices, values, strict=True))
             weights = kind(**options).score(solver, Windows(drawn.cube[:, :1], drawn.cube), doppler, look).weights
-            kept = output_sinr(weights[:, :, 0], steering, covariance).mean() / optimum_sinr(steering, covariance).mean()
+            kept = (
+                output_sinr(weights[:, :, 0], steering, covariance).mean() / optimum_sinr(steering, covariance).mean()
+            )
             rows.append(options | {"sinr_loss_db": round(10 * kept.log10().item(), 2)})
         print(name, pd.DataFrame(rows).nlargest(4, "sinr_loss_db").to_string(index=False), sep="\n")

@@ -3,7 +3,7 @@
 defaults:
   - override /study: false_alarms
 
-compare: [optimum, amf_pc, smi, iaa_amf, bp_amf, adm_amf, jie_adm_amf, base_amf, joint_amf, sbl_amf]
+compare: [optimum, amf_pc, smi, staggered, adaptive_dpca, adm_amf, jie_adm_amf, base_amf, joint_amf, sbl_amf]
 sizes:
   quick: {trials: 1, slow_trials: 1}
   full: {trials: 6, slow_trials: 6}

@@ -4,4 +4,6 @@ defaults:
   - override /model: joint
 
 steps: 4000
-ranges: {target_rate: 0.05}
+learning_rate: 0.03
+loss: {sinr: 0.7}
+ranges: {target_rate: 0.05, feature_rate: 0.12}

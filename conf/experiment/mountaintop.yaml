@@ -3,11 +3,12 @@
 defaults:
   - override /study: measured
 
-compare: [amf_pc, smi, d3ls, iaa, bp, adm, jie_adm, base, jie_adm_amf, joint_amf, sbl_amf]
+compare: [auto, pamf, staggered, adjacent_bin, adaptive_dpca, amf_pc, smi, adm, jie_adm, base, joint_amf, sbl_amf]
 look: 0.117
 cases:
   as measured: {scene: {gain_error: 0, phase_error: 0}}
   errors 0.2 added: {scene: {gain_error: 0.2, phase_error: 0.2}}
+study: {draws: "${sizes.${size}.draws}"}
 sizes:
-  quick: {trials: 10, threshold_trials: 10, slow_trials: 1}
-  full: {trials: 30, threshold_trials: 20, slow_trials: 2}
+  quick: {trials: 10, threshold_trials: 10, slow_trials: 1, draws: 1}
+  full: {trials: 30, threshold_trials: 20, slow_trials: 2, draws: 10}

@@ -1,6 +1,6 @@
 # @package _global_
 # The paper's study 5: ROC for a slow, a middling and a fast target.
-compare: [optimum, amf_pc, smi, d3ls, iaa, bp, adm, jie_adm, base, joint_amf, sbl_amf]
+compare: [optimum, amf_pc, smi, d3ls, iaa, bp, adm, jie_adm, sbl_amf]
 study:
   threshold_cells: 10
   check_cells: 1

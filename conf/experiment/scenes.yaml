@@ -1,5 +1,5 @@
 # @package _global_
-# Every method on every realistic scene, from 10 training cells.
+# Pd curves on the realistic scenes, from 10 training cells. experiment=ranking resolves more in less time.
 defaults:
   - /scene@scenes.motion: motion
   - /scene@scenes.crab: crab

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -10,6 +13,7 @@ from torchstap import Target
 from torchstap.io import chirp
 
 QUICK = ("figures=false", "detector.threshold_db=22", "solver.max_iter=100")
+FIGURES = {"profile", "range_doppler", "gain_phase", "pattern", "sinr_loss"}
 AXES = "data.axes=[range,pulse,element]"
 CUBE = simulate(40, (), 8, 6, targets=[Target(0.35, 0, 15, 12)]).cube.numpy().astype(np.complex64)
 
@@ -23,13 +27,56 @@ def test_the_default_run_finds_the_planted_targets(cli):
     run = cli("detect")
     table = pd.read_csv(run.folder / "detections.csv")
     assert list(table)[:5] == ["range_cell", "doppler", "spatial", "statistic_db", "threshold_db"]
-    assert list(table) == list(pd.read_csv(FIXTURES / "detections_v1" / "detections.csv"))
+    assert list(table) == [*pd.read_csv(FIXTURES / "detections_v1" / "detections.csv"), "snr_db"]
     assert dict(zip(table.range_cell[:3], table.doppler[:3], strict=True)) == pytest.approx(
         {30: 0.36, 64: -0.23, 97: 0.17}, abs=0.01
     )
-    assert {path.stem for path in run.folder.glob("*.png")} == {"profile", "range_doppler", "gain_phase"}
-    assert "fused kernel" in run.out and "only a guide" in run.out
+    assert {path.stem for path in run.folder.glob("*.png")} == FIGURES
+    assert "fused kernel" in run.out and "the cube's own cells" in run.out and "spatial frequency 0 only" in run.out
     assert json.loads((run.folder / "detections.json").read_text())["version"] == 1
+
+
+def test_auto_on_a_damaged_file_records_what_it_found(cli, tmp_path):
+    drawn = simulate(60, (), 12, 6, targets=[Target(-0.3, 0.21, 10, 12)], pulse_phase_deg=5)
+    np.save(tmp_path / "cpi.npy", drawn.cube.numpy() * (np.arange(12) != 4)[:, None])
+    run = cli("detect", "data=file", "data.path=cpi.npy", AXES, "detector=auto", "figures=false")
+    (row,) = pd.read_csv(run.folder / "detections.csv").itertuples()
+    assert (row.range_cell, row.doppler, row.spatial) == pytest.approx((12, -0.3, 0.21), abs=0.02)
+    assert row.snr_db == pytest.approx(10, abs=1.5)
+    (record,) = json.loads((run.folder / "detections.json").read_text())["cpis"]
+    assert [(found["kind"], found["value"]) for found in record["findings"]] == [("lost_pulses", [4])]
+    pulses = pd.read_csv(run.folder / "pulse_phase.csv")
+    assert pulses.pulse[pulses.left_out].tolist() == [4] and pulses.phase_deg.std() > 2
+    assert len(run.err.splitlines()) == 1 and "Searched: all angles" in run.out and "false alarms to expect" in run.out
+
+
+def test_a_named_scene_sets_the_threshold(cli):
+    options = ("scene=paper", "radar.pulses=4", "radar.elements=4", "detector.pfa=0.05", "figures=false")
+    assert "simulated target-free cells" in cli("detect", *options).out
+
+
+def test_the_calibration_of_several_cpis_can_be_given_back(cli, tmp_path):
+    np.save(tmp_path / "two.npy", np.stack([CUBE, CUBE * np.exp(0.3j * (-1) ** np.arange(6))]))
+    common = ("data=file", "data.path=two.npy", "data.axes=[cpi,range,pulse,element]", *QUICK)
+    first = pd.read_csv(cli("detect", *common, out="first").folder / "gain_phase.csv")
+    again = (*common, "solver=adm", "calibration.path=first/gain_phase.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(cli("detect", *again).folder / "gain_phase.csv"), first, atol=1e-3)
+    one = pd.read_csv(cli("detect", *again, "calibration.cpi=1").folder / "gain_phase.csv")
+    assert one.phase_deg.tolist() == pytest.approx(2 * first.phase_deg[6:].tolist(), abs=1e-3)
+
+
+def test_clipping_is_seen_before_compression(cli, tmp_path):
+    np.save(tmp_path / "raw.npy", CUBE.view(np.float32).clip(-40, 40).view(np.complex64))
+    sweep = ("data.pulse.bandwidth=1e6", "data.pulse.duration=4e-6", "data.pulse.sample_rate=1e6")
+    assert "clipping" in cli("detect", "data=file", "data.path=raw.npy", AXES, *sweep, *QUICK).err
+
+
+def test_a_log_in_a_legacy_encoding_is_plain_and_quiet(tmp_path):
+    settings = {"PYTHONIOENCODING": "cp1251", "NUMBA_DISABLE_JIT": "1", "MPLCONFIGDIR": str(tmp_path / "fonts")}
+    command = [sys.executable, "-m", "torchstap", "detect", "detector=auto", "radar.pulses=4", "radar.elements=4"]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | settings, capture_output=True, encoding="cp1251")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "128 range cells x 4 pulses" in done.stdout and "font" not in done.stdout
 
 
 def test_mountaintop(cli, mountaintop):
@@ -96,6 +143,8 @@ def test_cpis_compression_units_and_a_known_calibration(cli, tmp_path):
         "solver=admt", "solver=unrolled", "solver=unrolled solver.name=joint detector=amf",
         "solver=sbl solver.max_iter=3 detector=amf",
         "solver=iaa", "solver=basis_pursuit", "detector=optimum", "detector=smi", "detector=d3ls",
+        "detector=auto", "detector=pamf", "detector=post_doppler", "detector=dpca",
+        "detector=dpca detector.adaptive=false",
         "detector=amf_pc detector.training_cells=12 detector.rank=9",
     ],
 )  # fmt: skip
@@ -149,6 +198,11 @@ def test_a_users_config_and_solver_saved_on_windows(cli, tmp_path, monkeypatch, 
         ("detect detector.spatial=30", "normalised frequency"),
         ("detect solver.beta=(", "solver.beta=("),
         ("detect device=nowhere", "is not available"),
+        ("detect device=mps", "MPS has no float64"),
+        ("train trainer.accelerator=mps", "MPS has no float64"),
+        ("detect detector.spatial=every", "or 'all'"),
+        ("detect detector=pamf detector.order=10", "needs 11 pulses in a row"),
+        ("detect detector=post_doppler detector.bins=11", "needs as many pulses"),
         ("evaluate compare=[sbl]", "did you mean 'sbl_amf'?"),
         ("train loss=self_supervised model.learn=[gamma]", "each entry of learn"),
         ("report .", "holds no study.json"),
@@ -161,7 +215,7 @@ def test_bad_input_gets_one_line(cli, tmp_path, arguments, message):
     assert message in line
 
 
-@pytest.mark.parametrize("command", ["--help", "simulate", "detect", "train", "evaluate", "report"])
+@pytest.mark.parametrize("command", ["--help", "simulate", "detect", "train", "evaluate", "report", "check"])
 def test_help_is_short_and_ours(cli, command):
     text = cli(command, "--help", out=None).out
     assert "torchstap" in text and "Hydra" not in text and len(text.splitlines()) < 22

@@ -45,7 +45,7 @@ def test_report_labels_variants_and_names_failed_and_missing_jobs(cli):
     [
         ("profiles", "adm", "profiles"), ("run_time", "adm", "run_time"), ("filters", "smi", "pattern"),
         ("false_alarms", "smi", "false_alarms"), ("roc", "smi", "roc"), ("scenes", "smi", "sinr_loss_0.36"),
-        ("training_cells", "smi", "calibration"),
+        ("training_cells", "smi", "calibration"), ("ranking", "staggered", "mdv"),
     ],
 )  # fmt: skip
 def test_each_kind_of_study_runs(cli, experiment, method, figure):

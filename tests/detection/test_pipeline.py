@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchstap
-from tests.helpers import simulate
+from tests.helpers import db, simulate
 from torchstap import (
     ADM,
     AMF,
@@ -19,6 +19,7 @@ from torchstap import (
     UnrolledJIEADM,
     detect,
 )
+from torchstap.detection.thresholds import tail_threshold
 
 PAPER = Dictionary(10, 10)
 FAST, FIXED = JIEADM(PAPER, max_iter=150), MedianCFAR(threshold_db=16)
@@ -119,3 +120,43 @@ def test_on_mountaintop_only_calibration_finds_the_target(mountaintop):
     detector = MedianCFAR(spatial=0.117, threshold_db=15)
     found = detect(cube.samples, ADM(Dictionary(16, 14), noise_power=cube.noise_power), detector)
     assert found.peaks[0].range_cell == 118
+
+
+@pytest.mark.filterwarnings("ignore:the sparse model")
+@pytest.mark.parametrize("detector", [MedianCFAR, torchstap.D3LS])
+def test_the_threshold_follows_the_cubes_own_interference(detector):
+    scene = {"clutter": torchstap.Clutter(50, slope=2.3, crab_deg=30), "coupling_db": -20, "dtype": torch.complex64}
+    cube = simulate(300, (), 6, 5, targets=[Target(0.3, 0.3, 50, 7)], **scene).cube
+    found = detect(cube, JIEADM(Dictionary(6, 5), max_iter=100), detector(pfa=5e-3))
+    assert 5e-3 / 3 < (found.statistic_db > found.threshold_db)[8:].float().mean() < 3 * 5e-3
+
+
+@pytest.mark.parametrize(("power", "expected"), [(0.5, 3.717), (1, 13.816)])
+def test_a_fitted_tail_reaches_far_beyond_its_sample(power, expected):
+    amplitude = (-torch.rand(50_000, generator=torch.Generator().manual_seed(0)).log()) ** power
+    assert tail_threshold(20 * amplitude.log10(), 1e-6) == pytest.approx(2 * db(expected), abs=1)
+
+
+def test_a_small_pfa_takes_no_more_cells():
+    cube = simulate(40, (), 4, 4).cube
+    usual, small = (detect(cube, JIEADM(Dictionary(4, 4), max_iter=50), MedianCFAR(pfa=pfa)) for pfa in (1e-3, 1e-6))
+    assert usual.threshold_source.split()[6:8] == small.threshold_source.split()[6:8]
+    assert (small.threshold_db > usual.threshold_db + 2).all()
+
+
+@pytest.mark.parametrize("detector", [AMF(), FIXED])
+@pytest.mark.parametrize("flaw", [{}, {"coupling_db": -20}, {"position_error": 0.02}, {"pulse_phase_deg": 3}])
+def test_a_sparse_model_that_does_not_fit_says_so(flaw, detector):
+    solver = FAST if detector is FIXED else UnrolledJIEADM.pretrained(PAPER, "joint")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        detect(paper_scene(clutter=torchstap.Clutter(40), **flaw).cube, solver, detector)
+    assert any("use detector=auto" in str(warning.message) for warning in caught) == bool(flaw)
+
+
+def test_a_numpy_array_of_any_layout():
+    cube = paper_scene(targets=TARGETS).cube
+    array = cube.numpy().astype(">c8")[::-1].copy("F")[::-1]
+    assert detect(array, None, torchstap.AutoAMF()).peaks == detect(cube, None, torchstap.AutoAMF()).peaks
+    with pytest.raises(InputError, match="must be complex"):
+        detect(array.real)

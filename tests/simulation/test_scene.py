@@ -122,3 +122,29 @@ def test_round_trip_and_errors():
         scene.simulate(3, generator=seeded_generator(0))
     with pytest.raises(InputError, match="a Target takes the keys"):
         Scene.from_dict({"targets": [{"dopler": 0.1}]})
+
+
+FLAWS = [{"coupling_db": -10}, {"position_error": 0.1}, {"pulse_phase_deg": 20}]
+
+
+@pytest.mark.parametrize("flaws", [*FLAWS, FLAWS[0] | FLAWS[1] | FLAWS[2]])
+def test_a_flawed_radar_has_its_true_covariance(flaws):
+    drawn = simulate(6000, 2, 3, 4, jammers=[Jammer(0.3)], **flaws)
+    x, true = drawn.cube.flatten(2), drawn.covariance()
+    sample = x.mT @ x.conj() / 6000
+    assert (
+        ((sample - true).norm() / true.norm())
+        < 0.04
+        < (sample - drawn.scene.covariance(drawn.gain_phase)).norm() / true.norm() / 3
+    )
+
+
+def test_the_flaws_are_what_they_say():
+    target = Target(0.2, 0.3, 100)
+    drawn = simulate(1, 2000, 6, 5, targets=[target], position_error=0.02, coupling_db=-20, pulse_phase_deg=2)
+    displacement, coupling, pulse_phase = drawn.flaws
+    assert (displacement.std() / 2, pulse_phase.angle().rad2deg().std()) == pytest.approx((0.02, 2), rel=0.03)
+    assert coupling[0, 2].abs().tolist() == pytest.approx([0, 0.1, 1, 0.1, 0])
+    field = torch.exp(2j * torch.pi * 0.3 * (torch.arange(5) + displacement[0]))
+    expected = torch.outer(pulse_phase[0] * torch.exp(0.4j * torch.pi * torch.arange(6)), coupling[0] @ field)
+    assert (drawn.signal[0, 0] / expected).std() < 1e-3 * 1e5

@@ -118,3 +118,48 @@ def test_bad_input(x, message):
 def test_conjugated_and_strided_views_are_read_as_their_values():
     x = simulate(6, (), 4, 4).cube.conj()[::2].mT
     assert_close(JIEADM(SMALL)(x).profile, JIEADM(SMALL)(x.resolve_conj().contiguous()).profile)
+
+
+@every_solver
+def test_a_masked_pulse_is_as_if_the_cpi_had_ended_before_it(make):
+    x, mask = simulate(3, (), 5, 4).cube, torch.arange(5) < 4
+    solver = make(Dictionary(5, 4, 9, 8))
+    masked, zeroed = solver(x, None, mask), solver(x * mask[:, None])
+    assert_close(masked.profile, zeroed.profile)
+    if isinstance(solver, JIEADM | BasisPursuit):  # The others scale their start by the number of samples.
+        assert_close(masked.profile, make(SMALL)(x[:, :4]).profile, atol=1e-6, rtol=0)
+    spoilt = x + 1e3 * ~mask[:, None]
+    assert_close(solver(spoilt, None, mask).profile, masked.profile)
+
+
+@pytest.mark.parametrize("solver", [JIEADM, SBL])
+def test_a_lost_pulse_is_named_and_does_not_spoil_the_calibration(solver):
+    drawn = simulate(10, (), 10, 10)
+    drawn.cube[:, 4] = 0
+    with pytest.warns(DataWarning, match=r"pulses \[4\]"):
+        assert db(calibration_error(drawn.gain_phase, solver(Dictionary(10, 10))(drawn.cube).gain_phase)) < -29
+
+
+def test_one_cells_leakage_kills_no_channel():
+    x = simulate(12, (), 10, 10).cube
+    x[2, :, :4] += 1e4
+    assert not JIEADM(Dictionary(10, 10), max_iter=1)(x).dead_channels.any()
+
+
+@every_solver
+def test_vmap_equals_a_batch(make):
+    x, solver = simulate(2, 3, 4, 4).cube, make(SMALL)
+    assert_close(torch.func.vmap(lambda one: solver(one).profile)(x), solver(x).profile, atol=1e-6, rtol=1e-6)
+
+
+@every_solver
+def test_lowered_precision_changes_nothing(make):
+    x, solver = simulate(8, 4, 4, 4, dtype=torch.complex64).cube, make(Dictionary(4, 4, 40, 40))
+    expected = solver(x).profile
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu", torch.bfloat16):
+            assert_close(solver(x).profile, expected, atol=0, rtol=0)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")

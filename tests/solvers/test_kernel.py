@@ -5,8 +5,9 @@ import torch
 from torch.testing import assert_close
 
 from tests.helpers import python, simulate
-from torchstap import JIEADM, Dictionary
-from torchstap.solvers.kernel import launch
+from torchstap import JIEADM, Dictionary, UnrolledJIEADM
+from torchstap.solvers.kernel import launch, loop
+from torchstap.solvers.kernel.factors import fft_radices
 
 
 @pytest.fixture
@@ -68,3 +69,47 @@ def test_without_a_writable_cache_the_kernel_is_still_defined(monkeypatch):
     module = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(module)
     assert module.run.stats.cache_path is None
+
+
+@pytest.mark.parametrize("sizes", [(32, 4, 160, 20), (100, 3, 500, 9), (35, 3, 72, 40), (33, 2, 165, 3), (1, 2, 1, 3)])
+@pytest.mark.parametrize("joint", [False, True])
+def test_the_fft_a_team_and_a_mask_equal_the_torch_path(sizes, joint, threads, monkeypatch):
+    monkeypatch.setattr(launch, "SMALLEST_SHARE", 1)
+    threads(2)
+    x, mask = simulate(3, (), *sizes[:2]).cube, torch.arange(sizes[0]) % 7 != 2
+    options = {"joint": joint, "tau": 3.0, "learn": ["momentum"], "rms": 30.0}
+    fused, plain = (UnrolledJIEADM(Dictionary(*sizes), 4, backend=name, **options) for name in ("numba", "torch"))
+    for model in (fused, plain):
+        model.requires_grad_(False).offsets["momentum"] += 0.3
+        model.validate = False
+    assert_close(fused(x, None, mask).profile, plain(x, None, mask).profile, atol=1e-9, rtol=0)
+
+
+def test_which_sizes_take_the_fft():
+    assert [fft_radices(pulses, 5 * pulses) for pulses in (10, 128, 100, 33)] == [[], [4, 4, 4], [2, 5, 5], []]
+
+
+def test_the_cache_notices_a_change_in_any_file(tmp_path):
+    (tmp_path / "profiles.py").write_text("before")
+    runs = [loop._entry_point(loop.fingerprint(tmp_path))]
+    (tmp_path / "profiles.py").write_text("after")
+    runs += [loop._entry_point(loop.fingerprint(tmp_path)) for _ in range(2)]
+    keys = [run._cache._index_key((), run.targetctx.codegen()) for run in runs]
+    assert keys[0] != keys[1] == keys[2]
+
+
+GENERIC = """
+import torch, torchstap as ts
+from torchstap.solvers.kernel.simd import VECTOR_BYTES
+for pulses in (6, 32):
+    x = ts.Scene(ts.Radar(pulses, 5)).simulate(3, generator=torch.Generator().manual_seed(0)).cube
+    for make in (lambda d, **o: ts.JIEADM(d, max_iter=20, **o), lambda d, **o: ts.UnrolledJIEADM.pretrained(d, "joint", **o)):
+        fused, plain = (make(ts.Dictionary(pulses, 5), backend=name)(x).profile for name in ("numba", "torch"))
+        torch.testing.assert_close(fused, plain, atol=1e-3, rtol=1e-3)
+print(VECTOR_BYTES)
+"""
+
+
+@pytest.mark.slow
+def test_generic_code_gives_the_same():
+    assert python("-c", GENERIC, env=os.environ | {"NUMBA_CPU_NAME": "generic"}).strip() == "32"

@@ -1,14 +1,28 @@
 import copy
+import pickle
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.func import functional_call
 from torch.testing import assert_close
 
 from tests.helpers import FIXTURES, db, simulate
-from torchstap import JIEADM, DataWarning, Dictionary, InputError, UnrolledJIEADM, calibration_error
+from torchstap import (
+    JIEADM,
+    Clutter,
+    DataWarning,
+    Dictionary,
+    InputError,
+    Scatterers,
+    Scene,
+    UnrolledJIEADM,
+    calibration_error,
+    read_mountaintop,
+)
+from torchstap.solvers import step
+from torchstap.solvers.folding import fold_dictionary
 from torchstap.solvers.step import Parameters
 
 SMALL = Dictionary(6, 5, 13, 19)
@@ -29,9 +43,10 @@ def test_untrained_equals_the_fixed_algorithm(options, device):
     assert_close((found.profile, found.gain_phase), (expected.profile, expected.gain_phase), atol=1e-10, rtol=0)
 
 
+@pytest.mark.parametrize("cap", [{"capped": False}, {"tau": 3.0, "adaptive": True}])
 @pytest.mark.parametrize("options", [{}, {"joint": True, "rms": 20.0}, {"tied": True, "learn": ["beta", "momentum"]}])
-def test_the_kernel_equals_the_torch_path(options):
-    model, x = perturbed(**options), simulate(batch=3).cube
+def test_the_kernel_equals_the_torch_path(options, cap):
+    model, x = perturbed(**options, **cap), simulate(batch=3).cube
     expected = model(x)
     with torch.no_grad():
         assert model.backend_for(x) == "numba"
@@ -117,6 +132,96 @@ def test_weights_carry_over_to_another_size():
 def test_an_unstable_problem_is_solved_by_the_fixed_algorithm(backend):
     x = simulate(batch=2).cube * torch.tensor([1e-3, 1])[:, None, None, None]
     with torch.no_grad(), pytest.warns(DataWarning, match="unstable"):
-        solution = UnrolledJIEADM(SMALL, 8, tau=6.0, backend=backend)(x)
+        solution = UnrolledJIEADM(SMALL, 8, tau=6.0, capped=False, backend=backend)(x)
     assert solution.iterations[0] == 8
     assert_close(solution.profile[1], JIEADM(SMALL)(x[1]).profile)
+
+
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 999),
+    spread=st.sampled_from([0.5, 2, 30]),
+    cnr_db=st.integers(-10, 80),
+    layers=st.sampled_from([1, 7, 40]),
+    joint=st.booleans(),
+    rms=st.sampled_from([None, 30.0]),
+    backend=st.sampled_from(["torch", "numba"]),
+)
+def test_no_weights_and_no_data_blow_up_the_layers(seed, spread, cnr_db, layers, joint, rms, backend):
+    scene = {"clutter": Clutter(cnr_db, transmit_elements=1 + seed % 9), "discretes": Scatterers(0.3, cnr_db + 10)}
+    x = simulate(1 + seed % 4, seed=seed, dtype=torch.complex64, **scene).cube
+    model = perturbed(seed=seed, layers=layers, joint=joint, rms=rms, adaptive=seed % 2 == 0, backend=backend)
+    model.validate = False
+    for weight in model.requires_grad_(False).parameters():
+        weight *= spread / 0.2
+    solution = model(x)
+    misfit = (solution.gain_phase * SMALL(solution.profile) - x).abs().square().sum((1, 2))
+    assert (misfit <= 1.51 * x.abs().square().sum((1, 2))).all()
+
+
+@given(seed=st.integers(0, 99), length=st.floats(0.1, 1e3))
+def test_a_capped_step_lowers_the_objective_of_its_subproblem(seed, length):
+    generator, phi = torch.Generator().manual_seed(seed), fold_dictionary(SMALL.sizes, torch.complex128, "cpu")
+    start, aim = (torch.randn(2, 1, *shape, generator=generator).double() for shape in ((13, 3, 19), (6, 3, 5)))
+
+    def objective(profile):
+        return (phi.synthesise(profile) - aim).square().sum((0, 1, 2, 4)) / 2 + 0.1 * profile.norm(dim=0).sum((0, 1, 3))
+
+    proposed = step.shrink(phi.add_adjoint(start, length * (aim - phi.synthesise(start))), 0.1 * length)
+    taken, fit = step.capped_step(start, phi.synthesise(start), proposed, phi.synthesise(proposed), length)
+    assert (objective(taken) < objective(start)).all() and (length > 1 or torch.allclose(taken, proposed))
+    assert_close(fit, phi.synthesise(taken))
+
+
+@pytest.mark.parametrize(("name", "expected"), [("base_v1", 2557.097), ("joint_v1", 2463.877)])
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_version_1_weights_give_what_they_gave(name, expected, backend):
+    x = Scene().simulate(10, 2, generator=torch.Generator().manual_seed(0)).cube
+    model = UnrolledJIEADM.pretrained(Dictionary(10, 10), name, backend=backend)
+    assert not model.capped and model(x).profile.abs().sum().item() == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_state_dict_or_a_pickle_from_before_the_cap_stays_without_it():
+    old, model = perturbed(capped=False, tau=2.0), perturbed(seed=1)
+    model.load_state_dict(old.state_dict() | {"_extra_state": old.get_extra_state()[:6]})
+    x, expected = simulate().cube, old(simulate().cube).profile
+    for name in ("capped", "adaptive", "shrinkage"):
+        delattr(old, name)
+    for restored in (model, pickle.loads(pickle.dumps(old))):
+        assert_close(restored(x).profile, expected)
+
+
+def test_version_2_weights_open():
+    model = UnrolledJIEADM.pretrained(SMALL, FIXTURES / "weights_v2.pt")
+    assert (model.layers, model.capped, model.adaptive) == (2, True, True)
+    assert model.offsets["beta_slopes"][3].tolist() == [6, 7]
+
+
+class Soft(torch.nn.Module):
+    def __init__(self, scale=1.0):
+        super().__init__()
+        self.scale = torch.nn.Parameter(torch.tensor(scale))
+
+    def forward(self, profile, threshold):
+        return profile.sgn() * (profile.abs() - self.scale * threshold).relu()
+
+
+def test_a_users_shrinkage_replaces_the_soft_threshold_and_is_saved(tmp_path):
+    x, model = simulate(batch=2).cube, perturbed(shrinkage=Soft(0.5))
+    assert_close(perturbed(shrinkage=Soft())(x).profile, perturbed()(x).profile)
+    model(x).profile.abs().sum().backward()
+    assert model.shrinkage.scale.grad != 0
+    model.save(tmp_path / "mine.pt")
+    restored = UnrolledJIEADM.pretrained(SMALL, tmp_path / "mine.pt", shrinkage=Soft())
+    assert restored.backend_for(x) == "torch"
+    assert_close(restored(x).profile, model(x).profile)
+    with pytest.raises(InputError, match="shrinkage of its own"):
+        UnrolledJIEADM.pretrained(SMALL, tmp_path / "mine.pt")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["base", "joint"])
+def test_the_shipped_models_need_no_fallback_on_mountaintop(name, mountaintop):
+    cube = read_mountaintop(mountaintop)
+    model = UnrolledJIEADM.pretrained(Dictionary(16, 14), name, noise_power=cube.noise_power)
+    assert (model(cube.samples[:300].unflatten(0, (30, 10))).iterations == 20).all()

@@ -1,13 +1,17 @@
+import pickle
+import shutil
+
 import lightning
 import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.helpers import simulate
+from tests.helpers import FIXTURES, simulate
 from torchstap import Dictionary, InputError, Radar, UnrolledJIEADM
 from torchstap.training import (
     DivergenceError,
     MeasuredCells,
+    SceneRanges,
     SelfSupervisedLoss,
     SimulatedScenes,
     SupervisedLoss,
@@ -92,3 +96,36 @@ def test_measured_splits_share_no_cell_and_skip_the_excluded():
     assert not (train | validation | test) & set(range(11, 31))
     with pytest.raises(InputError, match="loss=self_supervised"):
         SupervisedLoss()(module().model, data.batch("train", 0))
+
+
+def test_mixed_precision_trains_as_full_precision_does(tmp_path):
+    full, mixed = module(), module()
+    fit(full, scenes(), tmp_path / "full", 3, **QUIET)
+    fit(mixed, scenes(), tmp_path / "mixed", 3, precision="bf16-mixed", **QUIET)
+    assert_close(mixed.state_dict(), full.state_dict())
+
+
+def test_a_worker_gets_its_dataset_without_the_trainer(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    data = scenes()
+    trainer = fit(module(), data, tmp_path, 1, accelerator="auto")
+    assert trainer.strategy.root_device.type != "mps" and trainer.progress_bar_callback is None
+    data.trainer, trainer.unpicklable = trainer, lambda: None
+    assert_close(pickle.loads(pickle.dumps(data.train_dataloader().dataset))[5], data.batch("train", 5))
+
+
+def test_a_checkpoint_from_before_the_cap_resumes_without_it(tmp_path):
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(FIXTURES / "checkpoint_v1.ckpt", tmp_path / "checkpoints" / "last.ckpt")
+    resumed = UnrolledTraining(UnrolledJIEADM(SMALL, 2, beta=0.05, rms=30.0))
+    assert fit(resumed, scenes(), tmp_path, 6, **QUIET).global_step == 6 and not resumed.model.capped
+
+
+def test_the_whole_field_is_drawn():
+    ranges = SceneRanges((10, 60), snapshots=(1, 30), feature_rate=0.3, size_spread=1.4, few_snapshots=True)
+    generator = torch.Generator().manual_seed(0)
+    sizes = [ranges.draw_sizes(Radar(), generator) for _ in range(300)]
+    drawn = [ranges.draw(*size, generator) for size in sizes]
+    assert {radar.pulses for radar, _ in sizes} == set(range(7, 15)) and {1, 30} <= {count for _, count in sizes}
+    assert sum(bool(scene.jammers) for scene in drawn) / 300 == pytest.approx(0.3, abs=0.08)
+    assert sum(scene.clutter.transmit_elements > 1 for scene in drawn) / 300 == pytest.approx(0.6, abs=0.08)

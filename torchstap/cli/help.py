@@ -10,6 +10,7 @@ usage: torchstap <command> [key=value ...]
   train      learn the parameters of an unrolled JIE-ADM
   evaluate   run a seeded Monte Carlo study
   report     merge a study or a sweep into tables and figures
+  check      compare a GPU's results and speed with the CPU's
 
 `torchstap <command> --help` shows a command's main keys.
 """
@@ -29,20 +30,21 @@ Write a simulated cube, with its truth and parameters, to cube.npz.
 
   data.range_cells=128
   data.targets=[{range_cell:20,doppler:0.3,snr_db:0}]
-  scene=               paper, motion, crab, forward, transmit, jammers, range_varying, spiky, discretes, traffic
+  scene=               paper, motion, crab, forward, transmit, jammers, range_varying, spiky, discretes, traffic,
+                       coupling, positions, phase_noise, all_flaws
   scene.gain_error=0.1 scene.phase_error=0.1 scene.clutter.cnr_db=30"""
     + COMMON,
     "detect": """\
 Find targets in a cube. Writes detections.csv, gain_phase.csv and figures.
 
   torchstap detect
-  torchstap detect data=file data.path=cpi.npy data.axes=[range,pulse,element]
+  torchstap detect data=file data.path=cpi.npy data.axes=[range,pulse,element] detector=auto
 
   data=                simulated, file, mountaintop
   data.noise_power=    per element and pulse; estimated if the file does not state it
   solver=              jie_adm, adm, admt, unrolled, sbl, iaa, basis_pursuit
-  detector=            median_cfar, amf, smi, amf_pc, d3ls, optimum
-  detector.spatial=0   the look direction, or [several]
+  detector=            auto, median_cfar, amf, pamf, post_doppler, dpca, smi, amf_pc, d3ls, optimum
+  detector.spatial=0   the look direction, [several] or all
   detector.pfa=1e-3    or detector.threshold_db=15"""
     + COMMON,
     "train": """\
@@ -53,7 +55,7 @@ Run it again with the same hydra.run.dir to resume.
   torchstap detect solver=unrolled solver.name=DIR/weights.pt
 
   model=               base, joint; experiment=joint is the shipped joint recipe
-  model.layers=20 learning_rate=0.03 trainer.devices=1
+  model.layers=20 learning_rate=0.025 trainer.devices=1
   init=NAME            start from a shipped model or a file
   data=file loss=self_supervised    fine-tune on your own cube"""
     + COMMON,
@@ -64,7 +66,7 @@ Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resu
   torchstap evaluate experiment=pd_snr size=full
 
   experiment=          profiles, long_cpi, pd_snr, error_levels, roc, run_time, headline, unrolled,
-                       scenes, training_cells, filters, false_alarms, mountaintop
+                       ranking, slow, scenes, training_cells, filters, false_alarms, mountaintop
   size=                quick, full
   compare=[a,b]        methods from conf/methods.yaml, in place of solver and detector
   -m shards=4 shard=0,1,2,3    split the trials over jobs"""
@@ -76,4 +78,14 @@ Merge the results of `torchstap evaluate` into CSV tables and figures, and name 
 
 The files go to DIR/report unless `out` is given. The exit status is 1 if anything is missing.
 """,
+    "check": """\
+Run the solvers, the detectors and a training step on a device and on the CPU, and compare results and speed.
+The exit status is 1 if any result differs.
+
+  torchstap check device=cuda
+
+  problems=32          the batch
+  radar.pulses=10 radar.elements=10
+  compiled=true        include backend=compiled, which takes minutes to compile"""
+    + COMMON,
 }

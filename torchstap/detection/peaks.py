@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.background import Background
-from torchstap.detection.detector import decibels
+from torchstap.detection.detector import Detector, decibels
 from torchstap.detection.estimation import Returns, refine, separate
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.matched import Grid, output_power
@@ -84,13 +84,13 @@ def list_targets(
     survey: Survey,
     threshold_db: Tensor,
     dictionary: Dictionary,
-    pfa: float,
+    detector: Detector,
 ) -> list[Detection]:
     """The peaks, refined off the grid and without sidelobes, strongest first."""
     peaks = find_peaks(survey.statistic_db, threshold_db, dictionary, survey.looks, inspection.neighbours.spacing)
-    rows = _measured(peaks, background, survey, threshold_db, -math.log(pfa)) if len(peaks) else ()
+    rows = _measured(peaks, background, survey, threshold_db, -math.log(detector.pfa)) if len(peaks) else ()
     ranked, spacing = sorted(rows, key=lambda row: -row.statistic_db), inspection.neighbours.spacing
-    if spacing > 1:
+    if spacing > max(1, detector.guard_cells // 2) and not detector.linear:
         ranked[:MOST_CENTRED] = [_centred(row, background, spacing) for row in ranked[:MOST_CENTRED]]
     original = inspection.kept.nonzero().flatten().tolist()
     unit = 10 * math.log10(background.noise_floor / inspection.noise_power)
@@ -99,7 +99,7 @@ def list_targets(
 
 
 def _centred(row: Detection, background: Background, spacing: int) -> Detection:
-    """`row` at the top of its oversampled range response, which the scatter of a statistic can miss."""
+    """`row` at the top of its oversampled range response, which a statistic that is no filter's output can miss."""
     doppler, spatial = torch.tensor([[row.doppler], [row.spatial]], dtype=torch.float64, device=background.cells.device)
     weights = background.weights(row.range_cell, doppler, spatial)[0, 0] * background.pulse_phase.conj()[:, None]
     first = max(0, row.range_cell - spacing // 2)

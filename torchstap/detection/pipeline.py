@@ -112,7 +112,7 @@ def detect(
         doubts = doubt_calibration(survey.gain_phase, inspection.gain_phase)
         _warn(doubts := doubts + doubt_model(inspection, survey, solver, detector))
         limit = threshold(inspection, survey, solver, detector, scene, generator, progress)
-        peaks = list_targets(inspection, background, survey, limit.level_db, dictionary, detector.pfa)
+        peaks = list_targets(inspection, background, survey, limit.level_db, dictionary, detector)
         adapted = adapted_filter(inspection, background, survey, solver, detector, peaks[0] if peaks else None)
     return Detections(
         peaks=peaks,

@@ -39,9 +39,9 @@ def estimate_noise_power(cube: Tensor) -> float:
     runs = (
         cube.unfold(1, length, 1)[:, starts[:: -(-cells_used * len(starts) // MOST_SAMPLES)]].flatten(2).flatten(0, 1)
     )
-    values = torch.linalg.eigvalsh(runs.mH @ runs / len(runs))
+    values = torch.linalg.eigvalsh(runs.mH @ runs / len(runs)).cpu()
 
-    count = torch.arange(1, len(values) + 1, device=values.device)
+    count = torch.arange(1, len(values) + 1)
     freedom = len(runs) - (len(values) - count)
     mean = values.cumsum(0) / count
     # The tenth on top is for overlapping runs, and for measured noise, which is never quite white.

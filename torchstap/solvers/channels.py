@@ -50,7 +50,10 @@ def restrict(matrix: Tensor, live: Tensor) -> Tensor:
 
 
 def live_inverse(clutter: Tensor, loading: Tensor, live: Tensor) -> Tensor:
-    """(clutter + loading · I)⁻¹ over what is `live`, as for `restrict`, and zero elsewhere. `loading` is (B,)."""
+    """(clutter + loading · I)⁻¹ over what is `live`, as for `restrict`, and zero elsewhere. `loading` is (B,).
+
+    The loading keeps the matrix definite, so the factorisation need not wait for the device to say so.
+    """
     matrix = restrict(clutter, live)
     matrix = matrix.diagonal_scatter(matrix.diagonal(0, -2, -1) + loading[:, None], 0, -2, -1)
-    return restrict(torch.cholesky_inverse(torch.linalg.cholesky(matrix)), live)
+    return restrict(torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L), live)

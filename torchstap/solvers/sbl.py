@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstap.model import Dictionary, lags, squared_magnitude
 from torchstap.model.checks import check_count, check_flag, check_number
+from torchstap.model.execution import is_readable
 from torchstap.solvers.channels import live_inverse, live_samples
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.step import TINY_POWER
@@ -25,13 +26,32 @@ class Model(NamedTuple):
     noise: Tensor
     correction: Tensor
 
-    def inverse(self, live: Tensor) -> Tensor:
-        floor = LOWEST_NOISE * self.power.sum((1, 2)) + TINY_POWER
-        return live_inverse(lags.gram(self.dictionary, self.power), torch.maximum(self.noise, floor), live)
+    def inverse(self, live: Tensor | None) -> Tensor:
+        """Over the `live` samples (B, NM), which None says are all."""
+        loading = torch.maximum(self.noise, LOWEST_NOISE * self.power.sum((1, 2)) + TINY_POWER)
+        if live is None:
+            return lags.gram_inverse(self.dictionary, self.power, loading)
+        return live_inverse(lags.gram(self.dictionary, self.power), loading, live)
 
     def whiten(self, x: Tensor, inverse: Tensor) -> Tensor:
         """R⁻¹Tx for snapshots (B, L, N, M)."""
         return ((x * self.correction[:, None, None]).flatten(2) @ inverse.mT).view(x.shape)
+
+
+class Data(NamedTuple):
+    """B problems.
+
+    Attributes:
+        x: (B, L, N, M).
+        live: As for `Model.inverse`.
+        channels: (B, M), true where live.
+        scatter: (B, NM, NM), the conjugate of the sample covariance, over N.
+    """
+
+    x: Tensor
+    live: Tensor | None
+    channels: Tensor
+    scatter: Tensor
 
 
 class SBL(Solver):
@@ -84,38 +104,38 @@ class SBL(Solver):
         pulses, elements, doppler_bins, spatial_bins = self.dictionary.sizes
         refine = self.refine if self.calibrate else 1
         grid = Dictionary(pulses, elements, refine * doppler_bins, refine * spatial_bins)
-        periodogram = _mean_response(grid, x) / (pulses * elements)
-        noise = periodogram.flatten(1).median(1).values if self.estimate_noise else torch.ones_like(x[:, 0, 0, 0].real)
+        periodogram = lags.mean_response(grid, x).clamp_min(0) / (pulses * elements)
+        noise = torch.ones_like(x[:, 0, 0, 0].real)
+        if self.estimate_noise:
+            noise = periodogram.flatten(1).sort(1).values[:, (grid.columns - 1) // 2]
+        scatter = x.flatten(2).mH @ (x.flatten(2) / (x.shape[1] * pulses))
+        whole = is_readable(live) and bool(live.all())
+        data = Data(x, None if whole else live, live.view(-1, pulses, elements).any(1), scatter)
         model = Model(grid, periodogram / grid.columns, noise, torch.ones_like(x[:, 0, 0]))
         for _ in range(self.max_iter):
-            model = self._update(model, x, live, self.calibrate)
+            model = self._update(model, data, self.calibrate)
         if refine > 1:
             model = model._replace(dictionary=self.dictionary, power=_pool(model.power, refine))
             for _ in range(SETTLING_ITERATIONS):
-                model = self._update(model, x, live, calibrate=False)
-        profile = model.power[:, None] * self.dictionary.adjoint(model.whiten(x, model.inverse(live)))
+                model = self._update(model, data, calibrate=False)
+        profile = model.power[:, None] * self.dictionary.adjoint(model.whiten(x, model.inverse(data.live)))
         iterations = torch.full_like(noise, self.max_iter, dtype=torch.int64)
         converged = torch.zeros_like(live[:, 0])
         return Recovery(profile, iterations, converged, 1 / model.correction, model.power, model.noise)
 
-    def _update(self, model: Model, x: Tensor, live: Tensor, calibrate: bool) -> Model:
-        inverse = model.inverse(live)
+    def _update(self, model: Model, data: Data, calibrate: bool) -> Model:
+        inverse = model.inverse(data.live)
         if calibrate:
-            channels = live.view(x[:, 0].shape).any(1)
-            model = model._replace(correction=_most_likely_correction(x, inverse, model.correction, channels))
-        whitened = model.whiten(x, inverse)
+            model = model._replace(correction=_most_likely_correction(data, inverse, model.correction))
+        whitened = model.whiten(data.x, inverse)
         expected = lags.quadratic_forms(model.dictionary, inverse)
-        weight = model.noise[:, None, None] * (self.sparsity / x.shape[1] ** 0.5 / inverse.shape[-1])
-        power = model.power * _mean_response(model.dictionary, whitened) / (expected * (1 + weight * expected))
+        weight = model.noise[:, None, None] * (self.sparsity / data.x.shape[1] ** 0.5 / inverse.shape[-1])
+        response = lags.mean_response(model.dictionary, whitened).clamp_min_(0)
+        power = (model.power * response).div_(torch.addcmul(expected, weight * expected, expected))
         if not self.estimate_noise:
             return model._replace(power=power)
         ratio = squared_magnitude(whitened).sum((2, 3)).mean(1) / inverse.diagonal(0, 1, 2).real.sum(1)
         return model._replace(power=power, noise=model.noise * ratio)
-
-
-def _mean_response(dictionary: Dictionary, x: Tensor) -> Tensor:
-    """mean_l |Φᴴx_l|², from the lags of the sample covariance: its cost hardly grows with L or the grid."""
-    return lags.quadratic_forms(dictionary, x.flatten(2).mT @ x.flatten(2).conj() / x.shape[1]).clamp_min(0)
 
 
 def _pool(power: Tensor, factor: int) -> Tensor:
@@ -127,11 +147,10 @@ def _pool(power: Tensor, factor: int) -> Tensor:
     return power
 
 
-def _most_likely_correction(x: Tensor, inverse: Tensor, correction: Tensor, live: Tensor) -> Tensor:
+def _most_likely_correction(data: Data, inverse: Tensor, correction: Tensor) -> Tensor:
     """The t (B, M) that minimises tᴴAt − 2 Σ log|t_m|, with tᴴAt = Σ_l (Tx_l)ᴴ R⁻¹ (Tx_l) / LN, at mean 1."""
-    problems, snapshots, pulses, elements = x.shape
-    scatter = x.flatten(2).mH @ x.flatten(2)
-    form = (scatter * inverse).view(problems, pulses, elements, pulses, elements).sum((1, 3)) / (snapshots * pulses)
+    (problems, _, pulses, elements), live = data.x.shape, data.channels
+    form = (data.scatter * inverse).view(problems, pulses, -1).sum(1).view(problems, elements, pulses, elements).sum(2)
     energy, channels = form.diagonal(0, 1, 2).real, live.sum(1, keepdim=True)
     level = torch.linalg.vecdot(correction, (form @ correction[..., None])[..., 0]).real[:, None] / channels
     # A channel without signal gets a 1 on the diagonal, which keeps it out of the way.

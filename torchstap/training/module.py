@@ -17,6 +17,8 @@ from torchstap.training.losses import Batch, SupervisedLoss
 
 # A validation loss this far above the best so far is a blow-up that happened to stay finite.
 DIVERGED_DB = 60.0
+# No useful parameter lies this many nepers from its initial value.
+RUNAWAY_OFFSET = 50.0
 
 
 class DivergenceError(InputError):
@@ -93,6 +95,9 @@ class UnrolledTraining(LightningModule):
         # The ranks have averaged their gradients by now, so they all stop together.
         if not all(weight.grad is None or weight.grad.isfinite().all() for weight in self.parameters()):
             self._diverged("the gradient is not finite")
+        # Capped layers stay finite whatever their weights, so their divergence shows only here.
+        if any(offset.abs().max() > RUNAWAY_OFFSET for offset in self.model.offsets.values()):
+            self._diverged("the parameters have run away")
 
     def on_train_epoch_end(self) -> None:
         self._log_step()

@@ -1,0 +1,96 @@
+"""A second device that holds real values and refuses what CUDA refuses. Its tensors are CPU tensors with a tag."""
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+DEVICE, CPU = torch.device("cuda:0"), torch.device("cpu")
+# Each of these waits for the device, as does indexing with a mask.
+READS = {"item", "tolist", "nonzero", "unique", "cpu", "numpy", "__bool__", "__int__", "__float__", "__index__"}
+READS |= {"__format__", "linalg_cholesky", "linalg_solve", "linalg_eigh", "linalg_eigvalsh", "linalg_pinv"}
+# These take tensors of both devices.
+CROSSING = {"copy_", "expand_as", "view_as", "_has_compatible_shallow_copy_type", "_parse_to"}
+
+
+class Generator(torch.Generator):
+    def __new__(cls, device="cpu"):
+        generator = super().__new__(cls)
+        generator.remote = torch.device(device).type == "cuda"
+        return generator
+
+    def __init__(self, device="cpu"):
+        pass
+
+    @property
+    def device(self):
+        return DEVICE if self.remote else CPU
+
+
+def remote(value):
+    return getattr(value, "remote", False)
+
+
+def names_device(value):
+    return isinstance(value, torch.device) or (isinstance(value, str) and value.startswith(("cuda", "cpu")))
+
+
+class EmulatedDevice(TorchFunctionMode):
+    """It also refuses what has no deterministic form on CUDA, and counts the `reads` back to the host."""
+
+    reads = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name, kwargs = function.__name__, kwargs or {}
+        if name in ("__get__", "__set__"):
+            return self.attribute(function, *args)
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        there = any(map(remote, tensors))
+        if name in CROSSING or function is torch.device:
+            result = function(*args, **kwargs)
+            return tagged(result, remote(args[0])) if name.endswith("_as") else result
+        self.reads += there and name in READS
+        asked = next((torch.device(v) for v in (kwargs.get("device"), *args[1:]) if names_device(v)), None)
+        args, kwargs = tree_map(lambda value: CPU if names_device(value) else value, (args, kwargs))
+        if name in ("to", "cpu"):
+            there = name == "to" and (asked.type == "cuda" if asked else remote(tensors[-1]))
+            self.reads += name == "to" and remote(args[0]) and not there
+            result = function(*args, **kwargs)
+            return tagged(result.clone() if there != remote(args[0]) else result, there)
+        if asked is not None:
+            there = asked.type == "cuda"
+        else:
+            self.check(name, args, kwargs, tensors if there else [])
+        if kwargs.get("generator") is not None and remote(kwargs["generator"]) != there:
+            raise RuntimeError(f"{name} got a generator of another device")
+        result = function(*args, **kwargs)
+        shared = name in ("as_tensor", "asarray") and tensors and there != remote(tensors[0])
+        return tagged(result.clone() if shared else result, there, tensors)
+
+    def attribute(self, function, tensor, *value):
+        name = function.__self__.__name__
+        if remote(tensor) and name in ("device", "is_cuda", "is_cpu"):
+            return {"device": DEVICE, "is_cuda": True, "is_cpu": False}[name]
+        if value and name == "data":
+            tensor.remote = remote(value[0])
+        return tagged(function(tensor, *value), remote(tensor))
+
+    def check(self, name, args, kwargs, tensors):
+        if not tensors:
+            return
+        if name == "__array__" or (name == "numpy" and not kwargs.get("force")):
+            raise TypeError("can't convert a device tensor to NumPy")
+        along = len(args) > 1 or "dim" in kwargs
+        if name == "kthvalue" or (name == "median" and along) or (name == "cumsum" and args[0].is_floating_point()):
+            raise RuntimeError(f"{name} has no deterministic implementation")
+        if name in ("__getitem__", "__setitem__") and remote(args[0]):  # Indices may stay on the host.
+            self.reads += any(remote(index) and index.dtype == torch.bool for index in tree_leaves(args[1]))
+            tensors = [value for value in args[2:] if isinstance(value, torch.Tensor)]
+        if any(not remote(tensor) and tensor.ndim for tensor in tensors):
+            raise RuntimeError(f"{name} got tensors of two devices")
+
+
+def tagged(result, there, inputs=()):
+    for leaf in tree_leaves(result):
+        if isinstance(leaf, torch.Tensor) and not any(leaf is given for given in inputs):
+            leaf.remote = there
+    return result

@@ -1,0 +1,136 @@
+"""Everything on an emulated second device, against the CPU."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchstap as ts
+from tests import emulated
+from tests.emulated import DEVICE
+from tests.helpers import simulate
+from torchstap import evaluation, training
+from torchstap.simulation import seeded_generator
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
+SMALL = ts.Dictionary(6, 5, 12, 10)
+# With the most reads back to the host in one solve.
+SOLVERS = {
+    "jie_adm": (partial(ts.JIEADM, max_iter=50), 4),
+    "adm": (partial(ts.ADM, max_iter=10, tol=0), 2),
+    "base": (ts.UnrolledJIEADM.pretrained, 3),
+    "joint": (partial(ts.UnrolledJIEADM.pretrained, name="joint"), 3),
+    "sbl": (partial(ts.SBL, max_iter=3, estimate_noise=True), 3),
+    "iaa": (partial(ts.IAA, max_iter=3), 5),
+    "basis_pursuit": (partial(ts.BasisPursuit, max_iter=3), 15),
+}
+DETECTORS = [
+    ts.MedianCFAR(pfa=0.05), ts.D3LS(pfa=0.05), ts.AMF(spatial="all"), ts.OptimumAMF(), ts.SampleMatrixAMF(),
+    ts.PrincipalComponentAMF(12, rank=9), ts.ParametricAMF(), ts.AutoAMF(), ts.PostDopplerAMF(), ts.DPCA(),
+    ts.DPCA(adaptive=False),
+]  # fmt: skip
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    monkeypatch.setattr(torch, "Generator", emulated.Generator)
+    with emulated.EmulatedDevice() as mode:
+        yield mode
+
+
+def test_the_emulation_refuses_what_cuda_does(gpu):
+    here, there = torch.ones(3), torch.ones(3, device=DEVICE)
+    for wrong in (
+        lambda: here + there,
+        lambda: here[there > 0],
+        lambda: there.median(0),
+        lambda: torch.rand(3, device=DEVICE, generator=torch.Generator()),
+        there.numpy,
+    ):
+        with pytest.raises((RuntimeError, TypeError)):
+            wrong()
+    assert (there[here > 0] * torch.tensor(2.0)).device == DEVICE and there.cpu().device.type == "cpu"
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_solvers_agree_and_seldom_wait(gpu, name):
+    (make, most_reads), x = SOLVERS[name], simulate(batch=2).cube
+    solver, there, mask = make(SMALL).to(DEVICE), x.to(DEVICE), torch.arange(6) != 2
+    gpu.reads = 0
+    found = solver(there)
+    assert gpu.reads == most_reads and found.covariance().device == DEVICE
+    on_cpu = make(ts.Dictionary(*SMALL.sizes))
+    assert_close(found.profile.cpu(), on_cpu(x).profile, atol=1e-6, rtol=1e-6)
+    assert_close(solver(there, None, mask).profile.cpu(), on_cpu(x, None, mask).profile, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("detector", DETECTORS, ids=lambda detector: type(detector).__name__)
+def test_detect_agrees_on_a_damaged_cube(gpu, detector):
+    drawn = simulate(30, (), 8, 5, targets=[ts.Target(0.35, 0, 30, 12)], coupling_db=-30, pulse_phase_deg=3)
+    drawn.cube[3] = drawn.cube[:, 7] = 0
+    here, there = (
+        ts.detect(truth.cube, ts.JIEADM(ts.Dictionary(8, 5, 16, 10), max_iter=20).to(device), detector, truth=truth)
+        for device in ("cpu", DEVICE)
+        for truth in [drawn.map(lambda part, device=device: part.to(device))]
+    )
+    assert there.statistic_db.device == DEVICE
+    assert_close(there.statistic_db.cpu().clamp_min(-20), here.statistic_db.clamp_min(-20), atol=1e-3, rtol=0)
+    assert there.peaks[0][:4] == pytest.approx(here.peaks[0][:4], abs=1e-3)
+
+
+def test_a_long_oversampled_cpi(gpu):
+    cube = simulate(24, (), 40, 8, targets=[ts.Target(0.35, 0, 30, 12)]).cube.repeat_interleave(3, 0)
+    cube[:, 9] = 0
+    here, there = (ts.detect(cube.to(device), detector=ts.AutoAMF()) for device in ("cpu", DEVICE))
+    assert there.peaks[0][1:4] == pytest.approx(here.peaks[0][1:4], abs=1e-3)
+
+
+def test_the_simulator_draws_the_same(gpu):
+    some = ts.Scatterers(0.3, 20)
+    clutter = ts.Clutter(motion=1, texture_shape=1, range_slope_db=10, transmit_elements=4)
+    scene = ts.Scene(ts.Radar(6, 5), clutter, 0.1, 0.1, 2, [ts.Target(0.3)], [ts.Jammer(0.2)], some, some, 0.02, -20, 2)
+    here, there = (scene.simulate(4, 2, generator=seeded_generator(0, device=device)) for device in ("cpu", DEVICE))
+    assert there.cube.device == DEVICE
+    assert_close((there.cube.cpu(), there.covariance().cpu()), (here.cube, here.covariance()))
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        partial(evaluation.DetectionStudy, threshold_trials=2),
+        evaluation.RankingStudy,
+        evaluation.FilterStudy,
+        evaluation.ProfileStudy,
+        partial(evaluation.FalseAlarmStudy, range_cells=20),
+    ],
+)
+def test_studies_agree(gpu, study, tmp_path):
+    method = evaluation.Method("m", partial(ts.JIEADM, max_iter=10), ts.AMF())
+    for device in ("cpu", "cuda"):
+        case = evaluation.Case("c", ts.Scene(ts.Radar(4, 4), coupling_db=-30))
+        evaluation.run_study(study(trials=2, device=device), [case], [method], tmp_path / device)
+    for path in (tmp_path / "cpu").rglob("*.npz"):
+        here, there = (
+            evaluation.store.read_block(p) for p in (path, tmp_path / "cuda" / path.relative_to(tmp_path / "cpu"))
+        )
+        assert_close(
+            *({k: v for k, v in side.items() if k != "seconds"} for side in (there, here)), atol=0.05, rtol=1e-2
+        )
+
+
+@pytest.mark.parametrize("loss", [training.SupervisedLoss(sinr=1), training.SelfSupervisedLoss()])
+def test_a_training_step_agrees(gpu, loss):
+    batch, weights = training.SimulatedScenes(ts.Radar(6, 5), covariance=True).batch("train", 0), []
+    for device in ("cpu", DEVICE):
+        model = ts.UnrolledJIEADM(ts.Dictionary(6, 5), 3, rms=30.0, adaptive=True).to(device)
+        sum(loss(model, training.Batch(*(part.to(device) for part in batch))).values()).backward()
+        torch.optim.SGD(model.parameters(), 0.01, foreach=False).step()
+        weights.append(model.offsets["beta"].detach().cpu())
+    assert weights[0].any()
+    assert_close(*weights)
+
+
+def test_the_check_command(gpu, cli):
+    run = cli("check", "device=cuda", "problems=1", "rounds=1", "compiled=false", "radar.pulses=4", "radar.elements=4")
+    assert "All results agree" in run.out and "AutoAMF" in run.out

@@ -9,19 +9,23 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import footprint, peers, speed
+from benchmarks import compiled, footprint, peers, release, speed
 
 SECTIONS = {
     "kernel": speed.kernel,
+    "avx2": footprint.kernel_on_avx2,
     "threads": speed.threads,
     "torch": speed.torch_path,
+    "compiled": compiled.against_eager,
     "solvers": speed.other_solvers,
+    "release": release.sbl,
     "peers": peers.race,
+    "auto": footprint.auto,
     "scale": footprint.scale,
     "training": footprint.training_memory,
     "startup": footprint.startup,
 }
-CPU_ONLY = ("kernel", "threads", "startup")
+CPU_ONLY = ("kernel", "avx2", "threads", "release", "startup")
 
 
 def processor() -> str:

@@ -6,13 +6,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from benchmarks.timing import Rows, snapshots
-from torchstap import Dictionary, UnrolledJIEADM
+from benchmarks.timing import Rows, alternate, ratio, snapshots
+from torchstap import AutoAMF, Dictionary, UnrolledJIEADM, detect
 
 DETECT = """
 import resource, sys, time
@@ -27,6 +28,16 @@ detect.detect = timed
 main.main()
 print([timed.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024])
 """
+# What holds Numba, OpenBLAS, NumPy and torch to the instructions of a processor without AVX-512.
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+}
+KERNEL = "import json; from benchmarks import speed; print(json.dumps(list(speed.kernel(None))))"
 IMPORT = "import time, torch; start = time.perf_counter(); import torchstap; print(time.perf_counter() - start)"
 FIRST_SOLVE = "import torch, torchstap; torchstap.JIEADM(torchstap.Dictionary(4, 4))(torch.ones(1, 4, 4) * 1j)"
 
@@ -37,15 +48,40 @@ def _python(code: str, *arguments: str, **environment: str) -> str:
     return subprocess.run(command, env=environment, check=True, capture_output=True, text=True).stdout
 
 
+def kernel_on_avx2(_: torch.device) -> Rows:
+    """The section "kernel" again, if this processor has AVX-512 to do without."""
+    if torch.backends.cpu.get_cpu_capability() == "AVX512":
+        yield from map(tuple, json.loads(_python(KERNEL, **AVX2).splitlines()[-1]))
+
+
+def _command(device: torch.device, pulses: int, elements: int, cells: int, option: str) -> tuple[float, float]:
+    """The time of the `detect` call in `torchstap detect`, and the peak memory of the whole command in GB."""
+    sizes = (f"radar.pulses={pulses}", f"radar.elements={elements}", f"data.range_cells={cells}")
+    with tempfile.TemporaryDirectory() as folder:
+        options = (option, f"device={device}", f"hydra.run.dir={folder}")
+        seconds, peak = json.loads(_python(DETECT, "detect", *sizes, *options).splitlines()[-1])
+    return seconds, peak / 1e9
+
+
+def auto(device: torch.device) -> Rows:
+    """`detect` with the defaults of `AutoAMF`, from inspection to peaks."""
+    matrix = torch.randn(2048, 2048, dtype=torch.complex64, device=device)
+    sizes = {"full": (600, 128, 22), "short": (300, 32, 8), "long": (3000, 32, 8)}
+    cubes = {name: snapshots(1, *size)[0].to(device) for name, size in sizes.items()}
+    contenders = {name: (partial(detect, cube, detector=AutoAMF()), 1.0) for name, cube in cubes.items()}
+    times = alternate(contenders | {"products": (lambda: [matrix @ matrix for _ in range(10)], 1.0)}, rounds=3)
+    yield "128 × 22, 600 range cells, all angles", np.median(times["full"]), "s"
+    yield "  over ten products of 2048 × 2048 complex64 matrices", ratio(times["full"], times["products"]), "×"
+    yield "  peak memory of the command", _command(device, 128, 22, 600, "detector=auto")[1], "GB"
+    yield "32 × 8, 3,000 range cells over 300", ratio(times["long"], times["short"]), "×"
+
+
 def scale(device: torch.device) -> Rows:
-    """The whole `torchstap detect` command with a given threshold. The time is that of its `detect` call."""
-    for pulses, elements, cells in ((10, 10, 500), (10, 10, 5000), (100, 10, 300), (128, 22, 600)):
-        sizes = (f"radar.pulses={pulses}", f"radar.elements={elements}", f"data.range_cells={cells}")
-        with tempfile.TemporaryDirectory() as folder:
-            options = ("detector.threshold_db=15", f"device={device}", f"hydra.run.dir={folder}")
-            seconds, peak = json.loads(_python(DETECT, "detect", *sizes, *options).splitlines()[-1])
+    """JIE-ADM and the median CFAR, with a given threshold."""
+    for pulses, elements, cells in ((10, 10, 500), (10, 10, 5000), (128, 22, 600)):
+        seconds, peak = _command(device, pulses, elements, cells, "detector.threshold_db=15")
         yield f"{pulses} × {elements}, {cells} range cells: time", seconds, "s"
-        yield "  peak memory of the process", peak / 1e9, "GB"
+        yield "  peak memory of the process", peak, "GB"
 
 
 def training_memory(device: torch.device) -> Rows:

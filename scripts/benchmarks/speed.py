@@ -17,10 +17,12 @@ PRODUCT_FLOPS = 2 * 2 * (2 * 10 * 10 * 50 + 2 * 10 * 26 * 50)
 
 
 def _dense(x: torch.Tensor) -> tuple[Callable[[], object], float]:
-    """The baseline on one problem. It has no batch, so its time is proportional to problems and iterations."""
-    baseline = partial(Dense(), x.numpy(force=True), 500)
-    np.testing.assert_allclose(baseline(), JIEADM(PAPER, tol=0)(x).gain_phase.numpy(force=True), atol=1e-3)
-    return baseline, 500 * len(x)
+    """The baseline on one problem, in its faster layout. It has no batch, so its time grows with the problems."""
+    layouts = {str(columns): partial(Dense(columns=columns), x.numpy(force=True), 500) for columns in (False, True)}
+    for baseline in layouts.values():
+        np.testing.assert_allclose(baseline(), JIEADM(PAPER, tol=0)(x).gain_phase.numpy(force=True), atol=1e-3)
+    times = alternate({name: (baseline, 1) for name, baseline in layouts.items()}, rounds=3)
+    return layouts[min(times, key=lambda name: np.median(times[name]))], 500 * len(x)
 
 
 def _matrix_product() -> tuple[Callable[[], object], float]:
@@ -29,13 +31,15 @@ def _matrix_product() -> tuple[Callable[[], object], float]:
 
 
 def kernel(_: torch.device) -> Rows:
-    x, fixed = snapshots(32, 11), JIEADM(PAPER, tol=0)
+    x, fixed, default = snapshots(32, 11), JIEADM(PAPER, tol=0), JIEADM(PAPER)
+    long = partial(JIEADM(Dictionary(128, 22), tol=0, max_iter=100), snapshots(2, 11, 128, 22))
     times = alternate(
         {
             "dense": _dense(x[0]),
             "kernel": (partial(fixed, x), 500 * 352),
+            "stopping": (partial(default, x), 11 * default(x).iterations.sum().item()),
             "adm": (partial(ADM(PAPER, tol=0), x), 500 * 352),
-            "stopping": (partial(JIEADM(PAPER, tol=1e-9), x), 500 * 352),
+            "long": (long, 100 * 2 * 11 * (128 * 22) / (10 * 10)),
             "product": _matrix_product(),
             "dense one": _dense(x[0, :1]),
             "kernel one": (lambda: [fixed(problem[:1]) for problem in x[:20]], 500 * 20),
@@ -45,15 +49,14 @@ def kernel(_: torch.device) -> Rows:
     yield "dense baseline, 11 snapshots", np.median(times["dense"]) * 1e6, "µs"
     yield "kernel, 32 problems of 11 snapshots", np.median(times["kernel"]) * 1e6, "µs"
     yield "  over the dense baseline", ratio(times["dense"], times["kernel"]), "×"
-    yield ("  the same with the stopping rule tested in every iteration", ratio(times["dense"], times["stopping"]), "×")
+    yield "  the same with the default stopping rule", ratio(times["dense"], times["stopping"]), "×"
+    yield "  the stopping rule's cost", 100 * (ratio(times["stopping"], times["kernel"]) - 1), "%"
     yield "kernel, one snapshot, over the dense baseline", ratio(times["dense one"], times["kernel one"]), "×"
     yield "JIE-ADM's time over ADM's", ratio(times["kernel"], times["adm"]), "×"
+    yield "time for a grid point at 128 × 22, over that at 10 × 10", ratio(times["long"], times["kernel"]), "×"
     yield "matrix-product rate", 1e-9 / np.median(times["product"]), "GFLOP/s"
-    yield (
-        "  share of it in the kernel's products",
-        100 * PRODUCT_FLOPS * ratio(times["product"], times["kernel"]),
-        "%",
-    )
+    share = 100 * PRODUCT_FLOPS * ratio(times["product"], times["kernel"])
+    yield "  share of it in the kernel's products", share, "%"
 
 
 def threads(_: torch.device) -> Rows:

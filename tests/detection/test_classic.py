@@ -14,17 +14,17 @@ from torchstap.detection import (
     minimum_detectable_doppler,
 )
 from torchstap.detection.metrics import optimum_sinr, output_sinr
+from torchstap.detection.reduced import chebyshev_taper
 from torchstap.model import frequency_grid, space_time_steering
 
 BORESIGHT = torch.zeros(1).double()
 
 
-def weights_for(detector, covariance, pulses, doppler):
+def weights_for(detector, covariance, pulses, doppler, taper=None):
     """From training cells whose sample covariance is exactly `covariance`."""
     cells = (torch.linalg.cholesky(covariance).T * len(covariance) ** 0.5).view(1, len(covariance), pulses, -1)
-    return detector.score(ADM(Dictionary(*cells.shape[2:])), Windows(cells[:, :1], cells), doppler, BORESIGHT).weights[
-        0, :, 0
-    ]
+    scores = detector.score(ADM(Dictionary(*cells.shape[2:])), Windows(cells[:, :1], cells, taper), doppler, BORESIGHT)
+    return scores.weights[0, :, 0]
 
 
 @pytest.mark.parametrize("options", [{"staggered": True}, {"staggered": False, "taper_db": 30}])
@@ -47,16 +47,16 @@ def test_with_every_bin_post_doppler_is_the_full_filter(options):
     ],
 )
 def test_wards_radar(detector, loss_db, share):
-    """18 × 18, slope 1 and CNR 47 dB. The values are from a port of public scripts for Lincoln Laboratory's TR-1015."""
+    """18 × 18, slope 1 and CNR 47 dB. The values are from a port of public scripts for Lincoln Laboratory's TR-1015.
+
+    Those of post-Doppler STAP are met with a 30 dB Chebyshev taper across the array.
+    """
     covariance = Scene(Radar(18, 18), Clutter(47, slope=1, transmit_elements=18)).covariance()
     doppler = torch.cat([frequency_grid(120), torch.tensor([100 / 300])])
-    kept = (
-        output_sinr(
-            weights_for(detector, covariance, 18, doppler), space_time_steering(doppler, 0.0, 18, 18), covariance
-        )
-        / 324
-    )
-    assert -db(kept[-1]) == pytest.approx(loss_db, abs=0.35)
+    taper = chebyshev_taper(18, 30) + 0j if isinstance(detector, PostDopplerAMF) else None
+    weights = weights_for(detector, covariance, 18, doppler, taper)
+    kept = output_sinr(weights, space_time_steering(doppler, 0.0, 18, 18), covariance) / 324
+    assert -db(kept[-1]) == pytest.approx(loss_db, abs=0.15)
     assert (kept[:-1] > 10**-0.5).float().mean().item() == pytest.approx(share, abs=0.03)
 
 

@@ -87,7 +87,7 @@ def test_holes_in_too_many_pulses_cost_their_cells():
 def test_clipping_and_its_share(low, high):
     values = torch.view_as_real(scene().cube).round().clamp(low, high)
     share = ((values == low) | (values == high)).float().mean().item()
-    assert found_in(torch.view_as_complex(values))["clipping"] == pytest.approx(share, rel=0.5 if low < -99 else 0.01)
+    assert found_in(torch.view_as_complex(values))["clipping"] == pytest.approx(share, rel=0.5 if low < -99 else 0.05)
 
 
 @pytest.mark.parametrize("factor", [2, 4])

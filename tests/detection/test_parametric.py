@@ -136,11 +136,11 @@ def test_the_array_is_calibrated_where_clutter_tells_and_left_alone_where_not():
     assert (detect(noise, detector=AutoAMF()).gain_phase - 1).abs().max() < 0.15
 
 
-@pytest.mark.filterwarnings("ignore:range is oversampled")
 @pytest.mark.parametrize(("error", "margin_db"), [(0, 14), (0.2, 13)])
 def test_mountaintop(mountaintop, error, margin_db):
     errors = simulate(1, (), 16, 14, dtype=torch.complex64, gain_error=error, phase_error=error).gain_phase
-    found = detect(read_mountaintop(mountaintop).samples * errors, detector=AutoAMF(spatial=0.117))
+    with pytest.warns(UserWarning, match="range is oversampled"):
+        found = detect(read_mountaintop(mountaintop).samples * errors, detector=AutoAMF(spatial=0.117))
     by_cell, distance = found.statistic_db.amax((1, 2)), (torch.arange(304) - 146).abs()
     assert found.peaks[0][:3] == pytest.approx((146, 0.25, 0.117), abs=0.015)
     assert by_cell[146] - by_cell[distance > 3].max() > margin_db

@@ -144,13 +144,15 @@ def test_a_small_pfa_takes_no_more_cells():
     assert (small.threshold_db > usual.threshold_db + 2).all()
 
 
-@pytest.mark.parametrize("detector", [AMF(), FIXED])
+@pytest.mark.parametrize(
+    ("solver", "detector"),
+    [(UnrolledJIEADM.pretrained(PAPER, "joint"), AMF()), (torchstap.SBL(PAPER, refine=1), AMF()), (FAST, FIXED)],
+)
 @pytest.mark.parametrize("flaw", [{}, {"coupling_db": -20}, {"position_error": 0.02}, {"pulse_phase_deg": 3}])
-def test_a_sparse_model_that_does_not_fit_says_so(flaw, detector):
-    solver = FAST if detector is FIXED else UnrolledJIEADM.pretrained(PAPER, "joint")
+def test_a_sparse_model_that_does_not_fit_says_so(flaw, solver, detector):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        detect(paper_scene(clutter=torchstap.Clutter(40), **flaw).cube, solver, detector)
+        detect(paper_scene(clutter=torchstap.Clutter(40), **flaw).cube[:24], solver, detector)
     assert any("use detector=auto" in str(warning.message) for warning in caught) == bool(flaw)
 
 

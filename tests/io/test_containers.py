@@ -125,10 +125,14 @@ def test_hdf5_links(tmp_path):
     with h5py.File(path := tmp_path / "run/main.h5", "w") as file:
         file["near"], file["soft"] = h5py.ExternalLink("data.h5", "x"), h5py.SoftLink("/near")
         file["far"], file["gone"] = h5py.ExternalLink("../other.h5", "x"), h5py.ExternalLink("lost.h5", "x")
-        file["loop"] = h5py.SoftLink("/")
+        file["loop"], file["detour"] = h5py.SoftLink("/"), h5py.SoftLink("/far")
     for name in (None, "near", "soft"):
         assert_reads(path, name)
-    for name, cause in (("far", "outside its folder"), ("gone", "lost.h5, which is gone")):
+    for name, cause in (
+        ("far", "outside its folder"),
+        ("detour", "outside its folder"),
+        ("gone", "lost.h5, which is gone"),
+    ):
         with pytest.raises(InputError, match=cause):
             read_cube(path, AXES, name)
 

@@ -41,3 +41,8 @@ def test_mountaintop(mountaintop):
     assert cube.samples.shape == (304, 16, 14)
     assert cube.radar.range(torch.tensor(146)).item() == pytest.approx(152e3, abs=500)
     assert db(estimate_noise_power(cube.samples)) == pytest.approx(51.5, abs=1)
+
+
+@pytest.mark.parametrize("sizes", [(60, 4, 64), (20, 4, 64), (6, 10, 10)])
+def test_the_noise_of_a_wide_array_with_few_pulses(sizes):
+    assert estimate_noise_power(simulate(sizes[0], (), *sizes[1:]).cube) == pytest.approx(1, abs=0.2)

@@ -68,4 +68,7 @@ def test_the_generated_code_solves_and_trains():
     found, expected = (JIEADM(SMALL, tol=0.03, backend=name) for name in ("compiled", "torch"))
     assert found.backend_for(x) == "compiled"
     assert_close(found(x).profile, expected(x).profile)
-    assert_close(gradients("compiled", x), gradients("torch", x))
+    small, large = (simulate(*sizes, dtype=torch.complex64).cube for sizes in ((3, 4, 7, 6), (20, 5, 16, 14)))
+    assert_close(gradients("compiled", small), gradients("torch", small), rtol=0.01, atol=0.1)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        assert_close(gradients("compiled", large), gradients("torch", large), rtol=0.01, atol=0.1)

@@ -99,11 +99,12 @@ def test_the_cache_notices_a_change_in_any_file(tmp_path):
 
 
 GENERIC = """
+from functools import partial
 import torch, torchstap as ts
 from torchstap.solvers.kernel.simd import VECTOR_BYTES
 for pulses in (6, 32):
     x = ts.Scene(ts.Radar(pulses, 5)).simulate(3, generator=torch.Generator().manual_seed(0)).cube
-    for make in (lambda d, **o: ts.JIEADM(d, max_iter=20, **o), lambda d, **o: ts.UnrolledJIEADM.pretrained(d, "joint", **o)):
+    for make in (partial(ts.JIEADM, max_iter=20), partial(ts.UnrolledJIEADM.pretrained, name="joint")):
         fused, plain = (make(ts.Dictionary(pulses, 5), backend=name)(x).profile for name in ("numba", "torch"))
         torch.testing.assert_close(fused, plain, atol=1e-3, rtol=1e-3)
 print(VECTOR_BYTES)

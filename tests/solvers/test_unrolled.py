@@ -208,7 +208,7 @@ class Soft(torch.nn.Module):
 
 def test_a_users_shrinkage_replaces_the_soft_threshold_and_is_saved(tmp_path):
     x, model = simulate(batch=2).cube, perturbed(shrinkage=Soft(0.5))
-    assert_close(perturbed(shrinkage=Soft())(x).profile, perturbed()(x).profile)
+    assert_close(UnrolledJIEADM(SMALL, 4, shrinkage=Soft())(x).profile, UnrolledJIEADM(SMALL, 4)(x).profile)
     model(x).profile.abs().sum().backward()
     assert model.shrinkage.scale.grad != 0
     model.save(tmp_path / "mine.pt")

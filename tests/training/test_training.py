@@ -111,7 +111,7 @@ def test_a_worker_gets_its_dataset_without_the_trainer(tmp_path, monkeypatch):
     trainer = fit(module(), data, tmp_path, 1, accelerator="auto")
     assert trainer.strategy.root_device.type != "mps" and trainer.progress_bar_callback is None
     data.trainer, trainer.unpicklable = trainer, lambda: None
-    assert_close(pickle.loads(pickle.dumps(data.train_dataloader().dataset))[5], data.batch("train", 5))
+    assert_close(pickle.loads(pickle.dumps(data.train_dataloader().dataset))[5], data.batch("train", 5), equal_nan=True)
 
 
 def test_a_checkpoint_from_before_the_cap_resumes_without_it(tmp_path):

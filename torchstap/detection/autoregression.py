@@ -53,10 +53,8 @@ def run_covariance(cells: Tensor, length: int, missing: tuple[int, ...]) -> Tens
     """(G, length · M, length · M), over every run of `length` pulses with data in the cells (G, K, N, M)."""
 
     def scatter(samples: Tensor, starts: list[int]) -> Tensor:
-        index = torch.tensor(starts, dtype=torch.long, device=cells.device)[:, None] + torch.arange(
-            length, device=cells.device
-        )
-        runs = samples[:, :, index].flatten(3).flatten(1, 2)
+        index = torch.tensor(starts, dtype=torch.long)[:, None] + torch.arange(length)
+        runs = samples[:, :, index.to(cells.device)].flatten(3).flatten(1, 2)
         return runs.mT @ runs.conj()
 
     count, pulses = cells.shape[1:3]

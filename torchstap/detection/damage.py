@@ -46,7 +46,11 @@ def find_interfered_pulse(cells: Tensor, missing: tuple[int, ...]) -> int | None
     if not run_starts(pulses, order + 1, without):
         return None
     fit = Autoregression(order, without, 0).over_all_pulses(cells)
-    excess = _excess(_errors(fit.without(missing), cells, [suspect]), _errors(fit.without(without), cells, others))
+    if suspect - 1 in heard and suspect + 1 in heard:
+        reference = _errors(fit.without(without), cells, others)
+    else:
+        reference = _one_sided_errors(cells, order, without)
+    excess = _excess(_errors(fit.without(missing), cells, [suspect]), reference)
     # The fit has seen the other pulses and not this one, which costs it as much as a sample matrix loses.
     unseen = 1 / max(0.25, 1 - (order + 1) * elements / (count * len(run_starts(pulses, order + 1, without)))) ** 2
     return suspect if excess > INTERFERENCE * unseen * (1 + math.sqrt(elements / count)) ** 2 else None
@@ -57,6 +61,14 @@ def _errors(precision: Precision, cells: Tensor, pulses: list[int]) -> Tensor:
     index = torch.tensor(pulses, device=cells.device)
     solved = precision(cells)[0][:, index].permute(1, 2, 0)
     return torch.linalg.solve_triangular(cholesky(precision.blocks(index, index)[0]), solved, upper=False)
+
+
+def _one_sided_errors(cells: Tensor, order: int, missing: tuple[int, ...]) -> Tensor:
+    """(runs, M, K): the errors of prediction from earlier pulses alone. A discrete makes them far larger."""
+    starts = run_starts(cells.shape[2], order + 1, missing)
+    runs = cells.unfold(2, order + 1, 1)[:, :, starts].mT.flatten(1, 2)
+    errors = _errors(Autoregression(order, (), 0)(runs), runs, [order])[0]
+    return errors.unflatten(1, (-1, len(starts))).permute(2, 0, 1)
 
 
 def _excess(errors: Tensor, reference: Tensor) -> Tensor:
@@ -78,9 +90,8 @@ def samples_per_cell(cells: Tensor, missing: tuple[int, ...] = ()) -> float:
     count, pulses, elements = cells.shape[1:]
     if len(missing) == pulses:
         return 1.0
-    cells = Autoregression(survey_order((count // 4, pulses, elements), missing), missing, 0)(cells)(cells)[0].flatten(
-        1
-    )
+    precision = Autoregression(survey_order((count // 4, pulses, elements), missing), missing, 0)(cells)
+    cells = precision(cells)[0].flatten(1)
     cells = cells * squared_magnitude(cells).sum(1, keepdim=True).clamp_min(1e-300).rsqrt()
     cells = cells - cells.mean(0)  # An offset in every cell is no resolution.
     total, energy = 1.0, squared_magnitude(cells).sum(1).mean().item()

@@ -16,8 +16,9 @@ STEPS = (0.25, 0.2, 0.06, 0.01)
 MOST_RETURNS = 12
 # A return this far below another at its Doppler is taken for an error of the array's response.
 MISMATCH = 10 ** (-12 / 10)
-# No receiver is linear enough to tell a return this far below the strongest of its cell.
-DYNAMIC_RANGE = 1e-6
+# No receiver is linear enough to tell a return this far below the strongest of its cell, and no pulses are
+# steady enough to tell one this far below it in the same beam.
+DYNAMIC_RANGE, RANGE_IN_BEAM = 1e-6, 1e-5
 
 
 class Returns(NamedTuple):
@@ -110,8 +111,10 @@ def separate(
         one = one._replace(power=one.power * power[row, column] / plain)
         if not one.power * margin[row, column] / power[row, column] > level:
             return
-        if found and one.power < DYNAMIC_RANGE * found[0].power:
-            return
+        if found:
+            in_beam = wrap(one.spatial - found[0].spatial).abs() < 0.5 / elements
+            if one.power < (RANGE_IN_BEAM if in_beam else DYNAMIC_RANGE) * found[0].power:
+                return
         near = [i for i, other in enumerate(found) if wrap(other.doppler - one.doppler).abs() < 1 / pulses]
         parent = next((i for i in near if one.power < MISMATCH * found[i].power), None)
         if parent is None or parent in spoilt:

@@ -92,8 +92,9 @@ class ParametricAMF(Detector):
         pulse_phase = pulse_phase if self.calibrate_pulses else torch.ones_like(pulse_phase)
         cells = _steadied(cube, noise_floor, known, pulse_phase)
         avoid = target_cells(cells, missing, neighbours.spacing) if neighbours.avoid is None else neighbours.avoid
-        shared = shared_cells(count, wanted, self.guard_cells)
-        training = training_indices(count, wanted, self.guard_cells, neighbours._replace(avoid=avoid), shared)
+        neighbours = neighbours._replace(avoid=avoid)
+        shared = shared_cells(neighbours.usable(count), wanted, self.guard_cells)
+        training = training_indices(count, wanted, self.guard_cells, neighbours, shared)
         tested = torch.arange(len(training) * shared, device=cube.device).clamp_max(count - 1).view(-1, shared)
         training, gain_phase = training.to(cube.device), self.calibration(cells[~avoid], known)
 

@@ -13,6 +13,7 @@ from torchstap.detection.detector import Detector, decibels
 from torchstap.detection.estimation import Returns, refine, separate
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.matched import Grid, output_power
+from torchstap.detection.parametric import ParametricAMF
 from torchstap.detection.scoring import Survey
 from torchstap.model import Dictionary, squared_magnitude, wrap
 
@@ -88,7 +89,7 @@ def list_targets(
 ) -> list[Detection]:
     """The peaks, refined off the grid and without sidelobes, strongest first."""
     peaks = find_peaks(survey.statistic_db, threshold_db, dictionary, survey.looks, inspection.neighbours.spacing)
-    rows = _measured(peaks, background, survey, threshold_db, -math.log(detector.pfa)) if len(peaks) else ()
+    rows = _measured(peaks, background, survey, threshold_db, detector) if len(peaks) else ()
     ranked, spacing = sorted(rows, key=lambda row: -row.statistic_db), inspection.neighbours.spacing
     if spacing > max(1, detector.guard_cells // 2) and not detector.linear:
         ranked[:MOST_CENTRED] = [_centred(row, background, spacing) for row in ranked[:MOST_CENTRED]]
@@ -110,10 +111,11 @@ def _centred(row: Detection, background: Background, spacing: int) -> Detection:
 
 
 def _measured(
-    peaks: Tensor, background: Background, survey: Survey, threshold_db: Tensor, level: float
+    peaks: Tensor, background: Background, survey: Survey, threshold_db: Tensor, detector: Detector
 ) -> Iterator[Detection]:
-    shared, levelling = background.tested.shape[1], background.choice.levelling
+    shared, levelling, level = background.tested.shape[1], background.choice.levelling, -math.log(detector.pfa)
     grid = Grid.covering(background.cells.shape[1], survey.gain_phase.to(torch.complex128))
+    own = isinstance(detector, ParametricAMF)
     for groups, whitened in background.whitened((peaks[:, 0] // shared).unique(), 4 * background.cells[0].numel()):
         here = peaks[torch.isin(peaks[:, 0] // shared, groups)]
         group, member = torch.searchsorted(groups, here[:, 0] // shared), here[:, 0] % shared
@@ -132,7 +134,7 @@ def _measured(
         for cell, index in dict(zip(here[strong, 0].tolist(), group[strong].tolist(), strict=True)).items():
             precision = whitened.precision[index : index + 1]
             returns = separate(background.cells[cell], precision, whitened.floor, levelling, grid, level)
-            plain[cell] = list(_confirmed(returns, cell, background, survey, threshold_db)) or plain[cell][:1]
+            plain[cell] = list(_confirmed(returns, cell, background, survey, threshold_db, own)) or plain[cell][:1]
         yield from (row for rows in plain.values() for row in rows)
 
 
@@ -144,12 +146,13 @@ def _rows(cells: Tensor, found: Returns, statistic_db: Tensor, threshold_db: Ten
 
 
 def _confirmed(
-    returns: Iterable[Returns], cell: int, background: Background, survey: Survey, threshold_db: Tensor
+    returns: Iterable[Returns], cell: int, background: Background, survey: Survey, threshold_db: Tensor, own: bool
 ) -> Iterator[Detection]:
     """The returns of one cell at which the detector's own statistic passes its threshold.
 
     The first may lie outside the sector, and show there by a sidelobe. A later one may lie under a sidelobe of
-    the first, so it is credited with no more than its own share of the statistic.
+    the first, so it is credited with no more than its own share of the statistic. If `background` is the detector's
+    `own`, that share is its statistic, as a strong return levels its whole cell down.
     """
     pulses, elements = background.cells.shape[1:]
     statistic, credit = survey.statistic_db[cell], None
@@ -163,7 +166,7 @@ def _confirmed(
         if credit is None:
             credit = (value - decibels(one.power)).clamp_min(0)
         else:
-            value = torch.minimum(value, decibels(one.power) + credit)
+            value = decibels(one.power) if own else torch.minimum(value, decibels(one.power) + credit)
         if value > limit:
             yield from _rows(torch.tensor([cell]), one, value, limit)
 

@@ -14,10 +14,11 @@ from torchstap.detection.calibration import calibrate, describe, doubt_calibrati
 from torchstap.detection.detector import Detector
 from torchstap.detection.inspection import Finding, Inspection, check_cube, inspect_cube
 from torchstap.detection.median_cfar import MedianCFAR
+from torchstap.detection.misfit import doubt_model
 from torchstap.detection.parametric import ParametricAMF
 from torchstap.detection.peaks import Detection, list_targets
 from torchstap.detection.response import AdaptedFilter, adapted_filter
-from torchstap.detection.scoring import Survey, doubt_model, score
+from torchstap.detection.scoring import Survey, score
 from torchstap.detection.thresholding import threshold
 from torchstap.detection.windows import training_indices
 from torchstap.model import DataWarning, Dictionary, InputError
@@ -104,13 +105,13 @@ def detect(
     if noise_power is None:
         solver.noise_power = inspection.noise_power
     _warn(inspection.findings)
-    detector = detector.sized(pulses, elements, len(inspection.cube))
+    detector = detector.sized(pulses, elements, inspection.neighbours.usable(len(inspection.cube)))
 
     with full_precision(cube.device):
         background = calibrate(inspection, detector)
         survey = score(inspection, background, solver, detector, truth, progress)
         doubts = doubt_calibration(survey.gain_phase, inspection.gain_phase)
-        _warn(doubts := doubts + doubt_model(inspection, survey, solver, detector))
+        _warn(doubts := doubts + doubt_model(inspection, background, survey, solver, detector))
         limit = threshold(inspection, survey, solver, detector, scene, generator, progress)
         peaks = list_targets(inspection, background, survey, limit.level_db, dictionary, detector)
         adapted = adapted_filter(inspection, background, survey, solver, detector, peaks[0] if peaks else None)

@@ -43,7 +43,7 @@ class ReducedDimensionAMF(Detector):
     """The AMF on J Doppler filters of every element. A subclass implements `filters`.
 
     Args:
-        training_cells: None takes five for each of the JM degrees of freedom, or as many as the cube has.
+        training_cells: None takes five for each of the JM degrees of freedom, or most of those of the cube.
         loading: Diagonal loading, in units of the noise power.
         tail: As for `AMF`. None estimates it from the cube.
     """
@@ -69,7 +69,8 @@ class ReducedDimensionAMF(Detector):
         if self.training_cells is not None:
             return self
         wanted = 5 * elements * self.filters(torch.zeros(1, dtype=torch.float64), pulses, None).shape[1]
-        room = wanted if range_cells is None else max(1, range_cells - self.guard_cells - 1)
+        # An eighth is left over, so that neighbouring cells can still share a filter.
+        room = wanted if range_cells is None else max(1, range_cells * 7 // 8 - self.guard_cells)
         return replace(self, training_cells=min(wanted, room))
 
     def check(self, solver: Solver) -> None:
@@ -111,7 +112,7 @@ class ReducedDimensionAMF(Detector):
         """Neighbouring cells share a filter, and the weights stay in the reduced space."""
         (count, pulses, elements), device = cube.shape, cube.device
         wanted = self.sized(pulses, elements, count).training_cells
-        shared = shared_cells(count, wanted, self.guard_cells)
+        shared = shared_cells(neighbours.usable(count), wanted, self.guard_cells)
         training = training_indices(count, wanted, self.guard_cells, neighbours, shared).to(device)
         doppler, spatial = solver.dictionary.doppler.to(device), self.looks_for(elements).to(device)
         known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)

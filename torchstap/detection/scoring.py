@@ -1,27 +1,20 @@
 """The third stage of `detect`: the statistic of every range cell, Doppler bin and look direction."""
 
 import inspect
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.amf import AMF
 from torchstap.detection.background import Background
 from torchstap.detection.detector import Detector, Scores, Windows
-from torchstap.detection.inspection import Finding, Inspection
+from torchstap.detection.inspection import Inspection
 from torchstap.detection.parametric import ParametricAMF
-from torchstap.detection.windows import spread_out, training_indices, true_median
+from torchstap.detection.windows import training_indices
 from torchstap.model.progress import progress_bar
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
-
-# A sparse covariance does not fit if held-out cells have this much more power than it predicts, in dB.
-MISFIT_DB = 6.0
-# A detector that builds no such covariance has it checked on a few cells, up to this many samples a snapshot.
-CHECKED_CELLS, LARGEST_CHECKED = 4, 1024
 
 
 @dataclass(frozen=True)
@@ -82,25 +75,3 @@ def windows_at(inspection: Inspection, detector: Detector, cells: Tensor) -> Win
     cube = inspection.cube
     indices = training_indices(len(cube), detector.training_cells, detector.guard_cells, inspection.neighbours)
     return Windows(cube[cells, None], cube[indices.to(cube.device)[cells]], inspection.gain_phase)
-
-
-def doubt_model(inspection: Inspection, survey: Survey, solver: Solver, detector: Detector) -> list[Finding]:
-    """The AMF's output has unit mean where its covariance is right, and no cell trains its own filter."""
-    statistic = survey.statistic_db
-    if not detector.uses_solver or any(finding.kind in ("zero_cube", "noise_power") for finding in inspection.findings):
-        return []
-    if not isinstance(detector, AMF):
-        if inspection.cube[0].numel() > LARGEST_CHECKED:
-            return []
-        cells = torch.arange(len(statistic), device=statistic.device)[spread_out(len(statistic), CHECKED_CELLS)]
-        windows = windows_at(inspection, detector, cells)
-        statistic = (
-            AMF().score(solver, windows, survey.doppler, survey.looks[:: -(-len(survey.looks) // 4)]).statistic_db
-        )
-    excess = true_median(statistic.flatten(), 0).item() - 10 * math.log10(math.log(2))
-    message = (
-        f"the sparse model does not fit these data: it leaves {excess:.0f} dB more power in held-out cells than it "
-        "predicts, as coupling, position errors, phase noise or too low a noise_power would, and weak targets are "
-        "lost; use detector=auto"
-    )
-    return [Finding("model", excess, message)] if excess > MISFIT_DB else []

@@ -20,6 +20,10 @@ class Neighbours(NamedTuple):
     spacing: int = 1
     avoid: Tensor | None = None
 
+    def usable(self, range_cells: int) -> int:
+        """How many of the cube's cells are free of targets."""
+        return range_cells if self.avoid is None else range_cells - int(self.avoid.sum())
+
 
 # Every cell, as it comes.
 ADJACENT = Neighbours()

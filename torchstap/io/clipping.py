@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-# Fewer values at one limit than this may be chance.
-FEWEST_AT_LIMIT = 4
+# Fewer values at one limit than the first may be chance, and fewer than the second unless other limits agree.
+FEWEST_AT_LIMIT, FEWEST_ALONE = 4, 16
 
 
 def clipped_share(cube: Tensor) -> float:
@@ -13,15 +13,17 @@ def clipped_share(cube: Tensor) -> float:
     A channel's highest and lowest value count as limits if over twice as many values lie exactly there as at
     the next level in, which no unclipped echo does, however coarsely it is quantised.
     """
-    values = torch.view_as_real(cube.resolve_conj()).flatten(0, 1)
-    clipped = 0
-    for side in (values, -values):
-        limit = side.amax(0)
-        at_limit = (side == limit).sum(0)
-        suspect = (at_limit >= FEWEST_AT_LIMIT) & (limit > 0)
-        if suspect.any():
-            side, limit, at_limit = side[:, suspect], limit[suspect], at_limit[suspect]
-            below = torch.where(side < limit, side, -torch.inf)
-            next_level = (below == below.amax(0)).sum(0)
-            clipped += int(at_limit[at_limit > 2 * next_level].sum())
-    return clipped / values.numel()
+    values = torch.view_as_real(cube.resolve_conj()).flatten(0, 1).flatten(1)
+    at_limit, next_in = (torch.cat(counts) for counts in zip(_top_counts(values), _top_counts(-values), strict=True))
+    fewest = FEWEST_AT_LIMIT if (at_limit > 2 * next_in + 1).sum() >= 3 else FEWEST_ALONE
+    return int(at_limit[(at_limit >= fewest) & (at_limit > 2 * next_in)].sum()) / values.numel()
+
+
+def _top_counts(values: Tensor) -> tuple[Tensor, Tensor]:
+    """For each column, how many values equal its highest, if that is positive, and how many the next below."""
+    limit = values.amax(0)
+    at_limit = (values == limit).sum(0) * (limit > 0)
+    if at_limit.max() < FEWEST_AT_LIMIT:
+        return at_limit, at_limit
+    below = torch.where(values < limit, values, -torch.inf)
+    return at_limit, (below == below.amax(0)).sum(0) * (limit > 0)

@@ -49,15 +49,15 @@ class _Walk:
 
         links = {name: group.get(name, getlink=True) for name in group if not (self.matlab and name.startswith("#"))}
         for name, link in sorted(links.items(), key=lambda item: not isinstance(item[1], h5py.HardLink)):
-            if isinstance(link, h5py.ExternalLink) and (obstacle := self._elsewhere(prefix + name, link.filename)):
-                yield prefix + name, unreadable((), obstacle)
+            path = prefix + name
+            if isinstance(link, h5py.ExternalLink) and (obstacle := self._elsewhere(path, link.filename)):
+                yield path, unreadable((), obstacle)
             elif (node := group.get(name)) is None:
-                yield (
-                    prefix + name,
-                    unreadable((), f"'{prefix}{name}' in {self.path} is a link to {link.path}, which is gone"),
-                )
+                yield path, unreadable((), f"'{path}' in {self.path} is a link to {link.path}, which is gone")
+            elif obstacle := self._elsewhere(path, str(Path(node.file.filename).resolve())):
+                yield path, unreadable((), obstacle)
             else:
-                yield from self.node(node, prefix + name, parents)
+                yield from self.node(node, path, parents)
 
     def node(self, node: Any, name: str, parents: tuple) -> Iterator[tuple[str, Entry]]:
         import h5py
@@ -83,7 +83,8 @@ class _Walk:
             if is_numeric(dtype):
                 shape = full_shape(node.shape, dtype)[:: -1 if self.matlab else 1]
                 itemsize = 16 if any(key in node.attrs for key in PACKING) else min(dtype.base.itemsize, 32)
-                load = partial(_load, Path(node.file.filename), node.name, field, self.matlab)
+                # By reference, as the name of a data set that was reached through a link may not be its own.
+                load = partial(_load, Path(node.file.filename), node.ref, name, field, self.matlab)
                 obstacle = self._obstacle(node, name)
                 found = unreadable(shape, obstacle) if obstacle else entry(shape, itemsize, load)
                 yield name if field is None else f"{name}/{field}", found
@@ -114,17 +115,17 @@ class _Walk:
         )
 
 
-def _load(path: Path, name: str, field: str | None, matlab: bool) -> NDArray:
+def _load(path: Path, reference: Any, name: str, field: str | None, matlab: bool) -> NDArray:
     import h5py
 
     with h5py.File(path, "r") as file:
-        node = file[name]
+        node = file[reference]
         array = np.asarray(node[()] if field is None else node.fields(field)[()])
         keys = (*PACKING, "_Unsigned", "_FillValue", "missing_value")
         attributes = {key: np.ravel(node.attrs[key])[0] for key in keys if key in node.attrs}
     if matlab:  # It stores its axes reversed; this gives them as it shows them.
         return array.T
-    return unpacked(array, attributes, f"'{name.strip('/')}' in {path}") if attributes else array
+    return unpacked(array, attributes, f"'{name}' in {path}") if attributes else array
 
 
 def unpacked(array: NDArray, attributes: Mapping[str, Any], name: str) -> NDArray:

@@ -8,6 +8,8 @@ from torchstap.model.checks import check_complex, check_finite
 
 # Limits on the covariance's size and on the samples behind it, which bound time and memory.
 LARGEST_DIMENSION, MOST_SAMPLES = 256, 8192
+# On fewer elements than this, clutter leaves too little of a run to the noise.
+NARROWEST_PART = 6
 
 
 def estimate_noise_power(cube: Tensor) -> float:
@@ -28,17 +30,31 @@ def estimate_noise_power(cube: Tensor) -> float:
     channels = torch.linalg.vector_norm(cube, dim=(0, 1))
     cube = cube[..., channels > 0.1 * channels[channels > 0].median()]
 
-    cells_used, pulses, elements = cube.shape
+    sets = [_runs(cube)]
+    # Clutter fills the whole space of single pulses. Part of the array may have samples enough for longer runs.
+    width = min(len(cube) * (cube.shape[1] - 1) // 8, LARGEST_DIMENSION // 2)
+    if width >= NARROWEST_PART if sets[0] is None else width >= 2 and sets[0].shape[1] == cube.shape[2]:
+        sets.append(_runs(cube[..., :width]))
+    estimates = [_floor(runs) for runs in sets if runs is not None]
+    if not estimates:
+        raise InputError(f"a cube of {tuple(cube.shape)} is too small to estimate the noise; give data.noise_power")
+    return min(estimates)
+
+
+def _runs(cube: Tensor) -> Tensor | None:
+    """(samples, dimension): the longest runs of pulses that have four samples for each dimension, if any have."""
+    cells, pulses, elements = cube.shape
     lengths = range(1, max(1, min((pulses + 1) // 2 + 1, pulses, LARGEST_DIMENSION // elements)) + 1)
     heard = (cube != 0).any(2).any(0).cpu()
     whole = {n: heard.unfold(0, n, 1).all(1) for n in lengths}
-    length = max((n for n in lengths if cells_used * int(whole[n].sum()) >= 4 * n * elements), default=0)
-    if not length or length * elements < 2:
-        raise InputError(f"a cube of {tuple(cube.shape)} is too small to estimate the noise; give data.noise_power")
+    length = max((n for n in lengths if cells * int(whole[n].sum()) >= 4 * n * elements), default=0)
+    if length * elements < 2:
+        return None
     starts = whole[length].nonzero().flatten().to(cube.device)
-    runs = (
-        cube.unfold(1, length, 1)[:, starts[:: -(-cells_used * len(starts) // MOST_SAMPLES)]].flatten(2).flatten(0, 1)
-    )
+    return cube.unfold(1, length, 1)[:, starts[:: -(-cells * len(starts) // MOST_SAMPLES)]].flatten(2).flatten(0, 1)
+
+
+def _floor(runs: Tensor) -> float:
     values = torch.linalg.eigvalsh(runs.mH @ runs / len(runs)).cpu()
 
     count = torch.arange(1, len(values) + 1)

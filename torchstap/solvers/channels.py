@@ -17,8 +17,9 @@ def find_dead_channels(x: Tensor, live_pulses: Tensor | None = None) -> Tensor:
     """
     power = squared_magnitude(x.detach()).mean(-2)
     level = power.mean(-1, keepdim=True)  # One cell's leakage or discrete must not speak for the channels.
-    usual = level.sort(-2).values[..., (x.shape[-3] - 1) // 2, None, :].clamp_min(1)
-    power = (power * (4 * usual / level).clamp_max(1)).mean(-2)
+    ranked, last = level.sort(-2).values, x.shape[-3] - 1
+    most, outlying = 4 * ranked[..., last // 2, None, :].clamp_min(1), ranked[..., last - last // 16, None, :]
+    power = (power * (most / level).clamp_max(1) * (level <= torch.maximum(most, outlying))).mean(-2)
     if live_pulses is not None:
         power = power * x.shape[-2] / live_pulses.sum(-1, keepdim=True)
     elements, samples = x.shape[-1], x.shape[-3] * x.shape[-2]

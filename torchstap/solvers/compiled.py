@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import cache, partial
 from typing import Any
 
@@ -15,6 +16,8 @@ from torchstap.solvers.step import Parameters, Problem, State
 
 # It divides the iterations between synchronisations, and the depth of the shipped models.
 GRAPH_ITERATIONS = 5
+# With gradients every iterate is stored anyway, and a graph takes several times as long to compile.
+LEARNING_ITERATIONS = 2
 # Each combination of options, precision and gradients is a graph of its own, and torch allows only 8.
 MOST_GRAPHS = 64
 # The fields of `Problem` and `State` that have an axis of problems, with its position.
@@ -39,19 +42,32 @@ def _graph(device_type: str) -> Callable[..., Progress]:
     return torch.compile(advance, mode="reduce-overhead" if device_type == "cuda" else None)
 
 
+def _plain_sums() -> AbstractContextManager:
+    """On the CPU, Inductor sums over 4,096 terms in another way, and compiles again whenever a size crosses that.
+
+    It has no setting for this, so its choice is replaced while it compiles.
+    """
+    from unittest.mock import patch
+
+    from torch._inductor.codegen.cpp import CppKernel
+
+    return patch.object(CppKernel, "need_use_acc_helper", lambda _, kind, *__: kind == "welford_reduce", create=True)
+
+
 def advance_compiled(
     problem: Problem, progress: Progress, schedule: Sequence[Parameters], tol: float | None
 ) -> Progress:
     """`advance`. Iterations that do not fill a graph run eagerly."""
     schedule, problems = Schedule.of(schedule, problem.x), len(progress.running)
-    whole = len(schedule) - len(schedule) % GRAPH_ITERATIONS
+    learning = torch.is_grad_enabled() and (schedule.table.requires_grad or problem.x.requires_grad)
+    length = LEARNING_ITERATIONS if learning else GRAPH_ITERATIONS
+    whole = len(schedule) - len(schedule) % length
     if whole and problems == 1:  # Torch would compile again for a size of 1.
         pair = _map_problem(problem, _doubled), _map_progress(progress, _doubled)
         return _map_progress(advance_compiled(*pair, schedule, tol), lambda value, axis: value.narrow(axis, 0, 1))
 
     # Parameters enter as tensors, so new values compile nothing.
     table, limit = schedule.table.expand(-1, -1, problems), None if tol is None else problem.x.new_full((), tol)
-    learning = torch.is_grad_enabled() and (table.requires_grad or problem.x.requires_grad)
     marked = partial(_marked, any_size=learning)
     posed = _map_problem(problem, marked)
     if learning:
@@ -61,13 +77,13 @@ def advance_compiled(
         posed = posed._replace(dictionary=problem.dictionary._replace(temporal=temporal, spatial=spatial))
     # The first state holds some tensors twice, which would be a second graph.
     progress = _map_progress(progress, lambda value, _: value.clone())
-    for first in range(0, whole, GRAPH_ITERATIONS):
-        rows = Schedule(_marked(table[first : first + GRAPH_ITERATIONS], 2), schedule.momentum)
+    for first in range(0, whole, length):
+        rows = Schedule(_marked(table[first : first + length], 2), schedule.momentum)
         if learning:  # So would its being a constant.
             progress = progress._replace(state=State(*map(_with_gradient, progress.state)))
         elif problem.x.is_cuda:
             torch.compiler.cudagraph_mark_step_begin()
-        with torch._dynamo.config.patch(cache_size_limit=MOST_GRAPHS):
+        with torch._dynamo.config.patch(cache_size_limit=MOST_GRAPHS), _plain_sums():
             progress = _graph(problem.x.device.type)(posed, _map_progress(progress, marked), rows, limit)
         if problem.x.is_cuda:  # The next replay overwrites a CUDA graph's outputs.
             progress = tree_map_only(Tensor, torch.clone, progress)

@@ -108,7 +108,7 @@ def _solve(batch: Batch, problem: int, factors: Factors, work: tuple[Snapshots, 
         else:
             # The size grows by no more than the change, so a change beyond this cannot meet the stopping rule.
             enough = batch.tol * size / (1 - batch.tol) if 0 < batch.tol < 1 and not batch.capped else math.inf
-            measure = stopping or batch.capped
+            measure = (stopping, stopping or batch.capped)
             moving = grid.update_profiles(profiles, factors, snapshots.mirrored, parameters, measure, enough)
         data.update_fit(snapshots, live, len(profiles.last_profile) > 0)
         data.leave_out_pulses(snapshots, profiles.pulses, batch.lost_rows[problem], batch.lost_weights[problem])

@@ -127,9 +127,9 @@ def _add_norm(work: Profiles, factors: Factors, strip: int, which: int, columns:
 
 @inlined
 def _shrink(
-    work: Profiles, factors: Factors, strip: int, tile: int, threshold: float, origin: NDArray, norms: int
+    work: Profiles, factors: Factors, strip: int, tile: int, threshold: float, origin: NDArray, norms: tuple
 ) -> None:
-    """Shrink the trial into its tile, and measure the first `norms` of its size and its change from `origin`."""
+    """Shrink the trial into its tile, and measure its size and its change from `origin`, as the flags `norms` ask."""
     trial, profile, zero = work.trial, work.profile[strip, tile], zeros(work.trial)
     size = change = (zero, zero)
     tiny, half_threshold = (zero + TINY_POWER, zero + TINY_POWER), zero + threshold / 2
@@ -137,16 +137,16 @@ def _shrink(
         bins = _butterfly(_load_pair(trial, pair))
         power = _add_power(bins, tiny)
         new = _shrunk(bins, _half_factor(power[0], half_threshold), _half_factor(power[1], half_threshold))
-        if norms > SIZE:
+        if norms[SIZE]:
             size = _add_power(new, size)
-        if norms > CHANGE:
+        if norms[CHANGE]:
             difference = _minus(new, _load_pair(origin, pair))
             change = _add_power(difference, change)
             _store_pair(trial, pair, difference)
         _store_pair(profile, pair, new)
-    if norms > SIZE:
+    if norms[SIZE]:
         _add_norm(work, factors, strip, SIZE, _over_bins(size, profile, factors))
-    if norms > CHANGE:
+    if norms[CHANGE]:
         _add_norm(work, factors, strip, CHANGE, _over_bins(change, trial, factors))
 
 
@@ -167,14 +167,14 @@ def clear_norms(work: Profiles) -> None:
 
 @compiled
 def update_profiles(
-    work: Profiles, factors: Factors, mirrored: NDArray, parameters: NDArray, measure: bool, enough: float
+    work: Profiles, factors: Factors, mirrored: NDArray, parameters: NDArray, norms: tuple, enough: float
 ) -> bool:
     """α ← soft(α + Φᴴ mirrored, τ/β), then mirrored ← Φα.
 
-    With `measure` it fills the norms, but gives up on the change once Σ_l ‖Δα_l‖ has passed `enough`.
-    It returns whether it did.
+    It fills the `norms` that are flagged, but gives up on the change once Σ_l ‖Δα_l‖ has passed `enough`.
+    It returns whether the change is unknown.
     """
-    norms, finished, change = 2 * measure, 0, 0.0
+    finished, change = 0, 0.0
     origins = work.origin if len(work.origin) else work.profile
     for strip in range(len(work.profile)):
         transforms.spatial_adjoint(work, factors, mirrored, strip)
@@ -185,12 +185,12 @@ def update_profiles(
             _shrink(work, factors, strip, tile, parameters[2] / parameters[0], origin, norms)
             transforms.temporal_synthesis(work, factors, tile, work.profile[strip, tile])
         transforms.spatial_synthesis(work, factors, strip)
-        if norms > CHANGE:
+        if norms[CHANGE] and enough < math.inf:
             while finished < work.owners[strip, 1] - 1:
                 finished, change = finished + 1, change + math.sqrt(work.norms[CHANGE, finished])
-            norms -= change + math.sqrt(work.norms[CHANGE, finished]) > enough
+            norms = (norms[SIZE], change + math.sqrt(work.norms[CHANGE, finished]) <= enough)
     transforms.collect(work, mirrored)
-    return norms == CHANGE
+    return not norms[CHANGE]
 
 
 @compiled

@@ -50,5 +50,13 @@ def test_sweep_then_detect_with_a_checkpoint(cli):
     assert "UnrolledJIEADM on the fused kernel" in cli("detect", *options, out="found").out
 
 
+@pytest.mark.slow
+def test_spawned_workers_and_mixed_precision(tmp_path):
+    code = "import multiprocessing as m; m.set_start_method('spawn'); from torchstap.cli.main import main; main()"
+    options = ("model.layers=2", "batches.workers=1", "+trainer.precision=bf16-mixed", "hydra.run.dir=out")
+    python("-c", code, "train", *TINY[:2], "steps=2", TINY[-1], *options, cwd=tmp_path)
+    assert UnrolledJIEADM.pretrained(Dictionary(4, 4), tmp_path / "out/weights.pt").offsets["beta"].all()
+
+
 def test_a_diverging_run_gets_one_line(cli):
     assert "training diverged" in cli("train", *TINY, "learning_rate=1000", status=2).err.splitlines()[-1]

@@ -19,7 +19,7 @@ from torchstap.solvers import UnrolledJIEADM, weights
 from torchstap.training import MeasuredCells, SceneRanges, SimulatedScenes, UnrolledTraining, fit, read_log
 from torchstap.training.data import Batches
 
-# Compiling takes a minute or two, and halves the time of a step.
+# Compiling takes a few minutes, and halves the time of a step.
 STEPS_WORTH_COMPILING = 1500
 
 

@@ -1,0 +1,71 @@
+"""Measure unrolled models without their fallback: blow-ups, calibration and SINR loss, beside 500 fixed iterations.
+
+usage: python scripts/check_unrolled.py t38pre01v1_cpi_6.mat results.csv MODEL...
+
+A model is a shipped name or a weights file. The means are over every scene preset, and the paper's scene at each CNR.
+"""
+
+import sys
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import torch
+from omegaconf import OmegaConf
+
+import torchstap as ts
+from torchstap.detection import adaptive_weights
+from torchstap.evaluation import sinr_loss
+from torchstap.simulation import seeded_generator
+
+PRESETS = Path(__file__).parents[1] / "conf" / "scene"
+TRIALS, DOPPLER, LOOK = 40, torch.tensor([-0.3, -0.2]).double(), torch.zeros(1).double()
+
+
+def scenes():
+    paper = OmegaConf.load(PRESETS / "paper.yaml")
+    for path in sorted(PRESETS.glob("*.yaml")):
+        settings = OmegaConf.to_container(OmegaConf.merge(paper, OmegaConf.load(path)))
+        settings.pop("defaults", None)
+        settings["clutter"]["range_slope_db"] *= 10 / 61  # As in the studies, which take 10 cells of 61.
+        yield path.stem, ts.Scene.from_dict({"radar": {}} | settings)
+    for cnr_db in range(0, 80, 10):
+        yield f"CNR {cnr_db} dB", replace(ts.Scene(), clutter=ts.Clutter(cnr_db))
+
+
+def blow_ups(model, x):
+    """The fallback takes more iterations than the model has layers, which shows where it was needed."""
+    return int((model(x).iterations != model.layers).sum())
+
+
+def quality(solver, drawn):
+    solver.validate = False
+    solution = solver(drawn.cube)
+    solver.validate = True
+    weights = adaptive_weights(solution.covariance(torch.complex128), solution.gain_phase, DOPPLER, LOOK)[:, :, 0]
+    loss = sinr_loss(weights, drawn.steering(DOPPLER, LOOK), drawn.covariance(dtype=torch.complex128)).mean()
+    error = ts.calibration_error(drawn.gain_phase, solution.gain_phase).median()
+    return {"calibration_db": 10 * error.log10().item(), "sinr_loss_db": 10 * loss.log10().item()}
+
+
+def main(path, out, *names):
+    warnings.simplefilter("ignore")
+    paper, measured, rows = ts.Dictionary(10, 10), ts.read_mountaintop(path), []
+    models = {Path(name).stem: ts.UnrolledJIEADM.pretrained(paper, name) for name in names}
+    for case, scene in scenes():
+        drawn = scene.simulate(10, TRIALS, generator=seeded_generator(7))
+        rows.append({"case": case, "model": "jie_adm"} | quality(ts.JIEADM(paper), drawn))
+        for name, model in models.items():
+            rows.append({"case": case, "model": name, "blow_ups": blow_ups(model, drawn.cube)} | quality(model, drawn))
+    windows = measured.samples.unfold(0, 10, 2).permute(0, 3, 1, 2)
+    for name in names:
+        model = ts.UnrolledJIEADM.pretrained(ts.Dictionary(16, 14), name, noise_power=measured.noise_power)
+        rows.append({"case": "Mountaintop", "model": Path(name).stem, "blow_ups": blow_ups(model, windows)})
+    table = pd.DataFrame(rows).round(2)
+    table.to_csv(out, index=False)
+    print(table.groupby("model").agg({"blow_ups": "sum", "calibration_db": "mean", "sinr_loss_db": "mean"}).round(2))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

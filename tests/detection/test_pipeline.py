@@ -162,3 +162,9 @@ def test_a_numpy_array_of_any_layout():
     assert detect(array, None, torchstap.AutoAMF()).peaks == detect(cube, None, torchstap.AutoAMF()).peaks
     with pytest.raises(InputError, match="must be complex"):
         detect(array.real)
+
+
+def test_the_threshold_of_the_median_cfar_allows_for_spiky_clutter():
+    cube = simulate(400, (), 8, 8, dtype=torch.complex64, clutter=torchstap.Clutter(texture_shape=0.4)).cube
+    found = detect(cube, JIEADM(Dictionary(8, 8), max_iter=100), MedianCFAR())
+    assert 1e-3 / 3 < (found.statistic_db > found.threshold_db).float().mean() < 3e-3

@@ -11,7 +11,7 @@ from torchstap.detection.detector import Detector
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import Survey
 from torchstap.detection.thresholds import FALSE_ALARMS, simulated_thresholds
-from torchstap.model import InputError, Radar, wrap
+from torchstap.model import InputError, Radar, squared_magnitude, wrap
 from torchstap.model.progress import progress_bar
 from torchstap.simulation import Scene, seeded_generator
 from torchstap.solvers import Solver
@@ -73,7 +73,7 @@ def threshold(
         share = null.isposinf().float().mean().item()
         raise InputError(f"Pfa {detector.pfa:g} is out of reach: {share:.1%} of the medians are zero; raise floor")
     origin, caveat = (
-        ("mixtures of the cube's own cells", "on spiky clutter it is only a guide")
+        ("mixtures of the cube's own cells", "below a Pfa of 1e-3 it is only a guide")
         if scene is None
         else ("simulated target-free cells", "on measured clutter a simulated threshold is only a guide")
     )
@@ -116,10 +116,35 @@ def _mixtures(
     cells = inspection.cube if avoid is None else inspection.cube[~avoid]
     count = max(min(len(inspection.cube), MIXED_CELLS), detector.training_cells + detector.guard_cells + 1)
     while True:
-        chosen = torch.randperm(len(cells), generator=generator, device=generator.device)[:MIXED_CELLS]
-        weights = torch.randn(count, len(chosen), generator=generator, dtype=cells.dtype, device=generator.device)
-        mixed = weights.to(cells.device) @ cells[chosen.to(cells.device)].flatten(1) / math.sqrt(len(chosen))
-        yield mixed.unflatten(1, cells.shape[1:]), inspection.gain_phase
+        chosen = torch.randperm(len(cells), generator=generator, device=generator.device)[:MIXED_CELLS].sort().values
+        rows = cells[chosen.to(cells.device)].flatten(1)
+        weights = torch.randn(count, len(rows), generator=generator, dtype=cells.dtype, device=generator.device)
+        weights, (strong, levels) = weights.to(cells.device), _clutter_of(rows, inspection.noise_floor)
+        levels, clutter = (
+            levels[torch.arange(count, device=cells.device) % len(rows), None],
+            weights @ strong @ strong.mH,
+        )
+        # The strong combinations carry their share of the noise, which the others make up for.
+        rest = 1 - (levels - 1) * strong.shape[1] / max(1, len(rows) - strong.shape[1])
+        weights = levels.sqrt() * clutter + rest.clamp_min(0).sqrt() * (weights - clutter)
+        yield (weights @ rows / math.sqrt(len(rows))).unflatten(1, cells.shape[1:]), inspection.gain_phase
+
+
+def _clutter_of(rows: Tensor, noise_power: float) -> tuple[Tensor, Tensor]:
+    """The combinations (K, rank) of the cells (K, NM) that hold clutter, and each cell's level (K,) over the mean.
+
+    A mixture that scales those alone is as spiky as the cube.
+    """
+    scaled = rows.to(torch.complex128) / math.sqrt(noise_power)
+    values, vectors = torch.linalg.eigh(scaled @ scaled.mH)
+    strong = values > 2 * sum(map(math.sqrt, rows.shape)) ** 2
+    if not strong.any():
+        return vectors[:, strong].to(rows), torch.ones_like(rows[:, 0].real)
+    values, vectors = values[strong], vectors[:, strong]
+    nepers = (squared_magnitude(vectors) @ values * (len(rows) / values.sum())).clamp_min(1e-12).log()
+    # A level varies this much by chance, which the mixtures do by themselves.
+    chance = (torch.linalg.vector_norm(values) / values.sum()).item()
+    return vectors.to(rows), torch.nn.functional.softshrink(nepers, min(chance, 0.5)).exp().to(rows.real)
 
 
 def _simulations(

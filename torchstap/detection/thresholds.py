@@ -51,7 +51,8 @@ def simulated_thresholds(null_db: Tensor, pfa: float) -> tuple[Tensor, Tensor]:
     falls into the window in some cells and not in others, and the statistic's tail is some 20 dB
     higher. A bin that exceeds the shared threshold far too often leaves the pool and gets its own.
     That one may rest on a single false alarm, and any that passed it would outrank the real targets, so
-    it has a margin on top. For a Pfa below one in the number of cells, all follow the pool's fitted tail.
+    it has a margin on top. For a Pfa below one in the number of cells, all follow the pool's fitted tail, and
+    the raised bins spread to their neighbours, where clutter shows too seldom to have been counted.
     """
     from scipy import stats
 
@@ -66,7 +67,12 @@ def simulated_thresholds(null_db: Tensor, pfa: float) -> tuple[Tensor, Tensor]:
         raised |= leaving
     own = kth_smallest(null_db, len(null_db) + 1 - max(1, math.floor(pfa * (len(null_db) + 1))))
     further = tail_threshold(null_db[:, ~raised], wanted) - shared if wanted < pfa and math.isfinite(shared) else 0
-    return torch.where(raised, own + RIDGE_MARGIN_DB, shared) + further, raised
+    levels = torch.where(raised, own + RIDGE_MARGIN_DB, shared)
+    if wanted < pfa / 3:
+        levels, raised = (
+            torch.stack([part.roll(shift, 0) for shift in (-1, 0, 1)]).amax(0) for part in (levels, raised)
+        )
+    return levels + further, raised
 
 
 def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float | None) -> Tensor:

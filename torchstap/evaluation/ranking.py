@@ -20,7 +20,7 @@ from torchstap.model import calibration_error, frequency_grid, squared_magnitude
 from torchstap.model.checks import check_count, check_frequency, check_number
 from torchstap.solvers import Solver
 
-DOPPLER_POINTS, RESAMPLES = 50, 200
+DOPPLER_POINTS, RESAMPLES, LINEAR_FACTOR = 50, 200, 4
 # Target-free tests lie this near the target's Doppler.
 NULL_BAND = 0.1
 # A Doppler is outside the notch if the clairvoyant filter keeps this share of the SNR there.
@@ -38,7 +38,7 @@ class RankingStudy(Study):
     Args:
         doppler: Of the target. The default is clear of the clutter in every scene preset.
         snr_db: Rising. The statistic's amplitude is interpolated between them.
-        cells: Under test in each trial.
+        cells: Under test in each trial. A linear filter tests four times as many, which cost it next to nothing.
         pfa: To request.
     """
 
@@ -59,7 +59,8 @@ class RankingStudy(Study):
             check_number("each snr_db", higher, check_number("snr_db", lower), strict=True)
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
-        trials, look = self.draw(case, solver, detector, block, self.cells), detector.looks[:1].to(self.device)
+        cells = self.cells * (LINEAR_FACTOR if detector.linear else 1)
+        trials, look = self.draw(case, solver, detector, block, cells), detector.looks[:1].to(self.device)
         windows, grid = trials.windows, frequency_grid(DOPPLER_POINTS).to(self.device)
         near = wrap(grid - self.doppler).abs() <= NULL_BAND + 1e-9
         doppler = torch.cat([grid if detector.linear else grid[near], grid.new_tensor([self.doppler])])
@@ -71,10 +72,10 @@ class RankingStudy(Study):
         start = time.process_time()
         scores = _score(detector, solver, windows._replace(cells=torch.cat([windows.cells, planted], 1)), doppler, look)
         statistic, seconds = scores.statistic_db[..., 0].cpu(), (time.process_time() - start) / block.size
-        null = statistic[:, : self.cells, :-1]
+        null = statistic[:, :cells, :-1]
         found = {
             "null": (null[..., near.cpu()] if detector.linear else null).flatten(1),
-            "target": statistic[:, self.cells :, -1].unflatten(1, (self.cells, -1)),
+            "target": statistic[:, cells:, -1].unflatten(1, (cells, -1)),
             "calibration": calibration_error(trials.gain_phase, scores.gain_phase),
             "seconds": torch.full((block.size,), seconds),
             "training_cells": torch.full((block.size,), detector.training_cells),

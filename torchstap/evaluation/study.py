@@ -134,7 +134,7 @@ class Study:
     def draw(self, case: Case, solver: Solver, detector: Detector, block: Block, cells: int = 1) -> "Trials":
         """`cells` target-free cells in the middle of each trial's cube, and the training cells nearest them."""
         side = (max(SIMULATED_TRAINING_CELLS, detector.training_cells) + 1) // 2
-        tested = slice(side, side + cells)
+        tested, middle = slice(side, side + cells), side + (cells - 1) // 2
         scene, generator = replace(case.scene, targets=()), self.generator(block)
         drawn = scene.simulate(2 * side + cells, BLOCK, generator=generator, quiet_cells=tested)
         phase = torch.exp(2j * torch.pi * torch.rand(BLOCK, generator=generator))
@@ -145,7 +145,7 @@ class Study:
             truth.cube[:, tested],
             truth.cube[:, nearest[: detector.training_cells]],
             truth.gain_phase if solver.clairvoyant or detector.clairvoyant else None,
-            truth.covariance(side, torch.complex128) if detector.dense or detector.linear else None,
+            truth.covariance(middle, torch.complex128) if detector.dense or detector.linear else None,
         )
         trials = Trials(windows, truth.gain_phase, amplitudes[: block.size].to(self.device))
         trials.flaws = truth.flaws

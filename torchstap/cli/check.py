@@ -38,7 +38,7 @@ def run(config: DictConfig, folder: Path) -> None:
         rows.append({"work": name, "difference": difference, "cpu_seconds": slow, "device_seconds": fast})
         print(f"{name:32}{difference:12.1e}{1e3 * slow:12.1f}{1e3 * fast:14.1f}{slow / fast:10.1f}", flush=True)
     write_table(folder / "check.csv", pd.DataFrame(rows), digits=3)
-    wrong = [row["work"] for row in rows if not row["difference"] <= TOLERANCE]  # type: ignore[operator]
+    wrong = [row["work"] for row in rows if not row["difference"] <= TOLERANCE]
     print(f"These differ from the CPU: {', '.join(map(str, wrong))}" if wrong else "All results agree with the CPU.")
     if wrong:
         sys.exit(1)
@@ -76,7 +76,12 @@ def _works(config: DictConfig) -> Iterator[tuple[str, Work, Work]]:
         return lambda: 10 ** (ts.detect(data, solver, detector).statistic_db / 20)
 
     unrolled = ts.UnrolledJIEADM.pretrained
-    solvers = {"JIEADM": ts.JIEADM, "ADM": ts.ADM, "base": unrolled, "joint": partial(unrolled, name="joint")}
+    solvers: dict[str, Any] = {
+        "JIEADM": ts.JIEADM,
+        "ADM": ts.ADM,
+        "base": unrolled,
+        "joint": partial(unrolled, name="joint"),
+    }
     works: dict[str, Work] = {name: partial(solve, make, x) for name, make in (solvers | {"SBL": ts.SBL}).items()}
     works |= {slow.__name__: partial(solve, slow, x[:1]) for slow in (ts.IAA, ts.BasisPursuit)}
     works["training step"] = partial(learn, "torch")

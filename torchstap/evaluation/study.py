@@ -141,12 +141,12 @@ class Study:
         amplitudes = torch.stack([phase, torch.randn(BLOCK, generator=generator, dtype=phase.dtype)], 1)
         truth = drawn.map(lambda part: part[: block.size].to(self.device))
         nearest = [cell for step in range(side) for cell in (side - 1 - step, side + cells + step)]
-        windows = Windows(
-            truth.cube[:, tested],
-            truth.cube[:, nearest[: detector.training_cells]],
-            truth.gain_phase if solver.clairvoyant or detector.clairvoyant else None,
-            truth.covariance(middle, torch.complex128) if detector.dense or detector.linear else None,
-        )
+        # One clairvoyant filter serves all the tested cells, whose levels may differ.
+        level = truth.levels[:, tested].mean(1) if detector.clairvoyant else truth.levels[:, middle]
+        needed, exact = detector.dense or detector.linear, truth.gain_phase.to(torch.complex128)
+        covariance = scene.covariance(exact, level, truth.flaws) if needed else None
+        known = truth.gain_phase if solver.clairvoyant or detector.clairvoyant else None
+        windows = Windows(truth.cube[:, tested], truth.cube[:, nearest[: detector.training_cells]], known, covariance)
         trials = Trials(windows, truth.gain_phase, amplitudes[: block.size].to(self.device))
         trials.flaws = truth.flaws
         return trials

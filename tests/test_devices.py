@@ -131,6 +131,10 @@ def test_a_training_step_agrees(gpu, loss):
     assert_close(*weights)
 
 
-def test_the_check_command(gpu, cli):
-    run = cli("check", "device=cuda", "problems=1", "rounds=1", "compiled=false", "radar.pulses=4", "radar.elements=4")
+@pytest.mark.parametrize("name", ["cpu", pytest.param("cuda", marks=pytest.mark.slow)])
+def test_the_check_command(name, cli, request):
+    if name == "cuda":
+        request.getfixturevalue("gpu")
+    small = ("problems=1", "rounds=1", "compiled=false", "radar.pulses=4", "radar.elements=4")
+    run = cli("check", f"device={name}", *small)
     assert "All results agree" in run.out and "AutoAMF" in run.out

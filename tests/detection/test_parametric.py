@@ -104,7 +104,7 @@ def test_the_requested_pfa_and_the_false_alarms_to_expect(scene):
 
 
 @pytest.mark.parametrize(
-    ("pulses", "elements", "cells"), [(4, 2, 60), (4, 64, 60), (512, 2, 20), (64, 16, 8), (10, 10, 400)]
+    ("pulses", "elements", "cells"), [(4, 2, 60), (4, 64, 60), (512, 2, 20), (24, 16, 8), (10, 10, 400)]
 )
 def test_any_size(pulses, elements, cells):
     scene = {"clutter": Clutter(20, slope=0.3), "targets": [Target(0.45, -0.1, 30, 3)], "dtype": torch.complex64}

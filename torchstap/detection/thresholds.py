@@ -51,13 +51,13 @@ def simulated_thresholds(null_db: Tensor, pfa: float) -> tuple[Tensor, Tensor]:
     falls into the window in some cells and not in others, and the statistic's tail is some 20 dB
     higher. A bin that exceeds the shared threshold far too often leaves the pool and gets its own.
     That one may rest on a single false alarm, and any that passed it would outrank the real targets, so
-    it has a margin on top. For a Pfa below one in the number of cells, all follow the pool's fitted tail, and
+    it has a margin on top. For a Pfa below 1e-3 or one in the number of cells, all follow the pool's fitted tail, and
     the raised bins spread to their neighbours, where clutter shows too seldom to have been counted.
     """
     from scipy import stats
 
     raised = torch.zeros_like(null_db[0], dtype=torch.bool)
-    wanted, pfa = pfa, max(pfa, 1 / (len(null_db) + 1))
+    wanted, pfa = pfa, max(pfa, TAIL_PFA, 1 / (len(null_db) + 1))
     too_often = stats.binom.isf(1e-3, len(null_db), pfa)
     while True:
         shared = empirical_threshold(null_db[:, ~raised], pfa)

@@ -23,6 +23,7 @@ def test_every_config_composes(cli, path):
     assert yaml.safe_load(cli(command, f"{group}={path.stem}", "--cfg", "job", "--resolve").out)["command"] == command
 
 
+@pytest.mark.slow
 def test_launchers_give_the_same_results(cli, tmp_path):
     expected = summary(cli("evaluate", *TINY).folder)
     sweep = ("-m", *TINY, "shards=2", "shard=0,1")

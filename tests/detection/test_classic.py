@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch.testing import assert_close
+from torchstap.detection.reduced import chebyshev_taper
 
 from tests.helpers import db, simulate
 from torchstap import ADM, DPCA, Clutter, Dictionary, PostDopplerAMF, Radar, SampleMatrixAMF, Scene, Target, detect
@@ -14,7 +15,6 @@ from torchstap.detection import (
     minimum_detectable_doppler,
 )
 from torchstap.detection.metrics import optimum_sinr, output_sinr
-from torchstap.detection.reduced import chebyshev_taper
 from torchstap.model import frequency_grid, space_time_steering
 
 BORESIGHT = torch.zeros(1).double()

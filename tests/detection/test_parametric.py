@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
+from torchstap.detection.autoregression import continued, run_covariance
+from torchstap.detection.precision import quadratic_form
+from torchstap.detection.pulse_phases import estimate_pulse_phases
 
 from tests.helpers import db, simulate
 from torchstap import (
@@ -20,9 +23,6 @@ from torchstap import (
     read_mountaintop,
 )
 from torchstap.detection import Windows, autoregression
-from torchstap.detection.autoregression import continued, run_covariance
-from torchstap.detection.precision import quadratic_form
-from torchstap.detection.pulse_phases import estimate_pulse_phases
 from torchstap.evaluation import sinr_loss
 from torchstap.model import space_time_steering, steering
 

@@ -1,16 +1,19 @@
 """From cubes to detections."""
 
-from torchstap.detection.amf import AMF, OptimumAMF, PrincipalComponentAMF, SampleMatrixAMF, adaptive_weights
-from torchstap.detection.auto import AutoAMF
-from torchstap.detection.d3ls import D3LS
+from torchstap.detection import aliases
 from torchstap.detection.detector import Detector, Scores, Windows
-from torchstap.detection.dpca import DPCA
-from torchstap.detection.inspection import Finding, Inspection, inspect_cube
-from torchstap.detection.median_cfar import MedianCFAR
+from torchstap.detection.detectors.amf import AMF, OptimumAMF, PrincipalComponentAMF, SampleMatrixAMF, adaptive_weights
+from torchstap.detection.detectors.auto import AutoAMF
+from torchstap.detection.detectors.d3ls import D3LS
+from torchstap.detection.detectors.dpca import DPCA
+from torchstap.detection.detectors.median_cfar import MedianCFAR
+from torchstap.detection.detectors.parametric import ParametricAMF
+from torchstap.detection.detectors.post_doppler import PostDopplerAMF
 from torchstap.detection.metrics import adapted_pattern, estimated_sinr_loss, minimum_detectable_doppler
-from torchstap.detection.parametric import ParametricAMF
 from torchstap.detection.pipeline import Detection, Detections, detect
-from torchstap.detection.post_doppler import PostDopplerAMF
+from torchstap.detection.recording.inspection import Finding, Inspection, inspect_cube
+
+aliases.install(__name__)
 
 __all__ = [
     "AMF",

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.detection.background import Background
-from torchstap.detection.calibration import calibrate, describe, doubt_calibration
 from torchstap.detection.detector import Detector
-from torchstap.detection.inspection import Finding, Inspection, check_cube, inspect_cube
-from torchstap.detection.median_cfar import MedianCFAR
-from torchstap.detection.misfit import doubt_model
-from torchstap.detection.parametric import ParametricAMF
-from torchstap.detection.peaks import Detection, list_targets
-from torchstap.detection.response import AdaptedFilter, adapted_filter
-from torchstap.detection.scoring import Survey, score
-from torchstap.detection.thresholding import threshold
+from torchstap.detection.detectors.median_cfar import MedianCFAR
+from torchstap.detection.detectors.parametric import ParametricAMF
+from torchstap.detection.interference.background import Background
+from torchstap.detection.recording.inspection import Finding, Inspection, check_cube, inspect_cube
+from torchstap.detection.stages.calibration import calibrate, describe, doubt_calibration
+from torchstap.detection.stages.misfit import doubt_model
+from torchstap.detection.stages.peaks import Detection, list_targets
+from torchstap.detection.stages.response import AdaptedFilter, adapted_filter
+from torchstap.detection.stages.scoring import Survey, score
+from torchstap.detection.stages.thresholding import threshold
 from torchstap.detection.windows import training_indices
 from torchstap.model import DataWarning, Dictionary, InputError
 from torchstap.model.checks import check_complex

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.amf import adaptive_weights
-from torchstap.detection.median_cfar import window_sums
+from torchstap.detection.detectors.amf import adaptive_weights
+from torchstap.detection.detectors.median_cfar import window_sums
 from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.windows import true_median
 from torchstap.model import InputError, calibration_error, frequency_grid, space_time_steering, squared_magnitude

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.background import Background
 from torchstap.detection.detector import Detector, decibels
-from torchstap.detection.inspection import Inspection
+from torchstap.detection.detectors.parametric import ParametricAMF
+from torchstap.detection.interference.background import Background
 from torchstap.detection.metrics import estimated_sinr_loss
-from torchstap.detection.parametric import ParametricAMF
-from torchstap.detection.peaks import Detection
-from torchstap.detection.scoring import Survey, windows_at
+from torchstap.detection.recording.inspection import Inspection
+from torchstap.detection.stages.peaks import Detection
+from torchstap.detection.stages.scoring import Survey, windows_at
 from torchstap.detection.windows import training_indices
 from torchstap.model import frequency_grid, space_time_steering
 from torchstap.solvers import Solver

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.detection.autoregression import Autoregression, run_starts, survey_order
-from torchstap.detection.precision import Precision, cholesky
-from torchstap.detection.pulse_phases import even_power
+from torchstap.detection.interference.autoregression import Autoregression, run_starts, survey_order
+from torchstap.detection.interference.precision import Precision, cholesky
+from torchstap.detection.interference.pulse_phases import even_power
 from torchstap.detection.windows import spread_out, true_median
 from torchstap.model import squared_magnitude
 

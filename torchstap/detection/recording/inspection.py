@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection import damage
-from torchstap.detection.censoring import target_cells
-from torchstap.detection.pulse_phases import estimate_pulse_phases
+from torchstap.detection.interference.censoring import target_cells
+from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
+from torchstap.detection.recording import damage
 from torchstap.detection.windows import ADJACENT, Neighbours
 from torchstap.io import estimate_noise_power
 from torchstap.io.clipping import clipped_share

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.background import Background
 from torchstap.detection.detector import Detector, decibels
-from torchstap.detection.estimation import Returns, refine, separate
-from torchstap.detection.inspection import Inspection
-from torchstap.detection.matched import Grid, output_power
-from torchstap.detection.parametric import ParametricAMF
-from torchstap.detection.scoring import Survey
+from torchstap.detection.detectors.parametric import ParametricAMF
+from torchstap.detection.interference.background import Background
+from torchstap.detection.interference.estimation import Returns, refine, separate
+from torchstap.detection.interference.matched import Grid, output_power
+from torchstap.detection.recording.inspection import Inspection
+from torchstap.detection.stages.scoring import Survey
 from torchstap.model import Dictionary, squared_magnitude, wrap
 
 # A return this many times above the threshold has sidelobes that may pass it.

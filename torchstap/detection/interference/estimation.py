@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.matched import Grid, Levelling, output_power, whiten
-from torchstap.detection.precision import Precision, quadratic_form
+from torchstap.detection.interference.matched import Grid, Levelling, output_power, whiten
+from torchstap.detection.interference.precision import Precision, quadratic_form
 from torchstap.detection.windows import true_median
 from torchstap.model import squared_magnitude, steering, wrap
 

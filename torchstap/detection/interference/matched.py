@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.precision import Precision, quadratic_form
+from torchstap.detection.interference.precision import Precision, quadratic_form
 from torchstap.detection.windows import true_median
 from torchstap.model import frequency_grid, squared_magnitude, steering
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector
-from torchstap.detection.inspection import Inspection
-from torchstap.detection.scoring import Survey
+from torchstap.detection.recording.inspection import Inspection
+from torchstap.detection.stages.scoring import Survey
 from torchstap.detection.thresholds import FALSE_ALARMS, simulated_thresholds
 from torchstap.model import InputError, Radar, squared_magnitude, wrap
 from torchstap.model.progress import progress_bar

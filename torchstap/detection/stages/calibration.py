@@ -4,10 +4,10 @@ import math
 
 from torch import Tensor
 
-from torchstap.detection.background import Background
 from torchstap.detection.detector import Detector
-from torchstap.detection.inspection import Finding, Inspection
-from torchstap.detection.parametric import ParametricAMF
+from torchstap.detection.detectors.parametric import ParametricAMF
+from torchstap.detection.interference.background import Background
+from torchstap.detection.recording.inspection import Finding, Inspection
 from torchstap.model import divide_out, remove_ramp
 
 # The half-axes, in radians and nepers RMS, of the ellipse of estimates within which the calibration is reliable.

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.detection.autoregression import Autoregression, survey_order
-from torchstap.detection.matched import Grid, Levelling, output_power, whiten
-from torchstap.detection.precision import quadratic_form
+from torchstap.detection.interference.autoregression import Autoregression, survey_order
+from torchstap.detection.interference.matched import Grid, Levelling, output_power, whiten
+from torchstap.detection.interference.precision import quadratic_form
 from torchstap.detection.windows import fullest_run, true_median
 from torchstap.model import squared_magnitude
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstap.detection.precision import Precision, cholesky
+from torchstap.detection.interference.precision import Precision, cholesky
 
 # Up to this many samples in a snapshot, the whole inverse is formed, which leaves out pulses exactly.
 LARGEST_WHOLE = 256

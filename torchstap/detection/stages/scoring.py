@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstap.detection.background import Background
 from torchstap.detection.detector import Detector, Scores, Windows
-from torchstap.detection.inspection import Inspection
-from torchstap.detection.parametric import ParametricAMF
+from torchstap.detection.detectors.parametric import ParametricAMF
+from torchstap.detection.interference.background import Background
+from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.windows import training_indices
 from torchstap.model.progress import progress_bar
 from torchstap.simulation import Simulation

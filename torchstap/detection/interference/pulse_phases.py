@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.detection.autoregression import floored, run_starts, survey_order
-from torchstap.detection.precision import cholesky
+from torchstap.detection.interference.autoregression import floored, run_starts, survey_order
+from torchstap.detection.interference.precision import cholesky
 from torchstap.detection.windows import spread_out, true_median
 from torchstap.model import remove_ramp, squared_magnitude
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstap.detection.reduced import ReducedDimensionAMF, chebyshev_taper
+from torchstap.detection.detectors.reduced import ReducedDimensionAMF, chebyshev_taper
 from torchstap.model import InputError, steering
 from torchstap.model.checks import check_count, check_flag, check_positive
 

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.detection.amf import AMF
-from torchstap.detection.background import Background
 from torchstap.detection.detector import Detector, decibels
-from torchstap.detection.inspection import Finding, Inspection
-from torchstap.detection.scoring import Survey, windows_at
+from torchstap.detection.detectors.amf import AMF
+from torchstap.detection.interference.background import Background
+from torchstap.detection.recording.inspection import Finding, Inspection
+from torchstap.detection.stages.scoring import Survey, windows_at
 from torchstap.detection.windows import spread_out, true_median
 from torchstap.model import space_time_steering, squared_magnitude
 from torchstap.solvers import Solver

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchstap.detection.background import (
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels, missing_pulses
+from torchstap.detection.interference.background import (
     Background,
     Choice,
     Model,
@@ -18,11 +19,10 @@ from torchstap.detection.background import (
     choose,
     filter_weights,
 )
-from torchstap.detection.censoring import target_cells
-from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels, missing_pulses
-from torchstap.detection.inspection import noise_estimate, range_sampling
-from torchstap.detection.matched import Grid, output_power, whiten
-from torchstap.detection.pulse_phases import estimate_pulse_phases
+from torchstap.detection.interference.censoring import target_cells
+from torchstap.detection.interference.matched import Grid, output_power, whiten
+from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
+from torchstap.detection.recording.inspection import noise_estimate, range_sampling
 from torchstap.detection.thresholds import order_statistic_thresholds
 from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, spread_out, training_indices
 from torchstap.model.checks import check_count, check_flag, check_number

@@ -1,0 +1,1 @@
+"""Models of the background, and fitting them."""

@@ -7,15 +7,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchstap.detection.snapshots import BLOCK_BYTES, decibels, missing_pulses, recover
 from torchstap.detection.windows import ADJACENT, Neighbours, training_indices
 from torchstap.model import InputError, frequency_grid
 from torchstap.model.checks import check_count, check_frequency, check_number, check_positive
 from torchstap.simulation import Simulation
-from torchstap.solvers import Solution, Solver
-from torchstap.solvers.channels import pulses_with_data
+from torchstap.solvers import Solver
 
-# A block's profiles or matrices are kept near this size; working on them takes several copies.
-BLOCK_BYTES = 48e6
+__all__ = ["Detector", "Scores", "Windows", "calibration_of", "decibels", "missing_pulses", "recover"]
+
 # At their peak, the dense solvers and the AMF hold about this many NM × NM matrices in complex128.
 MATRICES_HELD = 12
 # What the interpreter and the libraries take.
@@ -174,20 +174,3 @@ def calibration_of(windows: Windows) -> Tensor:
     """(B, M): the known calibration of `windows`, or an ideal array."""
     ideal = torch.ones_like(windows.cells[:, 0, 0])
     return ideal if windows.gain_phase is None else ideal * windows.gain_phase.to(ideal)
-
-
-def recover(solver: Solver, x: Tensor, gain_phase: Tensor | None) -> Solution:
-    """`solver(x, gain_phase)`, told of the pulses that `detect` has blanked, so that it does not warn again."""
-    pulse_mask = pulses_with_data(x)
-    return solver(x, gain_phase) if pulse_mask is None else solver(x, gain_phase, pulse_mask)
-
-
-def missing_pulses(x: Tensor) -> tuple[int, ...]:
-    """The pulses that are zero in all of the snapshots (..., N, M)."""
-    pulse_mask = pulses_with_data(x.reshape(-1, *x.shape[-2:]))
-    return () if pulse_mask is None else tuple((~pulse_mask).nonzero().flatten().tolist())
-
-
-def decibels(power: Tensor) -> Tensor:
-    """10 log₁₀, in which 0 / 0 counts as nothing."""
-    return 10 * torch.log10(power.nan_to_num(nan=0.0, posinf=torch.inf))

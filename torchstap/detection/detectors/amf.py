@@ -6,8 +6,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels, recover
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.interference.precision import cholesky
+from torchstap.detection.snapshots import decibels, recover
 from torchstap.detection.thresholds import order_statistic_thresholds
 from torchstap.detection.windows import distinct_cells
 from torchstap.model import InputError, space_time_steering, squared_magnitude

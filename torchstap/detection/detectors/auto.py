@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import recover
 from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.interference.background import Model, SparseCovariance
+from torchstap.detection.snapshots import recover
 from torchstap.detection.windows import fullest_run, spread_out
 from torchstap.model import Dictionary, divide_out, remove_ramp, squared_magnitude
 from torchstap.solvers import UnrolledJIEADM

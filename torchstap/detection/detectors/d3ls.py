@@ -8,7 +8,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels, missing_pulses
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
+from torchstap.detection.snapshots import decibels, missing_pulses
 from torchstap.detection.windows import distinct_cells
 from torchstap.model import InputError, divide_out, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_count, check_positive

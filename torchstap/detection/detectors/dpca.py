@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import missing_pulses
 from torchstap.detection.detectors.post_doppler import staggered_filters
 from torchstap.detection.detectors.reduced import ReducedDimensionAMF, Steering, chebyshev_taper
 from torchstap.detection.interference.autoregression import run_starts
+from torchstap.detection.snapshots import missing_pulses
 from torchstap.model import InputError, divide_out, squared_magnitude, steering
 from torchstap.model.checks import check_count, check_flag, check_number, check_positive
 

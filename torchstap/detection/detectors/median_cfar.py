@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import BLOCK_BYTES, Detector, Scores, Windows, decibels, recover
+from torchstap.detection.detector import Detector, Scores, Windows
+from torchstap.detection.snapshots import BLOCK_BYTES, decibels, recover
 from torchstap.detection.windows import ADJACENT, Neighbours, resolution_window, training_indices, true_median
 from torchstap.model import InputError, wrap
 from torchstap.model.checks import check_number

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import Detector, Scores, Windows, calibration_of, decibels, missing_pulses
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.interference.background import (
     Background,
     Choice,
@@ -23,6 +23,7 @@ from torchstap.detection.interference.censoring import target_cells
 from torchstap.detection.interference.matched import Grid, output_power, whiten
 from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
 from torchstap.detection.recording.inspection import noise_estimate, range_sampling
+from torchstap.detection.snapshots import decibels, missing_pulses
 from torchstap.detection.thresholds import order_statistic_thresholds
 from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, spread_out, training_indices
 from torchstap.model.checks import check_count, check_flag, check_number

@@ -8,8 +8,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import BLOCK_BYTES, Detector, Scores, Windows, calibration_of, decibels
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.interference.precision import cholesky
+from torchstap.detection.snapshots import BLOCK_BYTES, decibels
 from torchstap.detection.thresholds import order_statistic_thresholds
 from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, training_indices
 from torchstap.model import squared_magnitude, steering

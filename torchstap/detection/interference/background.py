@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import BLOCK_BYTES, recover
 from torchstap.detection.interference.autoregression import LARGEST_WHOLE, Autoregression, run_starts
 from torchstap.detection.interference.matched import Grid, Levelling, Whitened, output_power, whiten
 from torchstap.detection.interference.precision import Precision, quadratic_form
+from torchstap.detection.snapshots import BLOCK_BYTES, recover
 from torchstap.model import InputError, steering
 from torchstap.solvers import Solver
 

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import Detector, decibels
+from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.amf import AMF
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Finding, Inspection
+from torchstap.detection.snapshots import decibels
 from torchstap.detection.stages.scoring import Survey, windows_at
 from torchstap.detection.windows import spread_out, true_median
 from torchstap.model import space_time_steering, squared_magnitude

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import Detector, decibels
+from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.interference.background import Background
 from torchstap.detection.interference.estimation import Returns, refine, separate
 from torchstap.detection.interference.matched import Grid, output_power
 from torchstap.detection.recording.inspection import Inspection
+from torchstap.detection.snapshots import decibels
 from torchstap.detection.stages.scoring import Survey
 from torchstap.model import Dictionary, squared_magnitude, wrap
 

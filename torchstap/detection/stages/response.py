@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import Detector, decibels
+from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.interference.background import Background
 from torchstap.detection.metrics import estimated_sinr_loss
 from torchstap.detection.recording.inspection import Inspection
+from torchstap.detection.snapshots import decibels
 from torchstap.detection.stages.peaks import Detection
 from torchstap.detection.stages.scoring import Survey, windows_at
 from torchstap.detection.windows import training_indices

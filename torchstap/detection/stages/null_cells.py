@@ -62,15 +62,16 @@ def _mixtures(
     avoid = inspection.neighbours.avoid
     cells = inspection.cube if avoid is None else inspection.cube[~avoid]
     count = max(min(len(inspection.cube), MIXED_CELLS), detector.training_cells + detector.guard_cells + 1)
+    rows = None
     while True:
         chosen = torch.randperm(len(cells), generator=generator, device=generator.device)[:MIXED_CELLS].sort().values
-        rows = cells[chosen.to(cells.device)].flatten(1)
+        if rows is None or len(cells) > MIXED_CELLS:
+            rows = cells[chosen.to(cells.device)].flatten(1)
+            strong, levels = _clutter_of(rows, inspection.noise_floor)
+            levels = levels[torch.arange(count, device=cells.device) % len(rows), None]
         weights = torch.randn(count, len(rows), generator=generator, dtype=cells.dtype, device=generator.device)
-        weights, (strong, levels) = weights.to(cells.device), _clutter_of(rows, inspection.noise_floor)
-        levels, clutter = (
-            levels[torch.arange(count, device=cells.device) % len(rows), None],
-            weights @ strong @ strong.mH,
-        )
+        weights = weights.to(cells.device)
+        clutter = weights @ strong @ strong.mH
         # The strong combinations carry their share of the noise, which the others make up for.
         rest = 1 - (levels - 1) * strong.shape[1] / max(1, len(rows) - strong.shape[1])
         weights = levels.sqrt() * clutter + rest.clamp_min(0).sqrt() * (weights - clutter)

@@ -7,6 +7,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchstap.detection.interference.background import Background
+from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import BLOCK_BYTES, decibels, missing_pulses, recover
 from torchstap.detection.windows import ADJACENT, Neighbours, training_indices
 from torchstap.model import InputError, frequency_grid
@@ -132,6 +134,14 @@ class Detector:
         """Test `windows` at the frequencies `doppler` (D,) and `spatial` (S,)."""
         raise NotImplementedError
 
+    def score_together(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
+        """`score`, for a detector that may let the cells under test of a window share work, as they do in `scan`."""
+        return self.score(solver, windows, doppler, spatial)
+
+    def own_background(self, inspection: Inspection) -> Background | None:
+        """The model of the whole cube, for a detector whose statistic is that model's filter. `scan` is given it."""
+        return None
+
     def check(self, solver: Solver) -> None:
         """Refuse, before any work, a solver or a size that cannot be served."""
         pulses, elements = solver.dictionary.pulses, solver.dictionary.elements
@@ -151,7 +161,10 @@ class Detector:
         truth: Simulation | None = None,
         neighbours: Neighbours = ADJACENT,
     ) -> Iterator[Scores]:
-        """The scores of every cell of `cube` (range, N, M), a block of cells at a time, with T = 1."""
+        """The scores of every cell of `cube` (range, N, M), a block of cells at a time, with T = 1.
+
+        It is the only way in which `detect` scores. An override may leave out `neighbours`, or add `background`.
+        """
         indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
         doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks_for(cube.shape[2]).to(cube.device)
         samples = cube[0].numel()
@@ -163,7 +176,7 @@ class Detector:
             if truth is not None and self.clairvoyant:
                 covariance = truth.covariance(block, torch.complex128)
                 windows = windows._replace(covariance=covariance.to(cube.device))
-            yield self.score(solver, windows, doppler, spatial)._replace(weights=None)
+            yield self.score(solver, windows, doppler, spatial)
 
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
         """Thresholds (D, S) for `pfa` from a cube's statistic (range, D, S), or None if it takes simulation."""

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.median_cfar import MedianCFAR
-from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Finding, Inspection, check_cube, inspect_cube
 from torchstap.detection.stages.calibration import calibrate, describe, doubt_calibration
@@ -126,7 +125,7 @@ def detect(
         pulse_phase=_pulse_phase(background, inspection),
         noise_power=inspection.noise_power,
         sector=_sector(detector, survey, dictionary.elements),
-        model=describe(background, inspection.gain_phase) if isinstance(detector, ParametricAMF) else "",
+        model=describe(background, inspection.gain_phase) if background.own else "",
         expected_false_alarms=limit.false_alarms,
         findings=(*inspection.findings, *doubts),
         filter=adapted,

@@ -9,9 +9,8 @@ from typing import ClassVar
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from torchstap.detection import Detector, MedianCFAR, Scores, Windows, minimum_detectable_doppler
+from torchstap.detection import Detector, minimum_detectable_doppler
 from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.thresholds import empirical_threshold
 from torchstap.evaluation import intervals
@@ -68,9 +67,10 @@ class RankingStudy(Study):
         amplitudes = (solver.noise_power * 10 ** (grid.new_tensor(self.snr_db) / 10)).sqrt()
         echoes = (trials.amplitudes[:, :1] * amplitudes)[..., None, None] * steering[:, -1:]
         planted = (windows.cells[:, :, None] + echoes[:, None].to(windows.cells)).flatten(1, 2)
+        together = windows._replace(cells=torch.cat([windows.cells, planted], 1))
 
         start = time.process_time()
-        scores = _score(detector, solver, windows._replace(cells=torch.cat([windows.cells, planted], 1)), doppler, look)
+        scores = detector.score_together(solver, together, doppler, look)
         statistic, seconds = scores.statistic_db[..., 0].cpu(), (time.process_time() - start) / block.size
         null = statistic[:, :cells, :-1]
         found = {
@@ -120,10 +120,3 @@ class RankingStudy(Study):
         crossing = 20 * np.log10(amplitudes[first] + share * np.diff(amplitudes)[first])
         crossing[below < 0], crossing[below == len(amplitudes) - 1] = -np.inf, np.inf
         return float(np.quantile(crossing, 0.5, method="nearest"))
-
-
-def _score(detector: Detector, solver: Solver, windows: Windows, doppler: Tensor, look: Tensor) -> Scores:
-    """The median CFAR recovers all cells together, as it does in `detect`."""
-    return (detector.score_together if isinstance(detector, MedianCFAR) else detector.score)(
-        solver, windows, doppler, look
-    )

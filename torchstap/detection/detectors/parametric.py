@@ -22,7 +22,7 @@ from torchstap.detection.interference.background import (
 from torchstap.detection.interference.censoring import target_cells
 from torchstap.detection.interference.matched import Grid, output_power, whiten
 from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
-from torchstap.detection.recording.inspection import noise_estimate, range_sampling
+from torchstap.detection.recording.inspection import Inspection, noise_estimate, range_sampling
 from torchstap.detection.snapshots import decibels, missing_pulses
 from torchstap.detection.thresholds import order_statistic_thresholds
 from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, spread_out, training_indices
@@ -104,7 +104,11 @@ class ParametricAMF(Detector):
         trial = Trial(cells[training[some]], cells[tested[some]], counted | ~counted.any(), gain_phase)
         others = self.other_models((wanted, pulses, elements), gain_phase, missing)
         choice = choose(autoregressions(pulses, elements, missing, self.order), others, trial)
-        return Background(cells, noise_floor, gain_phase, pulse_phase, choice, tested, training)
+        return Background(cells, noise_floor, gain_phase, pulse_phase, choice, tested, training, own=True)
+
+    def own_background(self, inspection: Inspection) -> Background:
+        known = (inspection.gain_phase, inspection.pulse_phase, inspection.neighbours)
+        return self.fit(inspection.cube, inspection.noise_floor, *known)
 
     def _phase_and_floor(self, cells: Tensor, known: Tensor, noise_power: float) -> tuple[Tensor, float]:
         """What `detect` takes from its inspection."""
@@ -120,12 +124,15 @@ class ParametricAMF(Detector):
         gain_phase: Tensor | None,
         truth: Simulation | None = None,
         neighbours: Neighbours = ADJACENT,
+        background: Background | None = None,
     ) -> Iterator[Scores]:
-        known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
-        if neighbours is ADJACENT:
-            neighbours = Neighbours(range_sampling(cube, missing_pulses(cube))[1])
-        phase, noise_floor = self._phase_and_floor(cube[:: neighbours.spacing], known, solver.noise_power)
-        return self.scan_background(self.fit(cube, noise_floor, known, phase, neighbours), solver.dictionary.doppler)
+        if background is None:
+            known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
+            if neighbours is ADJACENT:
+                neighbours = Neighbours(range_sampling(cube, missing_pulses(cube))[1])
+            phase, noise_floor = self._phase_and_floor(cube[:: neighbours.spacing], known, solver.noise_power)
+            background = self.fit(cube, noise_floor, known, phase, neighbours)
+        return self.scan_background(background, solver.dictionary.doppler)
 
     def scan_background(self, background: Background, doppler: Tensor) -> Iterator[Scores]:
         """`scan` after `fit`, on a dictionary's Doppler grid."""

@@ -139,6 +139,7 @@ class Background:
         choice: The model.
         tested: (groups, T), the cells that share each filter. The last cell fills up the last group.
         training: (groups, training cells).
+        own: Whether the detector's statistic is this filter's output. If not, it only serves to refine the peaks.
     """
 
     cells: Tensor
@@ -148,6 +149,7 @@ class Background:
     choice: Choice
     tested: Tensor
     training: Tensor
+    own: bool = False
 
     def whitened(self, groups: Tensor, points: int = 0) -> Iterator[tuple[Tensor, Whitened]]:
         """Those `groups`, a block at a time, which leaves room for so many `points` of output for each cell."""

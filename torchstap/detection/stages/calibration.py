@@ -1,6 +1,7 @@
 """The second stage of `detect`: calibrate once for the CPI, and model its interference."""
 
 import math
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -17,9 +18,8 @@ RELIABLE_PHASE, RELIABLE_GAIN = 0.6, 0.22
 
 def calibrate(inspection: Inspection, detector: Detector) -> Background:
     """A parametric detector's own fit. Any other calibrates as it scores, and gets a plain fit for its peaks."""
-    fitter = detector if isinstance(detector, ParametricAMF) else ParametricAMF(guard_cells=detector.guard_cells)
-    known = (inspection.gain_phase, inspection.pulse_phase, inspection.neighbours)
-    return fitter.fit(inspection.cube, inspection.noise_floor, *known)
+    plain = ParametricAMF(guard_cells=detector.guard_cells)
+    return detector.own_background(inspection) or replace(plain.own_background(inspection), own=False)
 
 
 def spread_of(change: Tensor) -> tuple[float, float]:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector
-from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.interference.background import Background
 from torchstap.detection.interference.estimation import Returns, refine, separate
 from torchstap.detection.interference.matched import Grid, output_power
@@ -116,7 +115,6 @@ def _measured(
 ) -> Iterator[Detection]:
     shared, levelling, level = background.tested.shape[1], background.choice.levelling, -math.log(detector.pfa)
     grid = Grid.covering(background.cells.shape[1], survey.gain_phase.to(torch.complex128))
-    own = isinstance(detector, ParametricAMF)
     for groups, whitened in background.whitened((peaks[:, 0] // shared).unique(), 4 * background.cells[0].numel()):
         here = peaks[torch.isin(peaks[:, 0] // shared, groups)]
         group, member = torch.searchsorted(groups, here[:, 0] // shared), here[:, 0] % shared
@@ -135,7 +133,7 @@ def _measured(
         for cell, index in dict(zip(here[strong, 0].tolist(), group[strong].tolist(), strict=True)).items():
             precision = whitened.precision[index : index + 1]
             returns = separate(background.cells[cell], precision, whitened.floor, levelling, grid, level)
-            plain[cell] = list(_confirmed(returns, cell, background, survey, threshold_db, own)) or plain[cell][:1]
+            plain[cell] = list(_confirmed(returns, cell, background, survey, threshold_db)) or plain[cell][:1]
         yield from (row for rows in plain.values() for row in rows)
 
 
@@ -147,13 +145,13 @@ def _rows(cells: Tensor, found: Returns, statistic_db: Tensor, threshold_db: Ten
 
 
 def _confirmed(
-    returns: Iterable[Returns], cell: int, background: Background, survey: Survey, threshold_db: Tensor, own: bool
+    returns: Iterable[Returns], cell: int, background: Background, survey: Survey, threshold_db: Tensor
 ) -> Iterator[Detection]:
     """The returns of one cell at which the detector's own statistic passes its threshold.
 
     The first may lie outside the sector, and show there by a sidelobe. A later one may lie under a sidelobe of
     the first, so it is credited with no more than its own share of the statistic. If `background` is the detector's
-    `own`, that share is its statistic, as a strong return levels its whole cell down.
+    own, that share is its statistic, as a strong return levels its whole cell down.
     """
     pulses, elements = background.cells.shape[1:]
     statistic, credit = survey.statistic_db[cell], None
@@ -167,7 +165,7 @@ def _confirmed(
         if credit is None:
             credit = (value - decibels(one.power)).clamp_min(0)
         else:
-            value = decibels(one.power) if own else torch.minimum(value, decibels(one.power) + credit)
+            value = decibels(one.power) if background.own else torch.minimum(value, decibels(one.power) + credit)
         if value > limit:
             yield from _rows(torch.tensor([cell]), one, value, limit)
 

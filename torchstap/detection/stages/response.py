@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector
-from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.interference.background import Background
 from torchstap.detection.metrics import estimated_sinr_loss
 from torchstap.detection.recording.inspection import Inspection
@@ -54,7 +53,7 @@ def adapted_filter(
     doppler = frequency_grid(min(max(100, 2 * pulses), MOST_DOPPLERS)).to(device)
     steered, look = torch.cat([doppler, doppler.new_tensor(target[:1])]), doppler.new_tensor(target[1:])
     weights = None
-    if detector.linear and not (isinstance(detector, ParametricAMF) or detector.clairvoyant):
+    if detector.linear and not (background.own or detector.clairvoyant):
         windows = windows_at(inspection, detector, torch.tensor([cell], device=device))
         weights = detector.score(solver, windows, steered, look).weights
         trained = training_indices(count, detector.training_cells, detector.guard_cells, inspection.neighbours)[cell]

@@ -3,12 +3,12 @@
 import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector, Scores, Windows
-from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.windows import training_indices
@@ -61,12 +61,9 @@ def score(
 def _scan(
     inspection: Inspection, background: Background, solver: Solver, detector: Detector, truth: Simulation | None
 ) -> Iterator[Scores]:
-    if isinstance(detector, ParametricAMF):
-        return detector.scan_background(background, solver.dictionary.doppler)
     truth = truth and replace(truth, levels=truth.levels[inspection.kept.to(truth.levels.device)])
-    # A user's own `scan` may not take the option.
-    takes = "neighbours" in inspect.signature(detector.scan).parameters
-    options = {"neighbours": inspection.neighbours} if takes else {}
+    offered, taken = {"neighbours": inspection.neighbours, "background": background}, inspect.signature(detector.scan)
+    options: dict[str, Any] = {name: value for name, value in offered.items() if name in taken.parameters}
     return detector.scan(solver, inspection.cube, inspection.gain_phase, truth, **options)
 
 

@@ -162,8 +162,14 @@ class Background:
 
     def weights(self, cell: int, doppler: Tensor, spatial: Tensor) -> Tensor:
         """The filters (D, S, N, M) of one cell, for data of unit noise power that still have their pulse phases."""
-        precision = self.choice.model(self.cells[self.training[cell // self.tested.shape[1], None]])
-        return filter_weights(precision, self.gain_phase, doppler, spatial) * self.pulse_phase[:, None]
+        return self.weights_at(torch.tensor([cell], device=self.cells.device), doppler, spatial)[0]
+
+    def weights_at(self, cells: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:
+        """`weights` (B, D, S, N, M) of the `cells` (B,), with one fit for those that share a filter."""
+        groups, where = (cells // self.tested.shape[1]).unique(return_inverse=True)
+        precision = self.choice.model(self.cells[self.training[groups]])
+        each = [filter_weights(precision[i : i + 1], self.gain_phase, doppler, spatial) for i in range(len(groups))]
+        return torch.stack(each)[where] * self.pulse_phase[:, None]
 
 
 def filter_weights(precision: Precision, gain_phase: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:

@@ -10,14 +10,13 @@ from torchstap.detection.detectors.amf import AMF
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Finding, Inspection
 from torchstap.detection.snapshots import decibels
-from torchstap.detection.stages.scoring import Survey, windows_at
+from torchstap.detection.stages.scoring import SAMPLE_LOOKS, Survey, sample_cells, windows_at
 from torchstap.detection.windows import spread_out, true_median
 from torchstap.model import space_time_steering, squared_magnitude
 from torchstap.solvers import Solver
 
 # It does not if held-out cells keep this much more power than they should, in dB.
 MISFIT_DB = 6.0
-CHECKED_CELLS, CHECKED_LOOKS = 4, 4
 # A detector that builds no covariance of its own is checked up to this many samples a snapshot.
 LARGEST_CHECKED = 1024
 
@@ -33,17 +32,16 @@ def doubt_model(
     cube = inspection.cube
     if not detector.uses_solver or any(finding.kind in ("zero_cube", "noise_power") for finding in inspection.findings):
         return []
-    if not isinstance(detector, AMF) and cube[0].numel() > LARGEST_CHECKED:
+    if survey.samples is None and cube[0].numel() > LARGEST_CHECKED:
         return []
-    cells = torch.arange(len(cube), device=cube.device)[spread_out(len(cube), CHECKED_CELLS)]
-    doppler, looks = survey.doppler, survey.looks[spread_out(len(survey.looks), CHECKED_LOOKS)]
-    matched = detector if isinstance(detector, AMF) else AMF()
-    scores = matched.score(solver, windows_at(inspection, detector, cells), doppler, looks)
+    cells = torch.tensor(sample_cells(len(cube)), device=cube.device)
+    doppler, looks = survey.doppler, survey.looks[spread_out(len(survey.looks), SAMPLE_LOOKS)]
+    scores = survey.samples or AMF().score(solver, windows_at(inspection, detector, cells), doppler, looks)
     excess = true_median(scores.statistic_db.flatten(), 0).item() - 10 * math.log10(math.log(2))
     if scores.weights is not None:
         ideal = space_time_steering(doppler[:, None], looks, *cube.shape[1:])
         sparse = _passed(scores.weights, cube[cells], ideal * scores.gain_phase[:, None, None, None])
-        weights = torch.stack([background.weights(cell, doppler, looks) for cell in cells.tolist()])
+        weights = background.weights_at(cells, doppler, looks)
         parametric = _passed(weights, cube[cells], ideal * background.pulse_phase[:, None] * background.gain_phase)
         excess = max(excess, true_median(decibels(sparse / parametric).flatten(), 0).item())
     message = (

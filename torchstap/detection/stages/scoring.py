@@ -11,10 +11,13 @@ from torch import Tensor
 from torchstap.detection.detector import Detector, Scores, Windows
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Inspection
-from torchstap.detection.windows import training_indices
+from torchstap.detection.windows import spread_out, training_indices
 from torchstap.model.progress import progress_bar
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
+
+# The filters of so many cells and looks are kept, which is enough to check the model behind them.
+SAMPLE_CELLS, SAMPLE_LOOKS = 4, 4
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Survey:
         looks: (S,).
         gain_phase: (M,), the mean calibration over range.
         position: (K, D, S, 2), from a detector that knows better than the tested frequencies.
+        samples: The scores of the `sample_cells`, at a few looks, from a detector whose scan gives its weights.
     """
 
     statistic_db: Tensor
@@ -34,6 +38,7 @@ class Survey:
     looks: Tensor
     gain_phase: Tensor
     position: Tensor | None = None
+    samples: Scores | None = None
 
 
 def score(
@@ -47,15 +52,28 @@ def score(
     cube = inspection.cube
     doppler, looks = solver.dictionary.doppler.to(cube.device), detector.looks_for(cube.shape[2]).to(cube.device)
     statistic = cube.real.new_empty(len(cube), len(doppler), len(looks))
-    gains, positions, done = [], [], 0
+    gains, positions, samples, done = [], [], [], 0
+    sampled, beams = sample_cells(len(cube)), spread_out(len(looks), SAMPLE_LOOKS)
     with progress_bar(progress, total=len(cube), desc="range cells") as bar:
         for scores in _scan(inspection, background, solver, detector, truth):
             statistic[done : done + len(scores.gain_phase)] = scores.statistic_db[:, 0]
             gains.append(scores.gain_phase)
             positions += [] if scores.position is None else [scores.position[:, 0]]
+            if scores.weights is not None:
+                here = [cell - done for cell in sampled if 0 <= cell - done < len(scores.weights)]
+                samples.append(
+                    (scores.statistic_db[here, ..., beams], scores.gain_phase[here], scores.weights[here, :, beams])
+                )
             done += len(scores.gain_phase)
             bar.update(len(scores.gain_phase))
-    return Survey(statistic, doppler, looks, torch.cat(gains).mean(0), torch.cat(positions) if positions else None)
+    position = torch.cat(positions) if positions else None
+    kept = Scores(*map(torch.cat, zip(*samples, strict=True))) if samples else None
+    return Survey(statistic, doppler, looks, torch.cat(gains).mean(0), position, kept)
+
+
+def sample_cells(count: int) -> range:
+    """A few of so many cells, spread over the range."""
+    return range(count)[spread_out(count, SAMPLE_CELLS)]
 
 
 def _scan(

@@ -10,18 +10,36 @@ from torchstap.model.checks import check_complex, check_finite
 LARGEST_DIMENSION, MOST_SAMPLES = 256, 8192
 # On fewer elements than this, clutter leaves too little of a run to the noise.
 NARROWEST_PART = 6
+# A covariance needs this many samples for each of its rows.
+SAMPLES_PER_ROW = 4
 
 
-def estimate_noise_power(cube: Tensor) -> float:
+def estimate_noise_power(cube: Tensor, fallback: float | None = None) -> float:
     """The noise power per element and pulse of `cube` (range, N, M), from the small eigenvalues.
 
     Clutter and jammers fill only part of the space of a run of pulses on all elements, whatever the
     array's errors. Eigenvalues are counted as interference, from the top, until the rest lie within the
     spread that noise alone would give (Marchenko and Pastur). Blanked cells, lost pulses and silent channels are
-    ignored.
+    ignored. A `fallback` is returned for a cube that cannot be trusted to show its noise.
     """
     check_finite("cube", check_complex("cube", cube, "(range, pulse, element)", (None, None, None)))
     cube = cube.reshape(-1, *cube.shape[-2:])
+    if fallback is None:
+        return _estimate(cube)
+    if _widest_part(cube) < min(cube.shape[2], NARROWEST_PART):
+        return fallback  # Only single pulses could be used, and their clutter would pass for noise.
+    try:
+        return _estimate(cube)
+    except InputError:
+        return fallback
+
+
+def _widest_part(cube: Tensor) -> int:
+    """The most elements for which `cube` has enough runs of two pulses."""
+    return min(len(cube) * (cube.shape[1] - 1) // (2 * SAMPLES_PER_ROW), LARGEST_DIMENSION // 2)
+
+
+def _estimate(cube: Tensor) -> float:
     cells = torch.linalg.vector_norm(cube, dim=(1, 2), dtype=torch.complex128)
     if not cells.any():
         raise InputError("the cube is all zero, so it has no noise power to estimate; give data.noise_power")
@@ -30,10 +48,11 @@ def estimate_noise_power(cube: Tensor) -> float:
     channels = torch.linalg.vector_norm(cube, dim=(0, 1))
     cube = cube[..., channels > 0.1 * channels[channels > 0].median()]
 
-    sets = [_runs(cube)]
+    whole, width = _runs(cube), _widest_part(cube)
+    sets = [whole]
     # Clutter fills the whole space of single pulses. Part of the array may have samples enough for longer runs.
-    width = min(len(cube) * (cube.shape[1] - 1) // 8, LARGEST_DIMENSION // 2)
-    if width >= NARROWEST_PART if sets[0] is None else width >= 2 and sets[0].shape[1] == cube.shape[2]:
+    single_pulses = whole is not None and whole.shape[1] == cube.shape[2]
+    if (whole is None and width >= NARROWEST_PART) or (single_pulses and width >= 2):
         sets.append(_runs(cube[..., :width]))
     estimates = [_floor(runs) for runs in sets if runs is not None]
     if not estimates:
@@ -42,12 +61,12 @@ def estimate_noise_power(cube: Tensor) -> float:
 
 
 def _runs(cube: Tensor) -> Tensor | None:
-    """(samples, dimension): the longest runs of pulses that have four samples for each dimension, if any have."""
+    """(samples, dimension): the longest runs of pulses that have samples enough, if any have."""
     cells, pulses, elements = cube.shape
     lengths = range(1, max(1, min((pulses + 1) // 2 + 1, pulses, LARGEST_DIMENSION // elements)) + 1)
     heard = (cube != 0).any(2).any(0).cpu()
     whole = {n: heard.unfold(0, n, 1).all(1) for n in lengths}
-    length = max((n for n in lengths if cells * int(whole[n].sum()) >= 4 * n * elements), default=0)
+    length = max((n for n in lengths if cells * int(whole[n].sum()) >= SAMPLES_PER_ROW * n * elements), default=0)
     if length * elements < 2:
         return None
     starts = whole[length].nonzero().flatten().to(cube.device)

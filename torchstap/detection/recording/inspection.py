@@ -13,7 +13,6 @@ from torchstap.detection.recording import damage
 from torchstap.detection.windows import ADJACENT, Neighbours
 from torchstap.io import estimate_noise_power
 from torchstap.io.clipping import clipped_share
-from torchstap.io.noise import NARROWEST_PART
 from torchstap.model import InputError, divide_out, squared_magnitude
 from torchstap.model.checks import check_complex, check_finite
 from torchstap.model.execution import full_precision
@@ -180,15 +179,7 @@ def _interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int,
 
 def noise_estimate(cells: Tensor, given: float | None) -> float:
     """`estimate_noise_power`, or for cells too few to tell, the `given` power."""
-    count, pulses, elements = cells.shape
-    if given is not None and count * (pulses - 1) < 8 * min(elements, NARROWEST_PART):
-        return given  # Only single pulses could be used, and their clutter would pass for noise.
-    try:
-        return estimate_noise_power(cells)
-    except InputError:
-        if given is None:
-            raise
-        return given
+    return estimate_noise_power(cells, given)
 
 
 def _doubt_noise_power(noise_power: float, estimate: float, typical: float) -> list[Finding]:

@@ -5,6 +5,8 @@ from torch import Tensor
 
 # Fewer values at one limit than the first may be chance, and fewer than the second unless other limits agree.
 FEWEST_AT_LIMIT, FEWEST_ALONE = 4, 16
+# So many limits that look clipped, of the four on each channel, are no coincidence.
+AGREEING_LIMITS = 3
 
 
 def clipped_share(cube: Tensor) -> float:
@@ -15,7 +17,7 @@ def clipped_share(cube: Tensor) -> float:
     """
     values = torch.view_as_real(cube.resolve_conj()).flatten(0, 1).flatten(1)
     at_limit, next_in = (torch.cat(counts) for counts in zip(_top_counts(values), _top_counts(-values), strict=True))
-    fewest = FEWEST_AT_LIMIT if (at_limit > 2 * next_in + 1).sum() >= 3 else FEWEST_ALONE
+    fewest = FEWEST_AT_LIMIT if (at_limit > 2 * next_in + 1).sum() >= AGREEING_LIMITS else FEWEST_ALONE
     return int(at_limit[(at_limit >= fewest) & (at_limit > 2 * next_in)].sum()) / values.numel()
 
 

@@ -34,6 +34,7 @@ from torchstap.solvers import Solver
 USUAL_TRAINING_CELLS = 30
 # The samples in the cells that choose the model, and the most groups of cells that they come from.
 HELD_OUT_SAMPLES, MOST_HELD_OUT_GROUPS = 50_000, 12
+# A window's training cells are held out in so many turns, which leaves most of them to each fit.
 FOLDS = 5
 
 

@@ -14,6 +14,7 @@ from torchstap.detection.snapshots import BLOCK_BYTES, recover
 from torchstap.model import InputError, steering
 from torchstap.solvers import Solver
 
+# Beyond 4, neighbouring orders differ too little for held-out cells to tell.
 ORDERS = (0, 1, 2, 3, 4, 6, 8)
 # The most rows that the covariance of a run may have, at an order above 2.
 LARGEST_RUN = 128

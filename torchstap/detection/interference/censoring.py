@@ -13,11 +13,20 @@ from torchstap.model import squared_magnitude
 
 # Cells that are searched together. One target then hardly moves the fit, and the clutter changes little.
 BLOCK_CELLS = 32
+# Each stretch is tested against the other three. Each round uncovers targets that those of the last one masked.
 FOLDS, MOST_ROUNDS = 4, 6
 # A target that these many pulses do not show is too weak to move a filter.
 MOST_PULSES = 24
 # A return where the filter keeps less than this share of the SNR is clutter, and its cell is wanted for training.
 NOTCH = 0.1
+# A target may reach into the next stretch, so there is a guard cell for every so many cells.
+CELLS_TO_A_GUARD = 16
+# A cell's power stands out beyond the first times the usual plus the second, which covers chance at a low rank.
+OUTSTANDING_RATIO, OUTSTANDING_EXCESS = 1.5, 4
+# Chance takes about one cell in a thousand this far above the logarithm of its bins, in units of the mean output.
+CHANCE_EXCESS = 7.5
+# That mean is uncertain by the first, plus the second over the number of cells.
+MEAN_MARGIN, FEW_CELLS_MARGIN = 1.1, 8
 
 
 def target_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1) -> Tensor:
@@ -47,7 +56,7 @@ def _search(cells: Tensor, missing: tuple[int, ...]) -> Tensor:
         return found
     length = -(-count // FOLDS)
     tested = torch.arange(-(-count // length) * length, device=cells.device).clamp_max(count - 1).view(-1, length)
-    guard = count // 16  # A target may reach into the next stretch.
+    guard = count // CELLS_TO_A_GUARD
     others = (index < tested[:, :1] - guard) | (index > tested[:, -1:] + guard)
     model = Autoregression(survey_order((count - length, pulses, elements), missing), missing)
     grid = Grid.covering(pulses, (cells != 0).any(0).any(0).to(torch.complex128))
@@ -76,13 +85,14 @@ def _search(cells: Tensor, missing: tuple[int, ...]) -> Tensor:
 
 def _stand_out(power: Tensor) -> Tensor:
     """Those of the highest eighth that are well over the usual."""
-    return (power > 1.5 * true_median(power, 0) + 4) & (power > power.topk(len(power) // 8 + 1).values[-1])
+    well_over = power > OUTSTANDING_RATIO * true_median(power, 0) + OUTSTANDING_EXCESS
+    return well_over & (power > power.topk(len(power) // 8 + 1).values[-1])
 
 
 def _peaks(power: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Whether each cell's highest output is strong, and among the higher half; and where in the grid it is."""
     power = power.flatten(0, 1)[:count].flatten(1)
     peak, where = power.max(1)
-    # Chance takes about one cell in a thousand this far above the mean, which varies more with few cells.
-    level = (1.1 + 8 / count) * (math.log(power.shape[1]) + 7.5) * true_median(power.mean(1), 0)
+    mean = (MEAN_MARGIN + FEW_CELLS_MARGIN / count) * true_median(power.mean(1), 0)
+    level = (math.log(power.shape[1]) + CHANCE_EXCESS) * mean
     return (peak > level) & (peak >= peak.topk(count // 2).values[-1]), where

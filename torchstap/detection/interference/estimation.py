@@ -13,6 +13,7 @@ from torchstap.model import squared_magnitude, steering, wrap
 
 # The spacing of the 3 × 3 points of each round of the search, in resolution cells.
 STEPS = (0.25, 0.2, 0.06, 0.01)
+# Each costs a search of the whole cell, and a cell with more is no set of points.
 MOST_RETURNS = 12
 # A return this far below another at its Doppler is taken for an error of the array's response.
 MISMATCH = 10 ** (-12 / 10)

@@ -17,6 +17,12 @@ CHANCE = 2.5
 RIDGE = 0.04
 # This much of a bin's own output always counts towards its cell's clutter, as a false alarm there would.
 OWN_ALLOWANCE = 10.0
+# A point leaks unevenly, and far more into some bins than its share, so its clutter counts this many times.
+POINT_WEIGHT = 3
+# Of a target's output, at most the first times the clutter's share of the gain, plus the second, passes for clutter.
+MISTAKEN_SLOPE, MISTAKEN_ANYWAY = 2, 0.3
+# One Doppler holds at least this much clutter by chance, however low the rank.
+LEAST_EVEN_SHARE = 2
 
 
 class Grid(NamedTuple):
@@ -121,21 +127,19 @@ def output_power(whitened: Whitened, grid: Grid, levelling: Levelling | None, dt
     noise = quadratic_form(precision.noise_lags, grid.doppler, grid.across)
     predicted = (gain - whitened.floor * noise).clamp_min(0)
     clutter = predicted + levelling.leakage * noise
-    # An upper estimate of the share of a target's output that passes for clutter.
     unhindered = squared_magnitude(grid.gain_phase).sum() * precision.pulses / whitened.floor
-    mistaken = (2 * predicted / gain + 0.3).clamp_max(1) * (gain > RIDGE * unhindered)
+    mistaken = (MISTAKEN_SLOPE * predicted / gain + MISTAKEN_ANYWAY).clamp_max(1) * (gain > RIDGE * unhindered)
     parts = (mistaken / gain, noise + clutter, clutter, clutter / levelling.typical)
     by_target, usual, by_ratio, by_cell = (part.to(real)[:, None] for part in parts)
 
     excess = (whitened.clutter - levelling.typical).to(real)[..., None, None]
     # A quiet cell is raised only by as much as chance does not explain.
     shortfall = (excess + CHANCE * levelling.typical**0.5).clamp_max(0)
-    even = max(2, levelling.typical / precision.pulses)
+    even = max(LEAST_EVEN_SHARE, levelling.typical / precision.pulses)
     discrete = (_clutter_by_doppler(whitened, grid) - DISCRETE * even).to(real)[..., None]
     own = (power * by_target).sub_(OWN_ALLOWANCE).clamp_min_(0)
-    # A point leaks unevenly, and far more into some bins than its share, so it counts three times.
-    excess = excess + 2 * discrete.amax(2, keepdim=True).clamp_min(0)
-    expected = torch.addcmul(usual, torch.sub(excess, own, alpha=3).clamp_min_(0).add_(shortfall), by_cell)
+    excess = excess + (POINT_WEIGHT - 1) * discrete.amax(2, keepdim=True).clamp_min(0)
+    expected = torch.addcmul(usual, torch.sub(excess, own, alpha=POINT_WEIGHT).clamp_min_(0).add_(shortfall), by_cell)
     return power.div_(expected.addcmul_((discrete - own).clamp_min_(0), by_ratio))
 
 

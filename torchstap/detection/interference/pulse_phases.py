@@ -10,7 +10,11 @@ from torchstap.detection.interference.precision import cholesky
 from torchstap.detection.windows import spread_out, true_median
 from torchstap.model import remove_ramp, squared_magnitude
 
+# More cells hardly improve the phases, and large errors converge well within these rounds.
 MOST_CELLS, MOST_ROUNDS = 64, 25
+# A round that gains less log-likelihood for each pulse than the first is the last. A step is at most the second, in
+# radians, within which the quadratic form holds.
+CONVERGED_GAIN, LARGEST_STEP = 0.05, 0.5
 # What the phases are taken to scatter by before the data speak, in radians. It holds them where there is no clutter.
 PRIOR_SPREAD = 0.3
 # The phases are kept if they gain this much log-likelihood for each pulse, where chance gains a half,
@@ -41,7 +45,7 @@ def estimate_pulse_phases(cells: Tensor, missing: tuple[int, ...] = ()) -> Tenso
         covariance = torch.einsum("timjn,tij->imjn", products, turns).flatten(2).flatten(0, 1) / samples
         factor = cholesky(floored(covariance, 0))
         costs.append(samples * 2 * factor.diagonal().real.log().sum().item() / (order + 1))
-        if len(costs) > 1 and costs[-1] > costs[-2] - 0.05 * pulses:
+        if len(costs) > 1 and costs[-1] > costs[-2] - CONVERGED_GAIN * pulses:
             break
         # Σ xᴴQx is a quadratic form in the pulses' corrections.
         form, best = (
@@ -54,7 +58,7 @@ def estimate_pulse_phases(cells: Tensor, missing: tuple[int, ...] = ()) -> Tenso
         curvature = 2 * (form.real - torch.diag_embed(form.real.sum(2)))
         hessian = placing.flatten(0, 1).T @ (curvature @ placing).flatten(0, 1)
         hessian = floored(hessian, 0) + torch.eye(pulses, device=cells.device) / PRIOR_SPREAD**2
-        phase = phase + torch.linalg.solve(hessian, slope - phase / PRIOR_SPREAD**2).clamp(-0.5, 0.5)
+        phase = phase + torch.linalg.solve(hessian, slope - phase / PRIOR_SPREAD**2).clamp(-LARGEST_STEP, LARGEST_STEP)
 
     needed = max(LEAST_GAIN_PER_PULSE * pulses, LEAST_GAIN_PER_SAMPLE * samples * elements)
     if costs[0] - min(costs) < needed:

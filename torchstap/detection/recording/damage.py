@@ -15,7 +15,10 @@ from torchstap.model import squared_magnitude
 LOST_POWER = 1e-3
 # A pulse holds another emitter if it departs from its neighbours this many times as far as chance would take it.
 INTERFERENCE = 4.0
+# These show any damage that matters, and bound the time.
 MOST_CELLS, MOST_PULSES = 128, 16
+# A correlation between range cells below this may be chance or terrain, and ends the sum.
+LEAST_CORRELATION = 0.25
 
 
 def find_holes(cube: Tensor) -> Tensor:
@@ -97,7 +100,7 @@ def samples_per_cell(cells: Tensor, missing: tuple[int, ...] = ()) -> float:
     total, energy = 1.0, squared_magnitude(cells).sum(1).mean().item()
     for lag in range(1, min(len(cells) // 4, 64)):
         correlation = torch.linalg.vecdot(cells[lag:], cells[:-lag]).mean().abs().item() / (energy + 1e-12)
-        if correlation < 0.25:
+        if correlation < LEAST_CORRELATION:
             break
         total += 2 * correlation**2
     return total

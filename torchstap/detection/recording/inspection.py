@@ -24,6 +24,9 @@ BLANK_POWER = 1e-3
 OVERSAMPLED = 1.7
 # A smaller share of clipped values does no harm that shows.
 CLIPPED = 1e-4
+# No estimate is so far off: a given noise power is in other units if the data's power is below the first times it,
+# or their noise floor above the second.
+FAINTEST_DATA, HIGHEST_FLOOR = 0.25, 10
 
 
 class Finding(NamedTuple):
@@ -187,8 +190,8 @@ def _doubt_noise_power(noise_power: float, estimate: float, typical: float) -> l
     floor = estimate / noise_power
     advice = f"times noise_power ({noise_power:g}), so %s; give the noise power in the data's units"
     messages = {
-        f"the data's power is only {typical:.1e} {advice % 'targets are missed'}": typical < 0.25,
-        f"the data's noise floor is {floor:.1e} {advice % 'noise is taken for targets'}": floor > 10,
+        f"the data's power is only {typical:.1e} {advice % 'targets are missed'}": typical < FAINTEST_DATA,
+        f"the data's noise floor is {floor:.1e} {advice % 'noise is taken for targets'}": floor > HIGHEST_FLOOR,
     }
     return [Finding("noise_power", estimate, text) for text, holds in messages.items() if holds]
 

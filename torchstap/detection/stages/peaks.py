@@ -23,6 +23,11 @@ STRONG = 5.0
 REFINED_SAMPLES = 1_000_000
 # In oversampled range, this many of the strongest rows are centred.
 MOST_CENTRED = 50
+# In resolution cells: a return further than the first from every look lies outside the sector, and its statistic is
+# sought within the second of the nearest bin, as a filter's peak is a little off the return's.
+SECTOR_REACH, PEAK_REACH = 0.75, 0.3
+# Range sidelobes are sought within so many resolution cells, up to so many dB over those of an unweighted pulse.
+SIDELOBE_CELLS, SIDELOBE_SPARE_DB = 8, 3
 
 
 class _Fields(NamedTuple):
@@ -157,9 +162,9 @@ def _confirmed(
     statistic, credit = survey.statistic_db[cell], None
     for one in returns:
         along, across = wrap(survey.doppler - one.doppler).abs(), wrap(survey.looks - one.spatial).abs()
-        if credit is not None and across.min() > 0.75 / elements:
+        if credit is not None and across.min() > SECTOR_REACH / elements:
             continue
-        near = (along <= along.min() + 0.3 / pulses)[:, None] & (across <= across.min() + 0.3 / elements)
+        near = (along <= along.min() + PEAK_REACH / pulses)[:, None] & (across <= across.min() + PEAK_REACH / elements)
         best = statistic.masked_fill(~near, -torch.inf).argmax()
         value, limit = statistic.flatten()[best, None].double(), threshold_db.flatten()[best, None]
         if credit is None:
@@ -172,15 +177,14 @@ def _confirmed(
 
 def _distinct(rows: list[Detection], dictionary: Dictionary, spacing: int) -> list[Detection]:
     """Without the rows that a stronger one explains: the same return, or its sidelobe along oversampled range."""
-    reach = 8 * spacing if spacing > 1 else 1
+    reach = SIDELOBE_CELLS * spacing if spacing > 1 else 1
     kept: list[Detection] = []
     by_cell: dict[int, list[Detection]] = defaultdict(list)
 
     def explains(first: Detection, second: Detection) -> bool:
         along, across = (abs(math.remainder(first[axis] - second[axis], 1)) for axis in (1, 2))
         cells = abs(first.range_cell - second.range_cell) / spacing
-        # The envelope of an unweighted pulse's sidelobes, with 3 dB to spare.
-        sidelobe = cells <= 1 or first.snr_db - second.snr_db > 20 * math.log10(math.pi * cells) - 3
+        sidelobe = cells <= 1 or first.snr_db - second.snr_db > 20 * math.log10(math.pi * cells) - SIDELOBE_SPARE_DB
         return along < 0.5 / dictionary.pulses and across < 0.5 / dictionary.elements and sidelobe
 
     for row in rows:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchstap.detection.windows import kth_smallest
 
+# A bin's own threshold may rest on one false alarm, and any that passed it would outrank the real targets.
 RIDGE_MARGIN_DB = 6.0
 # A threshold is read off the values only if this many exceed it. Beyond that, the tail is fitted.
 FALSE_ALARMS = 50
@@ -48,8 +49,7 @@ def simulated_thresholds(null_db: Tensor, pfa: float) -> tuple[Tensor, Tensor]:
     Most Doppler bins behave alike and share one threshold. At the edge of the clutter ridge, clutter
     falls into the window in some cells and not in others, and the statistic's tail is some 20 dB
     higher. A bin that exceeds the shared threshold far too often leaves the pool and gets its own.
-    That one may rest on a single false alarm, and any that passed it would outrank the real targets, so
-    it has a margin on top. For a Pfa below 1e-3 or one in the number of cells, all follow the pool's fitted tail, and
+    For a Pfa below 1e-3 or one in the number of cells, all follow the pool's fitted tail, and
     the raised bins spread to their neighbours, where clutter shows too seldom to have been counted.
     """
     from scipy import stats

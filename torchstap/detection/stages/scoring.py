@@ -30,7 +30,7 @@ class Survey:
         looks: (S,).
         gain_phase: (M,), the mean calibration over range.
         position: (K, D, S, 2), from a detector that knows better than the tested frequencies.
-        samples: The scores of the `sample_cells`, at a few looks, from a detector whose scan gives its weights.
+        samples: The scores of the `sample_cells`, at a few looks, from a filter with a whole covariance.
     """
 
     statistic_db: Tensor
@@ -59,11 +59,10 @@ def score(
             statistic[done : done + len(scores.gain_phase)] = scores.statistic_db[:, 0]
             gains.append(scores.gain_phase)
             positions += [] if scores.position is None else [scores.position[:, 0]]
-            if scores.weights is not None:
+            if scores.weights is not None and detector.dense:
                 here = [cell - done for cell in sampled if 0 <= cell - done < len(scores.weights)]
-                samples.append(
-                    (scores.statistic_db[here, ..., beams], scores.gain_phase[here], scores.weights[here, :, beams])
-                )
+                parts = scores.statistic_db[..., beams], scores.gain_phase, scores.weights[:, :, beams]
+                samples.append([part[here] for part in parts])
             done += len(scores.gain_phase)
             bar.update(len(scores.gain_phase))
     position = torch.cat(positions) if positions else None

@@ -18,7 +18,7 @@ from torchstap.detection import (
     inspect_cube,
 )
 from torchstap.io import Cube, estimate_noise_power, read_cube, read_cubes, read_mountaintop
-from torchstap.model import DataWarning, Dictionary, InputError, Radar, calibration_error
+from torchstap.model import DataWarning, Dictionary, Flight, InputError, Radar, calibration_error
 from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Simulation, Target
 from torchstap.solvers import ADM, ADMT, IAA, JIEADM, SBL, BasisPursuit, Solution, Solver, UnrolledJIEADM
 
@@ -42,6 +42,7 @@ __all__ = [
     "Detections",
     "Detector",
     "Dictionary",
+    "Flight",
     "InputError",
     "Jammer",
     "MedianCFAR",

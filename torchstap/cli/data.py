@@ -19,7 +19,8 @@ def simulate(config: DictConfig) -> Cube:
     scene = build.scene(config, targets=build.plain(config.data.targets))
     drawn = scene.simulate(config.data.range_cells, generator=seeded_generator(config.seed, 1))
     flaws = {name: flaw for name, flaw in drawn.flaws._asdict().items() if flaw is not None}
-    return Cube(drawn.cube, scene.noise_power, scene.radar, asdict(scene), drawn.gain_phase, drawn.levels, flaws)
+    radar = scene.flight.carrying(scene.radar) if scene.flight else scene.radar
+    return Cube(drawn.cube, scene.noise_power, radar, asdict(scene), drawn.gain_phase, drawn.levels, flaws)
 
 
 def load(config: DictConfig) -> list[Cube]:

@@ -4,12 +4,14 @@ from torchstap.model.arithmetic import divide_out, squared_magnitude
 from torchstap.model.calibration import calibration_error, phase_ramp, pointing_bias, remove_ramp
 from torchstap.model.checks import DataWarning, InputError
 from torchstap.model.dictionary import Dictionary
+from torchstap.model.flight import Flight
 from torchstap.model.radar import Radar
 from torchstap.model.steering import frequency_grid, space_time_steering, steering, wrap
 
 __all__ = [
     "DataWarning",
     "Dictionary",
+    "Flight",
     "InputError",
     "Radar",
     "calibration_error",

@@ -1,6 +1,7 @@
 """Flaws of a real radar that one gain and phase for each element cannot express."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,10 @@ class Flaws(NamedTuple):
     displacement: Tensor | None = None
     coupling: Tensor | None = None
     pulse_phase: Tensor | None = None
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Flaws":
+        """With `change` applied to each flaw that there is."""
+        return Flaws(*(None if flaw is None else change(flaw) for flaw in self))
 
     def across(self, spatial: Tensor, elements: int) -> Tensor:
         """The array's response (..., K, M) to the spatial frequencies (K,) or (..., K)."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import BLOCK_BYTES, decibels, missing_pulses, recover
-from torchstap.detection.windows import ADJACENT, Neighbours, training_indices
+from torchstap.detection.windows import ADJACENT, Neighbours, check_guard_cells, training_indices
 from torchstap.model import InputError, frequency_grid
 from torchstap.model.checks import check_count, check_frequency, check_number, check_positive
 from torchstap.simulation import Simulation
@@ -97,8 +97,7 @@ class Detector:
             self.spatial = type(self).spatial
         if isinstance(self.spatial, str) and self.spatial != "all":
             raise InputError(f"spatial must be a normalised frequency, a list of them, or 'all'; got {self.spatial!r}")
-        if check_count("guard_cells", self.guard_cells, 0) % 2:
-            raise InputError(f"guard_cells is a total over both sides and must be even, got {self.guard_cells}")
+        check_guard_cells("guard_cells", self.guard_cells)
         check_number("pfa", self.pfa, 0, 1, strict=True)
         check_positive("memory_gb", self.memory_gb)
         if self.threshold_db is not None:

@@ -1,5 +1,6 @@
 """Which range cells train which, and which grid points make up a resolution cell."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,14 @@ import torch
 from torch import Tensor
 
 from torchstap.model import InputError, wrap
+from torchstap.model.checks import check_count
+
+# A cell whose clutter differs by more than this, as across a coast, says little about the cell under test.
+UNLIKE_DB = 10.0
+# A running median shows only part of such a step between two cells, as chance takes its share.
+STEP_DB = 7.0
+# The rest of it follows within so many cells.
+STEP_CELLS = 4
 
 
 class Neighbours(NamedTuple):
@@ -15,10 +24,29 @@ class Neighbours(NamedTuple):
     Attributes:
         spacing: Range samples to a resolution cell. Guard and training cells lie this far apart.
         avoid: (range,), true for a cell that holds a target, which trains only where no other is left.
+        level_db: (range,), the usual power around each cell, if that changes. Cells train those like them first.
+        places: (range,), where the cells lie along range, if some between them are left out.
+        points: (range,), those to `avoid` whose return is not in their neighbours too, as a ridge that moves is.
     """
 
     spacing: int = 1
     avoid: Tensor | None = None
+    level_db: Tensor | None = None
+    places: Tensor | None = None
+    points: Tensor | None = None
+
+    def places_of(self, cube: Tensor) -> Tensor:
+        """`places`, or 0, 1, … for all the cells of `cube`."""
+        return torch.arange(len(cube), device=cube.device) if self.places is None else self.places
+
+    def between_steps(self, range_cells: int) -> list[range]:
+        """The cells, cut wherever the clutter's level jumps."""
+        if self.level_db is None:
+            return [range(range_cells)]
+        jumps, reach = self.level_db.diff().abs().cpu(), STEP_CELLS * self.spacing
+        highest = torch.nn.functional.max_pool1d(jumps[None], 2 * reach + 1, 1, reach)[0]
+        steps = ((jumps > STEP_DB) & (jumps == highest)).nonzero().flatten() + 1
+        return [range(*ends) for ends in pairwise([0, *steps.tolist(), range_cells])]
 
     def usable(self, range_cells: int) -> int:
         """How many of the cube's cells are free of targets."""
@@ -27,6 +55,11 @@ class Neighbours(NamedTuple):
 
 # Every cell, as it comes.
 ADJACENT = Neighbours()
+
+
+def check_guard_cells(name: str, count: int) -> None:
+    if check_count(name, count, 0) % 2:
+        raise InputError(f"{name} is a total over both sides and must be even, got {count}")
 
 
 def training_indices(
@@ -47,9 +80,14 @@ def training_indices(
     distance = spacing * (torch.arange(2 * training_cells + 8) + guard_cells // 2 + 1)
     first = torch.arange(0, range_cells, shared)[:, None]
     candidates = torch.stack([first - distance, first + shared - 1 + distance], 2).flatten(1)
-    penalty = 2 * ((candidates < 0) | (candidates >= range_cells))
+    inside = candidates.clamp(0, range_cells - 1)
+    penalty = 4 * (candidates != inside)
     if neighbours.avoid is not None:
-        penalty = penalty + neighbours.avoid.cpu()[candidates.clamp(0, range_cells - 1)]
+        penalty = penalty + 2 * neighbours.avoid.cpu()[inside]
+    if neighbours.level_db is not None:
+        level_db = neighbours.level_db.cpu()
+        strongest = level_db[(first + torch.arange(shared)).clamp_max(range_cells - 1)].amax(1, keepdim=True)
+        penalty = penalty + ((level_db[inside] - strongest).abs() > UNLIKE_DB)
     return candidates.gather(1, penalty.argsort(dim=1, stable=True)[:, :training_cells])
 
 
@@ -99,3 +137,17 @@ def true_median(values: Tensor, dim: int) -> Tensor:
     """The mean of the two middle values, where `torch.median` takes the lower."""
     count = values.shape[dim]  # `median(dim)` raises on CUDA in deterministic mode.
     return values.sort(dim).values.narrow(dim, (count - 1) // 2, 2 - count % 2).mean(dim)
+
+
+def running_median(values: Tensor, width: int, follow_ends: bool = True) -> Tensor:
+    """The median of `values` (K,) over an odd `width` ≤ K. It keeps steps and slopes, and passes over lone cells.
+
+    At each end it stays level, or with `follow_ends` goes on as the line through the medians of two half windows.
+    """
+    inner, half = true_median(values.unfold(0, width, 1), 1), width // 2
+
+    def beyond(outermost: Tensor, start: Tensor) -> Tensor:
+        slope = (true_median(outermost[:half], 0) - start) / ((half + 1) / 2) if follow_ends else 0 * start
+        return start + slope * torch.arange(half, 0, -1, device=values.device)
+
+    return torch.cat([beyond(values, inner[0]), inner, beyond(values.flip(0), inner[-1]).flip(0)])

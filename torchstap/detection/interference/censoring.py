@@ -27,6 +27,8 @@ OUTSTANDING_RATIO, OUTSTANDING_EXCESS = 1.5, 4
 CHANCE_EXCESS = 7.5
 # That mean is uncertain by the first, plus the second over the number of cells.
 MEAN_MARGIN, FEW_CELLS_MARGIN = 1.1, 8
+# A return lasts along range if its neighbours have the first share of it, and the second times the usual output.
+LASTING, RAISED = 0.01, 4.0
 
 
 def target_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1) -> Tensor:
@@ -34,26 +36,32 @@ def target_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1)
 
     Cells are searched together with those a multiple of `spacing` away, which are independent of them.
     """
+    return suspect_cells(cells, missing, spacing)[0]
+
+
+def suspect_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1) -> tuple[Tensor, Tensor]:
+    """`target_cells`, and those of them whose return is confined in range. The others may be a ridge that moves."""
     pulses = fullest_run(cells, MOST_PULSES)
     cells, missing = cells[:, pulses], tuple(gap - pulses.start for gap in missing if pulses.start <= gap < pulses.stop)
-    found = torch.zeros(len(cells), dtype=torch.bool, device=cells.device)
+    found = torch.zeros(2, len(cells), dtype=torch.bool, device=cells.device)
     for first in range(spacing):
         apart = cells[first::spacing]
         blocks = apart.tensor_split(max(1, len(apart) // BLOCK_CELLS))
-        found[first::spacing] = torch.cat([_search(block, missing) for block in blocks])
-    return found
+        found[:, first::spacing] = torch.cat([_search(block, missing) for block in blocks], 1)
+    return found[0], found[1]
 
 
 def _search(cells: Tensor, missing: tuple[int, ...]) -> Tensor:
-    """Targets mask each other, so those found leave the fit and the search goes on, to half the cells at most.
+    """(2, K), as for `suspect_cells`.
 
+    Targets mask each other, so those found leave the fit and the search goes on, to half the cells at most.
     A strong target that is in the fit is cancelled so well that it passes for clutter. So the cells are cut
     into stretches, and each is tested against the others.
     """
     (count, pulses, elements), index = cells.shape, torch.arange(len(cells), device=cells.device)
     found = torch.zeros_like(index, dtype=torch.bool)
     if count < FOLDS:
-        return found
+        return found.expand(2, -1)
     length = -(-count // FOLDS)
     tested = torch.arange(-(-count // length) * length, device=cells.device).clamp_max(count - 1).view(-1, length)
     guard = count // CELLS_TO_A_GUARD
@@ -64,7 +72,7 @@ def _search(cells: Tensor, missing: tuple[int, ...]) -> Tensor:
         used = others & ~found
         weights = used * (count / used.sum(1, keepdim=True).clamp_min(1)).sqrt()
         whitened = whiten(model(cells * weights[..., None, None]), cells[tested], model.floor)
-        strong, _ = _peaks(output_power(whitened, grid, None, torch.complex64), count)
+        strong, _ = _peaks(plain := output_power(whitened, grid, None, torch.complex64), count)
         if not found.any():  # Two like targets cancel each other, and show only by their power.
             strong = (
                 strong
@@ -75,12 +83,21 @@ def _search(cells: Tensor, missing: tuple[int, ...]) -> Tensor:
             break
         found = found | strong
     if not found.any():
-        return found
+        return found.expand(2, -1)
     strong, where = _peaks(
         output_power(whitened, grid, Levelling.of(whitened.clutter, count, pulses), torch.complex64), count
     )
     gain = quadratic_form(whitened.precision.gain_lags, grid.doppler, grid.across).flatten(1)
-    return found & strong & (gain[index // length, where] > NOTCH * gain.max())
+    found = found & strong & (gain[index // length, where] > NOTCH * gain.max())
+    return torch.stack([found, found & ~_lasting(plain.flatten(0, 1)[:count].flatten(1), where)])
+
+
+def _lasting(power: Tensor, where: Tensor) -> Tensor:
+    """Whether most of each cell's four nearest have a like `power` (K, bins) in its bin `where` (K,)."""
+    index = torch.arange(len(power), device=power.device)
+    nearest = (index - index[:, None]).abs().argsort(dim=1, stable=True)[:, 1:5]
+    usual = power[nearest, where[:, None]].sort(1).values[:, 1]
+    return usual > torch.maximum(LASTING * power[index, where], RAISED * true_median(power.flatten(), 0))
 
 
 def _stand_out(power: Tensor) -> Tensor:

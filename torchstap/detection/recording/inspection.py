@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.interference.censoring import target_cells
+from torchstap.detection.interference.censoring import suspect_cells
 from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
 from torchstap.detection.recording import damage
+from torchstap.detection.recording.levels import clutter_levels, noise_levels
 from torchstap.detection.windows import ADJACENT, Neighbours
 from torchstap.io import estimate_noise_power
 from torchstap.io.clipping import clipped_share
@@ -59,6 +60,8 @@ class Inspection:
         neighbours: Which cells train which.
         samples_per_cell: Range samples to a resolution cell.
         findings: What a user should know.
+        measured_noise: The estimate, also where the noise power was given.
+        noise_levels: (K,), each cell's noise over `noise_power`, if that changes along range. `cube` is divided by it.
     """
 
     cube: Tensor
@@ -71,6 +74,8 @@ class Inspection:
     neighbours: Neighbours = ADJACENT
     samples_per_cell: float = 1.0
     findings: tuple[Finding, ...] = ()
+    measured_noise: float | None = None
+    noise_levels: Tensor | None = None
 
 
 @torch.no_grad()
@@ -100,19 +105,38 @@ def inspect_cube(
         cube = _blanked(cube, missing)
         steady = cube * pulse_phase.conj()[:, None]
 
-        estimate = noise_estimate(steady[kept][::spacing], noise_power)
+        given, estimate = noise_power, noise_estimate(steady[kept][::spacing], noise_power)
         noise_power, floor = noise_power or estimate, max(noise_power or 0, estimate)
         power = squared_magnitude(steady / math.sqrt(noise_power)).mean((1, 2))
-        doubts = _doubt_noise_power(noise_power, estimate, power[kept].median().item())
-        kept = kept & (power > BLANK_POWER * power[kept].median().clamp_max(1))
+        typical, kept = power[kept].median().item(), kept & (power > BLANK_POWER * power[kept].median().clamp_max(1))
+        levels = noise_levels(steady[kept], missing, spacing) if kept.any() else None
+        if levels is not None:
+            levels, estimate = _anchored(levels, steady[kept], spacing, given)
+            noise_power, floor = given or estimate, max(given or 0, estimate)
+            scale = torch.ones_like(power).masked_scatter(kept, levels.rsqrt())[:, None, None]
+            cube, steady = cube * scale, steady * scale
+            typical = squared_magnitude(steady[kept] / math.sqrt(noise_power)).mean((1, 2)).median().item()
+        doubts = _doubt_noise_power(noise_power, estimate, typical)
         steady = steady[kept] / math.sqrt(noise_power)
         dead = find_dead_channels(divide_out(steady[::spacing], known), (steady != 0).any(2).any(0)) & (known != 0)
         steady = steady * ((known * ~dead != 0) * math.sqrt(noise_power / floor))
-        neighbours = Neighbours(spacing, target_cells(steady, missing, spacing))
+        avoid, points = suspect_cells(steady, missing, spacing)
+        neighbours = Neighbours(spacing, avoid, clutter_levels(steady, spacing), kept.nonzero().flatten(), points)
     findings += doubts + _left_out(kept, lost, interfered, dead) + _oversampling(samples)
     cells = cube if kept.all() else cube[kept]
     return Inspection(
-        cells, kept, noise_power, floor, known * ~dead, pulse_phase, missing, neighbours, samples, tuple(findings)
+        cells,
+        kept,
+        noise_power,
+        floor,
+        known * ~dead,
+        pulse_phase,
+        missing,
+        neighbours,
+        samples,
+        tuple(findings),
+        estimate,
+        levels,
     )
 
 
@@ -183,6 +207,13 @@ def _interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int,
 def noise_estimate(cells: Tensor, given: float | None) -> float:
     """`estimate_noise_power`, or for cells too few to tell, the `given` power."""
     return estimate_noise_power(cells, given)
+
+
+def _anchored(levels: Tensor, cells: Tensor, spacing: int, given: float | None) -> tuple[Tensor, float]:
+    """The `levels` over the `given` noise power, or as near to it as any cell is; and the noise power at level 1."""
+    estimate = noise_estimate((cells * levels.rsqrt()[:, None, None])[::spacing], given)
+    anchor = 1.0 if given is None else min(max(given / estimate, levels.min().item()), levels.max().item())
+    return levels / anchor, estimate * anchor
 
 
 def _doubt_noise_power(noise_power: float, estimate: float, typical: float) -> list[Finding]:

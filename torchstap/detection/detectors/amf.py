@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.interference.precision import cholesky
 from torchstap.detection.snapshots import decibels, recover
-from torchstap.detection.thresholds import order_statistic_thresholds
+from torchstap.detection.thresholds import pooled_thresholds
 from torchstap.detection.windows import distinct_cells
 from torchstap.model import InputError, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_count, check_number
@@ -51,7 +51,7 @@ class AMF(Detector):
 
     Args:
         tail: How much the filter's true output power varies between range cells, as a relative
-            variance. `order_statistic_thresholds` allows for it.
+            variance. `pooled_thresholds` allows for it.
     """
 
     tail: float = 0.02
@@ -86,7 +86,7 @@ class AMF(Detector):
         return Scores(statistic, gain_phase, weights.to(windows.cells))
 
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
-        return order_statistic_thresholds(statistic_db, self.pfa, self.tail)
+        return pooled_thresholds(statistic_db, self.pfa, self.tail)
 
 
 def _recover_distinct(solver: Solver, training: Tensor, gain_phase: Tensor | None) -> Solution:

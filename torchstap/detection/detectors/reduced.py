@@ -11,7 +11,7 @@ from torch import Tensor
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.interference.precision import cholesky
 from torchstap.detection.snapshots import BLOCK_BYTES, decibels
-from torchstap.detection.thresholds import order_statistic_thresholds
+from torchstap.detection.thresholds import pooled_thresholds
 from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, training_indices
 from torchstap.model import squared_magnitude, steering
 from torchstap.model.checks import check_number
@@ -129,7 +129,7 @@ class ReducedDimensionAMF(Detector):
             yield Scores(decibels(power).to(cube.real)[:, None], known.expand(len(cells), -1))
 
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
-        return order_statistic_thresholds(statistic_db, self.pfa, self.tail)
+        return pooled_thresholds(statistic_db, self.pfa, self.tail)
 
     def _filter(
         self, cells: Tensor, training: Tensor, basis: Tensor, steer: Steering, noise_power: float

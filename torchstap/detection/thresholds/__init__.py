@@ -8,7 +8,7 @@ from torchstap.detection.thresholds.empirical import (
     simulated_thresholds,
     tail_threshold,
 )
-from torchstap.detection.thresholds.order_statistic import order_statistic_thresholds
+from torchstap.detection.thresholds.order_statistic import order_statistic_thresholds, pooled_thresholds
 
 __all__ = [
     "FALSE_ALARMS",
@@ -16,6 +16,7 @@ __all__ = [
     "SMALLEST_COUNTED",
     "empirical_threshold",
     "order_statistic_thresholds",
+    "pooled_thresholds",
     "simulated_thresholds",
     "tail_threshold",
 ]

@@ -4,13 +4,20 @@ import math
 from functools import lru_cache
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchstap.detection.windows import kth_smallest
+from torchstap.detection.windows import kth_smallest, true_median
 
 # An adaptive filter's tail is fitted at this Pfa, within these limits. The usual one weighs as this many passes.
 TAIL_PFA, TAIL_LIMITS, USUAL_TAIL, TAIL_PRIOR_COUNT = 1e-3, (0.002, 0.1), 0.015, 30
+# Fewer cells or Doppler bins than this cannot show whether the bins are alike.
+FEWEST_POOLED = 12
+# A level this many standard deviations from the usual is the bin's own, however alike the others are.
+OUTLYING = 2.5
+# A level that all bins share counts as one from this many cells.
+POOLED_CELLS = 1000
 
 
 def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float | None) -> Tensor:
@@ -29,17 +36,47 @@ def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float | N
     # A higher rank is less swayed by a few cells that are levelled too far, and so suits a fitted tail.
     rank = math.ceil((0.7 if tail is None else 0.6) * cells)
     level = kth_smallest(statistic_db, rank)
-    return level + _multiple_db(cells, rank, pfa, _fitted_tail(statistic_db - level, rank) if tail is None else tail)
+    return level + _multiple_db(
+        cells, rank, pfa, _fitted_tail(statistic_db - level, cells, rank) if tail is None else tail
+    )
 
 
-def _fitted_tail(relative_db: Tensor, rank: int) -> float:
+def pooled_thresholds(statistic_db: Tensor, pfa: float, tail: float | None, lowest_db: float = -math.inf) -> Tensor:
+    """`order_statistic_thresholds`, in which bins that are alike share their level.
+
+    A bin's own level rests on few cells. That costs sensitivity, and in a short cube some thresholds fall far too low
+    by chance. So each level is drawn towards the median of all, as far as chance explains their differences. None
+    stays more than `lowest_db` under that median.
+    """
+    cells = len(statistic_db)
+    rank = math.ceil((0.7 if tail is None else 0.6) * cells)
+    level, share = kth_smallest(statistic_db, rank), rank / (cells + 1)
+    if level[:, 0].numel() < FEWEST_POOLED or cells < FEWEST_POOLED or not level.isfinite().all():
+        return order_statistic_thresholds(statistic_db, pfa, tail)
+    usual = true_median(level.flatten(), 0)
+    excess = level - usual
+    chance = 10 / math.log(10) * math.sqrt(share / (1 - share) / (cells + 2)) / -math.log1p(-share)
+    spread = excess.clamp(-OUTLYING * chance, OUTLYING * chance).square().mean()
+    trust = 1 - chance**2 / torch.maximum(spread, (excess / OUTLYING).square()).clamp_min(chance**2)
+    level = usual + (trust * excess).clamp_min(lowest_db)
+    # The multiple for a level that is known exactly, and the margin that a bin's own level needs on top.
+    exact = (POOLED_CELLS, round(share * (POOLED_CELLS + 1)))
+    if tail is None:
+        margin = _multiple_db(cells, rank, TAIL_PFA, USUAL_TAIL) - _multiple_db(*exact, TAIL_PFA, USUAL_TAIL)
+        tail = _fitted_tail(statistic_db - (level + trust * margin), *exact)
+    least = _multiple_db(*exact, pfa, tail)
+    return level + least + trust * (_multiple_db(cells, rank, pfa, tail) - least)
+
+
+def _fitted_tail(relative_db: Tensor, cells: int, rank: int) -> float:
     """The `tail` that explains how often the cube passes its threshold for 1e-3, or a usual one if it is too small.
 
+    `relative_db` is over a level that is the value of that `rank` among so many `cells`.
     Cells whose highest value is far beyond that hold targets, and do not count.
     """
     from scipy import optimize
 
-    cells, bins = len(relative_db), relative_db[0].numel()
+    bins = relative_db[0].numel()
     multiple_db = _multiple_db(cells, rank, TAIL_PFA, USUAL_TAIL)
     quiet = relative_db.amax((1, 2)) < _multiple_db(cells, rank, TAIL_PFA / bins, USUAL_TAIL)
     passing = (relative_db > multiple_db).sum((1, 2))[quiet]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import torch
@@ -20,12 +20,21 @@ from torchstap.detection.interference.background import (
     filter_weights,
 )
 from torchstap.detection.interference.censoring import target_cells
+from torchstap.detection.interference.follower import Follower
+from torchstap.detection.interference.following import WIDEST_SPAN, Search
 from torchstap.detection.interference.matched import Grid, output_power, whiten
 from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
 from torchstap.detection.recording.inspection import Inspection, noise_estimate, range_sampling
 from torchstap.detection.snapshots import decibels, missing_pulses
-from torchstap.detection.thresholds import order_statistic_thresholds
-from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, spread_out, training_indices
+from torchstap.detection.thresholds import pooled_thresholds
+from torchstap.detection.windows import (
+    ADJACENT,
+    Neighbours,
+    check_guard_cells,
+    shared_cells,
+    spread_out,
+    training_indices,
+)
 from torchstap.model.checks import check_count, check_flag, check_number
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
@@ -36,6 +45,9 @@ USUAL_TRAINING_CELLS = 30
 HELD_OUT_SAMPLES, MOST_HELD_OUT_GROUPS = 50_000, 12
 # A window's training cells are held out in so many turns, which leaves most of them to each fit.
 FOLDS = 5
+# In the notch the statistic's level lies up to this far below the usual. A bin that is lower still has been levelled
+# too far in most cells, and its own threshold would let the noise of the others pass.
+LOWEST_BIN_DB = -1.0
 
 
 @dataclass
@@ -51,12 +63,19 @@ class ParametricAMF(Detector):
         order: Of the autoregression. None chooses it by the SINR of held-out cells.
         calibrate_pulses: Estimate and remove one phase for each pulse.
         tail: As for `AMF`. None estimates it from the cube.
+        follow_range: Let the filter change along range, in the stretches where held-out cells gain by that.
+        following_cells: The most that train such a filter. None is `training_cells` if that is given, and else 96.
+        following_guard_cells: Its own `guard_cells`. It needs its nearest neighbours most, so it has none by default.
     """
 
     training_cells: Any = None
     order: int | None = None
     calibrate_pulses: bool = True
     tail: float | None = None
+    _: KW_ONLY
+    follow_range: bool = True
+    following_cells: int | None = None
+    following_guard_cells: int = 0
 
     uses_solver: ClassVar[bool] = False
     linear: ClassVar[bool] = True
@@ -68,6 +87,10 @@ class ParametricAMF(Detector):
         check_flag("calibrate_pulses", self.calibrate_pulses)
         if self.tail is not None:
             check_number("tail", self.tail, 0, 1)
+        check_flag("follow_range", self.follow_range)
+        if self.following_cells is not None:
+            check_count("following_cells", self.following_cells)
+        check_guard_cells("following_guard_cells", self.following_guard_cells)
 
     def sized(self, pulses: int, elements: int, range_cells: int | None = None) -> Self:
         if self.training_cells is not None:
@@ -75,7 +98,7 @@ class ParametricAMF(Detector):
         # Eight runs of three pulses for each row of their covariance.
         wanted = max(USUAL_TRAINING_CELLS, math.ceil(8 * min(3, pulses) * elements / max(pulses - 2, 1)))
         room = wanted if range_cells is None else max(1, range_cells - self.guard_cells - 1)
-        return replace(self, training_cells=min(wanted, room))
+        return replace(self, training_cells=min(wanted, room), following_cells=self.following_cells or WIDEST_SPAN)
 
     def calibration(self, cells: Tensor, known: Tensor) -> Tensor:
         """c (M,) from `cells` (K, N, M) of unit noise power and a `known` calibration."""
@@ -90,7 +113,8 @@ class ParametricAMF(Detector):
     ) -> Background:
         """Calibrate and choose the model, once for `cube` (range, N, M). The arguments are those of `Inspection`."""
         count, pulses, elements = cube.shape
-        wanted, missing = self.sized(pulses, elements, count).training_cells, missing_pulses(cube)
+        sized, missing = self.sized(pulses, elements, count), missing_pulses(cube)
+        wanted = sized.training_cells
         pulse_phase = pulse_phase if self.calibrate_pulses else torch.ones_like(pulse_phase)
         cells = _steadied(cube, noise_floor, known, pulse_phase)
         avoid = target_cells(cells, missing, neighbours.spacing) if neighbours.avoid is None else neighbours.avoid
@@ -105,7 +129,23 @@ class ParametricAMF(Detector):
         trial = Trial(cells[training[some]], cells[tested[some]], counted | ~counted.any(), gain_phase)
         others = self.other_models((wanted, pulses, elements), gain_phase, missing)
         choice = choose(autoregressions(pulses, elements, missing, self.order), others, trial)
-        return Background(cells, noise_floor, gain_phase, pulse_phase, choice, tested, training, own=True)
+        background = Background(
+            cells,
+            noise_floor,
+            gain_phase,
+            pulse_phase,
+            choice,
+            tested,
+            training,
+            own=True,
+            uneven=neighbours.level_db is not None,
+        )
+        if not self.follow_range:
+            return background
+        points = avoid if neighbours.points is None else neighbours.points
+        follower = Follower(cells, neighbours.places_of(cells), points, neighbours.spacing, self.following_guard_cells)
+        search = Search(background.steady_costs, gain_phase, sized.following_cells or wanted, missing, self.order)
+        return replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
 
     def own_background(self, inspection: Inspection) -> Background:
         known = (inspection.gain_phase, inspection.pulse_phase, inspection.neighbours)
@@ -139,11 +179,8 @@ class ParametricAMF(Detector):
         """`scan` after `fit`, on a dictionary's Doppler grid."""
         cells, gain_phase = background.cells, background.gain_phase
         grid = Grid(doppler.to(cells.device), self.looks_for(cells.shape[2]).to(cells.device), gain_phase, True)
-        remaining, groups = len(cells), torch.arange(len(background.tested), device=cells.device)
-        for _, whitened in background.whitened(groups, len(grid.doppler) * len(grid.spatial)):
-            power = output_power(whitened, grid, background.choice.levelling, cells.dtype).flatten(0, 1)[:remaining]
-            remaining -= len(power)
-            yield Scores(power.log10_().mul_(10)[:, None], gain_phase.expand(len(power), -1))
+        power = background.output(grid)
+        yield Scores(power.log10_().mul_(10)[:, None], gain_phase.expand(len(power), -1))
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         """Each window by itself, from its training cells alone. They take turns at being held out."""
@@ -177,7 +214,7 @@ class ParametricAMF(Detector):
         return choose(orders, others, Trial(turns[:, size:], turns[:, :size], counted, gain_phase))
 
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
-        return order_statistic_thresholds(statistic_db, self.pfa, self.tail)
+        return pooled_thresholds(statistic_db, self.pfa, self.tail, LOWEST_BIN_DB)
 
 
 def _steadied(cells: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor) -> Tensor:

@@ -1,131 +1,60 @@
-"""A cube's interference: which model describes it, and the filter of each group of range cells."""
+"""A cube's interference as it was fitted: the filter of every range cell."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.interference.autoregression import LARGEST_WHOLE, Autoregression, run_starts
-from torchstap.detection.interference.matched import Grid, Levelling, Whitened, output_power, whiten
-from torchstap.detection.interference.precision import Precision, quadratic_form
-from torchstap.detection.snapshots import BLOCK_BYTES, recover
-from torchstap.model import InputError, steering
-from torchstap.solvers import Solver
+from torchstap.detection.interference.autoregression import Autoregression
+from torchstap.detection.interference.choice import (
+    Blend,
+    Choice,
+    Model,
+    SparseCovariance,
+    Trial,
+    assess,
+    autoregressions,
+    choose,
+)
+from torchstap.detection.interference.depth import depth_classes, level_by_depth
+from torchstap.detection.interference.following import Stretch, costs
+from torchstap.detection.interference.matched import Grid, Levelling, Whitened, depth_of, output_power, whiten
+from torchstap.detection.interference.precision import Precision
+from torchstap.detection.snapshots import BLOCK_BYTES
+from torchstap.model import steering
 
-# Beyond 4, neighbouring orders differ too little for held-out cells to tell.
-ORDERS = (0, 1, 2, 3, 4, 6, 8)
-# The most rows that the covariance of a run may have, at an order above 2.
-LARGEST_RUN = 128
-# A higher order has to lower the cost by this much, which is 0.04 dB.
-LEAST_GAIN = 0.01
-# Another model has to lower it by more, as its wider notch costs slow targets more than the mean shows.
-LEAST_GAIN_OF_OTHERS = 0.04
-# Where the SINR is below this share of its mean, a further loss hardly counts.
-NOTCH = 0.1
+# The names from `choice` were released under this module.
+__all__ = [
+    "Background",
+    "Blend",
+    "Choice",
+    "Filtered",
+    "Model",
+    "SparseCovariance",
+    "Trial",
+    "assess",
+    "autoregressions",
+    "choose",
+    "filter_weights",
+]
 
-
-class Model(Protocol):
-    """From G sets of training cells (G, K, N, M) of unit noise power to their precision. `str` describes it."""
-
-    @property
-    def floor(self) -> float:
-        """The eigenvalue of its covariance up to which all is noise."""
-
-    def __call__(self, training: Tensor) -> Precision: ...
-
-
-@dataclass(frozen=True)
-class SparseCovariance:
-    """The covariance of a sparse profile. It needs the fewest cells, where the ideal grid describes the radar."""
-
-    solver: Solver
-    gain_phase: Tensor
-    missing: tuple[int, ...] = ()
-    floor: float = 1.0
-
-    def __str__(self) -> str:
-        return "a sparse angle-Doppler profile"
-
-    def __call__(self, training: Tensor) -> Precision:
-        covariance = recover(self.solver, training, self.gain_phase).covariance(torch.complex128)
-        return Precision.of_covariance(covariance, training.shape[2]).without(self.missing)
+# More filters at once gain no speed.
+MOST_IN_BLOCK = 64
 
 
-@dataclass(frozen=True)
-class Blend:
-    """The mean of two models' precisions. Their errors differ, so it can beat both."""
+class Filtered(NamedTuple):
+    """The cells `tested` (G, T) behind G filters, and how to level their output. A cell may repeat in its group."""
 
-    first: Model
-    second: Model
-
-    def __str__(self) -> str:
-        if isinstance(self.first, Autoregression) and isinstance(self.second, Autoregression):
-            return f"autoregressions of orders {self.first.order} and {self.second.order}"
-        return f"a blend of {self.first} with {self.second}"
-
-    @property
-    def floor(self) -> float:
-        return self.first.floor
-
-    def __call__(self, training: Tensor) -> Precision:
-        first, second = self.first(training), self.second(training)
-        return replace(first, matrix=(first.matrix + self.second.floor / self.floor * second.matrix) / 2)
-
-
-class Choice(NamedTuple):
-    """A model, how to level its output, and the `cost` that it was chosen by."""
-
-    model: Model
+    tested: Tensor
+    whitened: Whitened
     levelling: Levelling
-    cost: float
 
-
-class Trial(NamedTuple):
-    """G sets of `training` cells (G, K, N, M), with cells `held_out` (G, T, N, M), of which those `counted` count."""
-
-    training: Tensor
-    held_out: Tensor
-    counted: Tensor
-    gain_phase: Tensor
-
-
-def autoregressions(pulses: int, elements: int, missing: tuple[int, ...], order: int | None) -> list[Model]:
-    """The models of the given `order`, or of all that are worth trying."""
-    if order is not None and not run_starts(pulses, order + 1, missing):
-        raise InputError(f"order {order} needs {order + 1} pulses in a row, which the data do not have; lower it")
-    usable = [p for p in ORDERS if run_starts(pulses, p + 1, missing) and (p <= 2 or (p + 1) * elements <= LARGEST_RUN)]
-    return [Autoregression(p, missing) for p in (usable if order is None else [order])]
-
-
-def assess(model: Model, trial: Trial) -> Choice:
-    """The cost is the SINR loss in held-out cells, in nepers of power, as a mean over all Dopplers and angles.
-
-    Their likelihood would also judge how deep the notch is, which is of no use to a target.
-    """
-    whitened, (_, count, pulses, _) = whiten(model(trial.training), trial.held_out, model.floor), trial.training.shape
-    grid = Grid.covering(pulses, trial.gain_phase)
-    gain = quadratic_form(whitened.precision.gain_lags, grid.doppler, grid.across)
-    passed = (output_power(whitened, grid, None, torch.complex128) / gain[:, None])[trial.counted].mean(0)
-    sinr = 1 / passed.clamp_min(1e-30)
-    cost = -(sinr + NOTCH * sinr.mean()).log().mean().item()
-    return Choice(model, Levelling.of(whitened.clutter[trial.counted], count, pulses), cost)
-
-
-def choose(orders: Sequence[Model], others: Sequence[Model], trial: Trial) -> Choice:
-    """The best by `assess`. The `orders` are tried until two in a row gain nothing."""
-    best, misses = assess(orders[0], trial), 0
-    for model in orders[1:]:
-        choice = assess(model, trial)
-        best, misses = (choice, 0) if choice.cost < best.cost - LEAST_GAIN else (best, misses + 1)
-        if misses == 2:
-            break
-    whole = trial.training[0, 0].numel() <= LARGEST_WHOLE  # Only whole precisions can be blended.
-    if whole and len(orders) > 3:
-        best = min(best, assess(Blend(orders[2], orders[:5][-1]), trial), key=lambda choice: choice.cost)
-    rivals = [assess(model, trial) for model in (*others, *(Blend(best.model, other) for other in others if whole))]
-    return min([best, *rivals], key=lambda choice: choice.cost + LEAST_GAIN_OF_OTHERS * (choice is not best))
+    def find(self, cells: Tensor) -> tuple[Tensor, Tensor]:
+        """The group and the member (B,) of `cells` (B,), which are among them."""
+        index = (cells[:, None] == self.tested.flatten()).byte().argmax(1)
+        return index // self.tested.shape[1], index % self.tested.shape[1]
 
 
 @dataclass(frozen=True)
@@ -137,10 +66,12 @@ class Background:
         noise_floor: That unit, in the data's.
         gain_phase: (M,).
         pulse_phase: (N,).
-        choice: The model.
-        tested: (groups, T), the cells that share each filter. The last cell fills up the last group.
+        choice: The model, wherever the background is alike along range.
+        tested: (groups, T), the cells that share each of its filters. The last cell fills up the last group.
         training: (groups, training cells).
         own: Whether the detector's statistic is this filter's output. If not, it only serves to refine the peaks.
+        stretches: Where the background changes along range.
+        uneven: Whether the clutter's strength does.
     """
 
     cells: Tensor
@@ -151,13 +82,61 @@ class Background:
     tested: Tensor
     training: Tensor
     own: bool = False
+    stretches: tuple[Stretch, ...] = ()
+    uneven: bool = False
+
+    @property
+    def changes(self) -> bool:
+        """Whether the clutter's ridge or its strength changes along range."""
+        return self.uneven or bool(self.stretches)
+
+    def output(self, grid: Grid) -> Tensor:
+        """(K, D, S), the levelled output power of every cell."""
+        power = self.cells.real.new_empty(len(self.cells), len(grid.doppler), len(grid.spatial))
+        classes = torch.empty_like(power, dtype=torch.uint8) if self.changes else None
+        for tested, whitened, levelling in self.filters(
+            torch.arange(len(power), device=power.device), power[0].numel()
+        ):
+            power[tested] = output_power(whitened, grid, levelling, self.cells.dtype)
+            if classes is not None:
+                classes[tested] = depth_classes(depth_of(whitened, grid))[:, None]
+        if classes is not None:
+            level_by_depth(power, classes)
+        return power
+
+    def stretch_of(self, cell: int) -> Stretch | None:
+        return next((stretch for stretch in self.stretches if cell in stretch.cells), None)
+
+    def steady_costs(self, cells: Tensor) -> Tensor:
+        """The `costs` (B,) of the `cells` (B,)."""
+        found = torch.zeros_like(self.cells[:, 0, 0], dtype=torch.float32)
+        for tested, whitened, _ in self.filters(cells):
+            found[tested] = costs(whitened, self.gain_phase)
+        return found[cells]
+
+    def filters(self, cells: Tensor, points: int = 0) -> Iterator[Filtered]:
+        """Those of the `cells` (B,), a block at a time, which leaves room for so many `points` of output for each."""
+        followed = torch.zeros_like(self.cells[:, 0, 0], dtype=torch.bool)
+        for span, follower, trend, levelling, *_ in self.stretches:
+            followed[span.start : span.stop] = True
+            groups = follower.groups(span, trend)
+            groups = groups[torch.isin(groups, cells).any(1)]
+            size = _block(groups.shape[1] * (points + trend.entries(*self.cells.shape[1:])))
+            for block in groups.split(size) if len(groups) else ():
+                yield Filtered(block.reshape(-1, 1), follower.whitened(block, trend), levelling)
+        groups = (cells[~followed[cells]] // self.tested.shape[1]).unique()
+        steady = self
+        if self.stretches:  # In a group that reaches into a stretch, another member stands in for those cells.
+            stand_in = self.tested.masked_fill(followed[self.tested], 0).amax(1, keepdim=True)
+            steady = replace(self, tested=torch.where(followed[self.tested], stand_in, self.tested))
+        for block, whitened in steady.whitened(groups, points) if len(groups) else ():
+            yield Filtered(steady.tested[block], whitened, self.choice.levelling)
 
     def whitened(self, groups: Tensor, points: int = 0) -> Iterator[tuple[Tensor, Whitened]]:
-        """Those `groups`, a block at a time, which leaves room for so many `points` of output for each cell."""
+        """Those `groups` behind the filters of `choice`, in blocks as for `filters`."""
         model, samples = self.choice.model, self.cells[0].numel()
         fitting = self.training.shape[1] * samples * 3 if isinstance(model, Autoregression) else samples**2
-        size = max(1, min(64, int(BLOCK_BYTES / 16 / (fitting + self.tested.shape[1] * (points + samples)))))
-        for block in groups.split(size):
+        for block in groups.split(_block(fitting + self.tested.shape[1] * (points + samples))):
             precision = model(self.cells[self.training[block]])
             yield block, whiten(precision, self.cells[self.tested[block]], model.floor)
 
@@ -167,10 +146,18 @@ class Background:
 
     def weights_at(self, cells: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:
         """`weights` (B, D, S, N, M) of the `cells` (B,), with one fit for those that share a filter."""
-        groups, where = (cells // self.tested.shape[1]).unique(return_inverse=True)
-        precision = self.choice.model(self.cells[self.training[groups]])
-        each = [filter_weights(precision[i : i + 1], self.gain_phase, doppler, spatial) for i in range(len(groups))]
-        return torch.stack(each)[where] * self.pulse_phase[:, None]
+        found = {}
+        for filtered in self.filters(cells):
+            here = cells[torch.isin(cells, filtered.tested)]
+            for cell, group in zip(here.tolist(), filtered.find(here)[0].tolist(), strict=True):
+                precision = filtered.whitened.precision[group : group + 1]
+                found[cell] = filter_weights(precision, self.gain_phase, doppler, spatial)
+        return torch.stack([found[cell] for cell in cells.tolist()]) * self.pulse_phase[:, None]
+
+
+def _block(entries: int) -> int:
+    """How many filters to work on at once, if each takes so many complex128 entries."""
+    return max(1, min(MOST_IN_BLOCK, int(BLOCK_BYTES / 16 / entries)))
 
 
 def filter_weights(precision: Precision, gain_phase: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:

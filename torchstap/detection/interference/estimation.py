@@ -117,7 +117,7 @@ def separate(
             if one.power < (RANGE_IN_BEAM if in_beam else DYNAMIC_RANGE) * found[0].power:
                 return
         near = [i for i, other in enumerate(found) if wrap(other.doppler - one.doppler).abs() < 1 / pulses]
-        parent = next((i for i in near if one.power < MISMATCH * found[i].power), None)
+        parent = next((i for i in near if _error_of(one, found[i])), None)
         if parent is None or parent in spoilt:
             basis.append(_neighbourhood(one, pulses, grid.gain_phase))
         else:
@@ -130,6 +130,11 @@ def separate(
             found.append(one)
             yield one
         residual = _without(cell, torch.cat(basis), precision)[None, None]
+
+
+def _error_of(one: Returns, other: Returns) -> bool:
+    """Beside the notch the filter weakens a return and not its errors, so their SNRs are compared as well."""
+    return bool((one.power < MISMATCH * other.power) | (one.snr < MISMATCH * other.snr))
 
 
 def _with_slope(frequency: Tensor, length: int) -> Tensor:

@@ -13,7 +13,7 @@ from torchstap.model import frequency_grid, squared_magnitude, steering
 DISCRETE = 4.0
 # Standard deviations of the clutter in a cell that count as chance.
 CHANCE = 2.5
-# A bin lies on the ridge if the filter keeps less than this share of the SNR there.
+# No one could tell a target from a discrete where the filter keeps less than this share of the SNR.
 RIDGE = 0.04
 # This much of a bin's own output always counts towards its cell's clutter, as a false alarm there would.
 OWN_ALLOWANCE = 10.0
@@ -93,10 +93,12 @@ class Levelling(NamedTuple):
     Attributes:
         typical: The usual `Whitened.clutter`.
         leakage: Its output of clutter that it does not predict, being an estimate, over that of noise.
+        ridge: A bin lies on the ridge if the filter keeps less than this share of the SNR there.
     """
 
     typical: float
     leakage: float
+    ridge: float = RIDGE
 
     @classmethod
     def of(cls, clutter: Tensor, training_cells: int, pulses: int) -> "Levelling":
@@ -109,6 +111,13 @@ def whiten(precision: Precision, cells: Tensor, floor: float) -> Whitened:
     solved = precision(cells)
     interference = cells - floor * solved
     return Whitened(precision, solved, interference, precision(interference), floor)
+
+
+def depth_of(whitened: Whitened, grid: Grid) -> Tensor:
+    """(G, D, S), the share of a target's SNR that each filter expects to keep: 1 far from the clutter."""
+    precision = whitened.precision
+    unhindered = squared_magnitude(grid.gain_phase).sum() * precision.pulses / whitened.floor
+    return (quadratic_form(precision.gain_lags, grid.doppler, grid.across) / unhindered).float()
 
 
 def output_power(whitened: Whitened, grid: Grid, levelling: Levelling | None, dtype: torch.dtype) -> Tensor:
@@ -128,7 +137,9 @@ def output_power(whitened: Whitened, grid: Grid, levelling: Levelling | None, dt
     predicted = (gain - whitened.floor * noise).clamp_min(0)
     clutter = predicted + levelling.leakage * noise
     unhindered = squared_magnitude(grid.gain_phase).sum() * precision.pulses / whitened.floor
-    mistaken = (MISTAKEN_SLOPE * predicted / gain + MISTAKEN_ANYWAY).clamp_max(1) * (gain > RIDGE * unhindered)
+    mistaken = (MISTAKEN_SLOPE * predicted / gain + MISTAKEN_ANYWAY).clamp_max(1) * (
+        gain > levelling.ridge * unhindered
+    )
     parts = (mistaken / gain, noise + clutter, clutter, clutter / levelling.typical)
     by_target, usual, by_ratio, by_cell = (part.to(real)[:, None] for part in parts)
 

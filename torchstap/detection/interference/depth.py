@@ -1,0 +1,32 @@
+"""Levelling by the filter's own depth. A notch that moves through the bins takes its residue with it."""
+
+import torch
+from torch import Tensor
+
+# The classes of depth lie between these shares of the SNR. The last is far from the clutter.
+EDGES = (0.003, 0.03, 0.1, 0.25, 0.5, 0.75)
+# The law is fitted to so many cells at a time, in which a class has some hundred independent bins.
+FITTED_CELLS = 24
+# A power counts up to this, so that no target decides. A class starts out with so many bins' worth of the usual level.
+CAP, PRIOR_BINS = 6.0, 50
+# Residue is spikier than noise, so a class is lowered by this power of its level.
+STEEPNESS = 1.5
+
+
+def depth_classes(depth: Tensor) -> Tensor:
+    """The class of each `depth_of`, in a byte."""
+    return torch.bucketize(depth, depth.new_tensor(EDGES)).byte()
+
+
+def level_by_depth(power: Tensor, classes: Tensor) -> None:
+    """Lower the output `power` (K, D, S), in place, wherever its class lies higher than the bins far from clutter."""
+    parts = max(1, len(power) // FITTED_CELLS)
+    for part, members in zip(power.tensor_split(parts), classes.tensor_split(parts), strict=True):
+        capped, count = part.clamp_max(CAP), len(EDGES) + 1
+        inside = [members == number for number in range(count)]
+        sums, bins = (
+            torch.stack(column) for column in zip(*(((capped * one).sum(), one.sum()) for one in inside), strict=True)
+        )
+        usual = (sums[-1] + PRIOR_BINS) / (bins[-1] + PRIOR_BINS)
+        levels = (sums / usual + PRIOR_BINS) / (bins + PRIOR_BINS)
+        part /= (levels.clamp_min(1) ** STEEPNESS)[members.long()]

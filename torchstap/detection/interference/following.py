@@ -1,0 +1,184 @@
+"""Whether the background changes along range, and which `Trend` follows it in each stretch."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.interference.follower import Follower
+from torchstap.detection.interference.matched import RIDGE, Grid, Levelling, Whitened, depth_of, output_power
+from torchstap.detection.interference.trend import Trend
+from torchstap.detection.windows import true_median
+
+# The order, the degree and the training cells of a trend that shows quick and gentle change alike, and is cheap.
+PROBE = (3, 2, 40)
+# If it gains, each (degree, training cells) is tried at the first order, and the other orders with the best of them.
+# High orders come first, as their narrow notch helps slow targets more than the mean loss shows.
+SPANS, ORDERS = ((3, 96), (3, 48), (2, 20)), (6, 4, 2)
+WIDEST_SPAN = max(cells for _, cells in SPANS)
+# Each stretch has its own choice, from so many held-out cells. More stretches would take longer than the filtering.
+STRETCH_CELLS, MOST_STRETCHES, HELD_OUT_CELLS = 30, 6, 8
+# Some stretch must gain the first, in nepers of cost, to show that the background changes. It is well beyond chance.
+# Once one has, the second is enough for another, and for a trend to replace one that was tried before it.
+EVIDENT_GAIN, LEAST_GAIN = 0.07, 0.01
+# One cell's output is mostly chance below the first share of its mean. A loss beyond the second is inside the notch.
+CHANCE, NOTCH = 0.3, 0.03
+
+
+class End(NamedTuple):
+    """Towards an end of the cube the polynomials extrapolate, so the filter is more careful in so many `cells`.
+
+    Attributes:
+        cells: Counted on from those of the `End` before.
+        order: The highest whose notch is still wide enough.
+        unseen: Multiplies that of the trend.
+        leakage: The least, as for `Levelling`.
+        ridge: As for `Levelling`.
+    """
+
+    cells: int
+    order: int
+    unseen: float
+    leakage: float
+    ridge: float
+
+
+ENDS = (End(1, 2, 2.0, 1.0, 0.7), End(2, 4, 1.5, 0.8, 0.3), End(4, 6, 1.0, 0.45, RIDGE))
+
+
+class Stretch(NamedTuple):
+    """Neighbouring `cells` that one kind of `trend` filters.
+
+    Attributes:
+        cells: Their indices.
+        follower: Fits it.
+        trend: The model.
+        levelling: How to level its output.
+        gain: Over a filter that takes the background to be alike, in nepers of cost.
+    """
+
+    cells: range
+    follower: Follower
+    trend: Trend
+    levelling: Levelling
+    gain: float
+
+
+def costs(whitened: Whitened, gain_phase: Tensor) -> Tensor:
+    """(G, T): each cell's SINR loss in nepers of power, up to a constant, as a mean over all Dopplers and angles."""
+    grid = Grid.covering(whitened.precision.pulses, gain_phase)
+    passed = whitened.floor * output_power(whitened, grid, None, torch.complex64) / depth_of(whitened, grid)[:, None]
+    return -(1 / (passed + CHANCE) + NOTCH).log().mean((2, 3))
+
+
+@dataclass(frozen=True)
+class Search:
+    """Looks for the trends that beat a filter which takes the background to be alike.
+
+    Attributes:
+        steady: From cells (B,) to the `costs` (B,) of that filter.
+        gain_phase: (M,).
+        most_cells: That may train a trend.
+        missing: The pulses that hold no data.
+        order: If it is fixed.
+    """
+
+    steady: Callable[[Tensor], Tensor]
+    gain_phase: Tensor
+    most_cells: int = WIDEST_SPAN
+    missing: tuple[int, ...] = ()
+    order: int | None = None
+
+    def over_range(self, follower: Follower, pools: list[range]) -> tuple[Stretch, ...]:
+        """Each of the `pools` of cells is fitted by itself, as a polynomial cannot cross a coast."""
+        length = max(STRETCH_CELLS * follower.spacing, len(follower.cells) / MOST_STRETCHES)
+        parts = [(replace(follower, pool=pool), cells) for pool in pools for cells in _split(pool, length)]
+        return tuple(piece for stretch in self.among(parts) for piece in self._with_ends(stretch))
+
+    def among(self, parts: list[tuple[Follower, range]]) -> list[Stretch]:
+        """Those of the `parts` that gain, each with its best trend."""
+        trials = [trial for part in parts if (trial := self._trial(*part))]
+        probed = [trial.assess(trial.probe) for trial in trials]
+        if not any(trial.shows_change(stretch.gain) for trial, stretch in zip(trials, probed, strict=True)):
+            return []
+        return [best for pair in zip(trials, probed, strict=True) if (best := self._best(*pair)).gain > LEAST_GAIN]
+
+    def _trend(self, follower: Follower, order: int, degree: int, cells: int) -> Trend | None:
+        wanted = Trend(order if self.order is None else self.order, degree, min(cells, self.most_cells), self.missing)
+        trend = follower.affordable(wanted)
+        return trend if trend and self.order in (None, trend.order) else None
+
+    def _trial(self, follower: Follower, cells: range) -> "_Trial | None":
+        """None where the cells are too few for any trend, or all hold targets."""
+        if (probe := self._trend(follower, *PROBE)) is None:
+            return None
+        groups = follower.groups(cells, probe)
+        wanted = min(len(groups), math.ceil(HELD_OUT_CELLS / groups.shape[1]))
+        held_out = groups[(2 * torch.arange(wanted) + 1) * len(groups) // (2 * wanted)]
+        if follower.avoid[held_out].all():
+            return None
+        return _Trial(follower, cells, probe, held_out, self.steady(held_out.flatten()), self.gain_phase)
+
+    def _best(self, trial: "_Trial", best: Stretch) -> Stretch:
+        def rivals() -> Iterator[Trend | None]:
+            yield from (self._trend(trial.follower, ORDERS[0], *span) for span in SPANS)
+            yield from (self._trend(trial.follower, order, best.trend.degree, best.trend.cells) for order in ORDERS[1:])
+
+        tried = {best.trend}
+        for trend in rivals():
+            if trend is not None and trend not in tried:
+                tried.add(trend)
+                rival = trial.assess(trend)
+                best = rival if rival.gain > best.gain + (LEAST_GAIN if len(tried) > 2 else -LEAST_GAIN) else best
+        return best
+
+    def _with_ends(self, stretch: Stretch) -> list[Stretch]:
+        """`stretch`, with its cells at the ends of the pool split off for more careful filters."""
+        cells, pool = stretch.cells, stretch.follower.pool or stretch.cells
+        pieces: list[Stretch] = []
+        first, last = cells.start == pool.start, cells.stop == pool.stop
+        for count, order, unseen, leakage, ridge in ENDS:
+            count *= stretch.follower.spacing
+            order = min(order, stretch.trend.order) if self.order is None else self.order
+            trend = replace(stretch.trend, order=order, unseen=unseen * stretch.trend.unseen)
+            levelling = Levelling(stretch.levelling.typical, max(leakage, stretch.levelling.leakage), ridge)
+            end = stretch._replace(trend=trend, levelling=levelling)
+            if first:
+                pieces, cells = [*pieces, end._replace(cells=cells[:count])], cells[count:]
+            if last:
+                pieces, cells = [*pieces, end._replace(cells=cells[-count:])], cells[:-count]
+        return sorted(
+            (one for one in (*pieces, stretch._replace(cells=cells)) if one.cells), key=lambda one: one.cells[0]
+        )
+
+
+def _split(cells: range, length: float) -> list[range]:
+    parts = max(1, round(len(cells) / length))
+    return [cells[start:stop] for start, stop in pairwise(part * len(cells) // parts for part in range(parts + 1))]
+
+
+class _Trial(NamedTuple):
+    """The cells `held_out` (G, T) of one stretch, and the cost `steady` (G · T,) to beat in each."""
+
+    follower: Follower
+    cells: range
+    probe: Trend
+    held_out: Tensor
+    steady: Tensor
+    gain_phase: Tensor
+
+    def shows_change(self, gain: float) -> bool:
+        """Whether the probe's `gain` comes from its polynomials. On rough terrain its nearer cells alone gain some."""
+        level = replace(self.probe, degree=0, unseen=1.0)
+        return gain > LEAST_GAIN and gain - self.assess(level).gain > EVIDENT_GAIN
+
+    def assess(self, trend: Trend) -> Stretch:
+        whitened, counted = self.follower.whitened(self.held_out, trend), ~self.follower.avoid[self.held_out.flatten()]
+        gains = (self.steady - costs(whitened, self.gain_phase)[:, 0])[counted].sort().values
+        gain = gains[1:-1].mean() if len(gains) > 4 else true_median(gains, 0)  # One discrete must not decide.
+        levelling = Levelling.of(whitened.clutter[counted], trend.cells // 2, whitened.precision.pulses)
+        return Stretch(self.cells, self.follower, trend, levelling, gain.item())

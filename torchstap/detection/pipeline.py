@@ -112,6 +112,7 @@ def detect(
         doubts = doubt_calibration(survey.gain_phase, inspection.gain_phase)
         _warn(doubts := doubts + doubt_model(inspection, background, survey, solver, detector))
         limit = threshold(inspection, survey, solver, detector, scene, generator, progress)
+        survey = limit.applied_to(survey)
         peaks = list_targets(inspection, background, survey, limit.level_db, dictionary, detector)
         adapted = adapted_filter(inspection, background, survey, solver, detector, peaks[0] if peaks else None)
     return Detections(

@@ -46,8 +46,9 @@ class FalseAlarmStudy(Study):
             survey = score(inspection, calibrate(inspection, detector), solver, detector, truth)
             statistic = survey.statistic_db[counted]
             for pfa in self.pfa:
-                level = threshold(inspection, survey, solver, replace(detector, pfa=pfa)).level_db
-                counts.append(torch.stack([statistic > 10 * math.log10(-math.log(pfa)), statistic > level]))
+                limit = threshold(inspection, survey, solver, replace(detector, pfa=pfa))
+                passing = limit.applied_to(survey).statistic_db[counted] > limit.level_db
+                counts.append(torch.stack([statistic > 10 * math.log10(-math.log(pfa)), passing]))
         return as_arrays(hits=torch.stack(counts).unflatten(0, (block.size, -1)))
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:

@@ -19,6 +19,8 @@ from torchstap.model import Dictionary, squared_magnitude, wrap
 
 # A return this many times above the threshold has sidelobes that may pass it.
 STRONG = 5.0
+# In a cell with several peaks a weaker one counts too, as its sidelobe may have lifted the noise over the threshold.
+STRONG_IN_COMPANY = 2.5
 # Peaks to refine at once hold about this many samples.
 REFINED_SAMPLES = 1_000_000
 # In oversampled range, this many of the strongest rows are centred.
@@ -118,12 +120,16 @@ def _centred(row: Detection, background: Background, spacing: int) -> Detection:
 def _measured(
     peaks: Tensor, background: Background, survey: Survey, threshold_db: Tensor, detector: Detector
 ) -> Iterator[Detection]:
-    shared, levelling, level = background.tested.shape[1], background.choice.levelling, -math.log(detector.pfa)
-    grid = Grid.covering(background.cells.shape[1], survey.gain_phase.to(torch.complex128))
-    for groups, whitened in background.whitened((peaks[:, 0] // shared).unique(), 4 * background.cells[0].numel()):
-        here = peaks[torch.isin(peaks[:, 0] // shared, groups)]
-        group, member = torch.searchsorted(groups, here[:, 0] // shared), here[:, 0] % shared
-        strong = output_power(whitened, grid, levelling, torch.complex64).amax((2, 3))[group, member] > STRONG * level
+    level, grid = (
+        -math.log(detector.pfa),
+        Grid.covering(background.cells.shape[1], survey.gain_phase.to(torch.complex128)),
+    )
+    for filtered in background.filters(peaks[:, 0], 4 * background.cells[0].numel()):
+        here, (_, whitened, levelling) = peaks[torch.isin(peaks[:, 0], filtered.tested)], filtered
+        group, member = filtered.find(here[:, 0])
+        highest = output_power(whitened, grid, levelling, torch.complex64).amax((2, 3))[group, member]
+        company = (here[:, :1] == here[:, 0]).sum(1) > 1
+        strong = highest > level * torch.where(company, STRONG_IN_COMPANY, STRONG)
         plain = defaultdict(list)
         for part in torch.arange(len(here), device=here.device).split(
             REFINED_SAMPLES // whitened.solved[0, 0].numel() + 1
@@ -170,7 +176,9 @@ def _confirmed(
         if credit is None:
             credit = (value - decibels(one.power)).clamp_min(0)
         else:
-            value = decibels(one.power) if background.own else torch.minimum(value, decibels(one.power) + credit)
+            lowered = 0 if survey.unlevelled_db is None else survey.unlevelled_db[cell].flatten()[best] - value
+            share = decibels(one.power) - lowered
+            value = share if background.own else torch.minimum(value, decibels(one.power) + credit)
         if value > limit:
             yield from _rows(torch.tensor([cell]), one, value, limit)
 

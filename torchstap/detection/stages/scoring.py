@@ -11,9 +11,12 @@ from torch import Tensor
 from torchstap.detection.detector import Detector, Scores, Windows
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Inspection
+from torchstap.detection.snapshots import decibels
 from torchstap.detection.windows import spread_out, training_indices
+from torchstap.model import squared_magnitude
 from torchstap.model.progress import progress_bar
 from torchstap.simulation import Simulation
+from torchstap.simulation.knots import power_at
 from torchstap.solvers import Solver
 
 # The filters of so many cells and looks are kept, which is enough to check the model behind them.
@@ -31,6 +34,11 @@ class Survey:
         gain_phase: (M,), the mean calibration over range.
         position: (K, D, S, 2), from a detector that knows better than the tested frequencies.
         samples: The scores of the `sample_cells`, at a few looks, from a filter with a whole covariance.
+        noise_db: (D, S), from such a filter: the most that noise alone gives in any cell.
+        unit_mean: Whether the statistic is meant to have unit mean wherever there is no target.
+        changes: Whether the clutter's ridge or its strength changes along range.
+        followed: Whether the ridge does.
+        unlevelled_db: `statistic_db` as the detector gave it, if the threshold stage has levelled it along range.
     """
 
     statistic_db: Tensor
@@ -39,6 +47,11 @@ class Survey:
     gain_phase: Tensor
     position: Tensor | None = None
     samples: Scores | None = None
+    noise_db: Tensor | None = None
+    unit_mean: bool = False
+    changes: bool = False
+    followed: bool = False
+    unlevelled_db: Tensor | None = None
 
 
 def score(
@@ -52,7 +65,7 @@ def score(
     cube = inspection.cube
     doppler, looks = solver.dictionary.doppler.to(cube.device), detector.looks_for(cube.shape[2]).to(cube.device)
     statistic = cube.real.new_empty(len(cube), len(doppler), len(looks))
-    gains, positions, samples, done = [], [], [], 0
+    gains, positions, samples, noise_gains, done = [], [], [], [], 0
     sampled, beams = sample_cells(len(cube)), spread_out(len(looks), SAMPLE_LOOKS)
     with progress_bar(progress, total=len(cube), desc="range cells") as bar:
         for scores in _scan(inspection, background, solver, detector, truth):
@@ -62,12 +75,26 @@ def score(
             if scores.weights is not None and detector.dense:
                 here = [cell - done for cell in sampled if 0 <= cell - done < len(scores.weights)]
                 parts = scores.statistic_db[..., beams], scores.gain_phase, scores.weights[:, :, beams]
+                noise_gains.append(squared_magnitude(scores.weights).sum((3, 4)).amax(0))
                 samples.append([part[here] for part in parts])
             done += len(scores.gain_phase)
             bar.update(len(scores.gain_phase))
     position = torch.cat(positions) if positions else None
     kept = Scores(*map(torch.cat, zip(*samples, strict=True))) if samples else None
-    return Survey(statistic, doppler, looks, torch.cat(gains).mean(0), position, kept)
+    noise_power = inspection.measured_noise or inspection.noise_power
+    noise_db = decibels(noise_power * torch.stack(noise_gains).amax(0)).to(statistic) if samples else None
+    return Survey(
+        statistic,
+        doppler,
+        looks,
+        torch.cat(gains).mean(0),
+        position,
+        kept,
+        noise_db,
+        background.own,
+        background.changes,
+        bool(background.stretches),
+    )
 
 
 def sample_cells(count: int) -> range:
@@ -78,10 +105,20 @@ def sample_cells(count: int) -> range:
 def _scan(
     inspection: Inspection, background: Background, solver: Solver, detector: Detector, truth: Simulation | None
 ) -> Iterator[Scores]:
-    truth = truth and replace(truth, levels=truth.levels[inspection.kept.to(truth.levels.device)])
+    truth = truth and _as_inspected(truth, inspection)
     offered, taken = {"neighbours": inspection.neighbours, "background": background}, inspect.signature(detector.scan)
     options: dict[str, Any] = {name: value for name, value in offered.items() if name in taken.parameters}
     return detector.scan(solver, inspection.cube, inspection.gain_phase, truth, **options)
+
+
+def _as_inspected(truth: Simulation, inspection: Inspection) -> Simulation:
+    """The truth of the cells that were kept, at the gain that the inspection left them with."""
+    kept, scene = inspection.kept.to(truth.levels.device), truth.scene
+    places = kept.nonzero().flatten() if truth.places is None else truth.places[kept.to(truth.places.device)]
+    if inspection.noise_levels is not None:
+        gain_db = decibels(power_at(scene.receiver_gain_db, places) / inspection.noise_levels.to(places.device))
+        scene = replace(scene, receiver_gain_db=list(zip(places.tolist(), gain_db.tolist(), strict=True)))
+    return replace(truth, scene=scene, levels=truth.levels[kept], places=places)
 
 
 def windows_at(inspection: Inspection, detector: Detector, cells: Tensor) -> Windows:

@@ -1,7 +1,7 @@
 """The fourth stage of `detect`: the threshold, and the false alarms that it lets through."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,12 +11,21 @@ from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.stages.null_cells import null_statistics
 from torchstap.detection.stages.scoring import Survey
 from torchstap.detection.thresholds import simulated_thresholds
+from torchstap.detection.thresholds.along_range import broad_rise, changing_bins, lower_hot_spots, nearby_thresholds
+from torchstap.detection.thresholds.order_statistic import TAIL_PFA
 from torchstap.model import InputError, wrap
 from torchstap.simulation import Scene, seeded_generator
 from torchstap.solvers import Solver
 
 # The smallest Pfa that the fitted tail of target-free cells reaches.
 SMALLEST_FITTED = 1e-8
+# The noise power may be this much too high, so a threshold may lie as far under that for noise alone.
+NOISE_DOUBT_DB = 0.5
+# So many cells on one side of a coast can set their own thresholds.
+FEWEST_IN_POOL = 16
+# The residue of a filter that follows range has rare spikes, which a fit of the tail cannot see. For each tenfold step
+# of the Pfa below that of the fit, they take this much more.
+SPIKY_DB_PER_DECADE = 0.15
 
 
 @dataclass(frozen=True)
@@ -27,11 +36,19 @@ class Threshold:
         level_db: (D, S).
         source: How it was set, in words.
         false_alarms: The rows of detections that chance alone would give, or None for a threshold given in dB.
+        statistic_db: (K, D, S), the statistic to hold against it, if that had to be levelled along range.
     """
 
     level_db: Tensor
     source: str
     false_alarms: float | None = None
+    statistic_db: Tensor | None = None
+
+    def applied_to(self, survey: Survey) -> Survey:
+        """`survey` with the statistic that this threshold is for."""
+        if self.statistic_db is None:
+            return survey
+        return replace(survey, statistic_db=self.statistic_db, unlevelled_db=survey.statistic_db)
 
 
 def threshold(
@@ -47,10 +64,8 @@ def threshold(
         given = torch.full_like(survey.statistic_db[0], detector.threshold_db)
         return Threshold(given, f"{detector.threshold_db:g} dB, as given")
     expected = _expected_peaks(inspection, survey, detector.pfa)
-    levels = detector.thresholds_from(survey.statistic_db[:: inspection.neighbours.spacing])
-    if levels is not None:
-        source = f"for Pfa {detector.pfa:g}, from each Doppler bin's level along range, without simulation"
-        return Threshold(levels, source, expected)
+    if (limit := _without_simulation(inspection, survey, detector)) is not None:
+        return replace(limit, false_alarms=expected)
     if detector.pfa < SMALLEST_FITTED:
         raise InputError(
             f"Pfa {detector.pfa:g} is too far into the tail to set from target-free cells, whose fit reaches "
@@ -72,6 +87,42 @@ def threshold(
         edge = survey.doppler[raised.any(1)]
         source += f", raised at the ridge in {len(edge)} Doppler bins from {edge[0]:.2f} to {edge[-1]:.2f}"
     return Threshold(levels, f"{source}; {caveat}", expected)
+
+
+def _without_simulation(inspection: Inspection, survey: Survey, detector: Detector) -> Threshold | None:
+    """The detector's own rule. A filter's statistic is first levelled, so that the rule holds at every range."""
+    statistic, spacing, (_, pulses, elements) = (
+        survey.statistic_db,
+        inspection.neighbours.spacing,
+        inspection.cube.shape,
+    )
+    source = f"for Pfa {detector.pfa:g}, from each Doppler bin's level along range, without simulation"
+    if detector.linear:
+        rise, usual = broad_rise(statistic, pulses * min(len(survey.looks), elements), spacing)
+        statistic = statistic - (rise + (usual if survey.unit_mean else 0))[:, None, None]
+    levels = detector.thresholds_from(statistic[::spacing])
+    if levels is None or not detector.linear:
+        return None if levels is None else Threshold(levels, source)
+    noise_only = torch.full_like(levels, -math.inf)
+    if survey.noise_db is not None:
+        noise_only = survey.noise_db + (10 * math.log10(-math.log(detector.pfa)) - NOISE_DOUBT_DB)
+    if survey.unit_mean:  # A bin lies lower in the notch, which need not be where it is in most cells.
+        noise_only = noise_only.clamp_min(levels.median() if survey.changes else levels.min())
+    levels = plain = torch.maximum(levels, noise_only)
+    if survey.unit_mean and survey.followed:
+        levels = levels + SPIKY_DB_PER_DECADE * max(0, math.log10(TAIL_PFA / detector.pfa))
+    pools = inspection.neighbours.between_steps(len(statistic))
+    for pool in pools if len(pools) > 1 else ():
+        part = statistic[pool.start : pool.stop]
+        if len(part) >= FEWEST_IN_POOL * spacing and (own := detector.thresholds_from(part[::spacing])) is not None:
+            part -= torch.maximum(own, noise_only) - plain
+    changing = changing_bins(statistic[::spacing], pulses)
+    if changing.any():
+        nearby = nearby_thresholds(statistic[:, changing], inspection.neighbours, detector.thresholds_from)
+        statistic[:, changing] -= torch.maximum(nearby, noise_only[changing]) - plain[changing]
+        source += f"; {changing.float().mean().item():.1%} of the bins change along range, and go by the cells nearby"
+    lower_hot_spots(statistic, pulses, spacing)
+    return Threshold(levels, source, statistic_db=statistic)
 
 
 def _expected_peaks(inspection: Inspection, survey: Survey, pfa: float) -> float:

@@ -24,6 +24,8 @@ NEARBY_CELLS, SHARING_CELLS = 32, 8
 # A hot spot lasts so many cells and lies so many dB high, which is 3.5 standard deviations. A cell counts up to the
 # last, which keeps a convoy in every second cell from making one.
 SPOT_CELLS, SPOT_DB, HIGHEST_IN_SPOT_DB = 8, 4.0, 8.0
+# Around a return this far over its bin's mean, the spot is that return's own range sidelobes, and is left alone.
+BEYOND_SPOT_DB = 20.0
 
 
 def broad_rise(statistic_db: Tensor, independent: float, spacing: int = 1) -> tuple[Tensor, float]:
@@ -74,16 +76,23 @@ def lower_hot_spots(statistic_db: Tensor, pulses: int, spacing: int = 1) -> None
         return
     step = max(1, bins // (2 * pulses))
     some = statistic_db[:, ::step].clamp_min(-100)
-    some = (some - some.mean(0)).clamp_(LOWEST_DB, HIGHEST_IN_SPOT_DB)
+    some = some - some.mean(0)
     parts = statistic_db.tensor_split(len(some) // half)
-    means = torch.stack([block.mean(0) for block in some.tensor_split(len(parts))])
+    blocks = some.tensor_split(len(parts))
+    means = torch.stack([block.clamp(LOWEST_DB, HIGHEST_IN_SPOT_DB).mean(0) for block in blocks])
+    highest = torch.stack([block.amax(0) for block in blocks])
     means = (means[1:] + means[:-1]) / 2
     means = (means.roll(1, 1) + 2 * means + means.roll(-1, 1)) / 4
     excess = means - means.mean(0)
-    rise = excess * (excess > SPOT_DB)
-    rise = torch.stack([rise.roll(shift, 1) for shift in (-1, 0, 1)]).amax(0)
+    rise = _widened(excess * (excess > SPOT_DB))
     for number, part in enumerate(parts):
-        part -= rise[max(0, number - 1) : number + 1].amax(0).repeat_interleave(step, 0)[:bins]
+        spot = rise[max(0, number - 1) : number + 1].amax(0) * (_widened(highest[number, None])[0] < BEYOND_SPOT_DB)
+        part -= spot.repeat_interleave(step, 0)[:bins]
+
+
+def _widened(values: Tensor) -> Tensor:
+    """The highest of `values` (·, D, S) in each Doppler bin and its two neighbours."""
+    return torch.stack([values.roll(shift, 1) for shift in (-1, 0, 1)]).amax(0)
 
 
 def nearby_thresholds(statistic_db: Tensor, neighbours: Neighbours, rule: Callable[[Tensor], Tensor | None]) -> Tensor:

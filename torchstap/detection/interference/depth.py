@@ -1,5 +1,7 @@
 """Levelling by the filter's own depth. A notch that moves through the bins takes its residue with it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,8 @@ FITTED_CELLS = 24
 CAP, PRIOR_BINS = 6.0, 50
 # Residue is spikier than noise, so a class is lowered by this power of its level.
 STEEPNESS = 1.5
+# So many bins of each cell are enough for that.
+MOST_BINS = 4096
 
 
 def depth_classes(depth: Tensor) -> Tensor:
@@ -22,11 +26,14 @@ def level_by_depth(power: Tensor, classes: Tensor) -> None:
     """Lower the output `power` (K, D, S), in place, wherever its class lies higher than the bins far from clutter."""
     parts = max(1, len(power) // FITTED_CELLS)
     for part, members in zip(power.tensor_split(parts), classes.tensor_split(parts), strict=True):
-        capped, count = part.clamp_max(CAP), len(EDGES) + 1
-        inside = [members == number for number in range(count)]
-        sums, bins = (
-            torch.stack(column) for column in zip(*(((capped * one).sum(), one.sum()) for one in inside), strict=True)
-        )
-        usual = (sums[-1] + PRIOR_BINS) / (bins[-1] + PRIOR_BINS)
-        levels = (sums / usual + PRIOR_BINS) / (bins + PRIOR_BINS)
-        part /= (levels.clamp_min(1) ** STEEPNESS)[members.long()]
+        part /= _mean_levels(part, members)[members.long()]
+
+
+def _mean_levels(power: Tensor, classes: Tensor) -> Tensor:
+    """What to divide each class by."""
+    step = math.ceil(power[0].numel() / MOST_BINS)
+    capped, numbers = power[:, ::step].flatten().clamp_max(CAP), torch.arange(len(EDGES) + 1, device=power.device)
+    members = (classes[:, ::step].flatten() == numbers[:, None]).to(power)
+    sums, bins = members @ capped, members.sum(1)
+    usual = (sums[-1] + PRIOR_BINS) / (bins[-1] + PRIOR_BINS)
+    return ((sums / usual + PRIOR_BINS) / (bins + PRIOR_BINS)).clamp_min(1) ** STEEPNESS

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchstap.detection.detector import Detector
 from torchstap.detection.interference.background import Background
 from torchstap.detection.interference.estimation import Returns, refine, separate
-from torchstap.detection.interference.matched import Grid, output_power
+from torchstap.detection.interference.matched import Grid, Levelling, output_power, whiten
+from torchstap.detection.interference.precision import Precision
 from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import decibels
 from torchstap.detection.stages.scoring import Survey
@@ -144,7 +145,10 @@ def _measured(
         for cell, index in dict(zip(here[strong, 0].tolist(), group[strong].tolist(), strict=True)).items():
             precision = whitened.precision[index : index + 1]
             returns = separate(background.cells[cell], precision, whitened.floor, levelling, grid, level)
-            plain[cell] = list(_confirmed(returns, cell, background, survey, threshold_db)) or plain[cell][:1]
+            lowered_db = _lowered(cell, precision, whitened.floor, levelling, background, survey)
+            plain[cell] = (
+                list(_confirmed(returns, cell, background, survey, threshold_db, lowered_db)) or plain[cell][:1]
+            )
         yield from (row for rows in plain.values() for row in rows)
 
 
@@ -155,14 +159,30 @@ def _rows(cells: Tensor, found: Returns, statistic_db: Tensor, threshold_db: Ten
     )
 
 
+def _lowered(
+    cell: int, precision: Precision, floor: float, levelling: Levelling, background: Background, survey: Survey
+) -> Tensor | None:
+    """(D, S), by how many dB the statistic of `cell` lies under its filter's output, if it is that output."""
+    if not background.own:
+        return None
+    grid = Grid(survey.doppler, survey.looks, background.gain_phase, True)
+    power = output_power(whiten(precision, background.cells[cell, None, None], floor), grid, levelling, torch.complex64)
+    return decibels(power[0, 0]) - survey.statistic_db[cell]
+
+
 def _confirmed(
-    returns: Iterable[Returns], cell: int, background: Background, survey: Survey, threshold_db: Tensor
+    returns: Iterable[Returns],
+    cell: int,
+    background: Background,
+    survey: Survey,
+    threshold_db: Tensor,
+    lowered_db: Tensor | None,
 ) -> Iterator[Detection]:
     """The returns of one cell at which the detector's own statistic passes its threshold.
 
     The first may lie outside the sector, and show there by a sidelobe. A later one may lie under a sidelobe of
-    the first, so it is credited with no more than its own share of the statistic. If `background` is the detector's
-    own, that share is its statistic, as a strong return levels its whole cell down.
+    the first, so it is credited with no more than its own share of the statistic. If the statistic is the filter's
+    output, `lowered_db` along range, that share is its statistic, as a strong return levels its whole cell down.
     """
     pulses, elements = background.cells.shape[1:]
     statistic, credit = survey.statistic_db[cell], None
@@ -176,9 +196,8 @@ def _confirmed(
         if credit is None:
             credit = (value - decibels(one.power)).clamp_min(0)
         else:
-            lowered = 0 if survey.unlevelled_db is None else survey.unlevelled_db[cell].flatten()[best] - value
-            share = decibels(one.power) - lowered
-            value = share if background.own else torch.minimum(value, decibels(one.power) + credit)
+            share = decibels(one.power)
+            value = torch.minimum(value, share + credit) if lowered_db is None else share - lowered_db.flatten()[best]
         if value > limit:
             yield from _rows(torch.tensor([cell]), one, value, limit)
 

@@ -38,7 +38,6 @@ class Survey:
         unit_mean: Whether the statistic is meant to have unit mean wherever there is no target.
         changes: Whether the clutter's ridge or its strength changes along range.
         followed: Whether the ridge does.
-        unlevelled_db: `statistic_db` as the detector gave it, if the threshold stage has levelled it along range.
     """
 
     statistic_db: Tensor
@@ -51,7 +50,6 @@ class Survey:
     unit_mean: bool = False
     changes: bool = False
     followed: bool = False
-    unlevelled_db: Tensor | None = None
 
 
 def score(

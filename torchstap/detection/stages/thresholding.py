@@ -46,9 +46,7 @@ class Threshold:
 
     def applied_to(self, survey: Survey) -> Survey:
         """`survey` with the statistic that this threshold is for."""
-        if self.statistic_db is None:
-            return survey
-        return replace(survey, statistic_db=self.statistic_db, unlevelled_db=survey.statistic_db)
+        return survey if self.statistic_db is None else replace(survey, statistic_db=self.statistic_db)
 
 
 def threshold(

@@ -7,7 +7,7 @@ from torchstap.model import InputError
 from torchstap.model.checks import check_complex, check_finite
 
 # Limits on the covariance's size and on the samples behind it, which bound time and memory.
-LARGEST_DIMENSION, MOST_SAMPLES = 256, 8192
+LARGEST_DIMENSION, MOST_SAMPLES = 256, 4096
 # On fewer elements than this, clutter leaves too little of a run to the noise.
 NARROWEST_PART = 6
 # A covariance needs this many samples for each of its rows.

@@ -46,7 +46,11 @@ class Autoregression:
     def over_all_pulses(self, training: Tensor) -> Precision:
         """The same fit, with what it predicts for the missing pulses."""
         covariance = run_covariance(training.to(torch.complex128), self.order + 1, self.missing)
-        return continued(floored(covariance, self.floor), *training.shape[2:])
+        return self.of_runs(covariance, *training.shape[2:])
+
+    def of_runs(self, covariance: Tensor, pulses: int, elements: int) -> Precision:
+        """`over_all_pulses` from the `run_covariance`."""
+        return continued(floored(covariance, self.floor), pulses, elements)
 
 
 def run_covariance(cells: Tensor, length: int, missing: tuple[int, ...]) -> Tensor:
@@ -55,7 +59,7 @@ def run_covariance(cells: Tensor, length: int, missing: tuple[int, ...]) -> Tens
     def scatter(samples: Tensor, starts: list[int]) -> Tensor:
         index = torch.tensor(starts, dtype=torch.long)[:, None] + torch.arange(length)
         runs = samples[:, :, index.to(cells.device)].flatten(3).flatten(1, 2)
-        return runs.mT @ runs.conj()
+        return _outer_sum(runs, runs)
 
     count, pulses = cells.shape[1:3]
     starts = run_starts(pulses, length, missing)
@@ -64,10 +68,17 @@ def run_covariance(cells: Tensor, length: int, missing: tuple[int, ...]) -> Tens
     # Over all runs, also those that overhang into zeros, the sum is block Toeplitz, and far cheaper to form.
     padded = torch.nn.functional.pad(cells, (0, 0, length - 1, length - 1))
     flat = padded.flatten(1, 2)
-    lags = [flat[:, lag:].mT @ flat[:, : flat.shape[1] - lag].conj() for lag in range(length)]
+    lags = [_outer_sum(flat[:, lag:], flat[:, : flat.shape[1] - lag]) for lag in range(length)]
     rows = [torch.cat([lags[i - j] if i >= j else lags[j - i].mH for j in range(length)], 2) for i in range(length)]
     broken = sorted(set(range(pulses + length - 1)) - {start + length - 1 for start in starts})
     return (torch.cat(rows, 1) - scatter(padded, broken)) / (count * len(starts))
+
+
+def _outer_sum(first: Tensor, second: Tensor) -> Tensor:
+    """Σ a bᴴ (G, n, n) over the rows (G, ·, n). For narrow matrices real arithmetic is twice as fast."""
+    a, b = (torch.view_as_real(part.resolve_conj()).flatten(2) for part in (first, second))
+    parts = a.mT @ b
+    return torch.complex(parts[:, ::2, ::2] + parts[:, 1::2, 1::2], parts[:, 1::2, ::2] - parts[:, ::2, 1::2])
 
 
 def floored(covariance: Tensor, floor: float) -> Tensor:
@@ -89,7 +100,7 @@ def continued(covariance: Tensor, pulses: int, elements: int) -> Precision:
     matrix[:, :size, :size] = whitener.mH @ whitener
     for first in range(elements, length * elements - size + 1, elements):
         matrix[:, first : first + size, first : first + size] += innovation
-    return Precision(matrix.view(-1, length, elements, length, elements), pulses)
+    return Precision(matrix.view(-1, length, elements, length, elements), pulses, predictor=whitener[:, -elements:])
 
 
 def survey_order(shape: tuple[int, ...], missing: tuple[int, ...]) -> int:

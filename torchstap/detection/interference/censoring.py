@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.detection.interference.autoregression import Autoregression, survey_order
+from torchstap.detection.interference.autoregression import Autoregression, run_covariance, survey_order
 from torchstap.detection.interference.matched import Grid, Levelling, output_power, whiten
 from torchstap.detection.interference.precision import quadratic_form
 from torchstap.detection.windows import fullest_run, true_median
@@ -27,6 +27,8 @@ OUTSTANDING_RATIO, OUTSTANDING_EXCESS = 1.5, 4
 CHANCE_EXCESS = 7.5
 # That mean is uncertain by the first, plus the second over the number of cells.
 MEAN_MARGIN, FEW_CELLS_MARGIN = 1.1, 8
+# Levelling may lift a peak from this share of what counts as strong. Below it, that work is spared.
+NEARLY = 0.8
 # A return lasts along range if its neighbours have the first share of it, and the second times the usual output.
 LASTING, RAISED = 0.01, 4.0
 
@@ -68,10 +70,11 @@ def _search(cells: Tensor, missing: tuple[int, ...]) -> Tensor:
     others = (index < tested[:, :1] - guard) | (index > tested[:, -1:] + guard)
     model = Autoregression(survey_order((count - length, pulses, elements), missing), missing)
     grid = Grid.covering(pulses, (cells != 0).any(0).any(0).to(torch.complex128))
+    own = run_covariance(cells[:, None].to(torch.complex128), model.order + 1, missing)
     for _ in range(MOST_ROUNDS):
         used = others & ~found
-        weights = used * (count / used.sum(1, keepdim=True).clamp_min(1)).sqrt()
-        whitened = whiten(model(cells * weights[..., None, None]), cells[tested], model.floor)
+        covariance = ((used / used.sum(1, keepdim=True).clamp_min(1)).to(own) @ own.flatten(1)).view(-1, *own.shape[1:])
+        whitened = whiten(model.of_runs(covariance, pulses, elements).without(missing), cells[tested], model.floor)
         strong, _ = _peaks(plain := output_power(whitened, grid, None, torch.complex64), count)
         if not found.any():  # Two like targets cancel each other, and show only by their power.
             strong = (
@@ -82,8 +85,8 @@ def _search(cells: Tensor, missing: tuple[int, ...]) -> Tensor:
         if not (strong & ~found).any() or (strong | found).sum() > count // 2:
             break
         found = found | strong
-    if not found.any():
-        return found.expand(2, -1)
+    if not (found & _peaks(plain, count, NEARLY)[0]).any():
+        return torch.zeros_like(found).expand(2, -1)
     strong, where = _peaks(
         output_power(whitened, grid, Levelling.of(whitened.clutter, count, pulses), torch.complex64), count
     )
@@ -97,7 +100,7 @@ def _lasting(power: Tensor, where: Tensor) -> Tensor:
     index = torch.arange(len(power), device=power.device)
     nearest = (index - index[:, None]).abs().argsort(dim=1, stable=True)[:, 1:5]
     usual = power[nearest, where[:, None]].sort(1).values[:, 1]
-    return usual > torch.maximum(LASTING * power[index, where], RAISED * true_median(power.flatten(), 0))
+    return usual > torch.maximum(LASTING * power[index, where], RAISED * power.median())
 
 
 def _stand_out(power: Tensor) -> Tensor:
@@ -106,10 +109,10 @@ def _stand_out(power: Tensor) -> Tensor:
     return well_over & (power > power.topk(len(power) // 8 + 1).values[-1])
 
 
-def _peaks(power: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _peaks(power: Tensor, count: int, share: float = 1.0) -> tuple[Tensor, Tensor]:
     """Whether each cell's highest output is strong, and among the higher half; and where in the grid it is."""
     power = power.flatten(0, 1)[:count].flatten(1)
     peak, where = power.max(1)
     mean = (MEAN_MARGIN + FEW_CELLS_MARGIN / count) * true_median(power.mean(1), 0)
     level = (math.log(power.shape[1]) + CHANCE_EXCESS) * mean
-    return (peak > level) & (peak >= peak.topk(count // 2).values[-1]), where
+    return (peak > share * level) & (peak >= peak.topk(count // 2).values[-1]), where

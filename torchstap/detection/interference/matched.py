@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.interference.precision import Precision, quadratic_form
+from torchstap.detection.interference.precision import Precision, quadratic_form, sliding
 from torchstap.detection.windows import true_median
 from torchstap.model import frequency_grid, squared_magnitude, steering
 
@@ -23,6 +23,8 @@ POINT_WEIGHT = 3
 MISTAKEN_SLOPE, MISTAKEN_ANYWAY = 2, 0.3
 # One Doppler holds at least this much clutter by chance, however low the rank.
 LEAST_EVEN_SHARE = 2
+# A CPI of so many runs' length is long: its first run no longer matters.
+LONG = 8
 
 
 class Grid(NamedTuple):
@@ -71,7 +73,7 @@ class Whitened(NamedTuple):
         precision: Q.
         solved: Qx, (G, T, N, M).
         interference: The part y of each cell that Q takes for interference.
-        solved_interference: Qy.
+        solved_interference: Qy; or in a long CPI, y's whitened errors of prediction (G, T, N − p, M), which cost less.
         floor: The eigenvalue of the covariance up to which all is noise.
     """
 
@@ -84,6 +86,8 @@ class Whitened(NamedTuple):
     @property
     def clutter(self) -> Tensor:
         """(G, T), yᴴQy: how much clutter each cell holds. On average that is the clutter's rank."""
+        if _is_long(self.precision):
+            return squared_magnitude(self.solved_interference).sum((2, 3))
         return torch.linalg.vecdot(self.interference.flatten(2), self.solved_interference.flatten(2)).real
 
 
@@ -110,6 +114,8 @@ class Levelling(NamedTuple):
 def whiten(precision: Precision, cells: Tensor, floor: float) -> Whitened:
     solved = precision(cells)
     interference = cells - floor * solved
+    if precision.predictor is not None and _is_long(precision):
+        return Whitened(precision, solved, interference, sliding(precision.predictor, interference), floor)
     return Whitened(precision, solved, interference, precision(interference), floor)
 
 
@@ -158,12 +164,28 @@ def _clutter_by_doppler(whitened: Whitened, grid: Grid) -> Tensor:
     """(G, T, D): the whitened power of the interference at each Doppler, in whatever direction."""
     coarse = Grid.covering(whitened.precision.pulses, grid.gain_phase)
     used = grid if len(grid.doppler) <= len(coarse.doppler) else coarse
-    lags = whitened.precision.gain_lags
-    turns = steering(used.doppler, lags.shape[1]) / 2
-    gain = (torch.cat([turns, turns.conj()], 1) @ torch.cat([lags, lags.mH], 1).flatten(2)).unflatten(2, lags.shape[2:])
-    gain.diagonal(0, 2, 3).add_(1e-12 * lags.real.max())
-    spectra = used.spectrum(whitened.solved_interference).permute(0, 2, 3, 1)
-    power = squared_magnitude(torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gain).L, spectra, upper=False))
-    power = power.sum(2).mT.nan_to_num(0, 0, 0)
+    power = (_by_prediction if _is_long(whitened.precision) else _by_projection)(whitened, used)
     bins = len(coarse.doppler)
     return power if used is grid else power[..., ((grid.doppler * bins).round().long() + bins // 2) % bins]
+
+
+def _is_long(precision: Precision) -> bool:
+    if precision.predictor is None or precision.missing or not precision.banded:
+        return False
+    return precision.pulses >= LONG * precision.predictor.shape[2] // precision.predictor.shape[1]
+
+
+def _by_prediction(whitened: Whitened, grid: Grid) -> Tensor:
+    """In a long CPI the errors of prediction are the whitened cell, but for its first few pulses."""
+    errors = whitened.solved_interference.to(torch.complex64)
+    return squared_magnitude(grid.spectrum(errors)).sum(3) / errors.shape[2]
+
+
+def _by_projection(whitened: Whitened, grid: Grid) -> Tensor:
+    lags = whitened.precision.gain_lags
+    turns = steering(grid.doppler, lags.shape[1]) / 2
+    gain = (torch.cat([turns, turns.conj()], 1) @ torch.cat([lags, lags.mH], 1).flatten(2)).unflatten(2, lags.shape[2:])
+    gain.diagonal(0, 2, 3).add_(1e-12 * lags.real.max())
+    spectra = grid.spectrum(whitened.solved_interference).permute(0, 2, 3, 1)
+    power = squared_magnitude(torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gain).L, spectra, upper=False))
+    return power.sum(2).mT.nan_to_num(0, 0, 0)

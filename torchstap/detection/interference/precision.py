@@ -20,11 +20,13 @@ class Precision:
         matrix: (G, n, M, n, M), with n = N or n = 2p + 1.
         pulses: N.
         missing: Pulses to leave out, where `matrix` does not already.
+        predictor: (G, M, (p + 1) M), of an autoregression: from a run of pulses to its whitened error of prediction.
     """
 
     matrix: Tensor
     pulses: int
     missing: tuple[int, ...] = ()
+    predictor: Tensor | None = None
 
     @classmethod
     def of_covariance(cls, covariance: Tensor, pulses: int) -> "Precision":
@@ -34,7 +36,8 @@ class Precision:
         return cls(torch.cholesky_inverse(factor).reshape(shape), pulses)
 
     def __getitem__(self, index: slice | Tensor) -> "Precision":
-        return replace(self, matrix=self.matrix[index])
+        predictor = None if self.predictor is None else self.predictor[index]
+        return replace(self, matrix=self.matrix[index], predictor=predictor)
 
     @property
     def banded(self) -> bool:
@@ -67,19 +70,13 @@ class Precision:
         if not self.banded:
             return times(self.matrix, x)
         length = self.matrix.shape[1]
-        order, inner = length // 2, self.pulses - length + 1
-        # Shifting the rows of all snapshots at once wastes only those that straddle two of them.
-        flat = x.flatten(1, 2)
-        middle = torch.zeros_like(flat)
-        for lag in range(length):
-            rows = flat.shape[1] - length + 1
-            for group, matrix in enumerate(self.matrix[:, order, :, lag]):
-                middle[group, :rows].addmm_(flat[group, lag : lag + rows], matrix.T)
+        order = length // 2
+        middle = sliding(self.matrix[:, order].flatten(2), x)
         head, tail = (
             times(self.matrix[:, :order], x[:, :, :length]),
             times(self.matrix[:, order + 1 :], x[:, :, -length:]),
         )
-        return torch.cat([head, middle.view(x.shape)[:, :, :inner], tail], 2)
+        return torch.cat([head, middle, tail], 2)
 
     def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
         """(G, ..., M, M), the blocks of Q for pairs of pulses (...), whether they are missing or not."""
@@ -112,6 +109,12 @@ class Precision:
         """For `quadratic_form`, to give ‖Qs‖², the white noise that the filter passes."""
         rows, counted = (matrix.flatten(1, 2).flatten(2) for matrix in (self.matrix, self._counted))
         return _lag_sums((rows.mH @ counted).view(self.matrix.shape))
+
+
+def sliding(taps: Tensor, x: Tensor) -> Tensor:
+    """`taps` (G, M, n · M) times every run of n pulses in the snapshots (G, T, N, M): (G, T, N − n + 1, M)."""
+    runs = x.unfold(2, taps.shape[2] // x.shape[3], 1).mT
+    return (runs.flatten(3).flatten(1, 2) @ taps.mT).unflatten(1, runs.shape[1:3])
 
 
 def quadratic_form(lags: Tensor, doppler: Tensor, across: Tensor) -> Tensor:

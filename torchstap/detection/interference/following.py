@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,7 +13,6 @@ from torch import Tensor
 from torchstap.detection.interference.follower import Follower
 from torchstap.detection.interference.matched import RIDGE, Grid, Levelling, Whitened, depth_of, output_power
 from torchstap.detection.interference.trend import Trend
-from torchstap.detection.windows import true_median
 
 # The order, the degree and the training cells of a trend that shows quick and gentle change alike, and is cheap.
 PROBE = (3, 2, 40)
@@ -22,6 +22,8 @@ SPANS, ORDERS = ((3, 96), (3, 48), (2, 20)), (6, 4, 2)
 WIDEST_SPAN = max(cells for _, cells in SPANS)
 # Each stretch has its own choice, from so many held-out cells. More stretches would take longer than the filtering.
 STRETCH_CELLS, MOST_STRETCHES, HELD_OUT_CELLS = 30, 6, 8
+# Fewer cells do if they hold so many samples.
+HELD_OUT_SAMPLES = 4096
 # Some stretch must gain the first, in nepers of cost, to show that the background changes. It is well beyond chance.
 # Once one has, the second is enough for another, and for a trend to replace one that was tried before it.
 EVIDENT_GAIN, LEAST_GAIN = 0.07, 0.01
@@ -95,17 +97,17 @@ class Search:
 
     def over_range(self, follower: Follower, pools: list[range]) -> tuple[Stretch, ...]:
         """Each of the `pools` of cells is fitted by itself, as a polynomial cannot cross a coast."""
-        length = max(STRETCH_CELLS * follower.spacing, len(follower.cells) / MOST_STRETCHES)
-        parts = [(replace(follower, pool=pool), cells) for pool in pools for cells in _split(pool, length)]
+        lengths = STRETCH_CELLS * follower.spacing, len(follower.cells) // MOST_STRETCHES
+        parts = [(replace(follower, pool=pool), cells) for pool in pools for cells in _split(pool, *lengths)]
         return tuple(piece for stretch in self.among(parts) for piece in self._with_ends(stretch))
 
     def among(self, parts: list[tuple[Follower, range]]) -> list[Stretch]:
         """Those of the `parts` that gain, each with its best trend."""
         trials = [trial for part in parts if (trial := self._trial(*part))]
-        probed = [trial.assess(trial.probe) for trial in trials]
-        if not any(trial.shows_change(stretch.gain) for trial, stretch in zip(trials, probed, strict=True)):
+        # Whichever way the cells are ordered, the ridge moves fastest at an end of its pool.
+        if not any(trial.shows_change() for trial in trials if trial.at_an_end):
             return []
-        return [best for pair in zip(trials, probed, strict=True) if (best := self._best(*pair)).gain > LEAST_GAIN]
+        return [best for trial in trials if (best := self._best(trial)).gain > LEAST_GAIN]
 
     def _trend(self, follower: Follower, order: int, degree: int, cells: int) -> Trend | None:
         wanted = Trend(order if self.order is None else self.order, degree, min(cells, self.most_cells), self.missing)
@@ -117,13 +119,17 @@ class Search:
         if (probe := self._trend(follower, *PROBE)) is None:
             return None
         groups = follower.groups(cells, probe)
-        wanted = min(len(groups), math.ceil(HELD_OUT_CELLS / groups.shape[1]))
+        wanted = min(
+            len(groups), math.ceil(min(HELD_OUT_CELLS, HELD_OUT_SAMPLES / follower.cells[0].numel()) / groups.shape[1])
+        )
         held_out = groups[(2 * torch.arange(wanted) + 1) * len(groups) // (2 * wanted)]
         if follower.avoid[held_out].all():
             return None
-        return _Trial(follower, cells, probe, held_out, self.steady(held_out.flatten()), self.gain_phase)
+        return _Trial(follower, cells, probe, held_out, self)
 
-    def _best(self, trial: "_Trial", best: Stretch) -> Stretch:
+    def _best(self, trial: "_Trial") -> Stretch:
+        best = trial.assess(trial.probe)
+
         def rivals() -> Iterator[Trend | None]:
             yield from (self._trend(trial.follower, ORDERS[0], *span) for span in SPANS)
             yield from (self._trend(trial.follower, order, best.trend.degree, best.trend.cells) for order in ORDERS[1:])
@@ -156,29 +162,55 @@ class Search:
         )
 
 
-def _split(cells: range, length: float) -> list[range]:
-    parts = max(1, round(len(cells) / length))
-    return [cells[start:stop] for start, stop in pairwise(part * len(cells) // parts for part in range(parts + 1))]
+def _split(cells: range, shortest: int, longest: int) -> list[range]:
+    """Stretches that double in length from the nearest cell on, where the ridge moves fastest."""
+    length, starts = shortest, [0]
+    while len(cells) - starts[-1] >= length + shortest // 2:
+        starts.append(starts[-1] + length)
+        length = max(shortest, min(starts[-1], longest))
+    return [cells[start:stop] for start, stop in pairwise([*starts, len(cells)])]
 
 
-class _Trial(NamedTuple):
-    """The cells `held_out` (G, T) of one stretch, and the cost `steady` (G · T,) to beat in each."""
+@dataclass
+class _Trial:
+    """The cells `held_out` (G, T) of one stretch, and how each trend did there."""
 
     follower: Follower
     cells: range
     probe: Trend
     held_out: Tensor
-    steady: Tensor
-    gain_phase: Tensor
+    search: Search
+    tried: dict[Trend, tuple[Tensor, Tensor]] = field(default_factory=dict)
 
-    def shows_change(self, gain: float) -> bool:
-        """Whether the probe's `gain` comes from its polynomials. On rough terrain its nearer cells alone gain some."""
-        level = replace(self.probe, degree=0, unseen=1.0)
-        return gain > LEAST_GAIN and gain - self.assess(level).gain > EVIDENT_GAIN
+    @property
+    def at_an_end(self) -> bool:
+        pool = self.follower.pool or self.cells
+        return self.cells.start == pool.start or self.cells.stop == pool.stop
+
+    @cached_property
+    def steady(self) -> Tensor:
+        return self.search.steady(self.held_out.flatten())
+
+    def shows_change(self) -> bool:
+        """Whether the probe gains, and by its polynomials. On rough terrain its nearer cells alone gain some."""
+        level, _ = self._outcome(replace(self.probe, degree=0, unseen=1.0))
+        return self._gain(level, self.probe) > EVIDENT_GAIN and self._gain(self.steady, self.probe) > LEAST_GAIN
 
     def assess(self, trend: Trend) -> Stretch:
-        whitened, counted = self.follower.whitened(self.held_out, trend), ~self.follower.avoid[self.held_out.flatten()]
-        gains = (self.steady - costs(whitened, self.gain_phase)[:, 0])[counted].sort().values
-        gain = gains[1:-1].mean() if len(gains) > 4 else true_median(gains, 0)  # One discrete must not decide.
-        levelling = Levelling.of(whitened.clutter[counted], trend.cells // 2, whitened.precision.pulses)
-        return Stretch(self.cells, self.follower, trend, levelling, gain.item())
+        levelling = Levelling.of(self._outcome(trend)[1], trend.cells // 2, self.follower.cells.shape[1])
+        return Stretch(self.cells, self.follower, trend, levelling, self._gain(self.steady, trend))
+
+    def _outcome(self, trend: Trend) -> tuple[Tensor, Tensor]:
+        """Each held-out cell's cost, and the `Whitened.clutter` of those without a target."""
+        if trend not in self.tried:
+            whitened = self.follower.whitened(self.held_out, trend)
+            self.tried[trend] = costs(whitened, self.search.gain_phase)[:, 0], whitened.clutter[self._counted]
+        return self.tried[trend]
+
+    @cached_property
+    def _counted(self) -> Tensor:
+        return ~self.follower.avoid[self.held_out.flatten()]
+
+    def _gain(self, to_beat: Tensor, trend: Trend) -> float:
+        gains = (to_beat - self._outcome(trend)[0])[self._counted].sort().values
+        return (gains[1:-1] if len(gains) > 2 else gains).mean().item()  # One discrete must not decide.

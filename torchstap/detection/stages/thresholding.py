@@ -114,12 +114,12 @@ def _without_simulation(inspection: Inspection, survey: Survey, detector: Detect
         part = statistic[pool.start : pool.stop]
         if len(part) >= FEWEST_IN_POOL * spacing and (own := detector.thresholds_from(part[::spacing])) is not None:
             part -= torch.maximum(own, noise_only) - plain
-    changing = changing_bins(statistic[::spacing], pulses)
+    changing = changing_bins(statistic[::spacing], pulses, survey.unit_mean)
     if changing.any():
         nearby = nearby_thresholds(statistic[:, changing], inspection.neighbours, detector.thresholds_from)
         statistic[:, changing] -= torch.maximum(nearby, noise_only[changing]) - plain[changing]
         source += f"; {changing.float().mean().item():.1%} of the bins change along range, and go by the cells nearby"
-    lower_hot_spots(statistic, pulses, spacing)
+    lower_hot_spots(statistic, pulses, survey.unit_mean, spacing)
     return Threshold(levels, source, statistic_db=statistic)
 
 

@@ -19,6 +19,8 @@ BLOCK_CELLS, CHANGING = 16, 4.5
 # The statistic counts between these limits in dB, about its bin's mean, so that neither a target nor a null decides.
 # An exponential power then scatters by the last.
 LOWEST_DB, HIGHEST_DB, SCATTER_DB = -8.0, 10.0, 4.7
+# The mean in dB of an exponential power of unit mean, and how far those limits raise a mean.
+UNIT_MEAN_DB, CLAMPED_MEAN_DB = -2.5, 0.35
 # Such a bin's threshold comes from so many cells nearby, and serves so many.
 NEARBY_CELLS, SHARING_CELLS = 32, 8
 # A hot spot lasts so many cells and lies so many dB high, which is 3.5 standard deviations. A cell counts up to the
@@ -49,45 +51,52 @@ def broad_rise(statistic_db: Tensor, independent: float, spacing: int = 1) -> tu
     return torch.nn.functional.softshrink(smooth - usual, CHANCE * chance), usual.item()
 
 
-def changing_bins(statistic_db: Tensor, pulses: int) -> Tensor:
+def relative_levels(statistic_db: Tensor, pulses: int, unit_mean: bool) -> Tensor:
+    """(K, D', S): the statistic (K, D, S) at two Doppler bins to a resolution cell, over each bin's usual.
+
+    That is its mean along range. If it is meant to have `unit_mean`, it is no less than that would give, as such a
+    statistic lies lower only in a notch.
+    """
+    some = statistic_db[:, :: _step(statistic_db, pulses)].clamp_min(-100)
+    return some.sub_(some.mean(0).clamp_min(UNIT_MEAN_DB if unit_mean else -100))
+
+
+def _step(statistic_db: Tensor, pulses: int) -> int:
+    return max(1, statistic_db.shape[1] // (2 * pulses))
+
+
+def changing_bins(statistic_db: Tensor, pulses: int, unit_mean: bool) -> Tensor:
     """(D, S), true where the level of the independent cells' statistic (K, D, S) differs along range."""
-    blocks, bins = len(statistic_db) // BLOCK_CELLS, statistic_db.shape[1]
     if len(statistic_db) < NEARBY_CELLS + BLOCK_CELLS:
         return torch.zeros_like(statistic_db[0], dtype=torch.bool)
-    step = max(1, bins // (2 * pulses))
-    some = statistic_db[:, ::step].clamp_min(-100)
-    some = (some - some.mean(0)).clamp_(LOWEST_DB, HIGHEST_DB)
-    means = torch.stack([block.mean(0) for block in some.tensor_split(blocks)])
+    some = relative_levels(statistic_db, pulses, unit_mean).clamp_(LOWEST_DB, HIGHEST_DB)
+    means = torch.stack([block.mean(0) for block in some.tensor_split(len(some) // BLOCK_CELLS)]) - CLAMPED_MEAN_DB
     # Over a resolution cell on each side, which makes about two and a half independent bins.
-    reach = max(1, round(bins / step / pulses))
-    means = sum(means.roll(shift, 1) for shift in range(-reach, reach + 1)) / torch.tensor(2.0 * reach + 1)
-    found = (means - means.mean(0)).abs().amax(0) > CHANGING * SCATTER_DB / math.sqrt(2.5 * BLOCK_CELLS)
+    reach = max(1, round(some.shape[1] / pulses))
+    means = torch.stack([means.roll(shift, 1) for shift in range(-reach, reach + 1)]).mean(0)
+    found = (means if unit_mean else means.abs()).amax(0) > CHANGING * SCATTER_DB / math.sqrt(2.5 * BLOCK_CELLS)
     found = torch.stack([found.roll(shift, 0) for shift in range(-reach, reach + 1)]).any(0)
-    return found.repeat_interleave(step, 0)[:bins]
+    return found.repeat_interleave(_step(statistic_db, pulses), 0)[: statistic_db.shape[1]]
 
 
-def lower_hot_spots(statistic_db: Tensor, pulses: int, spacing: int = 1) -> None:
+def lower_hot_spots(statistic_db: Tensor, pulses: int, unit_mean: bool, spacing: int = 1) -> None:
     """Lower `statistic_db` (K, D, S), in place, where a few bins are high through several cells in a row.
 
     That is residue, as at the tip of a ridge that grows with range. A target is high in one cell or two.
     """
-    half, bins = SPOT_CELLS // 2 * spacing, statistic_db.shape[1]
-    if len(statistic_db) < 6 * half:
+    count = len(statistic_db) // (SPOT_CELLS // 2 * spacing)
+    if count < 6:
         return
-    step = max(1, bins // (2 * pulses))
-    some = statistic_db[:, ::step].clamp_min(-100)
-    some = some - some.mean(0)
-    parts = statistic_db.tensor_split(len(some) // half)
-    blocks = some.tensor_split(len(parts))
-    means = torch.stack([block.clamp(LOWEST_DB, HIGHEST_IN_SPOT_DB).mean(0) for block in blocks])
-    highest = torch.stack([block.amax(0) for block in blocks])
+    blocks = relative_levels(statistic_db, pulses, unit_mean).tensor_split(count)
+    highest = _widened(torch.stack([block.amax(0) for block in blocks]))
+    means = torch.stack([block.clamp_(LOWEST_DB, HIGHEST_IN_SPOT_DB).mean(0) for block in blocks])
     means = (means[1:] + means[:-1]) / 2
-    means = (means.roll(1, 1) + 2 * means + means.roll(-1, 1)) / 4
-    excess = means - means.mean(0)
-    rise = _widened(excess * (excess > SPOT_DB))
-    for number, part in enumerate(parts):
-        spot = rise[max(0, number - 1) : number + 1].amax(0) * (_widened(highest[number, None])[0] < BEYOND_SPOT_DB)
-        part -= spot.repeat_interleave(step, 0)[:bins]
+    excess = (means.roll(1, 1) + 2 * means + means.roll(-1, 1)) / 4 - CLAMPED_MEAN_DB
+    rise = torch.nn.functional.pad(_widened(excess * (excess > SPOT_DB)), (0, 0, 0, 0, 1, 1))
+    rise = torch.maximum(rise[1:], rise[:-1]) * (highest < BEYOND_SPOT_DB)
+    coarse = torch.arange(statistic_db.shape[1], device=rise.device) // _step(statistic_db, pulses)
+    for number, part in enumerate(statistic_db.tensor_split(count)):
+        part -= rise[number, coarse]
 
 
 def _widened(values: Tensor) -> Tensor:

@@ -18,6 +18,8 @@ FEWEST_POOLED = 12
 OUTLYING = 2.5
 # A level that all bins share counts as one from this many cells.
 POOLED_CELLS = 1000
+# So many values give the tail thousands of passes.
+MOST_FITTED = 4_000_000
 
 
 def order_statistic_thresholds(statistic_db: Tensor, pfa: float, tail: float | None) -> Tensor:
@@ -63,7 +65,8 @@ def pooled_thresholds(statistic_db: Tensor, pfa: float, tail: float | None, lowe
     exact = (POOLED_CELLS, round(share * (POOLED_CELLS + 1)))
     if tail is None:
         margin = _multiple_db(cells, rank, TAIL_PFA, USUAL_TAIL) - _multiple_db(*exact, TAIL_PFA, USUAL_TAIL)
-        tail = _fitted_tail(statistic_db - (level + trust * margin), *exact)
+        step = math.ceil(statistic_db.numel() / MOST_FITTED)
+        tail = _fitted_tail(statistic_db[:, ::step] - (level + trust * margin)[::step], *exact)
     least = _multiple_db(*exact, pfa, tail)
     return level + least + trust * (_multiple_db(cells, rank, pfa, tail) - least)
 
@@ -89,6 +92,7 @@ def _fitted_tail(relative_db: Tensor, cells: int, rank: int) -> float:
     return low if excess(low) >= 0 else high if excess(high) <= 0 else optimize.brentq(excess, low, high)
 
 
+@lru_cache(maxsize=64)
 def _multiple_db(cells: int, rank: int, pfa: float, tail: float) -> float:
     from scipy import optimize
 

@@ -6,3 +6,4 @@ pfa: 1.0e-3
 threshold_db: null
 memory_gb: 2.0
 tail: 0.02
+flight: null  # if known: the keys of a scene's flight, or '${scene.flight}'

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchstap.cli import build, data
 from torchstap.cli.figures import draw
 from torchstap.cli.files import write_record, write_table
-from torchstap.detection import Detection, Detections, detect
+from torchstap.detection import AMF, Detection, Detections, Detector, detect
 from torchstap.detection.pipeline import known_calibration
 from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import InputError, Radar
@@ -34,6 +34,7 @@ def run(config: DictConfig, folder: Path) -> None:
         cells, pulses, elements = cube.samples.shape
         cube, dictionary = replace(cube, samples=cube.samples.to(device)), build.dictionary(config, pulses, elements)
         solver, truth = make_solver(dictionary, noise_power=cube.noise_power or 1.0).to(device), _truth(cube)
+        detector = _with_radar(detector, cube.radar)
         detector.check(solver)
         method = _method(solver, detector, cube.samples)
         print(f"CPI {number}: {cells} range cells × {pulses} pulses × {elements} elements; {method}", flush=True)
@@ -55,6 +56,14 @@ def run(config: DictConfig, folder: Path) -> None:
         if config.figures:
             draw(found, cube, solver, folder, f"_cpi{number}" if len(cubes) > 1 else "")
     print(f"Results are in {folder}")
+
+
+def _with_radar(detector: Detector, radar: Radar | None) -> Detector:
+    if not isinstance(detector, AMF) or detector.flight is None:
+        return detector
+    if radar is None:
+        raise InputError("detector.flight needs radar.carrier, radar.prf and radar.spacing too")
+    return replace(detector, radar=radar)
 
 
 def _calibrations(section: DictConfig, cpis: int) -> list[Tensor | None]:

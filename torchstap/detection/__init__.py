@@ -1,7 +1,7 @@
 """From cubes to detections."""
 
 from torchstap.detection import aliases
-from torchstap.detection.detector import Detector, Scores, Windows
+from torchstap.detection.detector import Detector, Places, Scores, Windows
 from torchstap.detection.detectors.amf import AMF, OptimumAMF, PrincipalComponentAMF, SampleMatrixAMF, adaptive_weights
 from torchstap.detection.detectors.auto import AutoAMF
 from torchstap.detection.detectors.d3ls import D3LS
@@ -28,6 +28,7 @@ __all__ = [
     "MedianCFAR",
     "OptimumAMF",
     "ParametricAMF",
+    "Places",
     "PostDopplerAMF",
     "PrincipalComponentAMF",
     "SampleMatrixAMF",

@@ -16,7 +16,7 @@ from torchstap.model.checks import check_count, check_frequency, check_number, c
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
 
-__all__ = ["Detector", "Scores", "Windows", "calibration_of", "decibels", "missing_pulses", "recover"]
+__all__ = ["Detector", "Places", "Scores", "Windows", "calibration_of", "decibels", "missing_pulses", "recover"]
 
 # At their peak, the dense solvers and the AMF hold about this many NM × NM matrices in complex128.
 MATRICES_HELD = 12
@@ -26,7 +26,21 @@ OVERHEAD_BYTES = 0.6e9
 FEWEST_LOOKS = 8
 
 
-class Windows(NamedTuple):
+class Places(NamedTuple):
+    """The range cells of some `Windows`: (B,) for those under test, which share one, and (B, K) for the `training`."""
+
+    tested: Tensor
+    training: Tensor
+
+
+class _Windows(NamedTuple):
+    cells: Tensor
+    training: Tensor
+    gain_phase: Tensor | None = None
+    covariance: Tensor | None = None
+
+
+class Windows(_Windows):
     """B sets of training cells, each with T cells to test against it. A pulse that is zero throughout is left out.
 
     Attributes:
@@ -34,12 +48,26 @@ class Windows(NamedTuple):
         training: (B, K, N, M).
         gain_phase: A known calibration, (M,) or (B, M).
         covariance: (B, NM, NM), the true interference, for a clairvoyant detector.
+        places: Where they lie along range, if that is known. It unpacks without them.
     """
 
-    cells: Tensor
-    training: Tensor
-    gain_phase: Tensor | None = None
-    covariance: Tensor | None = None
+    places: Places | None = None
+
+    @classmethod
+    def of(
+        cls, cube: Tensor, tested: Tensor, training: Tensor, gain_phase: Tensor | None, neighbours: Neighbours
+    ) -> Self:
+        """The cells `tested` (B,) of `cube` (range, N, M), each with its cells `training` (B, K)."""
+        places = neighbours.places_of(cube)
+        return cls(cube[tested, None], cube[training], gain_phase).at(Places(places[tested], places[training]))
+
+    def at(self, places: Places | None) -> Self:
+        placed = type(self)(*self)
+        placed.places = places
+        return placed
+
+    def _replace(self, **changes: Any) -> Self:
+        return super()._replace(**changes).at(self.places)
 
 
 class Scores(NamedTuple):
@@ -110,6 +138,11 @@ class Detector:
         return isinstance(self.spatial, str)
 
     @property
+    def follows_ridge(self) -> bool:
+        """Whether it allows for a clutter ridge that moves along range. If not, `detect` warns of one."""
+        return self.clairvoyant
+
+    @property
     def looks(self) -> Tensor:
         """`spatial` as a tensor (S,). For "all" that is boresight, where studies test; see `looks_for`."""
         if self.all_angles:
@@ -168,10 +201,10 @@ class Detector:
         doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks_for(cube.shape[2]).to(cube.device)
         samples = cube[0].numel()
         entries = samples * (samples + len(doppler) * len(spatial)) + self.training_cells * solver.dictionary.columns
-        size = max(1, min(32, int(BLOCK_BYTES / 16 / entries)))
+        size, cells = max(1, min(32, int(BLOCK_BYTES / 16 / entries))), torch.arange(len(cube), device=cube.device)
         for first in range(0, len(cube), size):
             block = slice(first, first + size)
-            windows = Windows(cube[block, None], cube[indices[block]], gain_phase)
+            windows = Windows.of(cube, cells[block], indices[block], gain_phase, neighbours)
             if truth is not None and self.clairvoyant:
                 covariance = truth.covariance(block, torch.complex128)
                 windows = windows._replace(covariance=covariance.to(cube.device))

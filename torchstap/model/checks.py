@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import fields
 from numbers import Integral, Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -95,3 +97,12 @@ def check_finite(name: str, value: Tensor) -> None:
             f"{name} holds {len(bad)} NaN or infinite samples, the first at index {tuple(bad[0].tolist())}; "
             "remove them or set them to zero"
         )
+
+
+def from_keys(kind: Any, values: Any) -> Any:
+    """The dataclass `kind` from a mapping of its fields."""
+    names = [entry.name for entry in fields(kind)]
+    try:
+        return kind(**values)
+    except TypeError:
+        raise InputError(f"a {kind.__name__} takes the keys {', '.join(names)}; got {values!r}") from None

@@ -18,6 +18,16 @@ def gram(dictionary: Dictionary, power: Tensor) -> Tensor:
     return _spread(_lags(dictionary, power), _indices(dictionary.pulses, dictionary.elements, power.device)[0])
 
 
+def gram_at(dictionary: Dictionary, power: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:
+    """`gram` for points (..., P) off the grid, each with its own frequencies."""
+    pulses, elements = dictionary.pulses, dictionary.elements
+    along, across = (
+        torch.exp(2j * torch.pi * frequency[..., None] * torch.arange(1 - size, size, device=power.device))
+        for frequency, size in ((doppler, pulses), (spatial, elements))
+    )
+    return _spread(((along * power[..., None]).mT @ across).flatten(-2), _indices(pulses, elements, power.device)[0])
+
+
 def gram_inverse(dictionary: Dictionary, power: Tensor, loading: Tensor) -> Tensor:
     """(Φ diag(power) Φᴴ + loading · I)⁻¹, with `loading` (...).
 

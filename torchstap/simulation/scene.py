@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Flight, InputError, Radar
-from torchstap.model.checks import check_count, check_number, check_positive
+from torchstap.model.checks import check_count, check_number, check_positive, from_keys
 from torchstap.simulation.clutter import Clutter
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.flaws import FLAWLESS, Flaws, draw_flaws
@@ -86,11 +86,11 @@ class Scene:
     def from_dict(cls, values: Mapping[str, Any]) -> "Scene":
         """The inverse of `dataclasses.asdict`. What is left out keeps its default."""
         kinds = {"radar": Radar, "clutter": Clutter, "discretes": Scatterers, "traffic": Scatterers}
-        parts = {name: _build(kind, values[name]) for name, kind in kinds.items() if name in values}
-        parts["flight"] = None if values.get("flight") is None else _build(Flight, values["flight"])
+        parts = {name: from_keys(kind, values[name]) for name, kind in kinds.items() if name in values}
+        parts["flight"] = None if values.get("flight") is None else from_keys(Flight, values["flight"])
         for name, kind in (("targets", Target), ("jammers", Jammer)):
-            parts[name] = tuple(_build(kind, item) for item in values.get(name) or ())
-        return _build(cls, {**values, **parts})
+            parts[name] = tuple(from_keys(kind, item) for item in values.get(name) or ())
+        return from_keys(cls, {**values, **parts})
 
     def simulate(
         self,
@@ -241,11 +241,3 @@ class Simulation:
 def draw_errors(draws: Draws, gain_error: float, phase_error: float, *shape: int) -> Tensor:
     """The paper's c = (1 + ε) exp(jφ), with `phase_error` in units of π."""
     return torch.polar(1 + gain_error * draws.uniform(*shape), math.pi * phase_error * draws.uniform(*shape))
-
-
-def _build(kind: Any, values: Any) -> Any:
-    names = [entry.name for entry in fields(kind)]
-    try:
-        return kind(**values)
-    except TypeError:
-        raise InputError(f"a {kind.__name__} takes the keys {', '.join(names)}; got {values!r}") from None

@@ -60,7 +60,10 @@ class Solution:
                 a CNR of about 40 dB, single precision rounds the noise floor away.
         """
         dtype = dtype or self.profile.dtype
-        clutter = lags.gram(self.dictionary, self.power.to(dtype.to_real()))
-        gain = self.gain_phase.to(dtype).tile(self.dictionary.pulses)
+        return self.as_received(lags.gram(self.dictionary, self.power.to(dtype.to_real())))
+
+    def as_received(self, clutter: Tensor) -> Tensor:
+        """The covariance `clutter` (..., NM, NM) of an ideal array, through the calibration and with the noise."""
+        gain = self.gain_phase.to(clutter.dtype).tile(self.dictionary.pulses)
         noise = torch.diag_embed(self.noise_power[..., None].expand(gain.shape))
-        return gain[..., :, None] * clutter * gain[..., None, :].conj() + noise.to(dtype)
+        return gain[..., :, None] * clutter * gain[..., None, :].conj() + noise.to(clutter.dtype)

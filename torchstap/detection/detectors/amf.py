@@ -1,6 +1,6 @@
 """The adaptive matched filter, and the ways to estimate its covariance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.interference.precision import cholesky
+from torchstap.detection.interference.ridge import Ridge, own_powers
 from torchstap.detection.snapshots import decibels, recover
 from torchstap.detection.thresholds import pooled_thresholds
 from torchstap.detection.windows import distinct_cells
-from torchstap.model import InputError, space_time_steering, squared_magnitude
-from torchstap.model.checks import check_count, check_number
+from torchstap.model import Flight, InputError, Radar, space_time_steering, squared_magnitude
+from torchstap.model.checks import check_count, check_number, from_keys
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import pulses_with_data, restrict
 
@@ -52,9 +53,15 @@ class AMF(Detector):
     Args:
         tail: How much the filter's true output power varies between range cells, as a relative
             variance. `pooled_thresholds` allows for it.
+        flight: If it is known, as a `Flight` or a mapping of its keys. Each training cell's profile is then moved
+            along the ridge to the range of the cell under test.
+        radar: It must come with a `flight`, for its carrier, PRF and spacing.
     """
 
     tail: float = 0.02
+    _: KW_ONLY
+    flight: Flight | None = None
+    radar: Radar | None = None
 
     dense: ClassVar[bool] = True
     linear: ClassVar[bool] = True
@@ -62,6 +69,25 @@ class AMF(Detector):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("tail", self.tail, 0, 1)
+        if self.flight is not None:
+            self.flight = self.flight if isinstance(self.flight, Flight) else from_keys(Flight, self.flight)
+            if not self.uses_solver:
+                raise InputError(f"{type(self).__name__} has no profile to move along a flight; use AMF or AutoAMF")
+
+    @property
+    def follows_ridge(self) -> bool:
+        return self.flight is not None or super().follows_ridge
+
+    def check(self, solver: Solver) -> None:
+        super().check(solver)
+        self._ridge()
+
+    def _ridge(self) -> Ridge | None:
+        if self.flight is None:
+            return None
+        if self.radar is None:
+            raise InputError("a flight needs the radar too, for its carrier, PRF and spacing")
+        return Ridge(self.flight, self.flight.carrying(self.radar))
 
     @staticmethod
     def weights(solution: Solution, doppler: Tensor | float, spatial: Tensor | float = 0.0) -> Tensor:
@@ -76,7 +102,12 @@ class AMF(Detector):
             solution = _recover_distinct(solver, windows.training, windows.gain_phase)
         else:
             solution = recover(solver, windows.training, windows.gain_phase)
-        return solution.covariance(torch.complex128), solution.gain_phase
+        if (ridge := self._ridge()) is None:
+            return solution.covariance(torch.complex128), solution.gain_phase
+        if windows.places is None:
+            raise InputError("to use a flight, the AMF must know the range cells of its windows; see Windows.at")
+        power = own_powers(solver, windows.training, solution)
+        return ridge.covariance(solution, power, windows.places.training, windows.places.tested), solution.gain_phase
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         covariance, gain_phase = self.interference(solver, windows)

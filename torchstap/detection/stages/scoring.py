@@ -123,4 +123,4 @@ def windows_at(inspection: Inspection, detector: Detector, cells: Tensor) -> Win
     """The windows with which `detector` scores the `cells` (B,)."""
     cube = inspection.cube
     indices = training_indices(len(cube), detector.training_cells, detector.guard_cells, inspection.neighbours)
-    return Windows(cube[cells, None], cube[indices.to(cube.device)[cells]], inspection.gain_phase)
+    return Windows.of(cube, cells, indices.to(cube.device)[cells], inspection.gain_phase, inspection.neighbours)

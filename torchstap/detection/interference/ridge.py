@@ -1,0 +1,79 @@
+"""Moving the sparse profile of each training cell along a known flight's ridge, to the range of the cell under test."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.snapshots import recover
+from torchstap.model import Dictionary, Flight, Radar, lags, squared_magnitude, wrap
+from torchstap.solvers import SBL, Solution, Solver
+
+# The ground is marked at so many azimuths. Its move changes little from one to the next.
+AZIMUTHS = 180
+# Power further than this from the ridge, in resolution cells, is no ground, and stays where it is. A jammer does.
+REACH = 1.5
+# Where the ridges in front of the array and behind it cross, the first is the stronger. The second counts as this
+# much further away, in squared resolution cells.
+BEHIND = 0.25
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The ground that `radar` hears on this `flight`, in every direction and at every ambiguous range."""
+
+    flight: Flight
+    radar: Radar
+
+    def covariance(self, solution: Solution, power: Tensor, trained: Tensor, tested: Tensor) -> Tensor:
+        """R (B, NM, NM) in complex128 at the range cells `tested` (B,).
+
+        Args:
+            solution: Of the training cells, for its grid, its calibration and its noise.
+            power: (B, K, Nd, Ns), the profile of each.
+            trained: (B, K), their range cells.
+            tested: (B,).
+        """
+        dictionary = solution.dictionary
+        grid = torch.cartesian_prod(dictionary.doppler.to(power.device), dictionary.spatial.to(power.device)).double()
+        distinct, which = trained.unique(return_inverse=True)
+        marks = self._marks(distinct)
+        nearest, is_ground = map(torch.stack, zip(*(self._nearest(dictionary, one) for one in marks), strict=True))
+        clutter = []
+        for cells, profiles, there in zip(which, power.double(), self._marks(tested), strict=True):
+            moves = (there - marks[cells]).gather(1, nearest[cells, :, None].expand(-1, -1, 2))
+            moved = (grid + moves * is_ground[cells, :, None]).flatten(0, 1)
+            clutter.append(lags.gram_at(dictionary, profiles.flatten() / len(cells), *moved.T))
+        return solution.as_received(torch.stack(clutter))
+
+    def _azimuths(self, device: torch.device) -> Tensor:
+        return (torch.arange(AZIMUTHS, dtype=torch.float64, device=device) / AZIMUTHS - 0.5) * (2 * math.pi)
+
+    def _marks(self, cells: Tensor) -> Tensor:
+        """(K, marks, 2), the Doppler and spatial frequency of the same directions of ground in the `cells` (K,)."""
+        directions = self.flight.directions(
+            self.flight.ranges(self.radar, cells)[..., None], self._azimuths(cells.device)
+        )
+        return torch.stack(self.flight.frequencies(self.radar, directions), -1).flatten(1, 2)
+
+    def _nearest(self, dictionary: Dictionary, marks: Tensor) -> tuple[Tensor, Tensor]:
+        """For each grid point, the nearest of one cell's `marks`, and whether it is within reach."""
+        along = (dictionary.pulses * wrap(dictionary.doppler.to(marks)[:, None] - marks[:, 0])).square()
+        across = (dictionary.elements * wrap(dictionary.spatial.to(marks)[:, None] - marks[:, 1])).square()
+        behind = (self._azimuths(marks.device).abs() > math.pi / 2).repeat(self.flight.ambiguities + 1)
+        distance, nearest = (along[:, None] + (across + BEHIND * behind)).flatten(0, 1).min(1)
+        return nearest, distance < REACH**2
+
+
+def own_powers(solver: Solver, training: Tensor, solution: Solution) -> Tensor:
+    """(B, K, Nd, Ns), the profile of each of the cells `training` (B, K, N, M) that gave `solution`.
+
+    SBL spreads every cell over the ridges of them all, so it solves each again alone, with the calibration of all.
+    """
+    if not isinstance(solver, SBL):
+        return squared_magnitude(solution.profile)
+    alone = copy.copy(solver)
+    alone.calibrate = alone.validate = alone.estimate_noise = False
+    return recover(alone, training[:, :, None], solution.gain_phase[:, None]).power

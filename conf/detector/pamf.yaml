@@ -8,3 +8,6 @@ memory_gb: 2.0
 order: null  # chosen from the data
 calibrate_pulses: true
 tail: null  # from the cube
+follow_range: true
+following_cells: null  # at most 96
+following_guard_cells: 0

@@ -16,6 +16,7 @@ from torchstap.detection.recording.inspection import Finding, Inspection, check_
 from torchstap.detection.stages.calibration import calibrate, describe, doubt_calibration
 from torchstap.detection.stages.misfit import doubt_model
 from torchstap.detection.stages.peaks import Detection, list_targets
+from torchstap.detection.stages.range_doubts import doubt_range
 from torchstap.detection.stages.response import AdaptedFilter, adapted_filter
 from torchstap.detection.stages.scoring import Survey, score
 from torchstap.detection.stages.thresholding import threshold
@@ -110,6 +111,7 @@ def detect(
         background = calibrate(inspection, detector)
         survey = score(inspection, background, solver, detector, truth, progress)
         doubts = doubt_calibration(survey.gain_phase, inspection.gain_phase)
+        doubts += doubt_range(inspection, background, detector)
         _warn(doubts := doubts + doubt_model(inspection, background, survey, solver, detector))
         limit = threshold(inspection, survey, solver, detector, scene, generator, progress)
         survey = limit.applied_to(survey)
@@ -126,7 +128,7 @@ def detect(
         pulse_phase=_pulse_phase(background, inspection),
         noise_power=inspection.noise_power,
         sector=_sector(detector, survey, dictionary.elements),
-        model=describe(background, inspection.gain_phase) if background.own else "",
+        model=describe(background, inspection.gain_phase, inspection) if background.own else "",
         expected_false_alarms=limit.false_alarms,
         findings=(*inspection.findings, *doubts),
         filter=adapted,

@@ -92,6 +92,10 @@ class ParametricAMF(Detector):
             check_count("following_cells", self.following_cells)
         check_guard_cells("following_guard_cells", self.following_guard_cells)
 
+    @property
+    def follows_ridge(self) -> bool:
+        return self.follow_range
+
     def sized(self, pulses: int, elements: int, range_cells: int | None = None) -> Self:
         if self.training_cells is not None:
             return self

@@ -1,7 +1,9 @@
 """The first stage of `detect`: what is wrong with a cube, found once for the CPI and mended where it can be."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
@@ -35,7 +37,7 @@ class Finding(NamedTuple):
 
     Attributes:
         kind: "zero_cube", "blanked_cells", "lost_pulses", "interfered_pulses", "dead_channels", "clipping",
-            "oversampling" or "noise_power"; from later stages, "calibration" or "model".
+            "oversampling" or "noise_power"; from later stages, "calibration", "model" or "range".
         value: The cells, pulses or channels, counted from 0, or a number.
         message: The warning.
     """
@@ -76,6 +78,17 @@ class Inspection:
     findings: tuple[Finding, ...] = ()
     measured_noise: float | None = None
     noise_levels: Tensor | None = None
+
+    def original(self, cells: Iterable[int]) -> list[int]:
+        """The numbers that the `cells` of `cube` had before any were left out."""
+        numbers = self.kept.nonzero().flatten().tolist()
+        return [numbers[cell] for cell in cells]
+
+    def name_cells(self, cells: Sequence[int]) -> str:
+        """Some rising `cells` of `cube` in words, by those numbers: "cells 0 to 29 and 64"."""
+        runs = [list(run) for _, run in groupby(enumerate(cells), key=lambda pair: pair[1] - pair[0])]
+        *others, last = (" to ".join(map(str, self.original(sorted({run[0][1], run[-1][1]})))) for run in runs)
+        return f"cell{'s' * (len(cells) > 1)} {', '.join(others)}{' and ' * bool(others)}{last}"
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Finding, Inspection
+from torchstap.detection.stages.description import along_range
 from torchstap.model import divide_out, remove_ramp
 
 # The half-axes, in radians and nepers RMS, of the ellipse of estimates within which the calibration is reliable.
@@ -18,8 +19,11 @@ RELIABLE_PHASE, RELIABLE_GAIN = 0.6, 0.22
 
 def calibrate(inspection: Inspection, detector: Detector) -> Background:
     """A parametric detector's own fit. Any other calibrates as it scores, and gets a plain fit for its peaks."""
-    plain = ParametricAMF(guard_cells=detector.guard_cells)
-    return detector.own_background(inspection) or replace(plain.own_background(inspection), own=False)
+    return detector.own_background(inspection) or plain_background(inspection, detector)
+
+
+def plain_background(inspection: Inspection, detector: Detector) -> Background:
+    return replace(ParametricAMF(guard_cells=detector.guard_cells).own_background(inspection), own=False)
 
 
 def spread_of(change: Tensor) -> tuple[float, float]:
@@ -40,14 +44,15 @@ def doubt_calibration(estimate: Tensor, known: Tensor) -> list[Finding]:
     return [Finding("calibration", math.degrees(phase), message)]
 
 
-def describe(background: Background, known: Tensor) -> str:
-    """What a parametric detector chose, in one line."""
+def describe(background: Background, known: Tensor, inspection: Inspection | None = None) -> str:
+    """What a parametric detector chose, in one line. With the `inspection`, also what changes along range."""
     phase, gain = spread_of(divide_out(background.gain_phase, known))
     pulses = math.degrees(spread_of(background.pulse_phase)[0])
     elements = f"elements corrected by {math.degrees(phase):.1f}° and {8.686 * gain:.1f} dB RMS"
+    steady = f"{background.choice.model} from {background.training.shape[1]} training cells"
     return "; ".join(
         [
-            f"{background.choice.model} from {background.training.shape[1]} training cells",
+            *([steady] if inspection is None else along_range(background, inspection, steady)),
             elements if phase + gain > 1e-6 else "elements taken as they are",
             f"pulses corrected by {pulses:.1f}° RMS" if pulses > 1e-4 else "pulses steady",
         ]

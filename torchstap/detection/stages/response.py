@@ -12,8 +12,8 @@ from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import decibels
 from torchstap.detection.stages.peaks import Detection
 from torchstap.detection.stages.scoring import Survey, windows_at
-from torchstap.detection.windows import training_indices
-from torchstap.model import frequency_grid, space_time_steering
+from torchstap.detection.windows import UNLIKE_DB, training_indices
+from torchstap.model import frequency_grid, space_time_steering, squared_magnitude
 from torchstap.solvers import Solver
 
 # The loss is estimated at no more Doppler frequencies than the first, and from a number of cells between the others.
@@ -29,6 +29,7 @@ class AdaptedFilter(NamedTuple):
         weights: (N, M), steered there, for data without their pulse phases.
         doppler: (D,).
         sinr_loss_db: (D,), by `estimated_sinr_loss`, of the filters steered at each Doppler in that direction.
+            Where the filter follows a ridge that moves, it is the loss that the filter's own model expects.
     """
 
     range_cell: int
@@ -52,29 +53,54 @@ def adapted_filter(
     target = (0.25, detector.looks[0].item()) if peak is None else (peak.doppler, peak.spatial)
     doppler = frequency_grid(min(max(100, 2 * pulses), MOST_DOPPLERS)).to(device)
     steered, look = torch.cat([doppler, doppler.new_tensor(target[:1])]), doppler.new_tensor(target[1:])
-    weights = None
-    if detector.linear and not (background.own or detector.clairvoyant):
-        windows = windows_at(inspection, detector, torch.tensor([cell], device=device))
-        weights = detector.score(solver, windows, steered, look).weights
-        trained = training_indices(count, detector.training_cells, detector.guard_cells, inspection.neighbours)[cell]
-    if weights is None:
-        weights, trained = (
-            background.weights(cell, steered, look)[None],
-            background.training[cell // background.tested.shape[1]],
-        )
+    weights = filters_at(inspection, background, solver, detector, torch.tensor([cell], device=device), steered, look)
     weights = weights[0, :, 0]
-
-    # Cells that the filter has not seen show the interference that it really leaves.
-    distance = (torch.arange(count, device=device) - cell).abs()
-    spoilt = torch.isin(torch.arange(count, device=device), trained.to(device))
-    if inspection.neighbours.avoid is not None:
-        spoilt = spoilt | inspection.neighbours.avoid
-    usable = min(count, MOST_CELLS, max(FEWEST_CELLS, int((~spoilt).sum())))
-    cells = inspection.cube[(distance + count * spoilt).argsort(stable=True)[:usable]]
     steering = (
         survey.gain_phase * space_time_steering(doppler, look, pulses, elements) * background.pulse_phase[:, None]
     )
-    loss = estimated_sinr_loss(weights[:-1], steering, cells, inspection.noise_power)
+    if (stretch := background.stretch_of(cell)) is not None and not _has_filters(background, detector):
+        gain = squared_magnitude((weights[:-1].conj() * steering).sum((1, 2)))
+        loss = (stretch.trend.floor * gain / squared_magnitude(steering).sum((1, 2))).clamp_max(1)
+    else:
+        cells = inspection.cube[_unseen(inspection, background, detector, cell)]
+        loss = estimated_sinr_loss(weights[:-1], steering, cells, inspection.noise_power)
     return AdaptedFilter(
         original[cell], target, weights[-1] * background.pulse_phase.conj()[:, None], doppler, decibels(loss)
     )
+
+
+def filters_at(
+    inspection: Inspection,
+    background: Background,
+    solver: Solver,
+    detector: Detector,
+    cells: Tensor,
+    doppler: Tensor,
+    spatial: Tensor,
+) -> Tensor:
+    """The weights (B, D, S, N, M) of the `cells` (B,): the detector's own if it has any, and else the background's."""
+    weights = None
+    if _has_filters(background, detector):
+        weights = detector.score(solver, windows_at(inspection, detector, cells), doppler, spatial).weights
+    return background.weights_at(cells, doppler, spatial) if weights is None else weights
+
+
+def _has_filters(background: Background, detector: Detector) -> bool:
+    return detector.linear and not (background.own or detector.clairvoyant)
+
+
+def _unseen(inspection: Inspection, background: Background, detector: Detector, cell: int) -> Tensor:
+    """Cells like `cell` that have not trained its filter. They show the interference that it really leaves."""
+    count, neighbours = len(inspection.cube), inspection.neighbours
+    trained = background.training[cell // background.tested.shape[1]]
+    if _has_filters(background, detector):
+        trained = training_indices(count, detector.training_cells, detector.guard_cells, neighbours)[cell]
+    index = torch.arange(count, device=inspection.cube.device)
+    spoilt = torch.isin(index, trained.to(index.device))
+    if neighbours.avoid is not None:
+        spoilt = spoilt | neighbours.avoid
+    if neighbours.level_db is not None:
+        spoilt = spoilt | ((neighbours.level_db - neighbours.level_db[cell]).abs() > UNLIKE_DB)
+    most = MOST_CELLS if background.stretch_of(cell) is None else FEWEST_CELLS
+    usable = min(count, most, max(FEWEST_CELLS, int((~spoilt).sum())))
+    return ((index - cell).abs() + count * spoilt).argsort(stable=True)[:usable]

@@ -24,6 +24,7 @@ from torchstap.detection.interference.follower import Follower
 from torchstap.detection.interference.following import WIDEST_SPAN, Search
 from torchstap.detection.interference.matched import Grid, output_power, whiten
 from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
+from torchstap.detection.interference.window import follow_window
 from torchstap.detection.recording.inspection import Inspection, noise_estimate, range_sampling
 from torchstap.detection.snapshots import decibels, missing_pulses
 from torchstap.detection.thresholds import pooled_thresholds
@@ -187,21 +188,38 @@ class ParametricAMF(Detector):
         yield Scores(power.log10_().mul_(10)[:, None], gain_phase.expand(len(power), -1))
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
-        """Each window by itself, from its training cells alone. They take turns at being held out."""
-        parts = zip(windows.cells, windows.training, calibration_of(windows), strict=True)
+        """Each window by itself, from its training cells alone. They take turns at being held out.
+
+        With the windows' `places`, the filter may follow the background along range.
+        """
+        places: Any = [None] * len(windows.cells)
+        if windows.places is not None and self.follow_range:
+            places = torch.cat([windows.places.training, windows.places.tested[:, None]], 1)
+        parts = zip(windows.cells, windows.training, calibration_of(windows), places, strict=True)
         scored = [self._score_window(*part, solver.noise_power, doppler, spatial) for part in parts]
         return Scores(*(torch.stack(field) for field in zip(*scored, strict=True)))
 
     def _score_window(
-        self, tested: Tensor, training: Tensor, known: Tensor, noise_power: float, doppler: Tensor, spatial: Tensor
+        self,
+        tested: Tensor,
+        training: Tensor,
+        known: Tensor,
+        places: Tensor | None,
+        noise_power: float,
+        doppler: Tensor,
+        spatial: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         missing = missing_pulses(training)
         phase, noise_floor = self._phase_and_floor(training, known, noise_power)
         cells, training = (_steadied(part, noise_floor, known, phase) for part in (tested, training))
-        training = training[~target_cells(training, missing)]
-        gain_phase = self.calibration(training, known)
-        model, levelling, _ = self._cross_validated(training, gain_phase, missing)
-        whitened = whiten(model(training[None]), cells[None], model.floor)
+        steady = training[~target_cells(training, missing)]
+        gain_phase = self.calibration(steady, known)
+        model, levelling, _ = self._cross_validated(steady, gain_phase, missing)
+        followed = None if places is None else follow_window(training, places, gain_phase, missing, self.order)
+        if followed is None:
+            whitened = whiten(model(steady[None]), cells[None], model.floor)
+        else:
+            whitened, levelling = whiten(followed.precision, cells[None], followed.floor), followed.levelling
         power = output_power(whitened, Grid(doppler, spatial, gain_phase), levelling, cells.dtype)[0]
         weights = filter_weights(whitened.precision, gain_phase, doppler, spatial) * phase[:, None]
         return decibels(power), gain_phase, (weights / math.sqrt(noise_floor)).to(cells)

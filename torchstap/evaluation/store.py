@@ -19,6 +19,10 @@ FORMAT, VERSION = "torchstap-study", 1
 MANIFEST = "study.json"
 # Settings that change how many trials are run, or where, but not what any of them is.
 EXTENT = ("trials", "threshold_trials", "draws", "device", "path")
+LATER_DEFAULTS = (
+    "flight=None", "radar=None", "follow_range=True", "following_cells=None", "following_cells=96",
+    "following_guard_cells=0",
+)  # fmt: skip
 
 
 def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
@@ -61,7 +65,15 @@ def case_settings(manifest: Mapping[str, Any], case: str) -> dict[str, Any]:
 
 
 def method_settings(manifest: Mapping[str, Any], method: str) -> dict[str, Any]:
-    return dict(_flatten(manifest["methods"][method]["settings"]))
+    """Without the options that earlier releases lacked, wherever they have their defaults."""
+    settings = dict(_flatten(manifest["methods"][method]["settings"]))
+    if "detector" in settings:  # A method from Python is known by its `repr`.
+        settings["detector"] = re.sub(rf", ({'|'.join(LATER_DEFAULTS)})\b", "", str(settings["detector"]))
+    return {
+        key: value
+        for key, value in settings.items()
+        if f"{key.removeprefix('detector.')}={value}" not in LATER_DEFAULTS
+    }
 
 
 def differences(settings: list[dict[str, Any]]) -> list[str]:

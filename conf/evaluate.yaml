@@ -14,7 +14,7 @@ command: evaluate
 device: cpu
 look: 0.0
 compare: null  # names from methods.yaml; null runs `solver` with `detector`
-cases: {}  # by name, changes to scene, radar, dictionary and training_cells
+cases: {}  # by name, changes to scene, radar, dictionary, training_cells and range_cell
 
 size: quick
 sizes:  # slow_trials caps both kinds of trial for the methods marked slow

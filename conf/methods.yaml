@@ -84,6 +84,15 @@ methods:
   sbl_amf:
     solver: ${solvers.sbl}
     detector: ${detectors.amf}
+  sbl_flight_amf:
+    solver: ${solvers.sbl}
+    detector: ${detectors.amf}
+    detector_options: {training_cells: 6}
+    knows_flight: true
+  jie_adm_flight_amf:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.amf}
+    knows_flight: true
   sbl_uncalibrated_amf:
     solver: ${solvers.sbl}
     detector: ${detectors.amf}
@@ -107,6 +116,10 @@ methods:
     solver: ${solvers.jie_adm}
     detector: ${detectors.auto}
     detector_options: {training_cells: 10}
+  auto_steady:
+    solver: ${solvers.jie_adm}
+    detector: ${detectors.auto}
+    detector_options: {follow_range: false}
   pamf:
     solver: ${solvers.jie_adm}
     detector: ${detectors.pamf}

@@ -16,6 +16,8 @@ from torchstap.model.checks import check_choice
 from torchstap.simulation import Scene
 from torchstap.solvers.weights import SHIPPED
 
+CELL_KEYS = ("training_cells", "range_cell")
+
 
 def run(config: DictConfig, folder: Path) -> None:
     check_choice("size", config.size, list(config.sizes))
@@ -30,15 +32,15 @@ def run(config: DictConfig, folder: Path) -> None:
 
 
 def cases(config: DictConfig) -> list[Case]:
-    """Each entry of `cases` changes some of the scene, the radar, the grid and the training cells."""
-    common = {name: build.plain(config[name]) for name in ("scene", "radar", "dictionary")} | {"training_cells": None}
+    """Each entry of `cases` changes some of the scene, the radar, the grid, the training cells and the tested cell."""
+    common = {name: build.plain(config[name]) for name in ("scene", "radar", "dictionary")} | dict.fromkeys(CELL_KEYS)
     found = []
     for name, changes in (build.plain(config.cases) or {HydraConfig.get().runtime.choices["scene"]: {}}).items():
         for key in set(changes or ()) - set(common):
             raise InputError(f"unknown key 'cases.{name}.{key}'{suggestion(key, common)}")
         values = build.plain(OmegaConf.merge(common, changes or {}))
         scene = Scene.from_dict(values["scene"] | {"radar": values["radar"]})
-        found.append(Case(str(name), scene, training_cells=values["training_cells"], **values["dictionary"]))
+        found.append(Case(str(name), scene, **{key: values[key] for key in CELL_KEYS}, **values["dictionary"]))
     return found
 
 
@@ -64,5 +66,7 @@ def _method(config: DictConfig, name: str, entry: dict[str, Any]) -> Method:
         weights = shipped
     if weights.is_file():  # Retraining into the same file makes another method.
         settings["weights"] = hashlib.sha256(weights.read_bytes()).hexdigest()[:12]
+    if knows_flight := bool(entry.get("knows_flight")):
+        settings["knows_flight"] = True
     most_trials = config.sizes[config.size].get("slow_trials") if entry.get("slow") else None
-    return Method(name, solver, detector, most_trials, settings)
+    return Method(name, solver, detector, most_trials, settings, knows_flight)

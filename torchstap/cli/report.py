@@ -17,7 +17,8 @@ from torchstap.model import InputError
 
 SHOWN = (
     "case", "method", "doppler", "pfa", "textbook_pfa", "achieved_pfa", "snr_for_half_db", "calibration_db",
-    "sinr_loss_db", "mdv_mps", "false_peak_db", "columns", "seconds",
+    "sinr_loss_db", "worst_cell_db", "mdv_mps", "false_peak_db", "pd", "slow_pd", "false_rows", "announced_rows",
+    "warned", "columns", "seconds",
 )  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """Seeded Monte Carlo studies, their metrics and their reports."""
 
+from torchstap.evaluation.along_range import RangeStudy
 from torchstap.evaluation.bounds import calibration_bound
 from torchstap.evaluation.detection import DetectionStudy, Probe
 from torchstap.evaluation.false_alarms import FalseAlarmStudy
@@ -23,6 +24,7 @@ __all__ = [
     "Method",
     "Probe",
     "ProfileStudy",
+    "RangeStudy",
     "RankingStudy",
     "Report",
     "Study",

@@ -6,14 +6,14 @@ from torchstap.model.checks import check_count
 from torchstap.simulation import Scene
 
 
-def calibration_bound(scene: Scene, snapshots: int) -> float:
+def calibration_bound(scene: Scene, snapshots: int, range_cell: int = 0) -> float:
     """The least mean `calibration_error` of an unbiased estimator that knows the interference's covariance.
 
-    The snapshots are taken to be Gaussian and alike, and the bound is evaluated at c = 1. It is in linear
-    units, and leaves out the scale and the ramp as the metric does.
+    The snapshots are taken to be Gaussian and like that of `range_cell`, and the bound is evaluated at c = 1.
+    It is in linear units, and leaves out the scale and the ramp as the metric does.
     """
     pulses, elements = scene.radar.pulses, scene.radar.elements
-    covariance = scene.covariance() / scene.noise_power
+    covariance = scene.levelled().covariance(range_cell=range_cell) / scene.noise_power
     inverse = torch.linalg.inv(covariance)
     identity = torch.eye(pulses * elements)
     echo, passed = covariance - identity, identity - inverse  # A, and R⁻¹A = AR⁻¹.

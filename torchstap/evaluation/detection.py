@@ -151,7 +151,8 @@ class DetectionStudy(Study):
     def quality(self, case: Case, test: Arrays, probe: int) -> dict[str, float]:
         """The metrics that need the truth."""
         row = intervals.median(test["calibration"]).decibels().columns("calibration_db")
-        row["calibration_bound_db"] = 10 * math.log10(calibration_bound(case.scene, int(test["training_cells"][0])))
+        bound = calibration_bound(case.scene, int(test["training_cells"][0]), case.tested_cell)
+        row["calibration_bound_db"] = 10 * math.log10(bound)
         row["pointing_bias_rms"] = math.sqrt(np.mean(test["pointing"] ** 2))
         if "sinr_loss" in test:
             row |= intervals.mean(test["sinr_loss"][:, probe]).decibels().columns("sinr_loss_db")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap.evaluation import store
+from torchstap.evaluation.along_range import RangeStudy
 from torchstap.evaluation.detection import DetectionStudy
 from torchstap.evaluation.false_alarms import FalseAlarmStudy
 from torchstap.evaluation.filters import FilterStudy
@@ -24,7 +25,16 @@ from torchstap.simulation import Scene
 # A stored study names its kind and not a class to import, so that no file can run code.
 STUDIES: dict[str, type[Study]] = {
     study.kind: study
-    for study in (DetectionStudy, MeasuredStudy, ProfileStudy, TimingStudy, FilterStudy, FalseAlarmStudy, RankingStudy)
+    for study in (
+        DetectionStudy,
+        MeasuredStudy,
+        ProfileStudy,
+        TimingStudy,
+        FilterStudy,
+        FalseAlarmStudy,
+        RankingStudy,
+        RangeStudy,
+    )
 }
 
 

@@ -8,8 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchstap.detection import Detector, MedianCFAR, Windows
-from torchstap.model import Dictionary, Radar
+from torchstap.detection import AMF, Detector, MedianCFAR, Places, Windows
+from torchstap.detection.windows import training_indices
+from torchstap.model import Dictionary, InputError, Radar
 from torchstap.model.checks import check_count
 from torchstap.simulation import Flaws, Scene, seeded_generator
 from torchstap.solvers import Solver
@@ -19,6 +20,8 @@ BLOCK = 10
 STREAMS = {"threshold": 1, "test": 2, "scan": 3}
 # Every trial has at least this many training cells, so that methods which take fewer see the same ones.
 SIMULATED_TRAINING_CELLS = 60
+# In the flights of the presets this lies at 1.5 times the height, where the ridge still moves quickly.
+TESTED_CELL = 30
 
 Arrays = dict[str, NDArray]
 Rows = Iterator[tuple[str, dict[str, Any]]]
@@ -50,6 +53,7 @@ class Case:
         doppler_bins: Of the grid; None is 5N.
         spatial_bins: Of the grid; None is 5M.
         training_cells: If given, it replaces each detector's own.
+        range_cell: Where the cells under test lie, in a scene that changes along range. None is cell 30.
     """
 
     name: str
@@ -57,6 +61,11 @@ class Case:
     doppler_bins: int | None = None
     spatial_bins: int | None = None
     training_cells: int | None = None
+    range_cell: int | None = None
+
+    @property
+    def tested_cell(self) -> int:
+        return TESTED_CELL if self.range_cell is None else check_count("range_cell", self.range_cell, 0)
 
 
 @dataclass(frozen=True)
@@ -69,6 +78,7 @@ class Method:
         detector: Its first look direction is the one tested.
         most_trials: A cap for a slow method, which then sees the first of the same trials.
         settings: Plain values that identify it, to tell the jobs of a sweep apart and to guard resuming.
+        knows_flight: Give each case's flight to the detector, which must be an `AMF`.
     """
 
     name: str
@@ -76,6 +86,7 @@ class Method:
     detector: Detector = field(default_factory=MedianCFAR)
     most_trials: int | None = None
     settings: Mapping[str, Any] | None = None
+    knows_flight: bool = False
 
     def build(self, case: Case, device: str) -> tuple[Solver, Detector]:
         dictionary = Dictionary(
@@ -83,6 +94,10 @@ class Method:
         )
         solver = self.solver(dictionary, noise_power=case.scene.noise_power).to(device)
         detector = replace(self.detector, training_cells=case.training_cells or self.detector.training_cells)
+        if self.knows_flight and not isinstance(detector, AMF):
+            raise InputError(f"{type(detector).__name__} cannot use a flight, so '{self.name}' cannot know one")
+        if isinstance(detector, AMF) and (flight := case.scene.flight if self.knows_flight else detector.flight):
+            detector = replace(detector, flight=flight, radar=detector.radar or case.scene.radar)
         detector = detector.sized(dictionary.pulses, dictionary.elements)
         detector.check(solver)
         return solver, detector
@@ -132,24 +147,39 @@ class Study:
         return seeded_generator(self.seed, STREAMS[block.stream], block.first)
 
     def draw(self, case: Case, solver: Solver, detector: Detector, block: Block, cells: int = 1) -> "Trials":
-        """`cells` target-free cells in the middle of each trial's cube, and the training cells nearest them."""
+        """`cells` target-free cells in the middle of each trial's cube, and the training cells nearest them.
+
+        In a scene that changes along range, all the tested cells lie at the case's `range_cell`, and the training
+        cells beyond the detector's guards.
+        """
         side = (max(SIMULATED_TRAINING_CELLS, detector.training_cells) + 1) // 2
         tested, middle = slice(side, side + cells), side + (cells - 1) // 2
-        scene, generator = replace(case.scene, targets=()), self.generator(block)
-        drawn = scene.simulate(2 * side + cells, BLOCK, generator=generator, quiet_cells=tested)
+        scene, generator = replace(case.scene.levelled(), targets=()), self.generator(block)
+        nearest = [cell for step in range(side) for cell in (side - 1 - step, side + cells + step)]
+        places = _places(case.tested_cell, nearest, cells, detector.guard_cells) if scene.tied_to_range else None
+        drawn = scene.simulate(2 * side + cells, BLOCK, generator=generator, quiet_cells=tested, places=places)
         phase = torch.exp(2j * torch.pi * torch.rand(BLOCK, generator=generator))
         amplitudes = torch.stack([phase, torch.randn(BLOCK, generator=generator, dtype=phase.dtype)], 1)
         truth = drawn.map(lambda part: part[: block.size].to(self.device))
-        nearest = [cell for step in range(side) for cell in (side - 1 - step, side + cells + step)]
         # One clairvoyant filter serves all the tested cells, whose levels may differ.
         level = truth.levels[:, tested].mean(1) if detector.clairvoyant else truth.levels[:, middle]
-        needed, exact = detector.dense or detector.linear, truth.gain_phase.to(torch.complex128)
-        covariance = scene.covariance(exact, level, truth.flaws) if needed else None
+        covariance = truth.covariance(middle, torch.complex128, level) if detector.dense or detector.linear else None
         known = truth.gain_phase if solver.clairvoyant or detector.clairvoyant else None
-        windows = Windows(truth.cube[:, tested], truth.cube[:, nearest[: detector.training_cells]], known, covariance)
+        training = nearest[: detector.training_cells]
+        windows = Windows(truth.cube[:, tested], truth.cube[:, training], known, covariance)
+        if places is not None:
+            each = places.to(self.device).expand(block.size, -1)
+            windows = windows.at(Places(each[:, middle], each[:, training]))
         trials = Trials(windows, truth.gain_phase, amplitudes[: block.size].to(self.device))
         trials.flaws = truth.flaws
         return trials
+
+
+def _places(tested: int, nearest: list[int], cells: int, guard_cells: int) -> Tensor:
+    """The range cell of each snapshot of a trial, whose training cells are the snapshots `nearest`."""
+    places = torch.full((len(nearest) + cells,), tested)
+    places[nearest] = training_indices(tested + len(nearest) + guard_cells + 1, len(nearest), guard_cells)[tested]
+    return places
 
 
 class _Drawn(NamedTuple):

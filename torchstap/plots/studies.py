@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchstap.plots.style import DOPPLER, SPATIAL, draw_map, finish, line_style, panels, ring
+from torchstap.plots.along_range import range_doppler_figure
+from torchstap.plots.style import DOPPLER, RANGE, SPATIAL, draw_map, finish, line_style, panels, ring
 
 SNR, PD, PFA = "SNR per element and pulse (dB)", "Probability of detection", "Probability of false alarm"
 CALIBRATION, LOSS = "Calibration error (dB)", "SINR loss (dB)"
@@ -19,6 +20,9 @@ def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tup
         yield from _detection_figures(tables)
     if kind == "ranking":
         yield from _ranking_figures(tables["summary"])
+    if kind == "range" and "by_range" in tables:
+        yield "sinr_loss", _curves(tables["by_range"], "range_cell", "sinr_loss_db", RANGE, LOSS)
+        yield "range_doppler", range_doppler_figure(tables["range_doppler"])
     if "margin" in tables:
         yield ("margin", _grid_of_numbers(tables["margin"], "margin_db", "Margin of the true target (dB)", -10, 15))
     if "profile" in tables:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from torchstap.model.storage import atomic_path
 
 DOPPLER, SPATIAL = "Doppler (cycles per pulse)", "Spatial frequency (cycles per element)"
+RANGE = "Range cell"
 SOLID, DASHED, DOTTED, DASH_DOT = "-", "--", ":", "-."
 
 # Label, colour and marker. A solver keeps them under any detector; the AMF's curves are dashed, with open markers.
@@ -38,6 +39,9 @@ OTHERS = {
     "d3ls": ("D3-LS", "#44AA99", ">", DOTTED),
     "auto": ("AutoAMF", "#C1121F", "o", SOLID),
     "auto_10": ("AutoAMF, 10 cells", "#F07178", "o", DASHED),
+    "auto_steady": ("AutoAMF, not following", "#E5989B", "o", DOTTED),
+    "sbl_flight_amf": ("SBL + AMF, flight given", "#CC3377", "*", DASH_DOT),
+    "jie_adm_flight_amf": ("JIE-ADM + AMF, flight given", "#0072B2", "o", DASH_DOT),
     "pamf": ("Parametric AMF", "#7A0C14", "s", DASH_DOT),
     "staggered": ("PRI-staggered", "#117733", "1", DOTTED),
     "adjacent_bin": ("Adjacent-bin", "#88AA44", "2", DOTTED),

@@ -82,6 +82,15 @@ class Scene:
         """Whether a cell's interference depends on its place, and not only on its drawn level."""
         return bool(self.flight or self.receiver_gain_db or self.noise_floor_db or self.clutter.strength_db)
 
+    def noise_at(self, range_cell: Tensor) -> Tensor:
+        """The noise power (...) that is recorded in each `range_cell` (...)."""
+        gain, floor = (power_at(knots, range_cell) for knots in self._receiver)
+        return self.noise_power * gain * floor
+
+    def levelled(self) -> "Scene":
+        """The scene at the gain that makes its noise even along range, as `detect` makes a cube's."""
+        return replace(self, receiver_gain_db=[(cell, -level) for cell, level in self.noise_floor_db])
+
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Scene":
         """The inverse of `dataclasses.asdict`. What is left out keeps its default."""

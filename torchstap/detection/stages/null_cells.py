@@ -101,7 +101,11 @@ def _simulations(
     cube = inspection.cube
     radar: Radar = replace(scene.radar, pulses=cube.shape[1], elements=cube.shape[2])
     scene = replace(
-        scene, radar=radar, targets=(), traffic=replace(scene.traffic, rate=0), noise_power=solver.noise_power
+        scene.levelled(),
+        radar=radar,
+        targets=(),
+        traffic=replace(scene.traffic, rate=0),
+        noise_power=solver.noise_power,
     )
     while True:
         drawn = scene.simulate(len(cube), generator=generator, dtype=cube.dtype)

@@ -19,6 +19,9 @@ from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
 
+# Where the clutter's strength changes, a larger group would keep the cells most like it from training its filter.
+SHARING_IF_UNEVEN = 4
+
 
 def chebyshev_taper(length: int, sidelobe_db: float | None) -> Tensor:
     """(length,) in float64, with sidelobes that far down, or uniform for None."""
@@ -114,6 +117,8 @@ class ReducedDimensionAMF(Detector):
         (count, pulses, elements), device = cube.shape, cube.device
         wanted = self.sized(pulses, elements, count).training_cells
         shared = shared_cells(neighbours.usable(count), wanted, self.guard_cells)
+        if neighbours.level_db is not None:
+            shared = min(shared, SHARING_IF_UNEVEN)
         training = training_indices(count, wanted, self.guard_cells, neighbours, shared).to(device)
         doppler, spatial = solver.dictionary.doppler.to(device), self.looks_for(elements).to(device)
         known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)

@@ -26,6 +26,9 @@ FEWEST_IN_POOL = 16
 # The residue of a filter that follows range has rare spikes, which a fit of the tail cannot see. For each tenfold step
 # of the Pfa below that of the fit, they take this much more.
 SPIKY_DB_PER_DECADE = 0.15
+# Where a filter of its own for each cell leaves more clutter than noise, that varies between cells as with a `tail` of
+# 0.1. Each tenfold step of the Pfa then takes up to this much more.
+RESIDUE_DB_PER_DECADE = 0.45
 
 
 @dataclass(frozen=True)
@@ -89,38 +92,51 @@ def threshold(
 
 def _without_simulation(inspection: Inspection, survey: Survey, detector: Detector) -> Threshold | None:
     """The detector's own rule. A filter's statistic is first levelled, so that the rule holds at every range."""
-    statistic, spacing, (_, pulses, elements) = (
-        survey.statistic_db,
-        inspection.neighbours.spacing,
-        inspection.cube.shape,
-    )
+    statistic, neighbours = survey.statistic_db, inspection.neighbours
+    spacing, (_, pulses, elements) = neighbours.spacing, inspection.cube.shape
     source = f"for Pfa {detector.pfa:g}, from each Doppler bin's level along range, without simulation"
     if detector.linear:
-        rise, usual = broad_rise(statistic, pulses * min(len(survey.looks), elements), spacing)
+        uneven = not survey.unit_mean and (survey.changes or inspection.noise_levels is not None)
+        rise, usual = broad_rise(statistic, pulses * min(len(survey.looks), elements), spacing, uneven)
         statistic = statistic - (rise + (usual if survey.unit_mean else 0))[:, None, None]
     levels = detector.thresholds_from(statistic[::spacing])
     if levels is None or not detector.linear:
         return None if levels is None else Threshold(levels, source)
-    noise_only = torch.full_like(levels, -math.inf)
-    if survey.noise_db is not None:
-        noise_only = survey.noise_db + (10 * math.log10(-math.log(detector.pfa)) - NOISE_DOUBT_DB)
-    if survey.unit_mean:  # A bin lies lower in the notch, which need not be where it is in most cells.
-        noise_only = noise_only.clamp_min(levels.median() if survey.changes else levels.min())
-    levels = plain = torch.maximum(levels, noise_only)
-    if survey.unit_mean and survey.followed:
-        levels = levels + SPIKY_DB_PER_DECADE * max(0, math.log10(TAIL_PFA / detector.pfa))
-    pools = inspection.neighbours.between_steps(len(statistic))
+    lowest = _lowest(levels, survey, detector.pfa)
+    levels = torch.maximum(levels, lowest)
+    pools = neighbours.between_steps(len(statistic))
     for pool in pools if len(pools) > 1 else ():
         part = statistic[pool.start : pool.stop]
         if len(part) >= FEWEST_IN_POOL * spacing and (own := detector.thresholds_from(part[::spacing])) is not None:
-            part -= torch.maximum(own, noise_only) - plain
+            part -= torch.maximum(own, lowest) - levels
     changing = changing_bins(statistic[::spacing], pulses, survey.unit_mean)
     if changing.any():
-        nearby = nearby_thresholds(statistic[:, changing], inspection.neighbours, detector.thresholds_from)
-        statistic[:, changing] -= torch.maximum(nearby, noise_only[changing]) - plain[changing]
+        nearby = nearby_thresholds(statistic[:, changing], neighbours, detector.thresholds_from)
+        statistic[:, changing] -= torch.maximum(nearby, lowest[changing]) - levels[changing]
         source += f"; {changing.float().mean().item():.1%} of the bins change along range, and go by the cells nearby"
     lower_hot_spots(statistic, pulses, survey.unit_mean, spacing)
-    return Threshold(levels, source, statistic_db=statistic)
+    return Threshold(levels + _for_spikes(levels, survey, detector), source, statistic_db=statistic)
+
+
+def _lowest(levels: Tensor, survey: Survey, pfa: float) -> Tensor:
+    """(D, S), the thresholds below which noise would pass."""
+    lowest = torch.full_like(levels, -math.inf)
+    if survey.noise_db is not None:
+        lowest = survey.noise_db + (10 * math.log10(-math.log(pfa)) - NOISE_DOUBT_DB)
+    if survey.unit_mean:  # A bin lies lower in the notch, which need not be where it is in most cells.
+        lowest = lowest.clamp_min(levels.median() if survey.changes else levels.min())
+    return lowest
+
+
+def _for_spikes(levels: Tensor, survey: Survey, detector: Detector) -> Tensor | float:
+    """What to add to `levels` (D, S), in dB, as the clutter that a filter leaves varies more than noise does."""
+    decades = -math.log10(detector.pfa)
+    if survey.unit_mean:
+        return SPIKY_DB_PER_DECADE * max(0, decades + math.log10(TAIL_PFA)) if survey.followed else 0
+    if survey.noise_db is None or detector.clairvoyant:
+        return 0
+    noise_share = -math.log(detector.pfa) * 10 ** ((survey.noise_db - levels) / 10)
+    return RESIDUE_DB_PER_DECADE * decades * (1 - 2 * noise_share).clamp_min(0)
 
 
 def _expected_peaks(inspection: Inspection, survey: Survey, pfa: float) -> float:

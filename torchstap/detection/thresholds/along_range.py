@@ -12,6 +12,8 @@ from torchstap.detection.windows import Neighbours, kth_smallest, running_median
 QUANTILE = 0.8
 # So many bins tell it, and a running median covers about so many independent ones, from no fewer cells than the last.
 MOST_BINS, SMOOTHED_BINS, FEWEST_SMOOTHED = 2048, 600, 9
+# Where a change is expected, it covers at most one in so many of the cube's cells.
+SMOOTHED_PARTS = 5
 # Standard deviations of that median which count as chance.
 CHANCE = 1.0
 # Bins are compared between blocks of so many cells. One that differs by so many standard deviations changes.
@@ -30,17 +32,22 @@ SPOT_CELLS, SPOT_DB, HIGHEST_IN_SPOT_DB = 8, 4.0, 8.0
 BEYOND_SPOT_DB = 20.0
 
 
-def broad_rise(statistic_db: Tensor, independent: float, spacing: int = 1) -> tuple[Tensor, float]:
+def broad_rise(
+    statistic_db: Tensor, independent: float, spacing: int = 1, expected: bool = False
+) -> tuple[Tensor, float]:
     """(K,), how far all the bins of each cell lie over the usual; and how far that lies over a power of unit mean.
 
     Args:
         statistic_db: (K, D, S).
         independent: About how many independent bins a cell has.
         spacing: Range samples to a resolution cell.
+        expected: Whether the background is known to change. The level then follows it in a short cube too.
     """
     bins = statistic_db[:, :: math.ceil(statistic_db[0].numel() / MOST_BINS)].flatten(1)
     level = kth_smallest(bins.T, math.ceil(QUANTILE * bins.shape[1])) - 10 * math.log10(-math.log1p(-QUANTILE))
     usual, width = true_median(level, 0), max(FEWEST_SMOOTHED, round(SMOOTHED_BINS / independent))
+    if expected:
+        width = min(width, max(FEWEST_SMOOTHED, len(level) // spacing // SMOOTHED_PARTS))
     if not level.isfinite().all():
         return torch.zeros_like(level), 0.0
     if len(level) < 2 * width * spacing:

@@ -70,7 +70,14 @@ class Windows(_Windows):
         return super()._replace(**changes).at(self.places)
 
 
-class Scores(NamedTuple):
+class _Scores(NamedTuple):
+    statistic_db: Tensor
+    gain_phase: Tensor
+    weights: Tensor | None = None
+    position: Tensor | None = None
+
+
+class Scores(_Scores):
     """A detector's output at D Doppler and S spatial frequencies.
 
     Attributes:
@@ -78,12 +85,10 @@ class Scores(NamedTuple):
         gain_phase: (B, M), the calibration that was used.
         weights: (B, D, S, N, M), from a detector that is a linear filter.
         position: (B, T, D, S, 2), the Doppler and spatial frequency to report, if not the tested ones.
+        noise_gain: (D, S), the highest ‖w‖², from a filter that gives no `weights`. It unpacks without it.
     """
 
-    statistic_db: Tensor
-    gain_phase: Tensor
-    weights: Tensor | None = None
-    position: Tensor | None = None
+    noise_gain: Tensor | None = None
 
 
 @dataclass

@@ -130,8 +130,11 @@ class ReducedDimensionAMF(Detector):
             for some, at in zip(basis.split(size), doppler.split(size), strict=True)
         ]
         for cells, indices in zip(cube.split(shared), training, strict=True):
-            power = torch.cat([self._filter(cells, cube[indices], *band, solver.noise_power)[0] for band in bands], 1)
-            yield Scores(decibels(power).to(cube.real)[:, None], known.expand(len(cells), -1))
+            parts = [self._filter(cells, cube[indices], *band, solver.noise_power) for band in bands]
+            power = torch.cat([power for power, _ in parts], 1)
+            scores = Scores(decibels(power).to(cube.real)[:, None], known.expand(len(cells), -1))
+            scores.noise_gain = torch.cat([squared_magnitude(weights).sum(1) for _, weights in parts])
+            yield scores
 
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
         return pooled_thresholds(statistic_db, self.pfa, self.tail)

@@ -34,7 +34,7 @@ class Survey:
         gain_phase: (M,), the mean calibration over range.
         position: (K, D, S, 2), from a detector that knows better than the tested frequencies.
         samples: The scores of the `sample_cells`, at a few looks, from a filter with a whole covariance.
-        noise_db: (D, S), from such a filter: the most that noise alone gives in any cell.
+        noise_db: (D, S), from a filter that is not levelled cell by cell: the most that noise alone gives in any cell.
         unit_mean: Whether the statistic is meant to have unit mean wherever there is no target.
         changes: Whether the clutter's ridge or its strength changes along range.
         followed: Whether the ridge does.
@@ -65,11 +65,13 @@ def score(
     statistic = cube.real.new_empty(len(cube), len(doppler), len(looks))
     gains, positions, samples, noise_gains, done = [], [], [], [], 0
     sampled, beams = sample_cells(len(cube)), spread_out(len(looks), SAMPLE_LOOKS)
+    noise_power = inspection.measured_noise or inspection.noise_power
     with progress_bar(progress, total=len(cube), desc="range cells") as bar:
         for scores in _scan(inspection, background, solver, detector, truth):
             statistic[done : done + len(scores.gain_phase)] = scores.statistic_db[:, 0]
             gains.append(scores.gain_phase)
             positions += [] if scores.position is None else [scores.position[:, 0]]
+            noise_gains += [] if scores.noise_gain is None else [scores.noise_gain]
             if scores.weights is not None and detector.dense:
                 here = [cell - done for cell in sampled if 0 <= cell - done < len(scores.weights)]
                 parts = scores.statistic_db[..., beams], scores.gain_phase, scores.weights[:, :, beams]
@@ -79,8 +81,7 @@ def score(
             bar.update(len(scores.gain_phase))
     position = torch.cat(positions) if positions else None
     kept = Scores(*map(torch.cat, zip(*samples, strict=True))) if samples else None
-    noise_power = inspection.measured_noise or inspection.noise_power
-    noise_db = decibels(noise_power * torch.stack(noise_gains).amax(0)).to(statistic) if samples else None
+    noise_db = decibels(noise_power * torch.stack(noise_gains).amax(0)).to(statistic) if noise_gains else None
     return Survey(
         statistic,
         doppler,

@@ -26,7 +26,7 @@ FEWEST_IN_POOL = 16
 # The residue of a filter that follows range has rare spikes, which a fit of the tail cannot see. For each tenfold step
 # of the Pfa below that of the fit, they take this much more.
 SPIKY_DB_PER_DECADE = 0.15
-# Where a filter of its own for each cell leaves more clutter than noise, that varies between cells as with a `tail` of
+# Where a filter that is not levelled leaves more clutter than noise, that varies between cells as with a `tail` of
 # 0.1. Each tenfold step of the Pfa then takes up to this much more.
 RESIDUE_DB_PER_DECADE = 0.45
 

@@ -16,7 +16,7 @@ from torchstap.detection.recording.inspection import Finding, Inspection, check_
 from torchstap.detection.stages.calibration import calibrate, describe, doubt_calibration
 from torchstap.detection.stages.misfit import doubt_model
 from torchstap.detection.stages.peaks import Detection, list_targets
-from torchstap.detection.stages.range_doubts import doubt_range
+from torchstap.detection.stages.range_doubts import doubt_range, doubt_rows
 from torchstap.detection.stages.response import AdaptedFilter, adapted_filter
 from torchstap.detection.stages.scoring import Survey, score
 from torchstap.detection.stages.thresholding import threshold
@@ -116,6 +116,8 @@ def detect(
         limit = threshold(inspection, survey, solver, detector, scene, generator, progress)
         survey = limit.applied_to(survey)
         peaks = list_targets(inspection, background, survey, limit.level_db, dictionary, detector)
+        crowded = [] if doubts else doubt_rows(inspection, background, peaks, limit.false_alarms)
+        _warn(crowded)
         adapted = adapted_filter(inspection, background, survey, solver, detector, peaks[0] if peaks else None)
     return Detections(
         peaks=peaks,
@@ -130,7 +132,7 @@ def detect(
         sector=_sector(detector, survey, dictionary.elements),
         model=describe(background, inspection.gain_phase, inspection) if background.own else "",
         expected_false_alarms=limit.false_alarms,
-        findings=(*inspection.findings, *doubts),
+        findings=(*inspection.findings, *doubts, *crowded),
         filter=adapted,
     )
 

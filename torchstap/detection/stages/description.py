@@ -26,7 +26,7 @@ def along_range(background: Background, inspection: Inspection, steady: str) -> 
     if inspection.neighbours.level_db is not None:
         steps = [pool.start for pool in inspection.neighbours.between_steps(len(background.cells))[1:]]
         where = f", with a step at {inspection.name_cells(steps)}" if steps else ""
-        yield f"the clutter's strength changes by {_width(inspection.neighbours.level_db)} dB{where}"
+        yield f"the CNR changes by {_width(inspection.neighbours.level_db)} dB{where}"
 
 
 def _span(values: Iterable[int]) -> str:

@@ -1,14 +1,18 @@
 """Stretches of range in which a detector cannot cope with the clutter."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 
 from torchstap.detection.detector import Detector
 from torchstap.detection.interference.background import Background
-from torchstap.detection.interference.matched import Grid, output_power
+from torchstap.detection.interference.matched import Grid, depth_of, output_power
 from torchstap.detection.recording.inspection import Finding, Inspection
 from torchstap.detection.stages.calibration import plain_background
+from torchstap.detection.stages.peaks import Detection
+from torchstap.detection.thresholds.along_range import UNIT_MEAN_DB
+from torchstap.model import wrap
 
 # A moving ridge is worth a warning where following it gains this much, in nepers of cost: 1 dB.
 NOTABLE_GAIN = 0.23
@@ -16,8 +20,12 @@ NOTABLE_GAIN = 0.23
 CHECKED_CELLS = 7
 # It has failed in a cell whose output lies this far over the noise's, in dB, as a mean over all Dopplers and angles.
 FAILED_DB = 3.5
-# The mean in dB of an exponential power of unit mean.
-UNIT_MEAN_DB = -2.5
+# A cell holds a target if one bin has this share of its whitened power.
+ONE_RETURN = 0.45
+# A row lies at the ridge if the filter keeps less than this share of the SNR there.
+AT_RIDGE = 0.5
+# Such rows are too many beyond the first times all that chance would give, plus the second, as some may be targets.
+EXCESS_RATIO, SLOW_TARGETS = 1.5, 5
 
 
 def doubt_range(inspection: Inspection, background: Background, detector: Detector) -> list[Finding]:
@@ -42,7 +50,7 @@ def _not_followed(inspection: Inspection, background: Background, detector: Dete
 
 def _too_quick(inspection: Inspection, background: Background) -> list[Finding]:
     """A strong target would raise its cell's output too, so such cells are passed over."""
-    points, reach = inspection.neighbours.points, CHECKED_CELLS * inspection.neighbours.spacing
+    reach = CHECKED_CELLS * inspection.neighbours.spacing
     checked = [
         cell
         for stretch in background.stretches
@@ -54,9 +62,12 @@ def _too_quick(inspection: Inspection, background: Background) -> list[Finding]:
     output_db = torch.full_like(background.cells[:, 0, 0], -math.inf, dtype=torch.float32)
     grid = Grid.covering(background.cells.shape[1], background.gain_phase)
     for tested, whitened, _ in background.filters(torch.tensor(checked, device=output_db.device)):
-        output_db[tested] = 10 * output_power(whitened, grid, None, torch.complex64).log10().mean((2, 3))
+        power = output_power(whitened, grid, None, torch.complex64)
+        whole = torch.linalg.vecdot(background.cells[tested].flatten(2).to(whitened.solved), whitened.solved.flatten(2))
+        one_return = power.amax((2, 3)) > ONE_RETURN * whole.real
+        output_db[tested] = (10 * power.log10().mean((2, 3))).masked_fill(one_return, -math.inf)
     failed = output_db > UNIT_MEAN_DB - 10 * math.log10(background.stretches[0].trend.floor) + FAILED_DB
-    cells = (failed if points is None else failed & ~points).nonzero().flatten().tolist()
+    cells = failed.nonzero().flatten().tolist()
     if not cells:
         return []
     message = (
@@ -64,3 +75,36 @@ def _too_quick(inspection: Inspection, background: Background) -> list[Finding]:
         "line; weak targets may be missed there, and rows may be clutter"
     )
     return [Finding("range", inspection.original(cells), message)]
+
+
+def doubt_rows(
+    inspection: Inspection, background: Background, peaks: list[Detection], expected: float | None
+) -> list[Finding]:
+    """Where the background changes along range, many rows at the ridge show that the thresholds have not held."""
+    if expected is None or not (background.changes or inspection.noise_levels is not None):
+        return []
+    most = EXCESS_RATIO * expected + SLOW_TARGETS
+    cells = sorted(_at_ridge(inspection, background, peaks)) if len(peaks) > most else []
+    if len(cells) <= most:
+        return []
+    stretch = range(cells[0], cells[-1] + 1)
+    message = (
+        f"{len(cells)} rows in {inspection.name_cells(stretch)} lie at the clutter ridge, far more than chance would "
+        "give; unless slow targets crowd there, they are clutter that the filter leaves"
+    )
+    return [Finding("range", inspection.original(stretch), message)]
+
+
+def _at_ridge(inspection: Inspection, background: Background, peaks: list[Detection]) -> Iterator[int]:
+    """The cell of each such row."""
+    grid = Grid.covering(background.cells.shape[1], background.gain_phase)
+    numbers, doppler, spatial = grid.doppler.new_tensor([peak[:3] for peak in peaks]).T
+    cells = inspection.kept.cumsum(0)[numbers.long()] - 1
+    rows, looks = (
+        wrap(axis - values[:, None]).abs().argmin(1)
+        for axis, values in ((grid.doppler, doppler), (grid.spatial, spatial))
+    )
+    for filtered in background.filters(cells):
+        here = torch.isin(cells, filtered.tested)
+        depth = depth_of(filtered.whitened, grid)[filtered.find(cells[here])[0], rows[here], looks[here]]
+        yield from cells[here][depth < AT_RIDGE].tolist()

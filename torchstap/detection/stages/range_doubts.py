@@ -61,10 +61,12 @@ def _too_quick(inspection: Inspection, background: Background) -> list[Finding]:
         return []
     output_db = torch.full_like(background.cells[:, 0, 0], -math.inf, dtype=torch.float32)
     grid = Grid.covering(background.cells.shape[1], background.gain_phase)
+    steps = [pool.start for pool in inspection.neighbours.between_steps(len(output_db))[1:]]
     for tested, whitened, _ in background.filters(torch.tensor(checked, device=output_db.device)):
         power = output_power(whitened, grid, None, torch.complex64)
         whole = torch.linalg.vecdot(background.cells[tested].flatten(2).to(whitened.solved), whitened.solved.flatten(2))
         one_return = power.amax((2, 3)) > ONE_RETURN * whole.real
+        one_return = one_return & ~torch.isin(tested, tested.new_tensor(steps))  # The nadir is one too.
         output_db[tested] = (10 * power.log10().mean((2, 3))).masked_fill(one_return, -math.inf)
     failed = output_db > UNIT_MEAN_DB - 10 * math.log10(background.stretches[0].trend.floor) + FAILED_DB
     cells = failed.nonzero().flatten().tolist()

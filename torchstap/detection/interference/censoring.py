@@ -15,8 +15,8 @@ from torchstap.model import squared_magnitude
 BLOCK_CELLS = 32
 # Each stretch is tested against the other three. Each round uncovers targets that those of the last one masked.
 FOLDS, MOST_ROUNDS = 4, 6
-# A target that these many pulses do not show is too weak to move a filter.
-MOST_PULSES = 24
+# A target that so many samples do not show is too weak to move a filter. They come from so many pulses.
+SEARCHED_SAMPLES, FEWEST_PULSES, MOST_PULSES = 256, 12, 24
 # A return where the filter keeps less than this share of the SNR is clutter, and its cell is wanted for training.
 NOTCH = 0.1
 # A target may reach into the next stretch, so there is a guard cell for every so many cells.
@@ -43,7 +43,7 @@ def target_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1)
 
 def suspect_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1) -> tuple[Tensor, Tensor]:
     """`target_cells`, and those of them whose return is confined in range. The others may be a ridge that moves."""
-    pulses = fullest_run(cells, MOST_PULSES)
+    pulses = fullest_run(cells, min(max(SEARCHED_SAMPLES // cells.shape[2], FEWEST_PULSES), MOST_PULSES))
     cells, missing = cells[:, pulses], tuple(gap - pulses.start for gap in missing if pulses.start <= gap < pulses.stop)
     found = torch.zeros(2, len(cells), dtype=torch.bool, device=cells.device)
     for first in range(spacing):

@@ -40,13 +40,14 @@ def _widest_part(cube: Tensor) -> int:
 
 
 def _estimate(cube: Tensor) -> float:
-    cells = torch.linalg.vector_norm(cube, dim=(1, 2), dtype=torch.complex128)
+    cells = torch.linalg.vector_norm(torch.view_as_real(cube.resolve_conj()), dim=(1, 2, 3), dtype=torch.float64)
     if not cells.any():
         raise InputError("the cube is all zero, so it has no noise power to estimate; give data.noise_power")
     kept = (cells > 1e-4 * cells[cells > 0].median()).nonzero().flatten()
-    cube = cube[kept[:: -(-len(kept) // 1024)]].to(torch.complex128)
-    channels = torch.linalg.vector_norm(cube, dim=(0, 1))
-    cube = cube[..., channels > 0.1 * channels[channels > 0].median()]
+    cube = cube[kept[:: -(-len(kept) // 1024)]]
+    channels = torch.view_as_real(cube.resolve_conj()).flatten(0, 1).double().square().sum(0).sum(1).sqrt()
+    heard = channels > 0.1 * channels[channels > 0].median()
+    cube = cube if heard.all() else cube[..., heard]
 
     whole, width = _runs(cube), _widest_part(cube)
     sets = [whole]
@@ -74,6 +75,7 @@ def _runs(cube: Tensor) -> Tensor | None:
 
 
 def _floor(runs: Tensor) -> float:
+    runs = runs.to(torch.complex128)
     values = torch.linalg.eigvalsh(runs.mH @ runs / len(runs)).cpu()
 
     count = torch.arange(1, len(values) + 1)

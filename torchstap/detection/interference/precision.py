@@ -113,8 +113,17 @@ class Precision:
 
 def sliding(taps: Tensor, x: Tensor) -> Tensor:
     """`taps` (G, M, n · M) times every run of n pulses in the snapshots (G, T, N, M): (G, T, N − n + 1, M)."""
-    runs = x.unfold(2, taps.shape[2] // x.shape[3], 1).mT
-    return (runs.flatten(3).flatten(1, 2) @ taps.mT).unflatten(1, runs.shape[1:3])
+    (groups, _, pulses, elements), length = x.shape, taps.shape[2] // x.shape[3]
+    if pulses < 4 * length:
+        runs = x.unfold(2, length, 1).mT
+        return (runs.flatten(3).flatten(1, 2) @ taps.mT).unflatten(1, runs.shape[1:3])
+    # Every n-th run follows on from the last, so none need be copied. Those that straddle two snapshots are dropped.
+    rows = x.reshape(groups, -1, elements)
+    output = torch.empty_like(rows)
+    for first in range(length):
+        last = first + (rows.shape[1] - first) // length * length
+        output[:, first:last:length] = rows[:, first:last].reshape(groups, -1, length * elements) @ taps.mT
+    return output.view(x.shape)[:, :, : pulses - length + 1]
 
 
 def quadratic_form(lags: Tensor, doppler: Tensor, across: Tensor) -> Tensor:

@@ -112,33 +112,32 @@ def inspect_cube(
     with full_precision(cube.device):
         findings = _clipping(clipped_share(cube) if clipped is None else clipped)
         lost, kept = _lost_pulses(cube, kept)
-        samples, spacing = range_sampling(_blanked(cube[kept], lost), lost)
-        interfered, pulse_phase = _interfered_pulses(_heard(_blanked(cube[kept][::spacing], lost)), lost)
+        samples, spacing = range_sampling(_blanked(_only(cube, kept), lost), lost)
+        interfered, pulse_phase = _interfered_pulses(_heard(_blanked(_only(cube, kept)[::spacing], lost)), lost)
         missing, pulse_phase = tuple(sorted(lost + interfered)), pulse_phase.to(cube)
         cube = _blanked(cube, missing)
         steady = cube * pulse_phase.conj()[:, None]
 
-        given, estimate = noise_power, noise_estimate(steady[kept][::spacing], noise_power)
+        given, estimate = noise_power, noise_estimate(_only(steady, kept)[::spacing], noise_power)
         noise_power, floor = noise_power or estimate, max(noise_power or 0, estimate)
         power = squared_magnitude(steady / math.sqrt(noise_power)).mean((1, 2))
         typical, kept = power[kept].median().item(), kept & (power > BLANK_POWER * power[kept].median().clamp_max(1))
-        levels = noise_levels(steady[kept], missing, spacing) if kept.any() else None
+        levels = noise_levels(_only(steady, kept), missing, spacing) if kept.any() else None
         if levels is not None:
-            levels, estimate = _anchored(levels, steady[kept], spacing, given)
+            levels, estimate = _anchored(levels, _only(steady, kept), spacing, given)
             noise_power, floor = given or estimate, max(given or 0, estimate)
             scale = torch.ones_like(power).masked_scatter(kept, levels.rsqrt())[:, None, None]
             cube, steady = cube * scale, steady * scale
-            typical = squared_magnitude(steady[kept] / math.sqrt(noise_power)).mean((1, 2)).median().item()
+            typical = squared_magnitude(_only(steady, kept) / math.sqrt(noise_power)).mean((1, 2)).median().item()
         doubts = _doubt_noise_power(noise_power, estimate, typical)
-        steady = steady[kept] / math.sqrt(noise_power)
+        steady = _only(steady, kept) / math.sqrt(noise_power)
         dead = find_dead_channels(divide_out(steady[::spacing], known), (steady != 0).any(2).any(0)) & (known != 0)
         steady = steady * ((known * ~dead != 0) * math.sqrt(noise_power / floor))
         avoid, points = suspect_cells(steady, missing, spacing)
         neighbours = Neighbours(spacing, avoid, clutter_levels(steady, spacing), kept.nonzero().flatten(), points)
     findings += doubts + _left_out(kept, lost, interfered, dead) + _oversampling(samples)
-    cells = cube if kept.all() else cube[kept]
     return Inspection(
-        cells,
+        _only(cube, kept),
         kept,
         noise_power,
         floor,
@@ -180,7 +179,12 @@ def range_sampling(cells: Tensor, missing: tuple[int, ...]) -> tuple[float, int]
 
 def _heard(cells: Tensor) -> Tensor:
     """Without the channels that hold only zeros."""
-    return cells[..., (cells != 0).any(0).any(0)]
+    heard = (cells != 0).any(0).any(0)
+    return cells if heard.all() else cells[..., heard]
+
+
+def _only(cube: Tensor, kept: Tensor) -> Tensor:
+    return cube if kept.all() else cube[kept]
 
 
 def _blanked(cube: Tensor, pulses: tuple[int, ...]) -> Tensor:

@@ -68,7 +68,10 @@ def score(
     noise_power = inspection.measured_noise or inspection.noise_power
     with progress_bar(progress, total=len(cube), desc="range cells") as bar:
         for scores in _scan(inspection, background, solver, detector, truth):
-            statistic[done : done + len(scores.gain_phase)] = scores.statistic_db[:, 0]
+            if len(scores.gain_phase) == len(cube):
+                statistic = scores.statistic_db[:, 0].to(statistic)
+            else:
+                statistic[done : done + len(scores.gain_phase)] = scores.statistic_db[:, 0]
             gains.append(scores.gain_phase)
             positions += [] if scores.position is None else [scores.position[:, 0]]
             noise_gains += [] if scores.noise_gain is None else [scores.noise_gain]

@@ -99,11 +99,14 @@ def lower_hot_spots(statistic_db: Tensor, pulses: int, unit_mean: bool, spacing:
     means = torch.stack([block.clamp_(LOWEST_DB, HIGHEST_IN_SPOT_DB).mean(0) for block in blocks])
     means = (means[1:] + means[:-1]) / 2
     excess = (means.roll(1, 1) + 2 * means + means.roll(-1, 1)) / 4 - CLAMPED_MEAN_DB
+    if not (excess > SPOT_DB).any():
+        return
     rise = torch.nn.functional.pad(_widened(excess * (excess > SPOT_DB)), (0, 0, 0, 0, 1, 1))
     rise = torch.maximum(rise[1:], rise[:-1]) * (highest < BEYOND_SPOT_DB)
     coarse = torch.arange(statistic_db.shape[1], device=rise.device) // _step(statistic_db, pulses)
-    for number, part in enumerate(statistic_db.tensor_split(count)):
-        part -= rise[number, coarse]
+    parts = statistic_db.tensor_split(count)
+    for number in rise.flatten(1).any(1).nonzero().flatten().tolist():
+        parts[number].sub_(rise[number, coarse])
 
 
 def _widened(values: Tensor) -> Tensor:

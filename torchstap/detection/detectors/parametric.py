@@ -44,6 +44,9 @@ from torchstap.solvers import Solver
 USUAL_TRAINING_CELLS = 30
 # The samples in the cells that choose the model, and the most groups of cells that they come from.
 HELD_OUT_SAMPLES, MOST_HELD_OUT_GROUPS = 50_000, 12
+# From so many samples in a snapshot, twice as many cells share a filter, as the fits take most of the time. Where that
+# costs SINR, held-out cells show it, and the filter follows range instead.
+LARGE_SNAPSHOT = 2048
 # A window's training cells are held out in so many turns, which leaves most of them to each fit.
 FOLDS = 5
 # In the notch the statistic's level lies up to this far below the usual. A bin that is lower still has been levelled
@@ -125,6 +128,8 @@ class ParametricAMF(Detector):
         avoid = target_cells(cells, missing, neighbours.spacing) if neighbours.avoid is None else neighbours.avoid
         neighbours = neighbours._replace(avoid=avoid)
         shared = shared_cells(neighbours.usable(count), wanted, self.guard_cells)
+        if self.follow_range and pulses * elements >= LARGE_SNAPSHOT and neighbours.level_db is None:
+            shared = min(2 * shared, max(1, neighbours.usable(count) - wanted - self.guard_cells))
         training = training_indices(count, wanted, self.guard_cells, neighbours, shared)
         tested = torch.arange(len(training) * shared, device=cube.device).clamp_max(count - 1).view(-1, shared)
         training, gain_phase = training.to(cube.device), self.calibration(cells[~avoid], known)

@@ -111,7 +111,7 @@ def lower_hot_spots(statistic_db: Tensor, pulses: int, unit_mean: bool, spacing:
 
 def _widened(values: Tensor) -> Tensor:
     """The highest of `values` (·, D, S) in each Doppler bin and its two neighbours."""
-    return torch.stack([values.roll(shift, 1) for shift in (-1, 0, 1)]).amax(0)
+    return values.roll(1, 1).clamp_min_(values).clamp_min_(values.roll(-1, 1))
 
 
 def nearby_thresholds(statistic_db: Tensor, neighbours: Neighbours, rule: Callable[[Tensor], Tensor | None]) -> Tensor:

@@ -21,4 +21,4 @@ methods:
   sbl_flight_amf: {slow: true}
 sizes:
   quick: {trials: 1, slow_trials: 1}
-  full: {trials: 40, slow_trials: 5}
+  full: {trials: 40, slow_trials: 3}

@@ -39,6 +39,7 @@ Write a simulated cube, with its truth and parameters, to cube.npz.
 Find targets in a cube. Writes detections.csv, gain_phase.csv and figures.
 
   torchstap detect
+  torchstap detect experiment=from_altitude
   torchstap detect data=file data.path=cpi.npy data.axes=[range,pulse,element] detector=auto
 
   data=                simulated, file, mountaintop
@@ -67,7 +68,8 @@ Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resu
   torchstap evaluate experiment=pd_snr size=full
 
   experiment=          profiles, long_cpi, pd_snr, error_levels, roc, run_time, headline, unrolled,
-                       ranking, slow, scenes, training_cells, filters, false_alarms, achieved_pfa, mountaintop
+                       ranking, flights, changes, slow, scenes, training_cells, filters, false_alarms,
+                       achieved_pfa, mountaintop
   size=                quick, full
   compare=[a,b]        methods from conf/methods.yaml, in place of solver and detector
   -m shards=4 shard=0,1,2,3    split the trials over jobs"""

@@ -25,7 +25,9 @@ ONE_RETURN = 0.45
 # A row lies at the ridge if the filter keeps less than this share of the SNR there.
 AT_RIDGE = 0.5
 # Such rows are too many beyond the first times all that chance would give, plus the second, as some may be targets.
-EXCESS_RATIO, SLOW_TARGETS = 1.5, 5
+EXCESS_RATIO, SLOW_TARGETS = 1.5, 4
+# Residue seldom passes its threshold by more dB than this, and targets often do.
+MARGINAL_DB = 4.0
 
 
 def doubt_range(inspection: Inspection, background: Background, detector: Detector) -> list[Finding]:
@@ -86,13 +88,14 @@ def doubt_rows(
     if expected is None or not (background.changes or inspection.noise_levels is not None):
         return []
     most = EXCESS_RATIO * expected + SLOW_TARGETS
-    cells = sorted(_at_ridge(inspection, background, peaks)) if len(peaks) > most else []
+    weak = [peak for peak in peaks if peak.statistic_db - peak.threshold_db < MARGINAL_DB]
+    cells = sorted(_at_ridge(inspection, background, weak)) if len(weak) > most else []
     if len(cells) <= most:
         return []
     stretch = range(cells[0], cells[-1] + 1)
     message = (
-        f"{len(cells)} rows in {inspection.name_cells(stretch)} lie at the clutter ridge, far more than chance would "
-        "give; unless slow targets crowd there, they are clutter that the filter leaves"
+        f"{len(cells)} weak rows in {inspection.name_cells(stretch)} lie at the clutter ridge, far more than chance "
+        "would give; unless slow targets crowd there, they are clutter that the filter leaves"
     )
     return [Finding("range", inspection.original(stretch), message)]
 

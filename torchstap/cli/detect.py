@@ -14,7 +14,7 @@ from torch import Tensor
 from torchstap.cli import build, data
 from torchstap.cli.figures import draw
 from torchstap.cli.files import write_record, write_table
-from torchstap.detection import AMF, Detection, Detections, Detector, detect
+from torchstap.detection import AMF, Detection, Detections, Detector, Inspection, detect
 from torchstap.detection.pipeline import known_calibration
 from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import InputError, Radar
@@ -54,7 +54,7 @@ def run(config: DictConfig, folder: Path) -> None:
         write_record(folder / "detections.json", "torchstap-detections", 1, cpis=records)
         _print(found, parts[0].drop(columns="cpi"), truth)
         if config.figures:
-            draw(found, cube, solver, folder, f"_cpi{number}" if len(cubes) > 1 else "")
+            draw(found, _levelled(cube, inspection), solver, folder, f"_cpi{number}" if len(cubes) > 1 else "")
     print(f"Results are in {folder}")
 
 
@@ -64,6 +64,13 @@ def _with_radar(detector: Detector, radar: Radar | None) -> Detector:
     if radar is None:
         raise InputError("detector.flight needs radar.carrier, radar.prf and radar.spacing too")
     return replace(detector, radar=radar)
+
+
+def _levelled(cube: Cube, inspection: Inspection) -> Cube:
+    """`cube` at the gain at which it was searched."""
+    if inspection.noise_levels is None:
+        return cube
+    return replace(cube, samples=cube.samples.index_put((inspection.kept,), inspection.cube))
 
 
 def _calibrations(section: DictConfig, cpis: int) -> list[Tensor | None]:

@@ -2,7 +2,8 @@
 
 usage: python scripts/check_unrolled.py t38pre01v1_cpi_6.mat results.csv MODEL...
 
-A model is a shipped name or a weights file. The means are over every scene preset, and the paper's scene at each CNR.
+A model is a shipped name or a weights file. The means are over the scene presets whose cells are alike, and the
+paper's scene at each CNR.
 """
 
 import sys
@@ -27,7 +28,10 @@ def scenes():
     paper = OmegaConf.load(PRESETS / "paper.yaml")
     for path in sorted(PRESETS.glob("*.yaml")):
         settings = OmegaConf.to_container(OmegaConf.merge(paper, OmegaConf.load(path)))
-        settings.pop("defaults", None)
+        along_range = [settings[key] for key in ("flight", "receiver_gain_db", "noise_floor_db")]
+        derived = settings.pop("defaults", ["paper"])[0] != "paper"
+        if derived or any(along_range) or settings["clutter"]["strength_db"]:
+            continue
         settings["clutter"]["range_slope_db"] *= 10 / 61  # As in the studies, which take 10 cells of 61.
         yield path.stem, ts.Scene.from_dict({"radar": {}} | settings)
     for cnr_db in range(0, 80, 10):

@@ -1,5 +1,5 @@
 # @package _global_
-# For `detect`: three targets under a forward-looking array 6 km up, of which AutoAMF is told nothing.
+# For torchstap detect: three targets under a forward-looking array 6 km up, of which AutoAMF is told nothing.
 defaults:
   - override /scene: forward_looking
   - override /detector: auto

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.timing import Rows, alternate, ratio, snapshots
+from benchmarks.timing import Rows, alternate, cube, ratio, snapshots
 from torchstap import AutoAMF, Dictionary, UnrolledJIEADM, detect
 
 DETECT = """
@@ -54,11 +54,11 @@ def kernel_on_avx2(_: torch.device) -> Rows:
         yield from map(tuple, json.loads(_python(KERNEL, **AVX2).splitlines()[-1]))
 
 
-def _command(device: torch.device, pulses: int, elements: int, cells: int, option: str) -> tuple[float, float]:
+def _command(device: torch.device, pulses: int, elements: int, cells: int, *keys: str) -> tuple[float, float]:
     """The time of the `detect` call in `torchstap detect`, and the peak memory of the whole command in GB."""
     sizes = (f"radar.pulses={pulses}", f"radar.elements={elements}", f"data.range_cells={cells}")
     with tempfile.TemporaryDirectory() as folder:
-        options = (option, f"device={device}", f"hydra.run.dir={folder}")
+        options = (*keys, f"device={device}", f"hydra.run.dir={folder}")
         seconds, peak = json.loads(_python(DETECT, "detect", *sizes, *options).splitlines()[-1])
     return seconds, peak / 1e9
 
@@ -67,13 +67,17 @@ def auto(device: torch.device) -> Rows:
     """`detect` with the defaults of `AutoAMF`, from inspection to peaks."""
     matrix = torch.randn(2048, 2048, dtype=torch.complex64, device=device)
     sizes = {"full": (600, 128, 22), "short": (300, 32, 8), "long": (3000, 32, 8)}
-    cubes = {name: snapshots(1, *size)[0].to(device) for name, size in sizes.items()}
-    contenders = {name: (partial(detect, cube, detector=AutoAMF()), 1.0) for name, cube in cubes.items()}
+    sizes |= {f"forward {name}": (*sizes[name], True) for name in ("short", "long")}
+    cubes = {name: cube(*size).to(device) for name, size in sizes.items()}
+    contenders = {name: (partial(detect, samples, detector=AutoAMF()), 1.0) for name, samples in cubes.items()}
     times = alternate(contenders | {"products": (lambda: [matrix @ matrix for _ in range(10)], 1.0)}, rounds=3)
     yield "128 × 22, 600 range cells, all angles", np.median(times["full"]), "s"
     yield "  over ten products of 2048 × 2048 complex64 matrices", ratio(times["full"], times["products"]), "×"
     yield "  peak memory of the command", _command(device, 128, 22, 600, "detector=auto")[1], "GB"
+    forward = ("detector=auto", "scene=forward_looking", "scene.clutter.patches=1281")
+    yield "  the same, forward-looking", _command(device, 128, 22, 600, *forward)[1], "GB"
     yield "32 × 8, 3,000 range cells over 300", ratio(times["long"], times["short"]), "×"
+    yield "  the same, forward-looking", ratio(times["forward long"], times["forward short"]), "×"
 
 
 def scale(device: torch.device) -> Rows:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchstap import Radar, Scene
+from torchstap import Clutter, Flight, Radar, Scene
 from torchstap.simulation import seeded_generator
 
 Rows = Iterator[tuple[str, float, str]]
@@ -16,6 +16,15 @@ Rows = Iterator[tuple[str, float, str]]
 def snapshots(problems: int, count: int, pulses: int = 10, elements: int = 10) -> torch.Tensor:
     """The paper's scene, (problems, count, pulses, elements)."""
     return Scene(Radar(pulses, elements)).simulate(count, problems, generator=seeded_generator(0)).cube
+
+
+def cube(cells: int, pulses: int, elements: int, forward: bool = False) -> torch.Tensor:
+    """The paper's scene, or a forward-looking flight 6 km up, with patches enough for the pulses."""
+    if not forward:
+        return snapshots(1, cells, pulses, elements)[0]
+    clutter = Clutter(40, patches=max(361, 10 * pulses + 1), transmit_elements=elements)
+    scene = Scene(Radar(pulses, elements), clutter, flight=Flight(6000, 100, 6600, 75, crab_deg=90))
+    return scene.simulate(cells, generator=seeded_generator(0)).cube
 
 
 def seconds(work: Callable[[], object]) -> float:

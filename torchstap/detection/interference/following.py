@@ -50,6 +50,8 @@ class End(NamedTuple):
 
 
 ENDS = (End(1, 2, 2.0, 1.0, 0.7), End(2, 4, 1.5, 0.8, 0.3), End(4, 6, 1.0, 0.45, RIDGE))
+# An end that gains less than this share of what the quickest stretch does can keep a narrower notch.
+GENTLE, GENTLE_ENDS = 0.7, (End(1, 4, 1.5, 1.0, 0.7), End(2, 4, 1.0, 0.8, 0.3), ENDS[2])
 
 
 class Stretch(NamedTuple):
@@ -99,7 +101,13 @@ class Search:
         """Each of the `pools` of cells is fitted by itself, as a polynomial cannot cross a coast."""
         lengths = STRETCH_CELLS * follower.spacing, len(follower.cells) // MOST_STRETCHES
         parts = [(replace(follower, pool=pool), cells) for pool in pools for cells in _split(pool, *lengths)]
-        return tuple(piece for stretch in self.among(parts) for piece in self._with_ends(stretch))
+        found = self.among(parts)
+        quickest = max((stretch.gain for stretch in found), default=0)
+        return tuple(
+            piece
+            for stretch in found
+            for piece in self._with_ends(stretch, ENDS if stretch.gain > GENTLE * quickest else GENTLE_ENDS)
+        )
 
     def among(self, parts: list[tuple[Follower, range]]) -> list[Stretch]:
         """Those of the `parts` that gain, each with its best trend."""
@@ -142,12 +150,12 @@ class Search:
                 best = rival if rival.gain > best.gain + (LEAST_GAIN if len(tried) > 2 else -LEAST_GAIN) else best
         return best
 
-    def _with_ends(self, stretch: Stretch) -> list[Stretch]:
+    def _with_ends(self, stretch: Stretch, ends: tuple[End, ...]) -> list[Stretch]:
         """`stretch`, with its cells at the ends of the pool split off for more careful filters."""
         cells, pool = stretch.cells, stretch.follower.pool or stretch.cells
         pieces: list[Stretch] = []
         first, last = cells.start == pool.start, cells.stop == pool.stop
-        for count, order, unseen, leakage, ridge in ENDS:
+        for count, order, unseen, leakage, ridge in ends:
             count *= stretch.follower.spacing
             order = min(order, stretch.trend.order) if self.order is None else self.order
             trend = replace(stretch.trend, order=order, unseen=unseen * stretch.trend.unseen)

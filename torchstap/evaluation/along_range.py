@@ -16,7 +16,7 @@ from torchstap.detection.pipeline import known_calibration
 from torchstap.detection.stages.calibration import calibrate
 from torchstap.detection.stages.response import filters_at
 from torchstap.evaluation import intervals
-from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
+from torchstap.evaluation.study import Arrays, Block, Case, Method, Rows, Study, as_arrays
 from torchstap.model import DataWarning, InputError, frequency_grid, squared_magnitude
 from torchstap.model.checks import check_count, check_number
 from torchstap.simulation import Simulation
@@ -68,6 +68,9 @@ class RangeStudy(Study):
     def cells(self) -> list[int]:
         """Where the loss is measured."""
         return sorted({*range(FIRST_CELLS), *range(0, self.range_cells, CELL_STEP), self.range_cells - 1})
+
+    def build(self, method: Method, case: Case) -> tuple[Solver, Detector]:
+        return method.build(case, self.device, self.range_cells)
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         scene, generator, trials = replace(case.scene, targets=()), self.generator(block), []

@@ -44,7 +44,7 @@ def run_study(
         if not names or len(set(names)) < len(names):
             raise InputError(f"a study needs at least one {kind}, each with its own name; got {names}")
     folder, cases = Path(folder), [study.adapt(case) for case in cases]
-    built = {(case.name, method.name): method.build(case, study.device) for case in cases for method in methods}
+    built = {(case.name, method.name): study.build(method, case) for case in cases for method in methods}
     manifest = {
         "kind": study.kind,
         "study": asdict(study),

@@ -88,7 +88,7 @@ class Method:
     settings: Mapping[str, Any] | None = None
     knows_flight: bool = False
 
-    def build(self, case: Case, device: str) -> tuple[Solver, Detector]:
+    def build(self, case: Case, device: str, range_cells: int | None = None) -> tuple[Solver, Detector]:
         dictionary = Dictionary(
             case.scene.radar.pulses, case.scene.radar.elements, case.doppler_bins, case.spatial_bins
         )
@@ -98,7 +98,7 @@ class Method:
             raise InputError(f"{type(detector).__name__} cannot use a flight, so '{self.name}' cannot know one")
         if isinstance(detector, AMF) and (flight := case.scene.flight if self.knows_flight else detector.flight):
             detector = replace(detector, flight=flight, radar=detector.radar or case.scene.radar)
-        detector = detector.sized(dictionary.pulses, dictionary.elements)
+        detector = detector.sized(dictionary.pulses, dictionary.elements, range_cells)
         detector.check(solver)
         return solver, detector
 
@@ -126,6 +126,9 @@ class Study:
     def adapt(self, case: Case) -> Case:
         """The case as this study runs it."""
         return case
+
+    def build(self, method: Method, case: Case) -> tuple[Solver, Detector]:
+        return method.build(case, self.device)
 
     def streams(self) -> dict[str, int]:
         """The number of trials in each stream."""

@@ -86,6 +86,20 @@ def test_a_long_oversampled_cpi(gpu):
     assert there.peaks[0][1:4] == pytest.approx(here.peaks[0][1:4], abs=1e-3)
 
 
+@pytest.mark.parametrize("given", [False, True], ids=["followed", "given"])
+def test_a_flight_with_changing_gain(gpu, given):
+    radar, flight = ts.Radar(8, 4), ts.Flight(6000, 100, 6600, 150, 90)
+    changes = {"flight": flight, "receiver_gain_db": [(0, -20), (40, 0)], "targets": [ts.Target(-0.3, 0, 15, 20)]}
+    cube = simulate(40, (), 8, 4, clutter=ts.Clutter(40, spreading=3), **changes).cube
+    detector = ts.AMF(4, flight=flight, radar=radar) if given else ts.AutoAMF()
+    here, there = (
+        ts.detect(cube.to(device), ts.SBL(ts.Dictionary(8, 4, 16, 8), max_iter=2).to(device), detector)
+        for device in ("cpu", DEVICE)
+    )
+    assert given or ("changes with range" in there.model and "divided out" in there.model)
+    assert_close(there.statistic_db.cpu().clamp_min(-20), here.statistic_db.clamp_min(-20), atol=1e-2, rtol=0)
+
+
 def test_the_simulator_draws_the_same(gpu):
     some = ts.Scatterers(0.3, 20)
     clutter = ts.Clutter(motion=1, texture_shape=1, range_slope_db=10, transmit_elements=4)

@@ -219,3 +219,21 @@ def test_bad_input_gets_one_line(cli, tmp_path, arguments, message):
 def test_help_is_short_and_ours(cli, command):
     text = cli(command, "--help", out=None).out
     assert "torchstap" in text and "Hydra" not in text and len(text.splitlines()) < 22
+
+
+def test_the_forward_looking_preset_finds_its_targets(cli):
+    run = cli("detect", "experiment=from_altitude", "figures=false")
+    table = pd.read_csv(run.folder / "detections.csv")
+    assert sorted(table.range_cell[:3]) == [14, 55, 100] and "the clutter changes with range" in run.out
+    assert table.range_m.tolist() == (6600 + 75 * table.range_cell).tolist()
+
+
+def test_a_flight_is_given_to_the_amf(cli):
+    small = ("radar.pulses=6", "radar.elements=4", "data.range_cells=24", "data.targets=[]", "figures=false")
+    keys = ("scene=forward_looking", "solver=sbl", "detector=amf", "detector.training_cells=2", "solver.max_iter=2")
+    given, plain = (cli("detect", *small, *keys, *more) for more in (["detector.flight=${scene.flight}"], []))
+    assert "ridge moves" in plain.err and "ridge moves" not in given.err
+    np.save("cube.npy", np.ones((24, 6, 4), np.complex64))
+    file = ("data=file", "data.path=cube.npy", "data.axes=[range,pulse,element]", "detector=amf")
+    flight = "detector.flight={height:6000,speed:100,first_range:6600,range_spacing:75}"
+    assert "needs radar.carrier" in cli("detect", *file, flight, status=2).err

@@ -54,6 +54,12 @@ def test_each_kind_of_study_runs(cli, experiment, method, figure):
     assert (folder / f"{figure}.png").exists() and (folder / f"{figure}.pdf").exists()
 
 
+def test_the_range_study_draws_the_loss_over_range_and_doppler(cli):
+    small = ("study=range", "study.range_cells=24", "study.targets=2", "study.trials=1", "radar.pulses=6")
+    folder = cli("evaluate", *small, "radar.elements=4", "scene=crabbed", "detector=pamf").folder / "report"
+    assert (folder / "range_doppler.png").exists() and -6 < pd.read_csv(folder / "summary.csv").sinr_loss_db[0] < 0
+
+
 def test_the_measured_study_ranks_the_true_target_first(cli, mountaintop):
     options = (
         "compare=[joint_amf]",

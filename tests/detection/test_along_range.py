@@ -1,0 +1,101 @@
+"""Thresholds under gain, noise and clutter that change along range, and in short cubes."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+
+import torchstap as ts
+from torchstap.detection import Detection, Inspection
+from torchstap.detection.stages.calibration import calibrate
+from torchstap.detection.stages.range_doubts import doubt_rows
+from torchstap.simulation import seeded_generator
+
+pytestmark = pytest.mark.filterwarnings("error::torchstap.DataWarning")
+FLAT = ts.Scene(ts.Radar(12, 6), ts.Clutter(40))
+SCENES = {
+    "rising gain": replace(FLAT, receiver_gain_db=[(0, -30), (95, 0)]),
+    "gain step": replace(FLAT, receiver_gain_db=[(39, -12), (40, 0)]),
+    "near noise": replace(FLAT, noise_floor_db=[(0, 20), (15, 6), (40, 0)]),
+    "sea to land": replace(FLAT, clutter=ts.Clutter(40, strength_db=[(49, -35), (50, 0)])),
+    "land to sea": replace(FLAT, clutter=ts.Clutter(40, strength_db=[(29, 0), (30, -20)])),
+}
+FILTERS = [ts.ParametricAMF, ts.PostDopplerAMF, ts.DPCA, ts.SampleMatrixAMF, ts.OptimumAMF]
+GRID = ts.ADM(ts.Dictionary(12, 6, 24, 12))
+
+
+def draw(scene, cells=96, seed=0):
+    return scene.simulate(cells, generator=seeded_generator(200, seed))
+
+
+@pytest.mark.parametrize("name", ["rising gain", "gain step", "near noise"])
+def test_the_noise_of_every_cell_is_found(name):
+    inspection = ts.inspect_cube(draw(SCENES[name]).cube)
+    ratio = inspection.noise_power * inspection.noise_levels / SCENES[name].noise_at(torch.arange(96))
+    assert (10 * ratio.log10()).abs().quantile(0.9) < 1.5
+
+
+@pytest.mark.parametrize(
+    "clutter", [ts.Clutter(40), ts.Clutter(40, range_slope_db=40), ts.Clutter(40, texture_shape=0.5)]
+)
+def test_even_noise_is_left_alone_whatever_the_clutter_does(clutter):
+    assert ts.inspect_cube(draw(replace(FLAT, clutter=clutter)).cube).noise_levels is None
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_auto_lists_the_targets_alone(name):
+    targets = [ts.Target(0.3, -0.1, 6, 20), ts.Target(-0.2, 0.15, 4, 70)]
+    found = ts.detect(draw(replace(SCENES[name], targets=targets)).cube, detector=ts.AutoAMF())
+    assert sorted(peak.range_cell for peak in found.peaks) == [20, 70]
+    assert {"sea to land": "step at cell 50", "land to sea": "step at cell 30"}.get(name, "divided out") in found.model
+
+
+@pytest.mark.parametrize("kind", FILTERS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("name", ["rising gain", "near noise", "land to sea"])
+def test_the_pfa_holds_in_each_third_of_the_range(name, kind):
+    truth = draw(SCENES[name], seed=1)
+    found = ts.detect(truth.cube, GRID, kind(pfa=1e-2, spatial="all"), truth=truth)
+    achieved = (found.statistic_db > found.threshold_db).float().view(3, -1).mean(1)
+    assert achieved.max() < 2.5e-2 and achieved.mean() > 2e-3
+
+
+def test_a_short_cube_gives_the_false_alarms_that_it_announces():
+    found = [ts.detect(draw(FLAT, 32, seed).cube, GRID, ts.ParametricAMF(spatial="all")) for seed in range(6)]
+    assert 0.4 < sum(len(one.peaks) for one in found) / sum(one.expected_false_alarms for one in found) < 1.6
+
+
+@pytest.mark.parametrize("cells", [16, 32])
+@pytest.mark.parametrize(
+    "scene", [FLAT, replace(FLAT, clutter=ts.Clutter(50, texture_shape=0.3))], ids=["even", "spiky"]
+)
+def test_no_threshold_sinks_to_the_noise(scene, cells):
+    found = ts.detect(draw(scene, cells).cube, detector=ts.AutoAMF())
+    assert found.threshold_db.min() > 10 * math.log10(-math.log(1e-6)) - 1.5
+
+
+@pytest.mark.parametrize("first", [0, 100, 250])
+def test_nor_does_it_in_a_short_recording(mountaintop, first):
+    cube = ts.read_mountaintop(mountaintop).samples[first : first + 32]
+    with pytest.warns(ts.DataWarning):  # Its range is oversampled.
+        assert ts.detect(cube, detector=ts.AutoAMF()).threshold_db.min() > 10
+
+
+def test_weak_rows_that_crowd_at_the_ridge_are_named():
+    inspection = ts.inspect_cube(draw(SCENES["rising gain"]).cube)
+    background = calibrate(inspection, ts.ParametricAMF())
+
+    def doubts(doppler, statistic_db):
+        rows = [Detection(cell, doppler, 0.0, statistic_db, 12.0) for cell in range(30, 50, 2)]
+        return doubt_rows(inspection, background, rows, 0.1)
+
+    (finding,) = doubts(0.01, 13.0)
+    assert finding.value == list(range(30, 49)) and "10 weak rows in cells 30 to 48" in finding.message
+    assert not doubts(0.3, 13.0) and not doubts(0.01, 25.0)
+
+
+def test_cells_are_named_by_their_numbers_in_the_recording():
+    nothing, kept = torch.zeros(0), torch.tensor([False, False, *[True] * 8])
+    inspection = Inspection(nothing, kept, 1.0, 1.0, nothing, nothing)
+    assert inspection.name_cells([3]) == "cell 5"
+    assert inspection.name_cells([0, 1, 2, 4, 6, 7]) == "cells 2 to 4, 6 and 8 to 9"

@@ -68,8 +68,8 @@ Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resu
   torchstap evaluate experiment=pd_snr size=full
 
   experiment=          profiles, long_cpi, pd_snr, error_levels, roc, run_time, headline, unrolled,
-                       ranking, flights, changes, slow, scenes, training_cells, filters, false_alarms,
-                       achieved_pfa, mountaintop
+                       ranking, flights, changes, short, slow, scenes, training_cells, filters,
+                       false_alarms, achieved_pfa, mountaintop
   size=                quick, full
   compare=[a,b]        methods from conf/methods.yaml, in place of solver and detector
   -m shards=4 shard=0,1,2,3    split the trials over jobs"""

@@ -99,3 +99,10 @@ def test_cells_are_named_by_their_numbers_in_the_recording():
     inspection = Inspection(nothing, kept, 1.0, 1.0, nothing, nothing)
     assert inspection.name_cells([3]) == "cell 5"
     assert inspection.name_cells([0, 1, 2, 4, 6, 7]) == "cells 2 to 4, 6 and 8 to 9"
+
+
+def test_the_median_cfar_holds_its_pfa_on_both_sides_of_a_coast():
+    solver = ts.JIEADM(ts.Dictionary(12, 6, 24, 12), max_iter=60)
+    found = ts.detect(draw(SCENES["land to sea"]).cube, solver, ts.MedianCFAR(pfa=1e-2, spatial="all"))
+    passing = (found.statistic_db > found.threshold_db).float()
+    assert 4e-3 < passing[:30].mean() < 2e-2 and 4e-3 < passing[30:].mean() < 2e-2

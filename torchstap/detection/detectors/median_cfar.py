@@ -77,7 +77,8 @@ class MedianCFAR(Detector):
     ) -> Iterator[Scores]:
         """Each cell is recovered once, in a block of cells that share a calibration."""
         if neighbours.spacing <= self.guard_cells // 2:  # The guards cover a target, and a median needs no more.
-            neighbours = ADJACENT
+            coast = len(neighbours.between_steps(len(cube))) > 1
+            neighbours = Neighbours(level_db=neighbours.level_db) if coast else ADJACENT
         indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
         doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks_for(cube.shape[2]).to(cube.device)
         sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))

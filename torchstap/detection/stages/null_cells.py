@@ -107,6 +107,7 @@ def _simulations(
         traffic=replace(scene.traffic, rate=0),
         noise_power=solver.noise_power,
     )
+    places = inspection.neighbours.places if scene.tied_to_range else None
     while True:
-        drawn = scene.simulate(len(cube), generator=generator, dtype=cube.dtype)
+        drawn = scene.simulate(len(cube), generator=generator, dtype=cube.dtype, places=places)
         yield drawn.cube.to(cube.device), drawn.gain_phase.to(cube.device) if solver.clairvoyant else None

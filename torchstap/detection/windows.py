@@ -16,6 +16,8 @@ UNLIKE_DB = 10.0
 STEP_DB = 7.0
 # The rest of it follows within so many cells.
 STEP_CELLS = 4
+# So many cells on one side of it can set their own thresholds.
+FEWEST_IN_POOL = 16
 
 
 class Neighbours(NamedTuple):

@@ -8,22 +8,17 @@ from torch import Tensor
 
 from torchstap.detection.detector import Detector
 from torchstap.detection.recording.inspection import Inspection
-from torchstap.detection.stages.null_cells import null_statistics
+from torchstap.detection.stages.null_thresholds import from_null_cells
 from torchstap.detection.stages.scoring import Survey
-from torchstap.detection.thresholds import simulated_thresholds
 from torchstap.detection.thresholds.along_range import broad_rise, changing_bins, lower_hot_spots, nearby_thresholds
 from torchstap.detection.thresholds.order_statistic import TAIL_PFA
-from torchstap.detection.windows import Neighbours
-from torchstap.model import InputError, wrap
-from torchstap.simulation import Scene, seeded_generator
+from torchstap.detection.windows import FEWEST_IN_POOL
+from torchstap.model import wrap
+from torchstap.simulation import Scene
 from torchstap.solvers import Solver
 
-# The smallest Pfa that the fitted tail of target-free cells reaches.
-SMALLEST_FITTED = 1e-8
 # The noise power may be this much too high, so a threshold may lie as far under that for noise alone.
 NOISE_DOUBT_DB = 0.5
-# So many cells on one side of a coast can set their own thresholds.
-FEWEST_IN_POOL = 16
 # The residue of a filter that follows range has rare spikes, which a fit of the tail cannot see. For each tenfold step
 # of the Pfa below that of the fit, they take this much more.
 SPIKY_DB_PER_DECADE = 0.15
@@ -68,55 +63,8 @@ def threshold(
     expected = _expected_peaks(inspection, survey, detector.pfa)
     if (limit := _without_simulation(inspection, survey, detector)) is not None:
         return replace(limit, false_alarms=expected)
-    if detector.pfa < SMALLEST_FITTED:
-        raise InputError(
-            f"Pfa {detector.pfa:g} is too far into the tail to set from target-free cells, whose fit reaches "
-            f"{SMALLEST_FITTED:g}; give threshold_db, or use detector=auto"
-        )
-    land = _land(inspection, detector)
-    generator = generator or seeded_generator(0, device=inspection.cube.device)
-    limit, *others = (
-        _from_null(null_statistics(side, survey, solver, detector, scene, generator, progress), survey, detector, scene)
-        for side in ([inspection] if land is None else [_part(inspection, land), _part(inspection, ~land)])
-    )
-    if land is None:
-        return replace(limit, false_alarms=expected)
-    statistic = survey.statistic_db + ~land[:, None, None] * (limit.level_db - others[0].level_db).nan_to_num(0, 0, 0)
-    return Threshold(limit.level_db, f"{limit.source}; each side of a coast has its own", expected, statistic)
-
-
-def _land(inspection: Inspection, detector: Detector) -> Tensor | None:
-    """(K,), true on the stronger side of a coast, if there is one and each side can be scanned by itself."""
-    level_db = inspection.neighbours.level_db
-    if level_db is None or len(inspection.neighbours.between_steps(len(level_db))) < 2:
-        return None
-    land = level_db > (level_db.min() + level_db.max()) / 2
-    fewest = max(FEWEST_IN_POOL, detector.training_cells + detector.guard_cells + 1)
-    return land if fewest <= land.sum() <= len(land) - fewest else None
-
-
-def _part(inspection: Inspection, cells: Tensor) -> Inspection:
-    """What `null_statistics` needs of the `cells` (K,) alone."""
-    avoid, places = inspection.neighbours.avoid, inspection.neighbours.places_of(inspection.cube)
-    neighbours = Neighbours(avoid=None if avoid is None else avoid[cells], places=places[cells])
-    return replace(inspection, cube=inspection.cube[cells], neighbours=neighbours)
-
-
-def _from_null(null: Tensor, survey: Survey, detector: Detector, scene: Scene | None) -> Threshold:
-    levels, raised = simulated_thresholds(null, detector.pfa)
-    if levels.min() == math.inf:
-        share = null.isposinf().float().mean().item()
-        raise InputError(f"Pfa {detector.pfa:g} is out of reach: {share:.1%} of the medians are zero; raise floor")
-    origin, caveat = (
-        ("mixtures of the cube's own cells", "below a Pfa of 1e-3 it is only a guide")
-        if scene is None
-        else ("simulated target-free cells", "on measured clutter a simulated threshold is only a guide")
-    )
-    source = f"{levels.min():.1f} dB for Pfa {detector.pfa:g}, from {len(null):,} {origin}"
-    if raised.any():
-        edge = survey.doppler[raised.any(1)]
-        source += f", raised at the ridge in {len(edge)} Doppler bins from {edge[0]:.2f} to {edge[-1]:.2f}"
-    return Threshold(levels, f"{source}; {caveat}")
+    level_db, source, statistic_db = from_null_cells(inspection, survey, solver, detector, scene, generator, progress)
+    return Threshold(level_db, source, expected, statistic_db)
 
 
 def _without_simulation(inspection: Inspection, survey: Survey, detector: Detector) -> Threshold | None:

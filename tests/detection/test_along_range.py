@@ -106,3 +106,10 @@ def test_the_median_cfar_holds_its_pfa_on_both_sides_of_a_coast():
     found = ts.detect(draw(SCENES["land to sea"]).cube, solver, ts.MedianCFAR(pfa=1e-2, spatial="all"))
     passing = (found.statistic_db > found.threshold_db).float()
     assert 4e-3 < passing[:30].mean() < 2e-2 and 4e-3 < passing[30:].mean() < 2e-2
+
+
+@pytest.mark.parametrize(("pulses", "elements", "cells"), [(5, 3, 25), (8, 1, 60), (8, 4, 32)])
+def test_gain_is_found_in_small_cubes_too(pulses, elements, cells):
+    scene = ts.Scene(ts.Radar(pulses, elements), ts.Clutter(10), receiver_gain_db=[(0, -20), (cells, 10)])
+    found = [ts.detect(draw(scene, cells, seed).cube, detector=ts.ParametricAMF(pfa=1e-6)) for seed in range(3)]
+    assert all("divided out" in one.model for one in found) and sum(len(one.peaks) for one in found) <= 1

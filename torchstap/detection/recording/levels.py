@@ -16,6 +16,8 @@ QUIET_SHARE, RUN_SAMPLES, MOST_PULSES = 0.25, 36, 20
 BLOCK_CELLS, RUNS_PER_DIMENSION = 8, 2.5
 # A running median covers about so many independent samples of the noise, and no fewer cells than the second.
 SMOOTHED_SAMPLES, FEWEST_SMOOTHED = 400, 9
+# In a short cube it covers no more than one in so many of the cells.
+SMOOTHED_PARTS = 3
 # Less change than this, in dB, is left to the thresholds. Chance adds so many standard deviations to it.
 EVEN_NOISE_DB, CHANCE = 2.5, 7.0
 # Each round weights the cells by the last one's result, as noisy cells spoil the quiet space of the others.
@@ -40,7 +42,7 @@ def noise_levels(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1)
     runs = apart.unfold(1, run, 1)[:, run_starts(length, run, missing)].flatten(2)
     # Overlapping runs share their noise, so a cell holds about half of its samples' worth.
     independent = min(runs[0].numel() * QUIET_SHARE, length * elements / 2)
-    width = max(FEWEST_SMOOTHED, round(SMOOTHED_SAMPLES / independent)) | 1
+    width = max(FEWEST_SMOOTHED, min(round(SMOOTHED_SAMPLES / independent), count // SMOOTHED_PARTS)) | 1
     if count < width + 2:
         return None
     block = max(BLOCK_CELLS, math.ceil(RUNS_PER_DIMENSION * runs.shape[2] / runs.shape[1]))

@@ -23,7 +23,8 @@ NOISE_DOUBT_DB = 0.5
 # of the Pfa below that of the fit, they take this much more.
 SPIKY_DB_PER_DECADE = 0.15
 # Where a filter that is not levelled leaves more clutter than noise, that varies between cells as with a `tail` of
-# 0.1. Each tenfold step of the Pfa then takes up to this much more.
+# 0.1. Each tenfold step of the Pfa then takes up to this much more. That fades out between a Pfa of 1e-3 and
+# one of 0.1, where the bin's own level already covers it.
 RESIDUE_DB_PER_DECADE = 0.45
 
 
@@ -113,7 +114,8 @@ def _for_spikes(levels: Tensor, survey: Survey, detector: Detector) -> Tensor | 
     if survey.noise_db is None or detector.clairvoyant:
         return 0
     noise_share = -math.log(detector.pfa) * 10 ** ((survey.noise_db - levels) / 10)
-    return RESIDUE_DB_PER_DECADE * decades * (1 - 2 * noise_share).clamp_min(0)
+    fade = min(max((decades - 1) / 2, 0), 1)
+    return RESIDUE_DB_PER_DECADE * decades * fade * (1 - 2 * noise_share).clamp_min(0)
 
 
 def _expected_peaks(inspection: Inspection, survey: Survey, pfa: float) -> float:

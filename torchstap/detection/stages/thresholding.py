@@ -22,10 +22,9 @@ NOISE_DOUBT_DB = 0.5
 # The residue of a filter that follows range has rare spikes, which a fit of the tail cannot see. For each tenfold step
 # of the Pfa below that of the fit, they take this much more.
 SPIKY_DB_PER_DECADE = 0.15
-# Where a filter that is not levelled leaves more clutter than noise, that varies between cells as with a `tail` of
-# 0.1. Each tenfold step of the Pfa then takes up to this much more. That fades out between a Pfa of 1e-3 and
-# one of 0.1, where the bin's own level already covers it.
-RESIDUE_DB_PER_DECADE = 0.45
+# Where a filter that is not levelled leaves more clutter than noise, that varies between cells. Each such step then
+# takes up to the first. If the background changes along range it varies more, and the steps count from the second.
+RESIDUE_DB_PER_DECADE, UNEVEN_PFA = 0.75, 10**-1.2
 
 
 @dataclass(frozen=True)
@@ -108,14 +107,14 @@ def _lowest(levels: Tensor, survey: Survey, pfa: float) -> Tensor:
 
 def _for_spikes(levels: Tensor, survey: Survey, detector: Detector) -> Tensor | float:
     """What to add to `levels` (D, S), in dB, as the clutter that a filter leaves varies more than noise does."""
-    decades = -math.log10(detector.pfa)
+    decades = math.log10(TAIL_PFA / detector.pfa)
     if survey.unit_mean:
-        return SPIKY_DB_PER_DECADE * max(0, decades + math.log10(TAIL_PFA)) if survey.followed else 0
+        return SPIKY_DB_PER_DECADE * max(0, decades) if survey.followed else 0
     if survey.noise_db is None or detector.clairvoyant:
         return 0
+    decades = math.log10(UNEVEN_PFA / detector.pfa) if survey.changes else decades
     noise_share = -math.log(detector.pfa) * 10 ** ((survey.noise_db - levels) / 10)
-    fade = min(max((decades - 1) / 2, 0), 1)
-    return RESIDUE_DB_PER_DECADE * decades * fade * (1 - 2 * noise_share).clamp_min(0)
+    return RESIDUE_DB_PER_DECADE * max(0, decades) * (1 - 2 * noise_share).clamp_min(0)
 
 
 def _expected_peaks(inspection: Inspection, survey: Survey, pfa: float) -> float:

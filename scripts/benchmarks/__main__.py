@@ -21,12 +21,12 @@ SECTIONS = {
     "release": release.sbl,
     "peers": peers.race,
     "auto": footprint.auto,
-    "auto_release": release.auto,
+    "last": release.auto,
     "scale": footprint.scale,
     "training": footprint.training_memory,
     "startup": footprint.startup,
 }
-CPU_ONLY = ("kernel", "avx2", "threads", "release", "auto_release", "startup")
+CPU_ONLY = ("kernel", "avx2", "threads", "release", "last", "startup")
 
 
 def processor() -> str:

@@ -21,6 +21,7 @@ SECTIONS = {
     "release": release.sbl,
     "peers": peers.race,
     "auto": footprint.auto,
+    "cells": footprint.cells,
     "last": release.auto,
     "scale": footprint.scale,
     "training": footprint.training_memory,

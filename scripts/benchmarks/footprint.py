@@ -54,37 +54,48 @@ def kernel_on_avx2(_: torch.device) -> Rows:
         yield from map(tuple, json.loads(_python(KERNEL, **AVX2).splitlines()[-1]))
 
 
-def _command(device: torch.device, pulses: int, elements: int, cells: int, *keys: str) -> tuple[float, float]:
+def _command(device: torch.device, *keys: str) -> tuple[float, float]:
     """The time of the `detect` call in `torchstap detect`, and the peak memory of the whole command in GB."""
-    sizes = (f"radar.pulses={pulses}", f"radar.elements={elements}", f"data.range_cells={cells}")
     with tempfile.TemporaryDirectory() as folder:
         options = (*keys, f"device={device}", f"hydra.run.dir={folder}")
-        seconds, peak = json.loads(_python(DETECT, "detect", *sizes, *options).splitlines()[-1])
+        seconds, peak = json.loads(_python(DETECT, "detect", *options).splitlines()[-1])
     return seconds, peak / 1e9
+
+
+def _sizes(pulses: int, elements: int, cells: int) -> tuple[str, ...]:
+    return f"radar.pulses={pulses}", f"radar.elements={elements}", f"data.range_cells={cells}"
 
 
 def auto(device: torch.device) -> Rows:
     """`detect` with the defaults of `AutoAMF`, from inspection to peaks."""
-    matrix = torch.randn(2048, 2048, dtype=torch.complex64, device=device)
-    sizes = {"full": (600, 128, 22), "short": (300, 32, 8), "long": (3000, 32, 8)}
-    sizes |= {f"forward {name}": (*sizes[name], True) for name in ("short", "long")}
-    cubes = {name: cube(*size).to(device) for name, size in sizes.items()}
-    contenders = {name: (partial(detect, samples, detector=AutoAMF()), 1.0) for name, samples in cubes.items()}
-    times = alternate(contenders | {"products": (lambda: [matrix @ matrix for _ in range(10)], 1.0)}, rounds=3)
+    matrix, full = torch.randn(2048, 2048, dtype=torch.complex64, device=device), cube(600, 128, 22).to(device)
+    contenders = {
+        "full": partial(detect, full, detector=AutoAMF()),
+        "products": lambda: [matrix @ matrix for _ in range(10)],
+    }
+    times = alternate({name: (work, 1.0) for name, work in contenders.items()}, rounds=3)
     yield "128 × 22, 600 range cells, all angles", np.median(times["full"]), "s"
     yield "  over ten products of 2048 × 2048 complex64 matrices", ratio(times["full"], times["products"]), "×"
-    yield "  peak memory of the command", _command(device, 128, 22, 600, "detector=auto")[1], "GB"
-    forward = ("detector=auto", "scene=forward_looking", "scene.clutter.patches=1281")
-    yield "  the same, forward-looking", _command(device, 128, 22, 600, *forward)[1], "GB"
-    yield "32 × 8, 3,000 range cells over 300", ratio(times["long"], times["short"]), "×"
-    yield "  the same, forward-looking", ratio(times["forward long"], times["forward short"]), "×"
+    yield "  peak memory of the command", _command(device, *_sizes(128, 22, 600), "detector=auto")[1], "GB"
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "cube.npy", cube(600, 128, 22, forward=True).numpy())
+        keys = ("data=file", f"data.path={path}", "data.axes=[range,pulse,element]", "detector=auto")
+        yield "  the same on a forward-looking cube from a file", _command(device, *keys)[1], "GB"
+
+
+def cells(device: torch.device) -> Rows:
+    """How the time of `AutoAMF` grows with the range cells."""
+    for scene, forward in (("flat", False), ("forward-looking", True)):
+        cubes = {count: cube(count, 32, 8, forward).to(device) for count in (300, 3000)}
+        times = alternate({n: (partial(detect, x, detector=AutoAMF()), 1.0) for n, x in cubes.items()}, rounds=2)
+        yield f"32 × 8, {scene}, 3,000 range cells over 300", ratio(times[3000], times[300]), "×"
 
 
 def scale(device: torch.device) -> Rows:
     """JIE-ADM and the median CFAR, with a given threshold."""
-    for pulses, elements, cells in ((10, 10, 500), (10, 10, 5000), (128, 22, 600)):
-        seconds, peak = _command(device, pulses, elements, cells, "detector.threshold_db=15")
-        yield f"{pulses} × {elements}, {cells} range cells: time", seconds, "s"
+    for pulses, elements, count in ((10, 10, 500), (10, 10, 5000), (128, 22, 600)):
+        seconds, peak = _command(device, *_sizes(pulses, elements, count), "detector.threshold_db=15")
+        yield f"{pulses} × {elements}, {count} range cells: time", seconds, "s"
         yield "  peak memory of the process", peak, "GB"
 
 

@@ -1,18 +1,21 @@
-"""Measure torchstap's speed and memory. Ratios come from alternating runs with equal threads."""
+"""Measure torchstap's speed and memory. Ratios come from alternating runs with equal threads.
+
+A ratio is the median over the rounds, and in brackets stand their quartiles.
+"""
 
 import argparse
 import csv
 import platform
-import sys
 from pathlib import Path
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import compiled, footprint, peers, release, speed
+from benchmarks import compiled, footprint, peers, release, speed, workers
 
 SECTIONS = {
     "kernel": speed.kernel,
+    "commit": release.jie_adm,
     "avx2": footprint.kernel_on_avx2,
     "threads": speed.threads,
     "torch": speed.torch_path,
@@ -27,7 +30,9 @@ SECTIONS = {
     "training": footprint.training_memory,
     "startup": footprint.startup,
 }
-CPU_ONLY = ("kernel", "avx2", "threads", "release", "last", "startup")
+CPU_ONLY = ("kernel", "commit", "avx2", "threads", "release", "last", "startup")
+AGAINST_COMMITS = ("commit", "avx2")
+COLUMNS = ("section", "measure", "value", "unit", "low", "high")
 
 
 def processor() -> str:
@@ -36,34 +41,54 @@ def processor() -> str:
     return names[0].partition(": ")[2] if names else platform.processor()
 
 
+def store(path: Path, section: str, rows: list[tuple]) -> None:
+    """Put `rows` in place of the file's rows of `section`."""
+    old = list(csv.reader(path.read_text(encoding="utf-8").splitlines()))[1:] if path.exists() else []
+    order = ["machine", *SECTIONS]
+    kept = [row for row in old if row[0] != section and row[0] in order]
+    table = sorted([*kept, *rows], key=lambda row: order.index(row[0]))
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows([*row, "", ""][: len(COLUMNS)] for row in [COLUMNS, *table])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--device", default="cpu", help="for torchstap; the baseline and the peers use the CPU")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-    parser.add_argument("--csv", type=Path, help="also write the rows here")
+    parser.add_argument("--csv", type=Path, help="also write the rows here, keeping those of other sections")
+    parser.add_argument(
+        "--against",
+        action="append",
+        metavar="COMMIT",
+        help='for the sections "commit" and "avx2"; may be repeated; default: the first and the last release',
+    )
     arguments = parser.parse_args()
     device = torch.device(arguments.device)
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     if device.type == "cuda" and not torch.cuda.is_available():
         parser.error("this torch has no CUDA device")
+    commits = [workers.resolve(name) or parser.error(f"no such commit: {name}") for name in arguments.against or ()]
+    commits = commits or [release.FIRST_RELEASE, release.LAST_RELEASE]
 
     torch.set_num_threads(arguments.threads)
     hardware = processor() + (f", {torch.cuda.get_device_name(device)}" if device.type == "cuda" else "")
-    rows = [("machine", f"{hardware}; torch {torch.__version__}", arguments.threads, "threads")]
-    print(*rows[0][1:])
+    machine = ("machine", f"{hardware}; torch {torch.__version__}", arguments.threads, "threads")
+    print(*machine[1:])
     with threadpool_limits(arguments.threads, "blas"):
-        for section in arguments.sections or SECTIONS:
+        for section in arguments.sections or (["commit"] if arguments.against else SECTIONS):
             if device.type != "cpu" and section in CPU_ONLY:
                 continue
-            for what, value, unit in SECTIONS[section](device):
-                rows.append((section, what, float(f"{value:.3g}"), unit))
-                print(f"{section:9}{what:76}{rows[-1][2]:>8g} {unit}")
-                sys.stdout.flush()
-    if arguments.csv:
-        with arguments.csv.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file, lineterminator="\n").writerows([("section", "measure", "value", "unit"), *rows])
+            rows = []
+            for what, value, unit in SECTIONS[section](device, *[commits] * (section in AGAINST_COMMITS)):
+                median, *spread = (float(f"{number:.3g}") for number in (value, *getattr(value, "spread", ())))
+                rows.append((section, what, median, unit, *spread))
+                brackets = "({:g} to {:g})".format(*spread) if spread else ""
+                print(f"{section:9}{what:76}{median:>8g} {unit} {brackets}", flush=True)
+            if arguments.csv and rows:
+                store(arguments.csv, "machine", [machine])
+                store(arguments.csv, section, rows)
 
 
 main()

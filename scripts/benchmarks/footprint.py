@@ -2,10 +2,12 @@
 
 import json
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -37,7 +39,11 @@ AVX2 = {
     "MKL_ENABLE_INSTRUCTIONS": "AVX2",
     "ATEN_CPU_CAPABILITY": "avx2",
 }
-KERNEL = "import json; from benchmarks import speed; print(json.dumps(list(speed.kernel(None))))"
+KERNEL = """
+import pickle, sys
+from benchmarks import release, speed
+print(pickle.dumps([*speed.kernel(None), *release.jie_adm(None, sys.argv[1:])]).hex())
+"""
 IMPORT = "import time, torch; start = time.perf_counter(); import torchstap; print(time.perf_counter() - start)"
 FIRST_SOLVE = "import torch, torchstap; torchstap.JIEADM(torchstap.Dictionary(4, 4))(torch.ones(1, 4, 4) * 1j)"
 
@@ -48,10 +54,10 @@ def _python(code: str, *arguments: str, **environment: str) -> str:
     return subprocess.run(command, env=environment, check=True, capture_output=True, text=True).stdout
 
 
-def kernel_on_avx2(_: torch.device) -> Rows:
-    """The section "kernel" again, if this processor has AVX-512 to do without."""
+def kernel_on_avx2(_: torch.device, commits: Sequence[str]) -> Rows:
+    """The sections "kernel" and "commit" again, if this processor has AVX-512 to do without."""
     if torch.backends.cpu.get_cpu_capability() == "AVX512":
-        yield from map(tuple, json.loads(_python(KERNEL, **AVX2).splitlines()[-1]))
+        yield from pickle.loads(bytes.fromhex(_python(KERNEL, *commits, **AVX2).splitlines()[-1]))
 
 
 def _command(device: torch.device, *keys: str) -> tuple[float, float]:

@@ -1,24 +1,28 @@
-"""Today's code against that of a release, each in a process of its own that answers requests in turn."""
+"""Today's code against that of other commits."""
 
-import io
-import json
-import os
-import subprocess
-import sys
-import tarfile
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
 
-from benchmarks.timing import Rows, alternate, cube, ratio
+from benchmarks.timing import Rows, alternate, cube, ratio, snapshots
+from benchmarks.workers import NOW, workers
 from torchstap import Scene
 
-ROOT, FIRST_RELEASE, LAST_RELEASE = Path(__file__).parents[2], "7f47329", "7d95058"
+FIRST_RELEASE, LAST_RELEASE = "7f47329", "7d95058"
+JIE_ADM = """
+import sys, torch, torchstap as ts
+loads, solvers = torch.load(sys.argv[1]), {}
+for line in sys.stdin:
+    x, options, repeats = loads[line.strip()]
+    if line not in solvers:
+        make = ts.UnrolledJIEADM.pretrained if "name" in options else ts.JIEADM
+        solvers[line] = make(ts.Dictionary(*x.shape[-2:]), **options)
+    for _ in range(repeats):
+        found = solvers[line](x)
+    print(found.iterations.sum().item(), flush=True)
+"""
 SBL = """
 import sys, torch, torchstap as ts
 x, truth = torch.load(sys.argv[1])
@@ -34,52 +38,52 @@ for line in sys.stdin:
 """
 
 
-@contextmanager
-def _workers(commit: str, code: str, data: object) -> Iterator[Callable[[str, object], float] | None]:
-    """A function that puts a request to the worker "then" or "now", and returns its answer."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", commit, "torchstap"], capture_output=True)
-    if archive.returncode:
-        print(f"release  skipped, as this checkout does not hold commit {commit}")
-        yield None
-        return
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        stack.enter_context(tarfile.open(fileobj=io.BytesIO(archive.stdout))).extractall(folder, filter="data")
-        torch.save(data, path := Path(folder) / "data.pt")
-        options = {"env": os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}, "text": True, "bufsize": 1}
-        options |= {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        workers = {
-            name: stack.enter_context(subprocess.Popen([sys.executable, "-c", code, path], cwd=place, **options))
-            for name, place in (("then", folder), ("now", ROOT))
-        }
-
-        def ask(name: str, request: object) -> float:
-            print(request, file=workers[name].stdin)
-            return json.loads(workers[name].stdout.readline())
-
-        yield ask
+def jie_adm(_: torch.device, commits: Sequence[str]) -> Rows:
+    """The default backend on the CPU. Each commit runs the unrolled models that it ships."""
+    batch, fixed = snapshots(32, 11), {"tol": 0}
+    loads = {
+        "32 problems of 11 snapshots, fixed length": (batch, fixed, 1),
+        "the same with the default stopping rule": (batch, {}, 1),
+        "128 problems of one snapshot": (snapshots(128, 1), fixed, 1),
+        "a single snapshot": (batch[0, :1], fixed, 40),
+        '"base"': (batch, {"name": "base"}, 8),
+        '"joint"': (batch, {"name": "joint"}, 8),
+        "2 problems of 11 snapshots at 128 × 22": (snapshots(2, 11, 128, 22), fixed | {"max_iter": 100}, 1),
+    }
+    with workers(commits, JIE_ADM, dict(zip(map(str, range(len(loads))), loads.values(), strict=True))) as ask:
+        for number, what in enumerate(loads if ask else ()):
+            times = alternate({name: (partial(ask, name, number), 1) for name in (*commits, NOW)}, rounds=9)
+            for commit in commits:
+                yield f"{what}: time over that of {commit}", ratio(times[NOW], times[commit]), "×"
 
 
 def sbl(_: torch.device) -> Rows:
     drawn = Scene().simulate(10, 32, generator=torch.Generator().manual_seed(0))
-    with _workers(FIRST_RELEASE, SBL, (drawn.cube, drawn.gain_phase)) as ask:
+    with workers([FIRST_RELEASE], SBL, (drawn.cube, drawn.gain_phase)) as ask:
         if ask is None:
             return
         for problems in (1, 32):
-            times = alternate({name: (partial(ask, name, problems), problems) for name in ("then", "now")}, rounds=5)
+            times = alternate(
+                {name: (partial(ask, name, problems), problems) for name in (FIRST_RELEASE, NOW)}, rounds=5
+            )
             what = f"SBL on {problems} × 10 snapshots, over commit {FIRST_RELEASE}"
-            yield what, ratio(times["then"], times["now"]), "×"
-            yield "  time for a problem", np.median(times["now"]) * 1e3, "ms"
-        yield "  median calibration error", ask("now", 32), "dB"
-        yield f"  that of commit {FIRST_RELEASE}", ask("then", 32), "dB"
+            yield what, ratio(times[FIRST_RELEASE], times[NOW]), "×"
+            yield "  time for a problem", np.median(times[NOW]) * 1e3, "ms"
+        yield "  median calibration error", ask(NOW, 32), "dB"
+        yield f"  that of commit {FIRST_RELEASE}", ask(FIRST_RELEASE, 32), "dB"
 
 
 def auto(_: torch.device) -> Rows:
     """`detect` with the defaults of `AutoAMF` on 128 × 22 × 600."""
     cubes = {"flat": cube(600, 128, 22), "forward-looking": cube(600, 128, 22, forward=True)}
-    with _workers(LAST_RELEASE, AUTO, cubes) as ask:
+    with workers([LAST_RELEASE], AUTO, cubes) as ask:
         for scene in cubes if ask else ():
-            times = alternate({name: (partial(ask, name, scene), 1.0) for name in ("then", "now")})
-            yield f"AutoAMF, {scene}: time over that of commit {LAST_RELEASE}", ratio(times["now"], times["then"]), "×"
-            yield "  time", np.median(times["now"]), "s"
-            yield "  rows, where there is no target", ask("now", scene), ""
-            yield f"  those of commit {LAST_RELEASE}", ask("then", scene), ""
+            times = alternate({name: (partial(ask, name, scene), 1.0) for name in (LAST_RELEASE, NOW)})
+            yield (
+                f"AutoAMF, {scene}: time over that of commit {LAST_RELEASE}",
+                ratio(times[NOW], times[LAST_RELEASE]),
+                "×",
+            )
+            yield "  time", np.median(times[NOW]), "s"
+            yield "  rows, where there is no target", ask(NOW, scene), ""
+            yield f"  those of commit {LAST_RELEASE}", ask(LAST_RELEASE, scene), ""

@@ -42,6 +42,15 @@ def alternate(contenders: dict[str, tuple[Callable[[], object], float]], rounds:
     return dict(zip(contenders, table[1:].T, strict=True))
 
 
-def ratio(slow: NDArray, fast: NDArray) -> float:
-    """The median of the ratios within each round."""
-    return float(np.median(slow / fast))
+class Ratio(float):
+    """A median over rounds, with the `spread` from their lower to their upper quartile."""
+
+    spread: tuple[float, float]
+
+
+def ratio(slow: NDArray, fast: NDArray) -> Ratio:
+    """Of the two times within each round."""
+    low, median, high = np.percentile(slow / fast, [25, 50, 75])
+    found = Ratio(median)
+    found.spread = (low, high)
+    return found

@@ -26,7 +26,8 @@ def test_pickles_open_and_work(release):
     stored = pickle.loads((FIXTURES / f"objects_{release}.pickle").read_bytes())
     drawn, found = stored["simulation"], stored["found"]
     assert isinstance(found, ts.Detections) and found.peaks[0].range_cell == 8
-    assert torch.equal(drawn.scene.simulate(18, generator=torch.Generator().manual_seed(0)).cube, drawn.cube)
+    again = drawn.scene.simulate(18, generator=torch.Generator().manual_seed(0)).cube
+    torch.testing.assert_close(again, drawn.cube, atol=2e-4, rtol=0)  # Processors round differently.
     assert drawn.covariance(3).shape == (12, 12)
     solver = ts.JIEADM(ts.Dictionary(4, 3, 8, 6), max_iter=20)
     for detector in stored["detectors"]:

@@ -70,7 +70,7 @@ def main() -> None:
     if device.type == "cuda" and not torch.cuda.is_available():
         parser.error("this torch has no CUDA device")
     commits = [workers.resolve(name) or parser.error(f"no such commit: {name}") for name in arguments.against or ()]
-    commits = commits or [release.FIRST_RELEASE, release.LAST_RELEASE]
+    commits = list(dict.fromkeys(commits)) or [release.FIRST_RELEASE, release.LAST_RELEASE]
 
     torch.set_num_threads(arguments.threads)
     hardware = processor() + (f", {torch.cuda.get_device_name(device)}" if device.type == "cuda" else "")

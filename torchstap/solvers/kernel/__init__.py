@@ -1,9 +1,11 @@
-"""The fused CPU kernel of JIE-ADM: the only other copy of `step`, held to it by tests.
+"""The fused CPU kernel of JIE-ADM: a copy of `step`, held to it by tests.
 
-`torchstap.solvers.folding` explains the algebra. From the bottom up: `simd` gives Numba vector
-registers, `products` and `fourier` transform in them, `factors` and `workspace` lay out the arrays,
-`transforms` applies Φ, `snapshots` and `profiles` hold the two halves of an iteration,
-`loop` runs them, and `launch` allocates and starts the threads.
+Its time goes with the number of instructions, so its inner loops are written for the sizes and options at hand.
+
+- `simd` is the notation for that, and `assembler` turns it into machine code.
+- `products` and `fourier` are two ways to apply one factor of Φ, and `factors` chooses.
+- `snapshots`, `transforms` and `profiles` hold the routines of an iteration, which work in a `workspace`.
+- `loop`, compiled once by Numba, calls them in order, and `launch` starts its threads.
 """
 
 from torchstap.solvers.kernel.launch import iterate_fused

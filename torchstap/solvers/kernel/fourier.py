@@ -1,166 +1,126 @@
-"""An FFT along the pulses, with a spatial bin in each lane, so that nothing is ever shuffled.
+"""One factor of Φ as FFTs, with a separate transform in each lane, so that nothing is ever shuffled.
 
-It evaluates the pulses' polynomial by splitting z^n − c into factors, pass by pass. The shift of a tile's
-frequencies is then part of the twiddles, and the bins stay in the order in which they fall.
+It evaluates the samples' polynomial by splitting z^n − c into factors, pass by pass. One FFT gives a tile of evenly
+spaced bins. The shift of a tile is part of its twiddles, and the bins stay in the order in which they fall.
 """
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
-from numba import types
-from numba.core import cgutils
+import numpy as np
 from numpy.typing import NDArray
 
-from torchstap.solvers.kernel.simd import VECTOR_BYTES, Vector, compiled, inlined, load, primitive, store
+from torchstap.solvers.kernel.products import Give, Take
+from torchstap.solvers.kernel.simd import Code, Complex, Index, Memory, Value
 
 # In order of preference.
 RADICES = (4, 2, 3, 5)
 
 
-class _Complex:
-    """A real and an imaginary vector, whose operators emit instructions."""
-
-    def __init__(self, builder: Any, real: Any, imag: Any) -> None:
-        self.builder, self.real, self.imag = builder, real, imag
-
-    def _emit(self, instruction: str, real: Any, imag: Any) -> "_Complex":
-        apply = getattr(self.builder, instruction)
-        return _Complex(
-            self.builder, *(apply(*pair, flags=["contract"]) for pair in ((self.real, real), (self.imag, imag)))
-        )
-
-    def __add__(self, other: "_Complex") -> "_Complex":
-        return self._emit("fadd", other.real, other.imag)
-
-    def __sub__(self, other: "_Complex") -> "_Complex":
-        return self._emit("fsub", other.real, other.imag)
-
-    def scaled(self, factor: Any) -> "_Complex":
-        return self._emit("fmul", factor, factor)
-
-    def turned(self, sign: int) -> "_Complex":
-        """Times ±j."""
-        real, imag = (
-            (self.builder.fneg(self.imag), self.real) if sign > 0 else (self.imag, self.builder.fneg(self.real))
-        )
-        return _Complex(self.builder, real, imag)
-
-
-def _transform(values: list[_Complex], sign: int, vector: Vector) -> list[_Complex]:
+def _transform(values: list[Complex], sign: int) -> list[Complex]:
     """The DFT of a few values, with exp(sign · j2π/radix)."""
     radix = len(values)
     if radix == 2:
         return [values[0] + values[1], values[0] - values[1]]
     if radix == 4:
-        even, odd = _transform(values[::2], sign, vector), _transform(values[1::2], sign, vector)
+        even, odd = _transform(values[::2], sign), _transform(values[1::2], sign)
         return [even[0] + odd[0], even[1] + odd[1].turned(sign), even[0] - odd[0], even[1] - odd[1].turned(sign)]
     half = range(1, radix // 2 + 1)
     sums, differences = [values[i] + values[-i] for i in half], [values[i] - values[-i] for i in half]
     out = [sum(sums, values[0])] * radix
     for t in half:
         angles = [2 * math.pi * i * t / radix for i in half]
-        cosine = sum((s.scaled(vector.constant(math.cos(a))) for s, a in zip(sums, angles, strict=True)), values[0])
-        first, *rest = (d.scaled(vector.constant(math.sin(a))) for d, a in zip(differences, angles, strict=True))
+        cosine = sum((s * math.cos(a) for s, a in zip(sums, angles, strict=True)), values[0])
+        first, *rest = (d * math.sin(a) for d, a in zip(differences, angles, strict=True))
         sine = sum(rest, first).turned(sign)
         out[t], out[-t] = cosine + sine, cosine - sine
     return out
 
 
-def _pass(radix: int, adjoint: bool, accumulate: bool) -> Any:
-    """Build `run(source, out, twiddles, blocks)`: one pass over contiguous samples (length, 2, W) in `blocks`."""
-
-    @primitive
-    def run(_: Any, source: Any, out: Any, twiddles: Any, blocks: Any) -> Any:
-        vector, sign = Vector(out.dtype), 1 if adjoint else -1
-
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            arrays = [context.make_array(signature.args[i])(context, builder, arguments[i]) for i in range(3)]
-
-            def offset(index: Any, scale: int, shift: int = 0) -> Any:
-                return builder.add(builder.mul(index, cgutils.intp_t(scale)), cgutils.intp_t(shift))
-
-            def places(which: int, sample: Any) -> list[Any]:
-                shifts = (offset(sample, 2 * VECTOR_BYTES, part * VECTOR_BYTES) for part in (0, 1))
-                return [cgutils.pointer_add(builder, arrays[which].data, shift) for shift in shifts]
-
-            def read(which: int, sample: Any) -> _Complex:
-                return _Complex(builder, *(vector.read(builder, place) for place in places(which, sample)))
-
-            def twiddled(values: list[_Complex]) -> list[_Complex]:
-                parts = zip(values[1:], factors[::2], factors[1::2], strict=True)
-                return [values[0], *(v.scaled(real) + v.turned(-sign).scaled(imag) for v, real, imag in parts)]
-
-            stride = builder.udiv(builder.extract_value(arrays[1].shape, 0), offset(arguments[3], radix))
-            with cgutils.for_range(builder, arguments[3]) as block:
-                entries = (offset(block.index, 2 * radix - 2, i) for i in range(2 * radix - 2))
-                factors = [vector.broadcast(builder, builder.load(builder.gep(arrays[2].data, [i]))) for i in entries]
-                with cgutils.for_range(builder, stride) as loop:
-                    starts = (builder.mul(offset(block.index, radix, i), stride) for i in range(radix))
-                    samples = [builder.add(start, loop.index) for start in starts]
-                    values = [read(0, sample) for sample in samples]
-                    values = _transform(values if adjoint else twiddled(values), sign, vector)
-                    for sample, value in zip(samples, twiddled(values) if adjoint else values, strict=True):
-                        total = value + read(1, sample) if accumulate else value
-                        for place, part in zip(places(1, sample), (total.real, total.imag), strict=True):
-                            vector.write(builder, place, part)
-
-        return types.void(source, out, twiddles, types.intp), emit
-
-    return run
+def _split(values: list[Complex], twiddles: list[Complex]) -> list[Complex]:
+    return _transform([values[0], *(value * turn for value, turn in zip(values[1:], twiddles, strict=True))], -1)
 
 
-def _any_pass(adjoint: bool, accumulate: bool = False) -> Any:
-    four, two, three, five = (_pass(radix, adjoint, accumulate) for radix in RADICES)
-
-    @inlined
-    def run(radix: int, source: NDArray, out: NDArray, twiddles: NDArray, blocks: int) -> None:
-        if radix == 4:
-            four(source, out, twiddles, blocks)
-        elif radix == 2:
-            two(source, out, twiddles, blocks)
-        elif radix == 3:
-            three(source, out, twiddles, blocks)
-        else:
-            five(source, out, twiddles, blocks)
-
-    return run
+def _join(values: list[Complex], twiddles: list[Complex]) -> list[Complex]:
+    """The adjoint of `_split`."""
+    first, *rest = _transform(values, 1)
+    return [first, *(value * turn.conjugate() for value, turn in zip(rest, twiddles, strict=True))]
 
 
-_split, _join, _join_and_add = _any_pass(False), _any_pass(True), _any_pass(True, accumulate=True)
+@dataclass(frozen=True)
+class Fourier:
+    """Like `Product`, by passes of these `radices`. Their product holds the samples and divides the bins."""
 
+    length: int
+    bins: int
+    radices: tuple[int, ...]
+    centre = 0
 
-@compiled
-def add_spectrum(
-    rows: NDArray, radices: NDArray, twiddles: NDArray, scratch: NDArray, start: NDArray, out: NDArray
-) -> None:
-    """out = start + one tile (2, P, 2, W) of the spectrum of `rows` (2P, 2, W)."""
-    blocks = 1
-    for radix in radices:
-        _split(radix, rows if blocks == 1 else scratch, scratch, twiddles[blocks - 1 :], blocks)
-        blocks *= radix
-    for pair in range(blocks):
-        cosine, sine = twiddles[blocks - 1 + pair, 0], twiddles[blocks - 1 + pair, 1]
-        real, imag = load(scratch, (2 * pair + 1, 0, 0)), load(scratch, (2 * pair + 1, 1, 0))
-        for part in range(2):
-            store(out, (0, pair, part, 0), load(start, (0, pair, part, 0)) + load(scratch, (2 * pair, part, 0)))
-        store(out, (1, pair, 0, 0), load(start, (1, pair, 0, 0)) + real * cosine - imag * sine)
-        store(out, (1, pair, 1, 0), load(start, (1, pair, 1, 0)) + imag * cosine + real * sine)
+    @property
+    def group(self) -> int:
+        return self.radices[-1]
 
+    def frequencies(self) -> NDArray:
+        return self._tables()[1].ravel()
 
-@compiled
-def synthesise(tile: NDArray, radices: NDArray, twiddles: NDArray, scratch: NDArray, rows: NDArray, add: bool) -> None:
-    """The adjoint: write the pulses of `tile` to `rows`, or `add` them."""
-    blocks = tile.shape[1]
-    for pair in range(blocks):
-        cosine, sine = twiddles[blocks - 1 + pair, 0], twiddles[blocks - 1 + pair, 1]
-        real, imag = load(tile, (1, pair, 0, 0)), load(tile, (1, pair, 1, 0))
-        for part in range(2):
-            store(scratch, (2 * pair, part, 0), load(tile, (0, pair, part, 0)))
-        store(scratch, (2 * pair + 1, 0, 0), real * cosine + imag * sine)
-        store(scratch, (2 * pair + 1, 1, 0), imag * cosine - real * sine)
-    for index in range(len(radices) - 1, -1, -1):
-        blocks //= radices[index]
-        if index == 0 and add:
-            _join_and_add(radices[index], scratch, rows, twiddles, blocks)
-        else:
-            _join(radices[index], scratch, scratch if index else rows, twiddles[blocks - 1 :], blocks)
+    def _tables(self) -> tuple[NDArray, NDArray]:
+        """For each tile, the twiddles of each block of each pass in turn, and its bins.
+
+        A block of `size` samples is the polynomial modulo z^size − exp(−j2π · bin · size / bins).
+        """
+        size = math.prod(self.radices)
+        bins, turns = np.arange(self.bins // size)[:, None], []
+        for radix in self.radices:
+            step, size = self.bins // size, size // radix
+            turns.append((bins[..., None] * size * np.arange(1, radix)).reshape(len(bins), -1))
+            bins = (bins[..., None] + step * np.arange(radix)).reshape(len(bins), -1)
+        return np.exp(-2j * np.pi * np.concatenate(turns, 1) / self.bins), bins
+
+    def sweep(self, code: Code, source: tuple[Memory, Take] | None, target: tuple[Memory, Give] | None) -> None:
+        """As `Product.sweep`. The last pass, the taking, the giving and the first pass back are one loop."""
+        size, last, table = math.prod(self.radices), len(self.radices) - 1, code.table(self._tables()[0].view(float))
+        inward, middle, outward = (code.scratch(size) for _ in range(3))
+
+        def twiddles(index: int, block: Index) -> list[Complex]:
+            count = self.radices[index] - 1
+            first = tile * (size - 1) + math.prod(self.radices[:index]) - 1 + block * count
+            return [(table + 2 * first).complex_item(i) for i in range(count)]
+
+        def run(index: int, forward: bool) -> None:
+            radix, stride = self.radices[index], math.prod(self.radices[index + 1 :])
+            for block in code.range(size // radix // stride):
+                turns = twiddles(index, block)
+                for sample in code.range(stride):
+                    first = block * (radix * stride) + sample
+                    rows = (inward if forward and not index else middle).from_row(first)
+                    values = (_split if forward else _join)([rows[i * stride] for i in range(radix)], turns)
+                    rows = (middle if forward or index else outward).from_row(first)
+                    for i, value in enumerate(values):
+                        rows[i * stride] = value if forward or index else value + rows[i * stride]
+
+        def analyse(block: Value) -> list[Value]:
+            if not source:
+                return []
+            values = _split([middle.from_row(block * self.group)[i] for i in range(self.group)], twiddles(last, block))
+            return source[1](tile * size + block * self.group, values)
+
+        for row in code.range(size):
+            outward[row] = code.zero
+        if source:
+            for row in code.range(self.length):
+                inward[row] = source[0][row]
+            for row in code.range(self.length, size) if size > self.length else ():
+                inward[row] = code.zero
+        for tile in code.range(self.bins // size):
+            for index in range(last) if source else ():
+                run(index, forward=True)
+            for block, taken in code.one_ahead(size // self.group, analyse):
+                if target:
+                    values = _join(target[1](tile * size + block * self.group, taken), twiddles(last, block))
+                    for i, value in enumerate(values):
+                        middle.from_row(block * self.group)[i] = value
+            for index in reversed(range(last)) if target else ():
+                run(index, forward=False)
+        if target:
+            for row in code.range(self.length):
+                target[0][row] = outward[row]

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,10 +13,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchstap.solvers.iteration import Outcome
-from torchstap.solvers.kernel import loop
-from torchstap.solvers.kernel.workspace import aligned_zeros, allocate, make_factors
+from torchstap.solvers.kernel import loop, profiles, snapshots, transforms
+from torchstap.solvers.kernel.assembler import assemble
+from torchstap.solvers.kernel.factors import Factor, make_factor
+from torchstap.solvers.kernel.team import Member
+from torchstap.solvers.kernel.workspace import CHANGE, SIZE, allocate, shared_powers
 from torchstap.solvers.schedule import Schedule
 from torchstap.solvers.step import Parameters, Problem
+from torchstap.solvers.variant import Variant
 
 # With fewer grid points than this for each thread, meeting in every iteration costs more than it gains.
 SMALLEST_SHARE = 10_000
@@ -22,33 +28,49 @@ SMALLEST_SHARE = 10_000
 
 def iterate_fused(problem: Problem, schedule: Sequence[Parameters], tol: float) -> Outcome:
     """`torchstap.solvers.iteration.iterate` without gradients, on `torch.get_num_threads()` threads."""
-    problems, pulses, snapshots, elements = problem.x.shape[1:]
-    doppler_bins, spatial_bins = problem.dictionary.phase.shape
-    sizes, dtype = (pulses, elements, doppler_bins, spatial_bins), problem.share.numpy(force=True).dtype
-    factors, schedule = make_factors(sizes, dtype), Schedule.of(schedule, problem.x)
-    # The FFT takes the pulses as they come, so for it the fold is undone.
-    basis = problem.dictionary.basis if len(factors.radices) else None
-    batch, threads = _as_arrays(problem, schedule, tol, basis), torch.get_num_threads()
-    worthwhile = min(snapshots, snapshots * doppler_bins * spatial_bins // SMALLEST_SHARE)
-    team_size = max(1, min(threads // problems, worthwhile))
-    teams = min(threads // team_size, problems)
+    schedule, threads = Schedule.of(schedule, problem.x), torch.get_num_threads()
+    batch, variant = _as_arrays(problem, schedule, tol), Variant(problem.capped, schedule.momentum, problem.joint)
+    (problems, pulses, count, elements), (doppler_bins, spatial_bins) = batch.x.shape, batch.profile.shape[2:]
+    factors, dtype = (make_factor(pulses, doppler_bins), make_factor(elements, spatial_bins)), batch.share.dtype
+    routines, scratch_rows = _routines(factors, dtype, variant, problem.calibrate, tol > 0)
+    team_size = max(1, min(threads // problems, count, count * doppler_bins * spatial_bins // SMALLEST_SHARE))
 
-    options = {"joint": problem.joint, "momentum": schedule.momentum, "capped": problem.capped}
-    jobs, shared_queue = [], np.zeros(1, np.int64)
-    for team in range(teams):
-        edges = [snapshots * rank // team_size for rank in range(team_size + 1)]
-        shares = [allocate(sizes, last - first, dtype, **options) for first, last in pairwise(edges)]
+    jobs, shared_queue = [], np.array([0, problems], np.int64)
+    for team in range(min(threads // team_size, problems)):
         sums, arrivals = np.zeros((2, team_size, elements + 1), np.complex128), np.zeros(1, np.int64)
-        powers = aligned_zeros(dtype, team_size, *shares[0][1].shrinkage.shape)
-        for rank, work in enumerate(shares):
-            member = loop.Member(rank, edges[rank], np.ones(elements, np.complex128), sums, arrivals, powers)
+        powers = shared_powers(factors, dtype, team_size, problem.joint)
+        for rank, (first, last) in enumerate(pairwise(count * edge // team_size for edge in range(team_size + 1))):
+            work = allocate(factors, last - first, variant, powers, rank, scratch_rows)
             # Teams are formed only when there is one for each problem, which is then its whole queue.
-            part, queue = (batch, shared_queue) if team_size == 1 else (_only(batch, team), np.zeros(1, np.int64))
-            jobs.append((part, factors, work, member, queue))
+            queue = shared_queue if team_size == 1 else np.array([team, team + 1], np.int64)
+            jobs.append((batch, routines, work, Member(first, np.ones(elements, np.complex128), sums, arrivals), queue))
     _run_together(jobs)
     results = (batch.profile, batch.correction, batch.iterations, batch.converged, batch.fit)
     profile, correction, iterations, converged, fit = map(torch.from_numpy, results)
-    return Outcome(profile, correction, iterations, converged, None, fit if basis is None else _mixed(basis, fit))
+    return Outcome(profile, correction, iterations, converged, None, _mixed(problem.dictionary.basis, fit))
+
+
+@lru_cache(maxsize=256)
+def _routines(
+    factors: tuple[Factor, Factor], dtype: np.dtype, variant: Variant, calibrate: bool, stopping: bool
+) -> tuple[loop.Routines, int]:
+    """The routines for these sizes and options, and the rows of scratch that they need."""
+    (temporal, spatial), shrink = factors, profiles.shrink_jointly if variant.joint else profiles.shrink
+    wanted: dict[str, Any] = {
+        "update_residual": (snapshots.update_residual, variant),
+        "spatial_adjoint": (transforms.spatial_adjoint, spatial),
+        "propose": variant.joint and (profiles.propose, temporal, variant),
+        "pool_powers": variant.joint and (profiles.pool_powers, temporal),
+        "measure": stopping and (shrink, temporal, variant, (SIZE, CHANGE)),
+        "shrink": (shrink, temporal, variant, (SIZE,) * stopping + (CHANGE,) * variant.capped),
+        "spatial_synthesis": (transforms.spatial_synthesis, spatial),
+        "measure_fit_change": variant.capped and (snapshots.measure_fit_change,),
+        "update_fit": (snapshots.update_fit, variant.capped, calibrate),
+        "write_profile": (profiles.write_profile, variant),
+    }
+    made = {name: assemble(recipe[0], dtype, *recipe[1:]) for name, recipe in wanted.items() if recipe}
+    addresses = {name: made[name].address if name in made else 0 for name in wanted}
+    return loop.Routines(**addresses), max(routine.scratch_rows for routine in made.values())
 
 
 def _run_together(jobs: list[tuple]) -> None:
@@ -65,50 +87,37 @@ def _run_together(jobs: list[tuple]) -> None:
             other.result()
 
 
-def _only(batch: loop.Batch, problem: int) -> loop.Batch:
-    return loop.Batch._make(field[problem : problem + 1] if isinstance(field, np.ndarray) else field for field in batch)
-
-
 def _mixed(matrix: Tensor, snapshots: Tensor) -> Tensor:
     """`matrix` applied along the pulses of `snapshots` (B, N, L, M)."""
     return (matrix @ snapshots.flatten(2)).view(snapshots.shape)
 
 
-def _lost_pulses(problem: Problem, unfolded: bool) -> tuple[Tensor, Tensor]:
-    """The arguments of `leave_out_pulses` for each problem, (B, K, 2), padded with weights of zero."""
+def _heard_pulses(problem: Problem) -> Tensor:
+    """(B, N), false for the pulses that the projector leaves out."""
     basis = problem.dictionary.basis
     if problem.projector is None:
-        weights = basis.new_zeros(problem.x.shape[1], 0, 2)
-        return weights.real.long(), weights
-    lost = (basis.conj() * (torch.complex(*problem.projector) @ basis)).sum(1).real < 0.5
-    pulses = lost.byte().argsort(dim=1, descending=True)[:, : int(lost.sum(1).max())]
-    vectors = torch.eye(len(basis), dtype=basis.dtype) if unfolded else basis.T
-    vectors = vectors[pulses] * lost.gather(1, pulses)[..., None]
-    rows = vectors.abs().topk(min(2, len(basis))).indices.expand(-1, -1, 2)
-    return rows, vectors.gather(2, rows)
+        return torch.ones(problem.x.shape[1:3], dtype=torch.bool)
+    return (basis.conj() * (torch.complex(*problem.projector) @ basis)).sum(1).real > 0.5
 
 
-def _as_arrays(problem: Problem, schedule: Schedule, tol: float, basis: Tensor | None) -> loop.Batch:
+def _as_arrays(problem: Problem, schedule: Schedule, tol: float) -> loop.Batch:
     def array(tensor: Tensor) -> NDArray:
         return np.require(tensor.numpy(force=True), requirements=["C", "W"])
 
-    folded = torch.complex(*problem.x)
-    x = array(folded if basis is None else _mixed(basis.mH, folded))
-    problems, _, snapshots, elements = x.shape
-    lost_rows, lost_weights = _lost_pulses(problem, basis is not None)
+    x = array(_mixed(problem.dictionary.basis.mH, torch.complex(*problem.x)))
+    problems, _, count, elements = x.shape
     return loop.Batch(
         x=x,
-        live=array(problem.live[:, 0, 0].double()),
+        live=array(problem.live[:, 0, 0]),
+        heard=array(_heard_pulses(problem)),
         inverse_energy=array(problem.inverse_energy[:, 0, 0]),
         share=array(problem.share[:, 0, 0]),
-        lost_rows=array(lost_rows),
-        lost_weights=array(lost_weights),
-        schedule=array(schedule.table.double().permute(2, 0, 1).expand(problems, -1, -1)),
+        schedule=array(schedule.table.double().permute(2, 0, 1)),
         tol=float(tol),
         calibrate=problem.calibrate,
         joint=problem.joint,
         capped=problem.capped,
-        profile=np.empty((problems, snapshots, *problem.dictionary.phase.shape), x.dtype),
+        profile=np.empty((problems, count, *problem.dictionary.phase.shape), x.dtype),
         fit=np.empty_like(x),
         correction=np.empty((problems, elements), x.dtype),
         iterations=np.empty(problems, np.int64),

@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 from numba import njit
 from numpy.typing import NDArray
 
-from torchstap.solvers.kernel import profiles as grid
-from torchstap.solvers.kernel import snapshots as data
-from torchstap.solvers.kernel.simd import OPTIONS, compiled, fetch_add, yield_processor
-from torchstap.solvers.kernel.workspace import Factors, Profiles, Snapshots
+from torchstap.solvers.kernel import workspace as at
+from torchstap.solvers.kernel.assembler import call
+from torchstap.solvers.kernel.team import OPTIONS, Member, compiled, fetch_add, inlined, meet
+from torchstap.solvers.kernel.workspace import CHANGE, SIZE, Workspace
+from torchstap.solvers.step import TINY_POWER
 
 
 class Batch(NamedTuple):
-    """The fields of `Problem` and `Outcome` as arrays.
+    """The fields of `Problem` and `Outcome` as arrays, with the pulses as they came.
 
-    `schedule` is (B, iterations, 6), and `lost_rows` and `lost_weights` are as for `leave_out_pulses`.
+    `schedule` is (B or 1, iterations, 6), and `heard` (B, N) is false for a pulse that is left out.
     """
 
     x: NDArray
     live: NDArray
+    heard: NDArray
     inverse_energy: NDArray
     share: NDArray
-    lost_rows: NDArray
-    lost_weights: NDArray
     schedule: NDArray
     tol: float
     calibrate: bool
@@ -38,103 +38,178 @@ class Batch(NamedTuple):
     converged: NDArray
 
 
-class Member(NamedTuple):
-    """A thread's place in the team that solves one problem.
+class Routines(NamedTuple):
+    """Their addresses, or 0 for one that is not needed. `measure` is `shrink` with the norm of the change too."""
 
-    Attributes:
-        rank: Its number in the team.
-        first: Its first snapshot.
-        correction: Its own copy of t.
-        sums: (2, team size, M + 1), shared: each member's correlations, then its two norms as one
-            complex number. Iterations alternate between the halves, so one meeting each is enough.
-        arrivals: (1,), shared: how many times a member has come to a meeting.
-        powers: (team size, …), shared: each member's power at each grid point, for joint shrinkage.
-    """
-
-    rank: int
-    first: int
-    correction: NDArray
-    sums: NDArray
-    arrivals: NDArray
-    powers: NDArray
+    update_residual: int
+    spatial_adjoint: int
+    propose: int
+    pool_powers: int
+    measure: int
+    shrink: int
+    spatial_synthesis: int
+    measure_fit_change: int
+    update_fit: int
+    write_profile: int
 
 
 @compiled
-def _meet(member: Member) -> None:
-    """Wait until the whole team is here."""
-    size = member.sums.shape[1]
-    if size > 1:
-        everyone = (fetch_add(member.arrivals, (0,), 1) // size + 1) * size
-        while fetch_add(member.arrivals, (0,), 0) < everyone:
-            yield_processor()
+def _run(routine: int, work: Workspace, first: int = 0, second: int = 0, third: int = 0) -> None:
+    call(routine, work.table.ctypes.data, first, second, third)
 
 
 @compiled
-def _norms(sums: NDArray) -> complex:
-    """Σ_l ‖α_l‖ + j Σ_l ‖Δα_l‖ over the team."""
-    norms = 0j
-    for rank in range(len(sums)):
-        norms += sums[rank, -1]
-    return norms
+def _fill(array: NDArray, value: float) -> None:
+    for index in range(array.size):
+        array.flat[index] = value
 
 
 @compiled
-def _solve(batch: Batch, problem: int, factors: Factors, work: tuple[Snapshots, Profiles], member: Member) -> None:
-    snapshots, profiles = work
-    mine, schedule = slice(member.first, member.first + profiles.snapshots), batch.schedule[problem]
-    live, correction, stopping = batch.live[problem], member.correction, batch.tol > 0
-    data.reset_snapshots(snapshots, batch.x[problem, :, mine])
-    grid.reset_profiles(profiles)
+def _sum(array: NDArray) -> float:
+    total = array[0]
+    for index in range(1, len(array)):
+        total += array[index]
+    return total
+
+
+@inlined
+def _part(row: NDArray, snapshot: int, size: int) -> NDArray:
+    return row[snapshot * size : (snapshot + 1) * size]
+
+
+@inlined
+def _sample(work: Workspace, snapshot: int, pulse: int) -> NDArray:
+    """(M, fields, 2)."""
+    width, sample = work.samples.shape[-1], snapshot % work.per_block * work.pulses + pulse
+    return work.samples[snapshot // work.per_block, sample // width, :, :, :, sample % width]
+
+
+@compiled
+def _start(batch: Batch, problem: int, work: Workspace, member: Member) -> None:
+    """α = 0, λ = 0 and t = 1."""
+    _fill(work.samples, 0)
+    _fill(work.profile, 0)
+    _fill(member.correction, 1)
+    scale = 1 / math.sqrt(work.doppler_bins * work.spatial_bins)
+    for snapshot in range(work.snapshots):
+        for pulse in range(work.pulses):
+            sample, x = _sample(work, snapshot, pulse), batch.x[problem, pulse, member.first + snapshot]
+            for m in range(work.elements):
+                sample[m, at.X, 0], sample[m, at.X, 1] = x[m].real, x[m].imag
+                sample[m, at.WEIGHT, 0] = scale * batch.live[problem, m] * batch.heard[problem, pulse]
+
+
+@compiled
+def _finish(batch: Batch, problem: int, routines: Routines, work: Workspace, member: Member) -> None:
+    for snapshot in range(work.snapshots):
+        out = batch.profile[problem, member.first + snapshot].ctypes.data
+        _run(routines.write_profile, work, snapshot // work.per_block, snapshot % work.per_block, out)
+        for pulse in range(work.pulses):
+            sample, fit = _sample(work, snapshot, pulse), batch.fit[problem, pulse, member.first + snapshot]
+            for m in range(work.elements):
+                fit[m] = complex(sample[m, at.FIT, 0], sample[m, at.FIT, 1])
+
+
+@compiled
+def _settle_on(batch: Batch, schedule: NDArray, count: int, work: Workspace, correction: NDArray) -> None:
+    """Hand the routines t, and the parameters of iteration `count`."""
+    beta, rho, tau, settings = schedule[count, 0], schedule[count, 1], schedule[count, 2], work.settings
+    settings[at.INVERSE_BETA], settings[at.SLACK] = 1 / beta, rho * beta / (1 + rho * beta)
+    settings[at.LENGTH] = tau / (1 + rho * beta) / math.sqrt(work.doppler_bins * work.spatial_bins)
+    settings[at.THRESHOLD] = tau / beta * (math.sqrt(batch.x.shape[2]) if batch.joint else 1)
+    settings[at.MOMENTUM] = schedule[count, 5]
+    settings[at.DUAL_STEP] = schedule[count - 1, 3] * schedule[count - 1, 0] if count else 0
+    settings[at.KEPT] = min(1, beta / schedule[count - 1, 0])
+    for m in range(work.elements):
+        work.correction[m, 0], work.correction[m, 1] = correction[m].real, correction[m].imag
+
+
+@compiled
+def _update_profiles(routines: Routines, work: Workspace, member: Member, enough: float) -> complex:
+    """Shrink α and pass back Φα. Returns Σ_l ‖α_l‖ + j Σ_l ‖Δα_l‖, but gives up on the latter beyond `enough`."""
+    if routines.propose:
+        _fill(work.powers[work.rank], 0)
+        for block in range(work.blocks):
+            _run(routines.spatial_adjoint, work, block)
+            _run(routines.propose, work, block, 0, work.strips)
+        meet(member)
+        _run(routines.pool_powers, work)
+    size, change, width = 0.0, 0.0 if routines.measure else math.inf, work.profile.shape[-1]
+    for block in range(work.blocks):
+        if not routines.propose:
+            _run(routines.spatial_adjoint, work, block)
+        done = 0
+        for snapshot in range(work.per_block):
+            if change > enough or not routines.measure:
+                change = math.inf
+                break
+            last = ((snapshot + 1) * work.spatial_bins - 1) // width + 1
+            if last > done:
+                _run(routines.measure, work, block, done, last)
+            done, change = last, change + math.sqrt(_sum(_part(work.norms[CHANGE, block], snapshot, work.spatial_bins)))
+        if done < work.strips:
+            _run(routines.shrink, work, block, done, work.strips)
+        _run(routines.spatial_synthesis, work, block)
+        for snapshot in range(work.per_block if routines.measure else 0):
+            size += math.sqrt(_sum(_part(work.norms[SIZE, block], snapshot, work.spatial_bins)))
+    return complex(size, change)
+
+
+@compiled
+def _cap_step(routines: Routines, work: Workspace, length: float) -> None:
+    """θ of `capped_step`, for each column and each sample."""
+    _fill(work.seen, 0)
+    _run(routines.measure_fit_change, work)
+    for block in range(work.blocks):
+        for snapshot in range(work.per_block):
+            seen = _part(work.seen[block], snapshot, work.pulses)
+            moved = _sum(_part(work.norms[CHANGE, block], snapshot, work.spatial_bins))
+            theta = min(1.0, (moved + TINY_POWER) / (length * _sum(seen) + TINY_POWER))
+            _fill(seen, theta)
+            _fill(_part(work.theta[block], snapshot, work.spatial_bins), theta)
+
+
+@compiled
+def _update_correction(batch: Batch, problem: int, correction: NDArray, sums: NDArray, relaxation: float) -> None:
+    """Update t from every thread's correlations, `sums` (threads, M …)."""
+    excess = 0j
+    for thread in range(len(sums)):
+        for m in range(len(correction)):
+            change = sums[thread, m] * (relaxation * batch.inverse_energy[problem, m])
+            correction[m] += change
+            excess += change
     for m in range(len(correction)):
-        correction[m] = 1
+        correction[m] -= batch.share[problem, m] * excess
 
+
+@compiled
+def _solve(batch: Batch, problem: int, routines: Routines, work: Workspace, member: Member) -> None:
+    schedule, correction = batch.schedule[problem % len(batch.schedule)], member.correction
+    _start(batch, problem, work, member)
     count, converged, size = 0, False, 0.0
     while count < len(schedule) and not converged:
-        parameters, sums, moving = schedule[count], member.sums[count % 2], False
-        beta, rho, tau, dual_step, relaxation = (
-            parameters[0],
-            parameters[1],
-            parameters[2],
-            parameters[3],
-            parameters[4],
-        )
-        data.update_residual(snapshots, correction, live, parameters)
-        grid.clear_norms(profiles)
-        if batch.joint:
-            grid.propose_jointly(profiles, factors, snapshots.mirrored, parameters[5], member.powers[member.rank])
-            _meet(member)
-            threshold = tau / beta * math.sqrt(batch.x.shape[2])
-            grid.shrink_jointly(profiles, factors, snapshots.mirrored, threshold, member.powers)
-        else:
-            # The size grows by no more than the change, so a change beyond this cannot meet the stopping rule.
-            enough = batch.tol * size / (1 - batch.tol) if 0 < batch.tol < 1 and not batch.capped else math.inf
-            measure = (stopping, stopping or batch.capped)
-            moving = grid.update_profiles(profiles, factors, snapshots.mirrored, parameters, measure, enough)
-        data.update_fit(snapshots, live, len(profiles.last_profile) > 0)
-        data.leave_out_pulses(snapshots, profiles.pulses, batch.lost_rows[problem], batch.lost_weights[problem])
+        sums = member.sums[count % 2]
+        _settle_on(batch, schedule, count, work, correction)
+        _run(routines.update_residual, work)
+        # The size grows by no more than the change, so a change beyond this cannot meet the stopping rule.
+        enough = batch.tol * size / (1 - batch.tol) if batch.tol < 1 else math.inf
+        sums[work.rank, -1] = _update_profiles(routines, work, member, enough)
         if batch.capped:
-            moved = profiles.norms[grid.CHANGE]
-            data.cap_step(snapshots, profiles.pulses, tau / (1 + rho * beta), moved, profiles.theta)
+            _cap_step(routines, work, schedule[count, 2] / (1 + schedule[count, 1] * schedule[count, 0]))
+        _run(routines.update_fit, work)
+        for m in range(work.elements):
+            sums[work.rank, m] = complex(work.correlation[m, 0, 0], work.correlation[m, 1, 0])
+        meet(member)
         if batch.calibrate:
-            data.correlate(snapshots, correction, beta, sums[member.rank])
-        if stopping:
-            change = math.inf if moving else grid.sum_norms(profiles, grid.CHANGE)
-            sums[member.rank, -1] = complex(grid.sum_norms(profiles, grid.SIZE), change)
-        _meet(member)
-        if batch.calibrate:
-            data.update_correction(correction, sums, batch.inverse_energy[problem], batch.share[problem], relaxation)
-        count, norms = count + 1, _norms(sums)
-        kept = min(1.0, schedule[count, 0] / beta) if batch.capped and count < len(schedule) else 1.0
-        data.update_multiplier(snapshots, correction, dual_step * beta, kept)
-        size, converged = norms.real, norms.real > 0 and norms.imag <= batch.tol * norms.real
+            _update_correction(batch, problem, correction, sums, schedule[count, 4])
+        norms = _sum(sums[:, -1])
+        count, size, converged = count + 1, norms.real, norms.real > 0 and norms.imag <= batch.tol * norms.real
 
-    grid.write_profiles(profiles, factors, batch.profile[problem, mine])
-    data.write_fit(snapshots, batch.fit[problem, :, mine])
-    if member.rank == 0:
+    _finish(batch, problem, routines, work, member)
+    if work.rank == 0:
         batch.iterations[problem], batch.converged[problem] = count, converged
         for m in range(len(correction)):
             batch.correction[problem, m] = correction[m]
-    _meet(member)  # Nobody starts the next problem while `sums` is still being read.
 
 
 def fingerprint(folder: Path) -> int:
@@ -146,13 +221,13 @@ def fingerprint(folder: Path) -> int:
 def _entry_point(source: int) -> Any:
     """Numba's cache watches only this file, and the variables that a function closes over, such as `source`."""
 
-    def run(batch: Batch, factors: Factors, work: tuple[Snapshots, Profiles], member: Member, queue: NDArray) -> int:
-        """Solve problems until `queue` (1,), the number of the next one, passes the end of the batch."""
+    def run(batch: Batch, routines: Routines, work: Workspace, member: Member, queue: NDArray) -> int:
+        """Solve problems until `queue` (2,), the number of the next one and of the one after the last, runs out."""
         while True:
-            problem = fetch_add(queue, (0,), 1)
-            if problem >= len(batch.x):
+            problem = fetch_add(queue, 1)
+            if problem >= queue[1]:
                 return source
-            _solve(batch, problem, factors, work, member)
+            _solve(batch, problem, routines, work, member)
 
     try:
         return njit(cache=True, **OPTIONS)(run)

@@ -1,85 +1,113 @@
-"""Small real matrix products whose sums stay in registers."""
+"""One factor of Φ as a real matrix product, at an eighth of the complex one's cost.
 
-from typing import Any
+Count the samples from the middle one. Frequencies +f and −f then share the sum C over the cosines, and differ in
+the sign of the sum S over the sines. Half a cycle further on, the terms of the odd samples change sign too. So
+four partial sums give four bins. With an odd number of bins there is no such half, and two sums give two bins.
+"""
 
-from numba import types
-from numba.core import cgutils
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from torchstap.solvers.kernel.simd import VECTOR_BYTES, Vector, inlined, primitive
+import numpy as np
+from numpy.typing import NDArray
 
+from torchstap.solvers.kernel.simd import REGISTERS, Code, Complex, Memory, Value
 
-def _tile(height: int, transposed: bool) -> Any:
-    """Build `tile(left, right, start, out, skip, row)`, which computes `height` rows of a product from `row` on."""
-
-    @primitive
-    def tile(_: Any, left: Any, right: Any, start: Any, out: Any, skip: Any, row: Any) -> Any:
-        vector = Vector(out.dtype)
-        parts = [()] if out.ndim == 2 else [(0,), (1,)]
-
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            def array(position: int) -> Any:
-                return context.make_array(signature.args[position])(context, builder, arguments[position])
-
-            def address(position: int, *index: Any) -> Any:
-                """Wherever the layout allows, offsets are constants and cost no instructions."""
-                *outer, last = (cgutils.intp_t(i) if isinstance(i, int) else i for i in index)
-                pointer, strides = (array(position).data, cgutils.unpack_tuple(builder, array(position).strides))
-                if signature.args[position].layout == "C" and not (transposed and position == 0):
-                    strides = [cgutils.intp_t(size * VECTOR_BYTES) for size in (2, 1)[-len(outer) :]]
-                for i, stride in zip(outer, strides, strict=False):
-                    pointer = cgutils.pointer_add(builder, pointer, builder.mul(i, stride))
-                return builder.gep(pointer, [last])
-
-            def initial(i: Any, part: tuple[int, ...]) -> Any:
-                return vector.constant(-0.0) if start == types.none else vector.read(builder, address(2, i, *part, 0))
-
-            rows = [builder.add(arguments[5], cgutils.intp_t(i)) for i in range(height)]
-            sums = [[cgutils.alloca_once_value(builder, initial(i, part)) for part in parts] for i in rows]
-            with cgutils.for_range(builder, builder.extract_value(array(1).shape, 0)) as loop:
-                k = builder.add(loop.index, arguments[4])
-                terms = [vector.read(builder, address(1, loop.index, *part, 0)) for part in parts]
-                for i, slots in zip(rows, sums, strict=True):
-                    entry = address(0, k, i) if transposed else address(0, i, k)
-                    weight = vector.broadcast(builder, builder.load(entry))
-                    for slot, term in zip(slots, terms, strict=True):
-                        product = builder.fmul(weight, term, flags=["contract"])
-                        builder.store(builder.fadd(builder.load(slot), product, flags=["contract"]), slot)
-            for i, slots in zip(rows, sums, strict=True):
-                for slot, part in zip(slots, parts, strict=True):
-                    vector.write(builder, address(3, i, *part, 0), builder.load(slot))
-
-        return types.void(left, right, start, out, types.intp, types.intp), emit
-
-    return tile
+# Given the first slot of a group of bins and their values, it returns what the matching `Give` needs.
+Take = Callable[[Value, list[Complex]], list[Value]]
+# Given that slot and that result, it returns the values to synthesise from. The next group may have been taken.
+Give = Callable[[Value, list[Value]], list[Complex]]
+COSINE, SINE = range(2)
 
 
-def _product(tall: int, medium: int, short: int, transposed: bool) -> Any:
-    """Build `product(left, right, start, out, skip)`: out = start + left[:, skip:] @ right; `start` may be None.
-
-    A row of `right`, `start` and `out` is the first vector of their last axis, or, if they have three
-    axes, of both their real and their imaginary plane. Except for a transposed `left`, a contiguous
-    array must be one vector wide. Ten running sums keep the multipliers busy and
-    fit in sixteen registers; shorter tiles take the rows that are left over.
-    """
-    tall_tile, medium_tile, short_tile = (_tile(height, transposed) for height in (tall, medium, short))
-
-    @inlined
-    def product(left: Any, right: Any, start: Any, out: Any, skip: int) -> None:
-        row, rows = 0, len(out)
-        while rows - row >= tall and rows - row != 2 * medium:
-            tall_tile(left, right, start, out, skip, row)
-            row += tall
-        while rows - row >= medium:
-            medium_tile(left, right, start, out, skip, row)
-            row += medium
-        while rows - row >= short:
-            short_tile(left, right, start, out, skip, row)
-            row += short
-
-    return product
+def _butterflies(values: list[Complex]) -> list[Complex]:
+    """The Hadamard transform: from partial sums to bins, and as its own adjoint back again."""
+    for _ in range(len(values) // 2):
+        pairs = list(zip(values[::2], values[1::2], strict=True))
+        values = [a + b for a, b in pairs] + [a - b for a, b in pairs]
+    return values
 
 
-# The first two take `left` transposed. The last two serve real and imaginary rows, so an even number.
-transposed_times_planes = _product(5, 3, 1, transposed=True)
-transposed_times = _product(10, 6, 2, transposed=True)
-times = _product(10, 6, 2, transposed=False)
+@dataclass(frozen=True)
+class Product:
+    """Between `length` samples and `bins` frequencies, which it takes a `group` at a time."""
+
+    length: int
+    bins: int
+
+    @property
+    def group(self) -> int:
+        return 2 if self.bins % 2 else 4
+
+    @property
+    def centre(self) -> int:
+        """The sample at which every frequency has phase 0."""
+        return self.length // 2
+
+    def frequencies(self) -> NDArray:
+        """In bins, for each slot. The groups at 0 and at a quarter of a cycle hold theirs twice."""
+        first, half = np.arange(self.bins // self.group + 1), self.bins // 2
+        return np.stack([first, -first, half + first, half - first][: self.group], 1).ravel()
+
+    def sweep(self, code: Code, source: tuple[Memory, Take] | None, target: tuple[Memory, Give] | None) -> None:
+        """Analyse the rows of `source` and synthesise those of `target`, a group of bins at a time."""
+        terms = [(kind, shift) for kind in (COSINE, SINE) for shift in range(kind, self.centre + 1)]
+        terms.sort(key=self._sum_of)
+        angles = 2 * np.pi * self.frequencies()[:: self.group] / self.bins
+        weights = code.table(np.stack([(np.cos, np.sin)[kind](angles * shift) for kind, shift in terms], 1))
+        folded, partial = code.scratch(len(terms)), code.scratch(len(angles) * self.group)
+
+        def weighted(value: Complex, group: Value, term: int) -> Complex:
+            return value * (weights + group * len(terms)).item(term) if terms[term][1] else value
+
+        def analyse(group: Value) -> list[Value]:
+            if not source:
+                return []
+            sums: dict[int, Complex] = {}
+            for term in range(len(terms)):
+                which, value = self._sum_of(terms[term]), weighted(folded[term], group, term)
+                sums[which] = sums[which] + value if which in sums else value
+            values = _butterflies([sums.get(which, code.zero) for which in range(self.group)])
+            return source[1](group * self.group, values)
+
+        if source:
+            self._fold(code, source[0], folded, terms)
+        if not target:
+            for group in code.range(len(angles)):
+                analyse(group)
+            return
+        for group, taken in code.one_ahead(len(angles), analyse):
+            for which, value in enumerate(_butterflies(target[1](group * self.group, taken))):
+                partial.from_row(group * self.group)[which] = value
+        passes = -(-len(terms) // (REGISTERS // 2 - 2))
+        for chosen in np.array_split(np.arange(len(terms)), passes):
+            with code.sums(2 * len(chosen)) as parts:
+                for group in code.range(len(angles)):
+                    for i, term in enumerate(chosen.tolist()):
+                        value = partial.from_row(group * self.group)[self._sum_of(terms[term])]
+                        value = Complex(*parts[2 * i : 2 * i + 2]) + weighted(value, group, term)
+                        parts[2 * i : 2 * i + 2] = value.real, value.imag
+            for i, term in enumerate(chosen.tolist()):
+                folded[term] = Complex(*parts[2 * i : 2 * i + 2])
+        self._unfold(folded, target[0], terms)
+
+    def _sum_of(self, term: tuple[int, int]) -> int:
+        """Which partial sum a term belongs to."""
+        kind, shift = term
+        return kind + 2 * (shift % 2) * (self.group == 4)
+
+    def _fold(self, code: Code, source: Memory, folded: Memory, terms: list[tuple[int, int]]) -> None:
+        folded[terms.index((COSINE, 0))] = source[self.centre]
+        for shift in range(1, self.centre + 1):
+            early, cosine, sine = source[self.centre - shift], terms.index((COSINE, shift)), terms.index((SINE, shift))
+            late = source[self.centre + shift] if self.centre + shift < self.length else code.zero
+            folded[cosine] = late + early
+            folded[sine] = Complex(late.imag - early.imag, early.real - late.real)
+
+    def _unfold(self, folded: Memory, target: Memory, terms: list[tuple[int, int]]) -> None:
+        target[self.centre] = folded[terms.index((COSINE, 0))]
+        for shift in range(1, self.centre + 1):
+            cosine, sine = folded[terms.index((COSINE, shift))], folded[terms.index((SINE, shift))].turned(1)
+            target[self.centre - shift] = cosine - sine
+            if self.centre + shift < self.length:
+                target[self.centre + shift] = cosine + sine

@@ -1,282 +1,187 @@
-"""The half of an iteration that works on profiles: Φᴴ, shrinkage and Φ, one cached tile at a time."""
+"""The routines that work on the profiles: the temporal factor and the shrinkage, fused, a strip at a time."""
 
-import math
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
-from numpy.typing import NDArray
+import numpy as np
 
-from torchstap.solvers.kernel import transforms
-from torchstap.solvers.kernel.simd import (
-    compiled,
-    inlined,
-    inverse_root,
-    lanes,
-    load,
-    positive_part,
-    store,
-    total,
-    zeros,
-)
-from torchstap.solvers.kernel.workspace import Factors, Profiles
-from torchstap.solvers.step import TINY_POWER
+from torchstap.solvers.kernel.factors import Factor, bins_of
+from torchstap.solvers.kernel.simd import Code, Complex, Index, Memory, Value
+from torchstap.solvers.kernel.workspace import MOMENTUM, SIZE, THRESHOLD
+from torchstap.solvers.variant import Variant
 
-# The rows of `Profiles.norms`.
-SIZE, CHANGE = range(2)
+# The rows of a grid point. With a step apart, α is where that step starts, and θ is applied when it is next read.
+VALUE, STEP = range(2)
+# Added to each power, because the rough inverse root of a subnormal number is infinite.
+LEAST_POWER = 1e-36
 
 
-@compiled
-def reset_profiles(work: Profiles) -> None:
-    for array in (work.profile, work.last_profile, work.origin):
-        for strip in range(len(array)):
-            for tile in range(array.shape[1]):
-                for pair in range(array.shape[3]):
-                    _store_pair(array[strip, tile], pair, (zeros(array), zeros(array), zeros(array), zeros(array)))
+class _Strip(NamedTuple):
+    """W columns of the profiles.
 
-
-@inlined
-def _load_pair(tile: NDArray, pair: int) -> tuple:
-    """The real and imaginary parts of a pair's half sum, then of its half difference."""
-    return (
-        load(tile, (0, pair, 0, 0)),
-        load(tile, (0, pair, 1, 0)),
-        load(tile, (1, pair, 0, 0)),
-        load(tile, (1, pair, 1, 0)),
-    )
-
-
-@inlined
-def _store_pair(tile: NDArray, pair: int, value: tuple) -> None:
-    store(tile, (0, pair, 0, 0), value[0])
-    store(tile, (0, pair, 1, 0), value[1])
-    store(tile, (1, pair, 0, 0), value[2])
-    store(tile, (1, pair, 1, 0), value[3])
-
-
-@inlined
-def _butterfly(value: tuple) -> tuple:
-    """From half sum and half difference to the pair's two bins; applied again, back to twice the halves."""
-    return value[0] + value[2], value[1] + value[3], value[0] - value[2], value[1] - value[3]
-
-
-@inlined
-def _minus(left: tuple, right: tuple) -> tuple:
-    return left[0] - right[0], left[1] - right[1], left[2] - right[2], left[3] - right[3]
-
-
-@inlined
-def _towards(start: tuple, end: tuple, share: Any) -> tuple:
-    step = _minus(end, start)
-    return (
-        start[0] + step[0] * share,
-        start[1] + step[1] * share,
-        start[2] + step[2] * share,
-        start[3] + step[3] * share,
-    )
-
-
-@inlined
-def _add_power(bins: tuple, sums: tuple) -> tuple:
-    return sums[0] + bins[0] * bins[0] + bins[1] * bins[1], sums[1] + bins[2] * bins[2] + bins[3] * bins[3]
-
-
-@inlined
-def _half_factor(power: Any, half_threshold: Any) -> Any:
-    """Half of max(1 − threshold / √power, 0)."""
-    return positive_part(0.5 - half_threshold * inverse_root(power))
-
-
-@inlined
-def _shrunk(bins: tuple, upper: Any, lower: Any) -> tuple:
-    return _butterfly((bins[0] * upper, bins[1] * upper, bins[2] * lower, bins[3] * lower))
-
-
-@inlined
-def _lanes_of(work: Profiles, factors: Factors, strip: int, snapshot: int) -> Any:
-    """1 in the lanes of `strip` that belong to `snapshot`."""
-    return load(factors.inside, ((strip + 1) * lanes(work.trial) - snapshot * work.stride,))
-
-
-@inlined
-def _theta(work: Profiles, factors: Factors, strip: int) -> Any:
-    theta = zeros(work.trial)
-    for snapshot in range(work.owners[strip, 0], work.owners[strip, 1]):
-        theta += _lanes_of(work, factors, strip, snapshot) * work.theta[snapshot]
-    return theta
-
-
-@inlined
-def _move_origin(work: Profiles, factors: Factors, strip: int, tile: int, momentum: float) -> None:
-    """To where this step starts: the end of the last one, as capped, and then the momentum."""
-    if not len(work.origin):
-        return
-    profile, origin, theta = work.profile[strip, tile], work.origin[strip, tile], _theta(work, factors, strip)
-    for pair in range(profile.shape[1]):
-        value = _towards(_load_pair(origin, pair), _load_pair(profile, pair), theta)
-        if len(work.last_profile):
-            last = _load_pair(work.last_profile[strip, tile], pair)
-            _store_pair(work.last_profile[strip, tile], pair, value)
-            value = _towards(value, last, -momentum)
-        _store_pair(origin, pair, value)
-
-
-@inlined
-def _add_norm(work: Profiles, factors: Factors, strip: int, which: int, columns: Any) -> None:
-    for snapshot in range(work.owners[strip, 0], work.owners[strip, 1]):
-        work.norms[which, snapshot] += total(columns * _lanes_of(work, factors, strip, snapshot))
-
-
-@inlined
-def _shrink(
-    work: Profiles, factors: Factors, strip: int, tile: int, threshold: float, origin: NDArray, norms: tuple
-) -> None:
-    """Shrink the trial into its tile, and measure its size and its change from `origin`, as the flags `norms` ask."""
-    trial, profile, zero = work.trial, work.profile[strip, tile], zeros(work.trial)
-    size = change = (zero, zero)
-    tiny, half_threshold = (zero + TINY_POWER, zero + TINY_POWER), zero + threshold / 2
-    for pair in range(trial.shape[1]):
-        bins = _butterfly(_load_pair(trial, pair))
-        power = _add_power(bins, tiny)
-        new = _shrunk(bins, _half_factor(power[0], half_threshold), _half_factor(power[1], half_threshold))
-        if norms[SIZE]:
-            size = _add_power(new, size)
-        if norms[CHANGE]:
-            difference = _minus(new, _load_pair(origin, pair))
-            change = _add_power(difference, change)
-            _store_pair(trial, pair, difference)
-        _store_pair(profile, pair, new)
-    if norms[SIZE]:
-        _add_norm(work, factors, strip, SIZE, _over_bins(size, profile, factors))
-    if norms[CHANGE]:
-        _add_norm(work, factors, strip, CHANGE, _over_bins(change, trial, factors))
-
-
-@inlined
-def _over_bins(sums: tuple, tile: NDArray, factors: Factors) -> Any:
-    """The power of the bins of `tile`, from the `sums` of its squared halves."""
-    once = (zeros(tile), zeros(tile))
-    for pair in factors.single:
-        once = _add_power(_load_pair(tile, pair), once)
-    return (sums[0] + sums[1]) * 2 - once[0] - once[1]
-
-
-@compiled
-def clear_norms(work: Profiles) -> None:
-    for snapshot in range(work.snapshots):
-        work.norms[SIZE, snapshot] = work.norms[CHANGE, snapshot] = 0
-
-
-@compiled
-def update_profiles(
-    work: Profiles, factors: Factors, mirrored: NDArray, parameters: NDArray, norms: tuple, enough: float
-) -> bool:
-    """α ← soft(α + Φᴴ mirrored, τ/β), then mirrored ← Φα.
-
-    It fills the `norms` that are flagged, but gives up on the change once Σ_l ‖Δα_l‖ has passed `enough`.
-    It returns whether the change is unknown.
+    Attributes:
+        points: Its part of `Workspace.profile`.
+        rows: Its part of `Workspace.rows`.
+        column: Its first, counted over all blocks.
+        first_bin: The spatial bin in its first lane.
+        theta: The share of the last step that is taken.
     """
-    finished, change = 0, 0.0
-    origins = work.origin if len(work.origin) else work.profile
-    for strip in range(len(work.profile)):
-        transforms.spatial_adjoint(work, factors, mirrored, strip)
-        for tile in range(work.profile.shape[1]):
-            _move_origin(work, factors, strip, tile, parameters[5])
-            origin = origins[strip, tile]
-            transforms.temporal_adjoint(work, factors, tile, origin, work.trial)
-            _shrink(work, factors, strip, tile, parameters[2] / parameters[0], origin, norms)
-            transforms.temporal_synthesis(work, factors, tile, work.profile[strip, tile])
-        transforms.spatial_synthesis(work, factors, strip)
-        if norms[CHANGE] and enough < math.inf:
-            while finished < work.owners[strip, 1] - 1:
-                finished, change = finished + 1, change + math.sqrt(work.norms[CHANGE, finished])
-            norms = (norms[SIZE], change + math.sqrt(work.norms[CHANGE, finished]) <= enough)
-    transforms.collect(work, mirrored)
-    return not norms[CHANGE]
+
+    code: Code
+    variant: Variant
+    points: Memory
+    rows: Memory
+    column: Value
+    first_bin: Value
+    theta: Value
+
+    def point(self, first: Value, index: int = 0) -> Memory:
+        return self.points.from_row(first * self.variant.depth).from_row(index * self.variant.depth)
+
+    def value(self, point: Memory) -> Complex:
+        """α, once the last step is taken."""
+        if not self.variant.stepped:
+            return point[VALUE]
+        return point[VALUE] + (point[STEP] * self.theta if self.variant.capped else point[STEP])
+
+    def origin(self, point: Memory, momentum: Value) -> Complex:
+        """Move α to where this step starts."""
+        value, earlier = self.value(point), self.variant.depth - 1
+        if self.variant.momentum:
+            last, point[earlier] = point[earlier], value
+            value = value + (value - last) * momentum
+        if self.variant.depth > 1:
+            point[VALUE] = value
+        return value
+
+    def settle(self, point: Memory, new: Complex, norms: tuple[int, ...], sums: list[Value]) -> None:
+        """Keep the shrunken value, and add it to those of the `norms` that are wanted."""
+        step = new - point[VALUE]
+        if self.variant.stepped:
+            point[STEP] = step
+        else:
+            point[VALUE] = new
+        for which in norms:
+            sums[which] = (new if which == SIZE else step).power(sums[which])
+
+    def write_norms(self, norms: tuple[int, ...], sums: list[Value]) -> None:
+        columns = self.code.number("blocks") * self.code.number("strips") * self.code.width
+        for which in norms:
+            (self.code.array("norms") + (columns * which + self.column)).write(sums[which])
 
 
-@compiled
-def propose_jointly(work: Profiles, factors: Factors, mirrored: NDArray, momentum: float, power: NDArray) -> None:
-    """α ← α + Φᴴ mirrored, with its `power` over these snapshots in the layout of `Profiles.shrinkage`."""
-    width, origins = lanes(power), work.origin if len(work.origin) else work.profile
-    for first in range(0, power.size, width):
-        store(power, (0, 0, 0, first), zeros(power))
-    for strip in range(len(work.profile)):
-        transforms.spatial_adjoint(work, factors, mirrored, strip)
-        first = strip * width % work.stride
-        for tile in range(work.profile.shape[1]):
-            profile, sums = work.profile[strip, tile], power[tile]
-            _move_origin(work, factors, strip, tile, momentum)
-            transforms.temporal_adjoint(work, factors, tile, origins[strip, tile], profile)
-            for pair in range(profile.shape[1]):
-                before = load(sums, (0, pair, first)), load(sums, (1, pair, first))
-                upper, lower = _add_power(_butterfly(_load_pair(profile, pair)), before)
-                store(sums, (0, pair, first), upper)
-                store(sums, (1, pair, first), lower)
-    # What overhangs one snapshot belongs to the first bins of the next.
-    for row in range(0, power.size, power.shape[3]):
-        for first in range(work.stride, work.stride + width, work.stride):
-            overhang = load(power, (0, 0, 0, row + first)) * load(factors.inside, (width,))
-            store(power, (0, 0, 0, row), load(power, (0, 0, 0, row)) + overhang)
+def _strips(code: Code, variant: Variant, block: Value, first: Index, last: Index) -> Iterator[_Strip]:
+    for strip in code.range(first, last):
+        number, stride = block * code.number("strips") + strip, code.number("stride")
+        points = code.array("profile").from_row(number * code.number("slots") * variant.depth)
+        rows = replace(code.array("rows") + strip * code.width, plane=stride, step=2 * stride)
+        column, first_bin = number * code.width, strip * code.width % code.number("spatial_bins")
+        yield _Strip(code, variant, points, rows, column, first_bin, (code.array("theta") + column).read())
 
 
-@compiled
-def shrink_jointly(work: Profiles, factors: Factors, mirrored: NDArray, threshold: float, powers: NDArray) -> None:
-    """Shrink α by the root of the whole team's `powers`, measure its change, then mirrored ← Φα."""
-    width, zero = lanes(powers), zeros(powers)
-    for tile in range(len(work.shrinkage)):
-        for half in range(2):
-            for pair in range(work.shrinkage.shape[2]):
-                row = work.shrinkage[tile, half, pair]
-                for first in range(0, work.stride, width):
-                    power = zero + TINY_POWER
-                    for rank in range(len(powers)):
-                        power += load(powers, (rank, tile, half, pair, first))
-                    store(row, (first,), _half_factor(power, zero + threshold / 2))
-                for first in range(work.stride, work.stride + width, work.stride):
-                    store(row, (first,), load(row, (0,)))
-    for strip in range(len(work.profile)):
-        first = strip * width % work.stride
-        for tile in range(work.profile.shape[1]):
-            profile, left, change = work.profile[strip, tile], work.shrinkage[tile], (zero, zero)
-            origin = work.origin[strip, tile] if len(work.origin) else profile
-            for pair in range(profile.shape[1]):
-                bins = _butterfly(_load_pair(profile, pair))
-                new = _shrunk(bins, load(left, (0, pair, first)), load(left, (1, pair, first)))
-                difference = _minus(new, _load_pair(origin, pair))
-                change = _add_power(difference, change)
-                _store_pair(work.trial, pair, difference)
-                _store_pair(profile, pair, new)
-            _add_norm(work, factors, strip, CHANGE, _over_bins(change, work.trial, factors))
-            transforms.temporal_synthesis(work, factors, tile, profile)
-        transforms.spatial_synthesis(work, factors, strip)
-    transforms.collect(work, mirrored)
+def _remainder(power: Value, threshold: Value, whole: Value) -> Value:
+    """max(whole − threshold / √power, 0)."""
+    rough = power.rough_inverse_root()
+    if rough is None:
+        return (whole - threshold / power.root()).positive_part()
+    return (whole + rough * (threshold * 0.5) * (power * rough * rough - 3)).positive_part()
 
 
-@compiled
-def sum_norms(work: Profiles, which: int) -> float:
-    """Σ_l ‖α_l‖ or Σ_l ‖Δα_l‖."""
-    result = 0.0
-    for snapshot in range(work.snapshots):
-        result += math.sqrt(work.norms[which, snapshot])
-    return result
+def shrink(code: Code, temporal: Factor, variant: Variant, norms: tuple[int, ...]) -> None:
+    """α ← soft(α + Φᴴ rows, τ/β), then rows ← Φα, on the strips from a first to a last of one block."""
+
+    def trials(first: Value) -> Memory:
+        return waiting.from_row(first % (2 * temporal.group))
+
+    def take(first: Value, values: list[Complex]) -> list[Value]:
+        powers = []
+        for index, value in enumerate(values):
+            trials(first)[index] = trial = strip.origin(strip.point(first, index), momentum) + value
+            powers.append(trial.power(code.constant(LEAST_POWER)))
+        return powers
+
+    def give(first: Value, powers: list[Value]) -> list[Complex]:
+        shares = [_remainder(power, threshold, (counted + first).item(i)) for i, power in enumerate(powers)]
+        shrunken = [trials(first)[index] * share for index, share in enumerate(shares)]
+        for index, new in enumerate(shrunken):
+            if norms == (SIZE,):  # Without the change no problem stops, so a bound will do, at half the cost.
+                sums[SIZE] += powers[index] * shares[index]
+            strip.settle(strip.point(first, index), new, () if norms == (SIZE,) else norms, sums)
+        return shrunken
+
+    waiting = code.scratch(2 * temporal.group)
+    threshold, momentum = (code.array("settings").item(index) for index in (THRESHOLD, MOMENTUM))
+    counted = code.table((bins_of(temporal) >= 0).astype(float))  # A repeated slot stays zero.
+    for strip in _strips(code, variant, *code.arguments):
+        with code.sums(2) as sums:
+            temporal.sweep(code, (strip.rows, take), (strip.rows, give))
+        strip.write_norms(norms, sums)
 
 
-@compiled
-def write_profiles(work: Profiles, factors: Factors, out: NDArray) -> None:
-    """Unpair α into `out` (snapshots, Nd, Ns), turned by `Factors.phase`."""
-    width, origins = lanes(work.profile), work.origin if len(work.origin) else work.profile
-    for strip in range(len(work.profile)):
-        for tile in range(work.profile.shape[1]):
-            _move_origin(work, factors, strip, tile, 0.0)
-            profile = origins[strip, tile]
-            for pair in range(profile.shape[1]):
-                _store_pair(work.trial, pair, _butterfly(_load_pair(profile, pair)))
-            for snapshot in range(work.owners[strip, 0], work.owners[strip, 1]):
-                offset = snapshot * work.stride - strip * width
-                first, last = max(-offset, 0), min(width - offset, work.stride)
-                for half in range(2):
-                    for pair in range(profile.shape[1]):
-                        row, parts = factors.rows[tile, half, pair], work.trial[half, pair]
-                        real, imag = parts[0, first + offset :], parts[1, first + offset :]
-                        turn, values = factors.phase[row, first:last], out[snapshot, row, first:last]
-                        for i in range(len(values)):
-                            values[i] = turn[i] * complex(real[i], imag[i])
+def propose(code: Code, temporal: Factor, variant: Variant) -> None:
+    """The first half of joint shrinkage: keep α + Φᴴ rows in place of the step, and add up its power."""
+
+    def take(first: Value, values: list[Complex]) -> list[Value]:
+        for index, value in enumerate(values):
+            point, power = strip.point(first, index), powers + (strip.first_bin + (first + index) * span)
+            point[STEP] = trial = strip.origin(point, momentum) + value
+            power.write(trial.power(power.read()))
+        return []
+
+    momentum, span = code.array("settings").item(MOMENTUM), code.number("span")
+    powers = code.array("powers") + code.number("rank") * code.number("slots") * span
+    for strip in _strips(code, variant, *code.arguments):
+        temporal.sweep(code, (strip.rows, take), None)
+
+
+def pool_powers(code: Code, temporal: Factor) -> None:
+    """From the team's powers to the shrinkage. What overhangs a snapshot belongs to the first bins of the next."""
+    threshold, counted = code.array("settings").item(THRESHOLD), code.table((bins_of(temporal) >= 0).astype(float))
+    powers, shrinkage = code.array("powers"), code.array("shrinkage")
+    bins, span, slots, team = map(code.number, ("spatial_bins", "span", "slots", "team"))
+    vectors, repeats = (bins + (code.width - 1)) // code.width, (bins + (code.width - 1)) // bins + 1
+    for done in code.range(vectors):  # The last bins overhang the next repeat, so they are written before it.
+        for slot in code.range(slots):
+            first = slot * span + (vectors - done - 1) * code.width
+            with code.sums(1) as power:
+                for rank in code.range(team):
+                    for repeat in code.range(repeats):
+                        power[0] += (powers + (rank * slots * span + first + repeat * bins)).read()
+            share = _remainder(power[0] + LEAST_POWER, threshold, counted.item(slot))
+            for repeat in code.range(repeats):
+                (shrinkage + (first + repeat * bins)).write(share)
+
+
+def shrink_jointly(code: Code, temporal: Factor, variant: Variant, norms: tuple[int, ...]) -> None:
+    """The second half of joint shrinkage: apply it, then rows ← Φα."""
+
+    def give(first: Value, _: list[Value]) -> list[Complex]:
+        shrunken = []
+        for index in range(temporal.group):
+            point, share = strip.point(first, index), shrinkage + (strip.first_bin + (first + index) * span)
+            shrunken.append(point[STEP] * share.read())
+            strip.settle(point, shrunken[-1], norms, sums)
+        return shrunken
+
+    shrinkage, span = code.array("shrinkage"), code.number("span")
+    for strip in _strips(code, variant, *code.arguments):
+        with code.sums(2) as sums:
+            temporal.sweep(code, None, (strip.rows, give))
+        strip.write_norms(norms, sums)
+
+
+def write_profile(code: Code, variant: Variant) -> None:
+    """Write α of a block's snapshot to an address, as complex (Nd, Ns) and for Φ itself."""
+    (block, snapshot, address), width, bins = code.arguments, code.width, code.number("spatial_bins")
+    slots, row_turns, start = code.array("row_slots", integers=True), code.array("row_turns"), snapshot * bins
+    halves = np.arange(2 * width).reshape(2, 2, -1).transpose(1, 2, 0).reshape(2, -1).tolist()
+    for strip in _strips(code, variant, block, start // width, (start + bins - 1) // width + 1):
+        first_bin = strip.column - block * code.number("strips") * width - start
+        turn = replace(code.array("column_turns") + (first_bin + width), plane=bins + 2 * width)[0]
+        inside = turn.power()
+        for row in code.range(code.number("doppler_bins")):
+            value = strip.value(strip.point(slots.item(row))) * (turn * row_turns.complex_item(row))
+            out = code.at(address) + 2 * (row * bins + first_bin)
+            for half, order in enumerate(halves):
+                (out + half * width).write_where(value.real.shuffled(value.imag, order), inside.shuffled(inside, order))

@@ -1,201 +1,286 @@
-"""A vector register as a Numba type, and the atomics that threads need.
+"""A notation for vector code. Python runs once, and each operator emits one of LLVM's instructions.
 
-Left alone, LLVM vectorises these short loops at half the width and behind overlap checks. Its vector
-types are portable: it maps them to whatever registers the CPU has.
+So `if` and `for` unfold while the code is written, and only `Code.range` is a loop when it runs. LLVM's vectors are
+portable: it maps them to whatever registers the CPU has. W is the number of lanes in one.
 """
 
-import operator
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import config, njit, types
+from numba import config
 from numba.core import cgutils, codegen
-from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import NDArray
 
 _CHOSEN = vars(config)["CPU_FEATURES"]
-_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
-VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
-
-# Kernel functions allocate nothing, so they go without reference counts, which slicing would pay for.
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-compiled: Callable[[Callable[..., Any]], Any] = njit(**_INTERNAL)
-# For what runs once a strip or more often, where passing arrays would cost as much as the arithmetic.
-inlined: Callable[[Callable[..., Any]], Any] = njit(**_INTERNAL, forceinline=True)
-primitive: Callable[[Callable[..., Any]], Any] = intrinsic
+FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
+VECTOR_BYTES, REGISTERS = (64, 32) if "+avx512f" in FEATURES else (32, 16)
+INTEGER, LANE = ir.IntType(64), ir.IntType(32)
 
 
-class Vector(types.Type):
-    """As many floats as one register holds."""
-
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        self.lanes = 8 * VECTOR_BYTES // dtype.bitwidth
-        self.llvm = ir.VectorType(ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType(), self.lanes)
-        super().__init__(f"Vector({dtype})")
-
-    def constant(self, *pattern: float) -> Any:
-        return ir.Constant(self.llvm, list(pattern) * (self.lanes // len(pattern)))
-
-    def shuffle(self, builder: Any, value: Any, order: list[int]) -> Any:
-        return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(ir.IntType(32), self.lanes), order))
-
-    def broadcast(self, builder: Any, scalar: Any) -> Any:
-        first = builder.insert_element(self.constant(0.0), scalar, ir.IntType(32)(0))
-        return self.shuffle(builder, first, [0] * self.lanes)
-
-    def read(self, builder: Any, pointer: Any) -> Any:
-        return builder.load(builder.bitcast(pointer, self.llvm.as_pointer()), align=4)
-
-    def write(self, builder: Any, pointer: Any, value: Any) -> None:
-        builder.store(value, builder.bitcast(pointer, self.llvm.as_pointer()), align=4)
+def lanes(dtype: np.dtype) -> int:
+    return VECTOR_BYTES // dtype.itemsize
 
 
-@register_model(Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, vector.llvm)
+def _operator(for_floats: str, for_integers: str) -> Any:
+    def emit(left: "Value", right: "Value | float") -> "Value":
+        builder, operands = left.code.builder, (left.llvm, left.like(right).llvm)
+        if left.llvm.type == INTEGER:
+            return Value(left.code, getattr(builder, for_integers)(*operands))
+        return Value(left.code, getattr(builder, for_floats)(*operands, flags=["contract"]))
+
+    return emit
 
 
-def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The address of `array[index]`, for a call that starts with those two."""
-    array_type, index_type = signature.args[:2]
-    index = zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
-    offsets = [context.cast(builder, value, kind, types.intp) for value, kind in index]
-    array = context.make_array(array_type)(context, builder, arguments[0])
-    return cgutils.get_item_pointer(context, builder, array_type, array, offsets)
+@dataclass(frozen=True)
+class Value:
+    """An integer, or a vector of floats."""
 
+    code: "Code"
+    llvm: Any
 
-@primitive
-def lanes(_: Any, array: Any) -> Any:
-    """How many of the array's floats fill a vector, as a compile-time constant."""
-    return types.intp(array), lambda context, *_: context.get_constant(types.intp, Vector(array.dtype).lanes)
+    __add__ = __radd__ = _operator("fadd", "add")
+    __mul__ = __rmul__ = _operator("fmul", "mul")
+    __sub__ = _operator("fsub", "sub")
+    __truediv__ = __floordiv__ = _operator("fdiv", "udiv")
+    __mod__ = _operator("frem", "urem")
 
+    def __neg__(self) -> "Value":
+        return Value(self.code, self.code.builder.fneg(self.llvm))
 
-@primitive
-def zeros(_: Any, array: Any) -> Any:
-    """A vector of zeros in the array's precision."""
-    vector = Vector(array.dtype)
-    return vector(array), lambda *_: vector.constant(0.0)
+    def like(self, number: "Value | float") -> "Value":
+        if isinstance(number, Value):
+            return number
+        return Value(self.code, INTEGER(number)) if self.llvm.type == INTEGER else self.code.constant(number)
 
+    def root(self) -> "Value":
+        return self.code.call(f"llvm.sqrt.{self.code.suffix}", self.llvm.type, self.llvm)
 
-@primitive
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The vector that starts at `array[index]`."""
-    vector = Vector(array.dtype)
+    def rough_inverse_root(self) -> "Value | None":
+        """1 / √value to 12 bits or more, where that and a Newton step are faster than dividing, and nearly as exact."""
+        if self.code.dtype.itemsize == 8 or "+avx2" not in FEATURES:
+            return None
+        if self.code.width == 8:
+            return self.code.call("llvm.x86.avx.rsqrt.ps.256", self.llvm.type, self.llvm)
+        arguments = (self.llvm, self.like(0).llvm, ir.IntType(16)(-1))
+        return self.code.call("llvm.x86.avx512.rsqrt14.ps.512", self.llvm.type, *arguments)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return vector.read(builder, _pointer(context, builder, signature, arguments))
+    def positive_part(self) -> "Value":
+        """max(value, 0), which is 0 for a NaN."""
+        builder, zero = self.code.builder, self.like(0).llvm
+        return Value(self.code, builder.select(builder.fcmp_ordered(">", self.llvm, zero), self.llvm, zero))
 
-    return vector(array, index), emit
+    def shuffled(self, other: "Value", order: Sequence[int]) -> "Value":
+        """The lanes `order` of this vector followed by the other."""
+        mask = ir.VectorType(LANE, len(order))(list(order))
+        return Value(self.code, self.code.builder.shuffle_vector(self.llvm, other.llvm, mask))
 
-
-@primitive
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write a vector from `array[index]` on."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        value.write(builder, _pointer(context, builder, signature, arguments), arguments[2])
-
-    return types.void(array, index, value), emit
-
-
-@primitive
-def inverse_root(_: Any, value: Any) -> Any:
-    """1 / √value. In single precision LLVM may use the CPU's estimate and one Newton step."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        name = f"llvm.sqrt.v{value.lanes}f{value.dtype.bitwidth}"
-        sqrt = cgutils.get_or_insert_function(builder.module, ir.FunctionType(value.llvm, [value.llvm]), name)
-        return builder.fdiv(value.constant(1.0), builder.call(sqrt, arguments, fastmath=["fast"]), flags=["fast"])
-
-    return value(value), emit
-
-
-@primitive
-def positive_part(_: Any, value: Any) -> Any:
-    """max(value, 0)."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zero = value.constant(0.0)
-        return builder.select(builder.fcmp_ordered(">", arguments[0], zero), arguments[0], zero)
-
-    return value(value), emit
-
-
-@primitive
-def times_j(_: Any, value: Any) -> Any:
-    """j · value, for a vector of interleaved real and imaginary parts."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        swapped = value.shuffle(builder, arguments[0], [lane ^ 1 for lane in range(value.lanes)])
-        return builder.fmul(swapped, value.constant(-1.0, 1.0), flags=["contract"])
-
-    return value(value), emit
-
-
-@primitive
-def total(_: Any, value: Any) -> Any:
-    """The sum of the lanes."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums, distance = arguments[0], value.lanes
+    def total(self) -> "Value":
+        """The sum of the lanes, in each of them."""
+        sums, distance = self, self.code.width
         while distance := distance // 2:
-            partners = [lane ^ distance for lane in range(value.lanes)]
-            sums = builder.fadd(sums, value.shuffle(builder, sums, partners))
-        return builder.extract_element(sums, ir.IntType(32)(0))
-
-    return value.dtype(value), emit
+            sums = sums + sums.shuffled(sums, [lane ^ distance for lane in range(self.code.width)])
+        return sums
 
 
-def _define_arithmetic(instruction: str, *operators: Any) -> None:
-    """Give vectors an operator. A scalar operand is broadcast in the vector's precision."""
+@dataclass(frozen=True)
+class Complex:
+    """A real and an imaginary vector."""
 
-    @primitive
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, Vector) else right
+    real: Value
+    imag: Value
 
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            operands = [
-                value if kind == vector else vector.broadcast(builder, context.cast(builder, value, kind, vector.dtype))
-                for value, kind in zip(arguments, signature.args, strict=True)
+    def __add__(self, other: "Complex") -> "Complex":
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: "Complex") -> "Complex":
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, factor: "Complex | Value | float") -> "Complex":
+        if isinstance(factor, Complex):
+            return self * factor.real + self.turned(1) * factor.imag
+        return Complex(self.real * factor, self.imag * factor)
+
+    def turned(self, sign: int) -> "Complex":
+        """Times ±j."""
+        return Complex(-self.imag, self.real) if sign > 0 else Complex(self.imag, -self.real)
+
+    def conjugate(self) -> "Complex":
+        return Complex(self.real, -self.imag)
+
+    def power(self, plus: Value | None = None) -> Value:
+        first = self.real * self.real
+        return (first if plus is None else plus + first) + self.imag * self.imag
+
+
+Index = Value | int
+
+
+@dataclass(frozen=True)
+class Memory:
+    """An address. Offsets count numbers, and square brackets count rows, each a `Complex`.
+
+    Attributes:
+        plane: From the real part of a row to its imaginary part.
+        step: From one row to the next.
+    """
+
+    code: "Code"
+    pointer: Any
+    plane: Index
+    step: Index
+
+    def __add__(self, offset: Index) -> "Memory":
+        return replace(self, pointer=self.code.builder.gep(self.pointer, [self.code.integer(offset).llvm]))
+
+    def from_row(self, row: Index) -> "Memory":
+        return self + row * self.step
+
+    def __getitem__(self, row: Index) -> Complex:
+        real = self.from_row(row)
+        return Complex(real.read(), (real + self.plane).read())
+
+    def __setitem__(self, row: Index, value: Complex) -> None:
+        real = self.from_row(row)
+        real.write(value.real)
+        (real + self.plane).write(value.imag)
+
+    def _as_vector(self) -> Any:
+        return self.code.builder.bitcast(self.pointer, self.code.vector.as_pointer())
+
+    def read(self) -> Value:
+        return Value(self.code, self.code.builder.load(self._as_vector(), align=4))
+
+    def write(self, value: Value) -> None:
+        self.code.builder.store(value.llvm, self._as_vector(), align=4)
+
+    def write_where(self, value: Value, chosen: Value) -> None:
+        """Write the lanes in which `chosen` is positive, and leave the memory of the others untouched."""
+        mask = self.code.builder.fcmp_ordered(">", chosen.llvm, chosen.like(0).llvm)
+        name = f"llvm.masked.store.{self.code.suffix}.p0{self.code.suffix}"
+        self.code.call(name, ir.VoidType(), value.llvm, self._as_vector(), LANE(4), mask)
+
+    def item(self, offset: Index) -> Value:
+        """One integer, or one float in every lane."""
+        number = self.code.builder.load((self + offset).pointer)
+        if number.type == INTEGER:
+            return Value(self.code, number)
+        first = Value(self.code, self.code.builder.insert_element(self.code.vector(ir.Undefined), number, LANE(0)))
+        return first.shuffled(first, [0] * self.code.width)
+
+    def complex_item(self, index: Index) -> Complex:
+        return Complex(self.item(2 * index), self.item(2 * index + 1))
+
+
+class Code:
+    """A function being written, in one precision. It takes the address of a table and three integers.
+
+    Args:
+        dtype: Of the floats.
+        fields: The names of the table's entries, which are addresses and integers.
+    """
+
+    def __init__(self, dtype: np.dtype, fields: Sequence[str]) -> None:
+        self.dtype, self.width, self.fields = dtype, lanes(dtype), fields
+        self.float = ir.FloatType() if dtype.itemsize == 4 else ir.DoubleType()
+        self.vector, self.suffix = ir.VectorType(self.float, self.width), f"v{self.width}f{8 * dtype.itemsize}"
+        function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [INTEGER] * 4), "routine")
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        table, *self.arguments = (Value(self, argument) for argument in function.args)
+        self._table, self._sums, self.scratch_rows = self.at(table, integers=True), list[list[Value]](), 0
+        self.zero = Complex(self.constant(0), self.constant(0))
+
+    def integer(self, number: Index) -> Value:
+        return number if isinstance(number, Value) else Value(self, INTEGER(number))
+
+    def constant(self, number: float) -> Value:
+        return Value(self, self.vector([self.float(float(number))] * self.width))
+
+    def call(self, name: str, result: Any, *arguments: Any) -> Value:
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        return Value(
+            self, self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), arguments)
+        )
+
+    def at(self, address: Value, integers: bool = False) -> Memory:
+        kind = INTEGER if integers else self.float
+        return Memory(self, self.builder.inttoptr(address.llvm, kind.as_pointer()), self.width, 2 * self.width)
+
+    def number(self, name: str) -> Value:
+        return self._table.item(self.fields.index(name))
+
+    def array(self, name: str, integers: bool = False) -> Memory:
+        return self.at(self.number(name), integers)
+
+    def table(self, values: NDArray) -> Memory:
+        """Constants, kept beside the code."""
+        kind, module = INTEGER if values.dtype.kind == "i" else self.float, self.builder.module
+        content = bytearray(values.astype(np.int64 if kind == INTEGER else self.dtype).tobytes())
+        stored = cgutils.global_constant(module, module.get_unique_name("table"), cgutils.make_bytearray(content))
+        stored.align = VECTOR_BYTES
+        return Memory(self, self.builder.bitcast(stored, kind.as_pointer()), self.width, 2 * self.width)
+
+    def scratch(self, rows: int) -> Memory:
+        """Rows that nothing else in this function uses."""
+        self.scratch_rows += rows
+        return self.array("scratch").from_row(self.scratch_rows - rows)
+
+    @contextmanager
+    def sums(self, count: int) -> Iterator[list[Value]]:
+        """A list of vectors, at first zero, whose entries keep what is assigned to them from one turn to the next."""
+        self._sums.append([self.constant(0)] * count)
+        yield self._sums[-1]
+        self._sums.pop()
+
+    def range(self, first: Index, last: Index | None = None) -> Iterator[Value]:
+        """A loop, which must have at least one turn."""
+        first, last = (0, first) if last is None else (first, last)
+        builder, before, index = self.builder, self.builder.block, [self.integer(first)]
+        builder.branch(body := builder.append_basic_block())
+        builder.position_at_end(body)
+        carried = [
+            (values, i, builder.phi(v.llvm.type)) for values in (index, *self._sums) for i, v in enumerate(values)
+        ]
+        for values, i, phi in carried:
+            phi.add_incoming(values[i].llvm, before)
+            values[i] = Value(self, phi)
+        yield index[0]
+        index[0] += 1
+        for values, i, phi in carried:
+            phi.add_incoming(values[i].llvm, builder.block)
+        again = builder.icmp_unsigned("!=", index[0].llvm, self.integer(last).llvm)
+        builder.cbranch(again, body, after := builder.append_basic_block())
+        builder.position_at_end(after)
+
+    def one_ahead(self, count: int, begin: Callable[[Value], list[Value]]) -> Iterator[tuple[Value, list[Value]]]:
+        """Loop over i and `begin(i)`, which runs a turn early. Two long chains of latency then overlap."""
+        first = begin(self.integer(0))
+        with self.sums(len(first)) as held:
+            held[:] = first
+            for index in self.range(count - 1) if count > 1 else ():
+                begun, held[:] = list(held), begin(index + 1)
+                yield index, begun
+        yield self.integer(count - 1), held
+
+
+def transposed(rows: list[Value]) -> list[Value]:
+    """Of W vectors. Shuffles stay within 16 bytes or move 16 bytes whole, so each is one instruction."""
+
+    def unzipped(vectors: list[Value], unit: int) -> list[Value]:
+        """Transpose each square of `len(vectors)` units, by parting the even units from the odd ones in turn."""
+        span = unit * len(vectors)
+        index = np.arange(2 * width).reshape(2, width // span, -1, 2, unit)
+        orders = [index[:, :, :, parity].transpose(1, 0, 2, 3).ravel().tolist() for parity in (0, 1)]
+        for _ in range(len(vectors).bit_length() - 1):
+            vectors = [
+                a.shuffled(b, order) for order in orders for a, b in zip(vectors[::2], vectors[1::2], strict=True)
             ]
-            return getattr(builder, instruction)(*operands, flags=["contract"])
+        return vectors
 
-        return vector(left, right), emit
-
-    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's exact signature.
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
-        return None
-
-    for symbol in operators:
-        overload(symbol)(choose)
-
-
-_define_arithmetic("fadd", operator.add, operator.iadd)
-_define_arithmetic("fsub", operator.sub)
-_define_arithmetic("fmul", operator.mul)
-
-
-@primitive
-def fetch_add(_: Any, counters: Any, index: Any, amount: Any) -> Any:
-    """Atomically add to `counters[index]`, and return what it held before."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.atomic_rmw("add", _pointer(context, builder, signature, arguments), arguments[2], "seq_cst")
-
-    return types.int64(counters, index, types.int64), emit
-
-
-@primitive
-def yield_processor(_: Any) -> Any:
-    """Let another thread run, so that waiting stays cheap when there are more threads than cores."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
-        builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.IntType(32), []), name), [])
-
-    return types.void(), emit
+    width, side = len(rows), 16 // rows[0].code.dtype.itemsize
+    squares = [unzipped(rows[first : first + side], 1) for first in range(0, width, side)]
+    columns = [unzipped(list(column), side) for column in zip(*squares, strict=True)]
+    return [vector for group in zip(*columns, strict=True) for vector in group]

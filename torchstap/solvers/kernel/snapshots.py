@@ -1,158 +1,61 @@
-"""The half of an iteration that works on snapshots: r, t and λ."""
+"""The routines that work on the samples: r, λ, Φα and the sums for t."""
 
-from typing import Any
+from collections.abc import Iterator
 
-from numpy.typing import NDArray
-
-from torchstap.solvers.kernel.simd import compiled, lanes, load, store, times_j, total, zeros
-from torchstap.solvers.kernel.workspace import Snapshots
-from torchstap.solvers.step import TINY_POWER
-
-
-@compiled
-def reset_snapshots(work: Snapshots, x: NDArray) -> None:
-    """Start on folded data `x` (N, snapshots, M), with λ = 0 and Φα = 0."""
-    pulses, snapshots, elements = x.shape
-    for m in range(elements):
-        for snapshot in range(snapshots):
-            for n in range(pulses):
-                work.x[m, 2 * (snapshot * pulses + n)] = x[n, snapshot, m].real
-                work.x[m, 2 * (snapshot * pulses + n) + 1] = x[n, snapshot, m].imag
-        for i in range(work.x.shape[1]):
-            work.multiplier[m, i] = work.fit[m, i] = work.last_fit[m, i] = 0
+from torchstap.solvers.kernel import workspace as at
+from torchstap.solvers.kernel.simd import Code, Complex, Memory, Value
+from torchstap.solvers.kernel.workspace import FIT, LAST_FIT, MULTIPLIER, PASSING, RESIDUAL, WEIGHT, X
+from torchstap.solvers.variant import Variant
 
 
-@compiled
-def _scaled(value: Any, factor: complex) -> Any:
-    return value * factor.real + times_j(value) * factor.imag
+def _samples_of(code: Code, element: Value) -> Iterator[tuple[Value, Memory]]:
+    """Loop over one element's vectors of samples: the number of the first lane, and the fields."""
+    samples, elements = code.array("samples"), code.number("elements")
+    for vector in code.range(code.number("blocks") * code.number("vectors")):
+        yield vector * code.width, samples.from_row((vector * elements + element) * len(at.SAMPLE_FIELDS))
 
 
-@compiled
-def _mirror(source: NDArray, out: NDArray, turn: float, live: NDArray) -> None:
-    """Mix each element with its mirror image: into Φᴴ with `turn` −1, and out of Φ with +1."""
-    elements = len(source)
-    for m in range((elements + 1) // 2):
-        image = elements - 1 - m
-        near_weight, far_weight = (live[m] / 2, live[image] / 2) if turn > 0 else (0.5, 0.5)
-        for i in range(0, source.shape[1], lanes(source)):
-            near, far = load(source, (m, i)), load(source, (image, i))
-            even, odd = near + far, times_j(near - far) * turn
-            store(out, (m, i), (even + odd) * near_weight)
-            store(out, (image, i), (even - odd) * far_weight)
+def _proposed_fit(sample: Memory) -> Complex:
+    return sample[PASSING] * sample[WEIGHT].real
 
 
-@compiled
-def update_residual(work: Snapshots, correction: NDArray, live: NDArray, parameters: NDArray) -> None:
-    """Update r, and leave the descent direction −τ (Φα + r − Tx − λ/β) in `mirrored`."""
-    beta, rho, tau, momentum = parameters[0], parameters[1], parameters[2], parameters[5]
-    kept = 1 / (1 + rho * beta)
-    for m in range(len(work.x)):
-        t = correction[m]
-        for i in range(0, work.x.shape[1], lanes(work.x)):
-            fit = load(work.fit, (m, i))
-            if momentum:
-                last = load(work.last_fit, (m, i))
-                fit = fit + (fit - last) * momentum
-            store(work.origin, (m, i), fit)
-            gap = _scaled(load(work.x, (m, i)), t) + load(work.multiplier, (m, i)) * (1 / beta) - fit
-            store(work.residual, (m, i), gap * (rho * beta * kept))
-            store(work.mirrored, (m, i), gap * (tau * kept))
-    _mirror(work.mirrored, work.mirrored, -1.0, live)
+def update_residual(code: Code, variant: Variant) -> None:
+    """Finish the last iteration's λ, update r, and pass on the descent direction −τ (Φα + r − Tx − λ/β)."""
+    settings = [code.array("settings").item(index) for index in at.SETTINGS]
+    for element in code.range(code.number("elements")):
+        correction = code.array("correction").complex_item(element)
+        for _, sample in _samples_of(code, element):
+            corrected, fit = sample[X] * correction, sample[FIT]
+            multiplier = sample[MULTIPLIER] - (fit + sample[RESIDUAL] - corrected) * settings[at.DUAL_STEP]
+            sample[MULTIPLIER] = multiplier = multiplier * settings[at.KEPT] if variant.capped else multiplier
+            if variant.momentum:
+                last, sample[LAST_FIT] = sample[LAST_FIT], fit
+                sample[FIT] = fit = fit + (fit - last) * settings[at.MOMENTUM]
+            gap = corrected + multiplier * settings[at.INVERSE_BETA] - fit
+            sample[RESIDUAL], sample[PASSING] = gap * settings[at.SLACK], gap * settings[at.LENGTH]
 
 
-@compiled
-def update_fit(work: Snapshots, live: NDArray, remember: bool) -> None:
-    """Take the new Φα from `mirrored`, and if asked `remember` the old one."""
-    if remember:
-        for m in range(len(work.x)):
-            for i in range(0, work.x.shape[1], lanes(work.x)):
-                store(work.last_fit, (m, i), load(work.fit, (m, i)))
-    _mirror(work.mirrored, work.fit, 1.0, live)
+def measure_fit_change(code: Code) -> None:
+    """Add the parts of ‖ΦΔα‖² to `seen`."""
+    seen = code.array("seen")
+    for element in code.range(code.number("elements")):
+        for lane, sample in _samples_of(code, element):
+            (seen + lane).write((_proposed_fit(sample) - sample[FIT]).power((seen + lane).read()))
 
 
-@compiled
-def leave_out_pulses(work: Snapshots, pulses: int, rows: NDArray, weights: NDArray) -> None:
-    """Remove K pulses from Φα. Each is a unit vector of `weights` (K, 2) on two `rows` (K, 2) of the fold."""
-    for k in range(len(rows)):
-        near_weight, far_weight = weights[k, 0], weights[k, 1]
-        for m in range(len(work.x)):
-            for first in range(0, work.x.shape[1] - 2 * pulses + 1, 2 * pulses):
-                near, far = work.fit[m, first + 2 * rows[k, 0] :], work.fit[m, first + 2 * rows[k, 1] :]
-                value = near_weight.conjugate() * complex(near[0], near[1])
-                value += far_weight.conjugate() * complex(far[0], far[1])
-                for parts, excess in ((near, near_weight * value), (far, far_weight * value)):
-                    parts[0], parts[1] = parts[0] - excess.real, parts[1] - excess.imag
-
-
-@compiled
-def cap_step(work: Snapshots, pulses: int, length: float, moved: NDArray, theta: NDArray) -> None:
-    """Set `theta` from ‖Δα‖², which is `moved`, and shorten the step of Φα by it."""
-    samples = work.mirrored[0]  # Free at this point: first ‖ΦΔα‖² by sample, then θ.
-    for i in range(0, len(samples), lanes(samples)):
-        seen = zeros(samples)
-        for m in range(len(work.x)):
-            change = load(work.fit, (m, i)) - load(work.origin, (m, i))
-            seen += change * change
-        store(samples, (i,), seen)
-    for snapshot in range(len(theta)):
-        own, energy = samples[2 * snapshot * pulses : 2 * (snapshot + 1) * pulses], 0.0
-        for i in range(len(own)):
-            energy += own[i]
-        theta[snapshot] = min(1.0, (moved[snapshot] + TINY_POWER) / (length * energy + TINY_POWER))
-        for i in range(len(own)):
-            own[i] = theta[snapshot]
-    for m in range(len(work.x)):
-        for i in range(0, len(samples), lanes(samples)):
-            origin = load(work.origin, (m, i))
-            store(work.fit, (m, i), origin + (load(work.fit, (m, i)) - origin) * load(samples, (i,)))
-
-
-@compiled
-def write_fit(work: Snapshots, out: NDArray) -> None:
-    """Φα into `out` (N, snapshots, M)."""
-    pulses, snapshots, elements = out.shape
-    for m in range(elements):
-        for snapshot in range(snapshots):
-            for n in range(pulses):
-                first = 2 * (snapshot * pulses + n)
-                out[n, snapshot, m] = complex(work.fit[m, first], work.fit[m, first + 1])
-
-
-@compiled
-def correlate(work: Snapshots, correction: NDArray, beta: float, out: NDArray) -> None:
-    """This thread's part of b_m − t_m a_m = Σ x* (z − Tx)."""
-    for m in range(len(work.x)):
-        t = correction[m]
-        real = imag = zeros(work.x)
-        for i in range(0, work.x.shape[1], lanes(work.x)):
-            x = load(work.x, (m, i))
-            z = load(work.fit, (m, i)) + load(work.residual, (m, i)) - load(work.multiplier, (m, i)) * (1 / beta)
-            miss = z - _scaled(x, t)
-            real += x * miss
-            imag += times_j(x) * miss
-        out[m] = complex(total(real), total(imag))
-
-
-@compiled
-def update_correction(
-    correction: NDArray, sums: NDArray, inverse_energy: NDArray, share: NDArray, relaxation: float
-) -> None:
-    """Update t from every thread's correlations, `sums` (threads, M …)."""
-    excess = 0j
-    for thread in range(len(sums)):
-        for m in range(len(correction)):
-            change = sums[thread, m] * (relaxation * inverse_energy[m])
-            correction[m] += change
-            excess += change
-    for m in range(len(correction)):
-        correction[m] -= share[m] * excess
-
-
-@compiled
-def update_multiplier(work: Snapshots, correction: NDArray, length: float, kept: float) -> None:
-    """λ ← kept · (λ − length · (Φα + r − Tx))."""
-    for m in range(len(work.x)):
-        t = correction[m]
-        for i in range(0, work.x.shape[1], lanes(work.x)):
-            violation = load(work.fit, (m, i)) + load(work.residual, (m, i)) - _scaled(load(work.x, (m, i)), t)
-            store(work.multiplier, (m, i), (load(work.multiplier, (m, i)) - violation * length) * kept)
+def update_fit(code: Code, capped: bool, calibrate: bool) -> None:
+    """Take the new Φα, or the share θ of its step, and then form b − t a = Σ x* (Φα + r − λ/β − Tx)."""
+    inverse_beta, theta = code.array("settings").item(at.INVERSE_BETA), code.array("seen")
+    for element in code.range(code.number("elements")):
+        correction = code.array("correction").complex_item(element)
+        with code.sums(2) as sums:
+            for lane, sample in _samples_of(code, element):
+                fit = _proposed_fit(sample)
+                sample[FIT] = fit = sample[FIT] + (fit - sample[FIT]) * (theta + lane).read() if capped else fit
+                if calibrate:
+                    x = sample[X]
+                    miss = fit + sample[RESIDUAL] - sample[MULTIPLIER] * inverse_beta - x * correction
+                    total = Complex(*sums) + miss * x.conjugate()
+                    sums[:] = total.real, total.imag
+        if calibrate:
+            code.array("correlation")[element] = Complex(*(part.total() for part in sums))

@@ -1,72 +1,71 @@
-"""Φᴴ and Φ on one strip, factor by factor."""
+"""The routines of the spatial factor, between one block's samples and its rows. Each takes the block's number."""
 
-from numpy.typing import NDArray
+from collections.abc import Iterator
+from dataclasses import replace
 
-from torchstap.solvers.kernel import fourier
-from torchstap.solvers.kernel.products import times, transposed_times, transposed_times_planes
-from torchstap.solvers.kernel.simd import compiled, inlined, lanes
-from torchstap.solvers.kernel.workspace import Factors, Profiles
-
-# The three sets of `Profiles.rows`.
-INWARD, OUTWARD, SCRATCH = range(3)
+from torchstap.solvers.kernel.factors import Factor, bins_of
+from torchstap.solvers.kernel.simd import Code, Complex, Index, Memory, Value, transposed
+from torchstap.solvers.kernel.workspace import PASSING, SAMPLE_FIELDS
 
 
-@inlined
-def spatial_adjoint(work: Profiles, factors: Factors, mirrored: NDArray, strip: int) -> None:
-    """Fill the inward rows of `strip` from its snapshots."""
-    rows, first = work.flat_rows[INWARD][: 2 * work.pulses], work.owners[strip, 0]
-    for snapshot in range(first, work.owners[strip, 1]):
-        samples = mirrored[:, snapshot * len(rows) :]
-        steering = factors.to_bins[:, (strip + 1) * lanes(rows) - snapshot * work.stride :]
-        if snapshot == first:
-            transposed_times(samples, steering, None, rows, 0)
-        else:
-            transposed_times(samples, steering, rows, rows, 0)
+class _Spectrum:
+    """The spatial bins of one vector of samples, in their natural order, and before them a row for repeated slots."""
+
+    def __init__(self, code: Code, spatial: Factor) -> None:
+        self.code, self.spatial, self.squares = code, spatial, -(-spatial.bins // code.width)
+        self.bins = code.scratch(1 + self.squares * code.width).from_row(1)
+        self.offsets = code.table(2 * code.width * bins_of(spatial))
+        for row in (-1, *range(spatial.bins, self.squares * code.width)):
+            self.bins[row] = code.zero
+
+    def slot(self, first: Value, index: int) -> Memory:
+        return self.bins + (self.offsets + first).item(index)
+
+    def vectors(self) -> Iterator[tuple[Memory, Memory]]:
+        """Loop over the block's vectors of samples: what is passing, as a row for each element, and their `starts`."""
+        code, fields = self.code, len(SAMPLE_FIELDS)
+        count, starts = code.number("vectors"), code.array("starts", integers=True)
+        for vector in code.range(count):
+            first = (code.arguments[0] * count + vector) * (self.spatial.length * fields)
+            passing = code.array("samples").from_row(first + PASSING)
+            yield replace(passing, step=2 * code.width * fields), starts + vector * code.width
+
+    def planes(self, square: Index) -> Iterator[tuple[list[Memory], Memory]]:
+        """Loop over the real and the imaginary part of W bins: where each bin lies here, and the first in `rows`."""
+        code = self.code
+        for part in code.range(2):
+            first = self.bins.from_row(square * code.width) + part * code.width
+            yield (
+                [first.from_row(row) for row in range(code.width)],
+                code.array("rows") + (part * code.number("stride") + square * code.width),
+            )
 
 
-@inlined
-def temporal_adjoint(work: Profiles, factors: Factors, tile: int, start: NDArray, out: NDArray) -> None:
-    """out = start + one tile of the temporal adjoint of the inward rows."""
-    rows, cosines = work.rows[INWARD], (work.pulses + 1) // 2
-    if len(factors.radices):
-        fourier.add_spectrum(rows, factors.radices, factors.twiddles[tile], work.rows[SCRATCH], start, out)
-    else:
-        transposed_times_planes(factors.to_pairs[:cosines], rows[:cosines], start[0], out[0], 0)
-        transposed_times_planes(factors.to_pairs[cosines:], rows[cosines:], start[1], out[1], 0)
+def spatial_adjoint(code: Code, spatial: Factor) -> None:
+    def keep(first: Value, values: list[Complex]) -> list[Value]:
+        for index, value in enumerate(values):
+            spectrum.slot(first, index)[0] = value
+        return []
+
+    spectrum = _Spectrum(code, spatial)
+    for passing, starts in spectrum.vectors():
+        spatial.sweep(code, (passing, keep), None)
+        # The last bins overhang the next snapshot's first ones, so they are written before them.
+        for done in code.range(spectrum.squares):
+            for bins, rows in spectrum.planes(done * -1 + (spectrum.squares - 1)):
+                for lane, value in enumerate(transposed([place.read() for place in bins])):
+                    (rows + starts.item(lane)).write(value)
 
 
-@inlined
-def temporal_synthesis(work: Profiles, factors: Factors, tile: int, profile: NDArray) -> None:
-    """Add one tile's pulses to the outward rows, which the first tile clears."""
-    rows, cosines = work.rows[OUTWARD], (work.pulses + 1) // 2
-    if len(factors.radices):
-        fourier.synthesise(profile, factors.radices, factors.twiddles[tile], work.rows[SCRATCH], rows, tile > 0)
-    else:
-        transposed_times_planes(factors.from_pairs[:, :cosines], profile[0], None, rows[:cosines], 0)
-        transposed_times_planes(factors.from_pairs[:, cosines:], profile[1], None, rows[cosines:], 0)
+def spatial_synthesis(code: Code, spatial: Factor) -> None:
+    def fetch(first: Value, _: list[Value]) -> list[Complex]:
+        return [spectrum.slot(first, index)[0] for index in range(spatial.group)]
 
-
-@inlined
-def spatial_synthesis(work: Profiles, factors: Factors, strip: int) -> None:
-    """Add the outward rows of `strip` to the elements of its snapshots."""
-    rows = work.flat_rows[OUTWARD]
-    for snapshot in range(work.owners[strip, 0], work.owners[strip, 1]):
-        first_bin = strip * lanes(rows) - snapshot * work.stride
-        for vector in range(len(factors.from_bins)):
-            steering = factors.from_bins[vector][max(first_bin, 0) : first_bin + lanes(rows)]
-            elements = work.elements[snapshot, vector]
-            if first_bin <= 0:
-                times(rows, steering, None, elements, -first_bin)
-            else:
-                times(rows, steering, elements, elements, 0)
-
-
-@compiled
-def collect(work: Profiles, mirrored: NDArray) -> None:
-    """Transpose the elements into `mirrored`."""
-    width, samples = lanes(mirrored), 2 * work.pulses
-    for snapshot in range(work.snapshots):
-        for m in range(len(mirrored)):
-            source, out = work.elements[snapshot, m // width, :, m % width], mirrored[m, snapshot * samples :]
-            for i in range(samples // 2):
-                out[2 * i], out[2 * i + 1] = source[2 * i], source[2 * i + 1]
+    spectrum = _Spectrum(code, spatial)
+    for passing, starts in spectrum.vectors():
+        for square in code.range(spectrum.squares):
+            for bins, rows in spectrum.planes(square):
+                values = transposed([(rows + starts.item(lane)).read() for lane in range(code.width)])
+                for place, value in zip(bins, values, strict=True):
+                    place.write(value)
+        spatial.sweep(code, None, (passing, fetch))

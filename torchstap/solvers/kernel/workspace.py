@@ -1,103 +1,133 @@
-"""The arrays that the kernel works in. `factors` explains W, P and the tiles."""
+"""The arrays that one thread works in.
 
+Its snapshots are cut into equal blocks, each small enough to stay in cache between the two factors of Φ. Within a
+block they lie side by side, so that no lane idles. The spatial factor has a sample, one pulse of one snapshot, in
+each lane. The temporal factor has a column in each, which is one spatial bin of one snapshot; W columns are a strip.
+"""
+
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchstap.solvers.kernel.factors import Factors, aligned_zeros, make_factors, whole_vectors
-from torchstap.solvers.kernel.simd import VECTOR_BYTES
+from torchstap.solvers.kernel.factors import Factor, slots_of, turns_of
+from torchstap.solvers.kernel.simd import VECTOR_BYTES, lanes
+from torchstap.solvers.variant import Variant
 
-__all__ = ["Factors", "Profiles", "Snapshots", "aligned_zeros", "allocate", "make_factors"]
-
-
-class Snapshots(NamedTuple):
-    """One thread's snapshots, each array (M, snapshots · N · 2), with real and imaginary parts interleaved.
-
-    Attributes:
-        x: The data.
-        multiplier: λ.
-        fit: Φα.
-        last_fit: Φα one iteration earlier.
-        origin: Φα where the step starts, after the momentum.
-        residual: r.
-        mirrored: What goes into Φᴴ or comes out of Φ, with mirrored elements.
-    """
-
-    x: NDArray
-    multiplier: NDArray
-    fit: NDArray
-    last_fit: NDArray
-    origin: NDArray
-    residual: NDArray
-    mirrored: NDArray
+BLOCK_BYTES = 100_000
+# What is kept of each sample: x, λ, Φα, Φα one iteration earlier, r, what is passing into Φᴴ or out of Φ,
+# and in a real part alone the scale of Φ, or 0 for a dead channel or a lost pulse.
+X, MULTIPLIER, FIT, LAST_FIT, RESIDUAL, PASSING, WEIGHT = SAMPLE_FIELDS = range(7)
+# The entries of `Workspace.settings`: 1/β, the scaled τ/(1 + ρβ), ρβ/(1 + ρβ), τ/β, the momentum, the last
+# iteration's step of λ, and the share of λ that is kept.
+INVERSE_BETA, LENGTH, SLACK, THRESHOLD, MOMENTUM, DUAL_STEP, KEPT = SETTINGS = range(7)
+# The rows of `Workspace.norms`.
+SIZE, CHANGE = range(2)
 
 
-class Profiles(NamedTuple):
-    """One thread's profiles. A column is one spatial bin of one snapshot, and a strip is W columns.
-
-    Snapshots lie side by side, `stride` columns apart, so that no lane idles.
+class Workspace(NamedTuple):
+    """The numbers are sizes.
 
     Attributes:
-        profile: α, (strips, tiles, sum or difference, P, real or imaginary, W). With the cap it is the proposal,
-            and `theta` is applied when it is next read.
-        last_profile: α one iteration earlier, if there is momentum.
-        origin: α where the step starts, if there is momentum or the cap.
-        trial: One tile before shrinkage.
-        rows: (3, N or the FFT's length, 2, W), one strip on its way into the temporal factor, on its way out, and
-            inside the FFT.
-        flat_rows: The same memory as (3, 2N or twice that length, W).
-        elements: (snapshots, vectors of elements, 2N, W), what comes out of the spatial factor.
-        shrinkage: (tiles, 2, P, Ns + 2W), half of what joint shrinkage leaves of each bin, repeating after Ns.
-        norms: (2, snapshots), ‖α‖² and ‖Δα‖².
-        theta: (snapshots,), the share of the proposed step that is taken.
-        owners: (strips, 2), the range of snapshots that have columns in each strip.
+        samples: (blocks, vectors, M, `SAMPLE_FIELDS`, real or imaginary, W).
+        profile: (blocks, strips, slots, `Variant.depth`, real or imaginary, W).
+        rows: (N + 1, real or imaginary, `stride`), one block between the two factors. Idle lanes use the last row.
+        starts: (vectors · W,), where the spatial bins of each sample start in `rows`.
+        norms: (2, blocks, columns), the parts of ‖α‖² and of ‖Δα‖².
+        theta: (blocks, columns), the share of the proposed step that is taken.
+        seen: (blocks, vectors · W), the parts of ‖ΦΔα‖², and then θ again.
+        powers: (team, slots, `span`), shared: each thread's power at each grid point, for joint shrinkage.
+        shrinkage: (slots, `span`), what that leaves of each grid point, repeating after Ns.
+        correction: (M, 2), t.
+        correlation: (M, 2, W), this thread's part of b − t a, in each lane.
+        row_slots: (Nd,), the slot of each Doppler bin.
+        row_turns: (Nd, 2), and `column_turns`, (2, W + Ns + W): see `turns_of`.
+        table: The address or the value of each of these fields, which is how the routines find them.
     """
 
+    samples: NDArray
     profile: NDArray
-    last_profile: NDArray
-    origin: NDArray
-    trial: NDArray
     rows: NDArray
-    flat_rows: NDArray
-    elements: NDArray
-    shrinkage: NDArray
+    starts: NDArray
     norms: NDArray
     theta: NDArray
-    owners: NDArray
-    stride: int
+    seen: NDArray
+    powers: NDArray
+    shrinkage: NDArray
+    settings: NDArray
+    correction: NDArray
+    correlation: NDArray
+    row_slots: NDArray
+    row_turns: NDArray
+    column_turns: NDArray
+    scratch: NDArray
     snapshots: int
+    per_block: int
+    blocks: int
+    vectors: int
+    strips: int
+    slots: int
+    stride: int
+    span: int
+    team: int
+    rank: int
     pulses: int
+    elements: int
+    doppler_bins: int
+    spatial_bins: int
+    table: NDArray
+
+
+def aligned_zeros(dtype: np.dtype, *shape: int) -> NDArray:
+    """Zeros that start on a vector boundary."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + VECTOR_BYTES, np.uint8)
+    return raw[-raw.ctypes.data % VECTOR_BYTES :][:size].view(dtype).reshape(shape)
+
+
+def shared_powers(factors: tuple[Factor, Factor], dtype: np.dtype, team: int, joint: bool) -> NDArray:
+    """`Workspace.powers`, wide enough for a strip that starts at the last bin and for whole repeats of the bins."""
+    slots, width = len(factors[0].frequencies()), lanes(dtype)
+    return aligned_zeros(dtype, team, slots, (2 * (factors[1].bins // width) + 4) * width if joint else 0)
+
+
+@lru_cache(maxsize=32)
+def _turns(temporal: Factor, spatial: Factor, dtype: np.dtype) -> tuple[NDArray, NDArray]:
+    rows, columns = turns_of(temporal), np.pad(turns_of(spatial), lanes(dtype))
+    return np.stack([rows.real, rows.imag], 1).astype(dtype), np.stack([columns.real, columns.imag]).astype(dtype)
 
 
 def allocate(
-    sizes: tuple[int, int, int, int],
-    snapshots: int,
-    dtype: np.dtype,
-    *,
-    joint: bool,
-    momentum: bool,
-    capped: bool = False,
-) -> tuple[Snapshots, Profiles]:
-    (pulses, elements, _, stride), factors = sizes, make_factors(sizes, dtype)
-    width, (tiles, _, pairs) = VECTOR_BYTES // dtype.itemsize, factors.rows.shape
-    strips, tile = -(-snapshots * stride // width), (2, pairs, 2, width)
-    rows = aligned_zeros(dtype, 3, 2 * pairs if len(factors.radices) else pulses, 2, width)
-    first = width * np.arange(strips)
-    samples = whole_vectors(2 * snapshots * pulses, dtype)
-    return Snapshots(*aligned_zeros(dtype, len(Snapshots._fields), elements, samples)), Profiles(
-        profile=aligned_zeros(dtype, strips, tiles, *tile),
-        last_profile=aligned_zeros(dtype, strips if momentum else 0, tiles, *tile),
-        origin=aligned_zeros(dtype, strips if momentum or capped else 0, tiles, *tile),
-        trial=aligned_zeros(dtype, *tile),
-        rows=rows,
-        flat_rows=rows.reshape(3, -1, width),
-        elements=aligned_zeros(dtype, snapshots, -(-elements // width), 2 * pulses, width),
-        shrinkage=aligned_zeros(dtype, tiles if joint else 0, 2, pairs, whole_vectors(stride, dtype) + 2 * width),
-        norms=np.zeros((2, snapshots)),
-        theta=np.ones(snapshots),
-        owners=np.stack([first // stride, np.minimum((first + width - 1) // stride + 1, snapshots)], 1),
-        stride=stride,
-        snapshots=snapshots,
-        pulses=pulses,
+    factors: tuple[Factor, Factor], snapshots: int, variant: Variant, powers: NDArray, rank: int, scratch_rows: int
+) -> Workspace:
+    """For thread `rank` of the team that shares `powers`. Snapshots of zeros fill the last block."""
+    (temporal, spatial), dtype, (team, slots, span) = factors, powers.dtype, powers.shape
+    pulses, elements, bins, width = temporal.length, spatial.length, spatial.bins, lanes(dtype)
+    blocks = -(-snapshots // max(BLOCK_BYTES // (2 * pulses * bins * dtype.itemsize), -(-4 * width // bins)))
+    per_block = -(-snapshots // blocks)
+    vectors, strips = -(-per_block * pulses // width), -(-per_block * bins // width)
+    stride = (strips + 1 | 1) * width  # Room to overhang, and odd so that the rows spread over the cache's sets.
+    snapshot, pulse = np.divmod(np.arange(vectors * width, dtype=np.int64), pulses)
+    arrays = (
+        aligned_zeros(dtype, blocks, vectors, elements, len(SAMPLE_FIELDS), 2, width),
+        aligned_zeros(dtype, blocks, strips, slots, variant.depth, 2, width),
+        aligned_zeros(dtype, pulses + 1, 2, stride),
+        np.where(snapshot < per_block, 2 * stride * pulse + bins * snapshot, 2 * stride * pulses),
+        np.zeros((2, blocks, strips * width), dtype),
+        np.ones((blocks, strips * width), dtype),
+        np.zeros((blocks, vectors * width), dtype),
+        powers,
+        np.zeros((slots, span), dtype),
+        np.zeros(len(SETTINGS), dtype),
+        np.zeros((elements, 2), dtype),
+        np.zeros((elements, 2, width), dtype),
+        slots_of(temporal),
+        *_turns(temporal, spatial, dtype),
+        aligned_zeros(dtype, scratch_rows, 2, width),
     )
+    numbers = [snapshots, per_block, blocks, vectors, strips, slots, stride, span, team, rank]
+    numbers += [pulses, elements, temporal.bins, bins]
+    table = np.array([*(array.ctypes.data for array in arrays), *numbers], np.int64)
+    return Workspace._make((*arrays, *numbers, table))

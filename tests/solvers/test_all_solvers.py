@@ -12,6 +12,7 @@ from tests.dense import dense_dictionary
 from tests.helpers import db, simulate
 from torchstap import ADM, IAA, JIEADM, SBL, BasisPursuit, Clutter, DataWarning, Dictionary, InputError, UnrolledJIEADM
 from torchstap.model import calibration_error
+from torchstap.model.execution import full_precision
 
 SMALL = Dictionary(4, 4, 9, 8)
 SOLVERS = {
@@ -160,6 +161,19 @@ def test_lowered_precision_changes_nothing(make):
     try:
         with torch.autocast("cpu", torch.bfloat16):
             assert_close(solver(x).profile, expected, atol=0, rtol=0)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_the_first_of_two_solves_to_end_leaves_the_other_its_precision():
+    first, second = (full_precision(torch.device("cpu")) for _ in range(2))
+    torch.set_float32_matmul_precision("medium")
+    try:
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert torch.get_float32_matmul_precision() == "highest"
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")

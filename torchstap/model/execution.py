@@ -1,5 +1,6 @@
 """The conditions that torch code runs under: lowered precision, tracing and transforms."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -22,8 +23,29 @@ def full_precision(device: torch.device) -> Iterator[None]:
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
         if not torch.compiler.is_compiling():
-            _suspend_short_products(stack)
+            stack.enter_context(_FULL_PRODUCTS)
         yield
+
+
+class _FullProducts:
+    """Torch's switches are shared by all threads, so only the last to leave may put them back."""
+
+    def __init__(self) -> None:
+        self.lock, self.inside, self.undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            _suspend_short_products(self.undo)
+            self.inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.inside -= 1
+            if not self.inside:
+                self.undo.close()
+
+
+_FULL_PRODUCTS = _FullProducts()
 
 
 def _suspend_short_products(stack: ExitStack) -> None:

@@ -110,7 +110,7 @@ def _method(solver: Solver, detector: object, cube: Tensor) -> str:
     if not getattr(detector, "uses_solver", True):
         return type(detector).__name__
     backend = getattr(solver, "backend_for", lambda _: "torch")(cube)
-    where = "the fused kernel" if backend == "numba" else f"torch ({cube.device})"
+    where = {"numba": "the fused kernel", "triton": "the Triton kernel"}.get(backend, f"torch ({cube.device})")
     return f"{type(solver).__name__} on {where}, {type(detector).__name__}"
 
 

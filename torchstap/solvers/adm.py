@@ -9,20 +9,24 @@ from torch import Tensor
 from torchstap.model import Dictionary, InputError
 from torchstap.model.checks import check_choice, check_count, check_flag, check_number, check_positive
 from torchstap.model.execution import is_readable
-from torchstap.solvers.compiled import advance_compiled, compiler_works
+from torchstap.solvers import backends
+from torchstap.solvers.compiled import compiler_works
 from torchstap.solvers.folding import fold_dictionary
-from torchstap.solvers.iteration import Outcome, advance, iterate
+from torchstap.solvers.gpu.trial import Load, verdict_on
+from torchstap.solvers.iteration import Outcome
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.step import Parameters, Shrinkage, pose
+from torchstap.solvers.variant import Variant
 
 
 class AlternatingDirections(Solver):
-    """Runs the JIE-ADM step on one of three backends. Subclasses say where its parameters come from."""
+    """Runs the JIE-ADM step on one of four backends. Subclasses say where its parameters come from."""
 
     calibrate = True
     tol = 0.0
     checkpointing = False
     capped = False
+    has_momentum = False
 
     def __init__(
         self,
@@ -33,7 +37,7 @@ class AlternatingDirections(Solver):
         shrinkage: Shrinkage | None = None,
     ) -> None:
         super().__init__(dictionary, noise_power)
-        self.backend = check_choice("backend", backend, ("auto", "torch", "numba", "compiled"))
+        self.backend = check_choice("backend", backend, backends.BACKENDS)
         self.history = check_flag("history", history)
         if shrinkage is not None and not callable(shrinkage):
             raise InputError(f"shrinkage must be a module or a function of (profile, threshold), got {shrinkage!r}")
@@ -48,24 +52,40 @@ class AlternatingDirections(Solver):
         raise NotImplementedError
 
     def backend_for(self, x: Tensor) -> str:
-        """The backend that runs on `x`. For "auto" that is "numba", the fused kernel, wherever it can, or "torch"."""
+        """The backend that runs on `x` (..., L, N, M).
+
+        For "auto" that is the kernel of its device wherever that can run, or else "torch". The GPU kernel must
+        first pass a trial of its values and its speed, which this call runs if the load is new.
+        """
         if self.backend == "torch":
             return "torch"
-        eager_only = self.history or torch.compiler.is_compiling() or not is_readable(x)
+        traced = torch.compiler.is_compiling() or not is_readable(x)
         if self.backend == "compiled":
-            return "torch" if eager_only or not compiler_works(x.device.type) else "compiled"
-        obstacles = {
-            "runs on the CPU only": x.device.type != "cpu",
-            "keeps no history": self.history,
-            "has no gradients (use torch.no_grad)": torch.is_grad_enabled()
-            and any(value.requires_grad for value in (x, *self.parameters())),
-            "cannot be traced by torch.compile or torch.func": eager_only,
-            "has its own shrinkage built in": self.shrinkage is not None,
-        }
-        obstacle = next((reason for reason, holds in obstacles.items() if holds), None)
-        if obstacle and self.backend == "numba":
-            raise InputError(f"backend='numba' {obstacle}; choose backend='auto' or 'torch'")
-        return "torch" if obstacle or _jit_disabled() else "numba"
+            return "torch" if traced or self.history or not compiler_works(x.device.type) else "compiled"
+        kernel = self.backend if self.backend != "auto" else "triton" if x.is_cuda else "numba"
+        obstacle = "cannot be traced by torch.compile or torch.func" if traced else self._obstacle(kernel, x)
+        if obstacle and self.backend != "auto":
+            raise InputError(f"backend={kernel!r} {obstacle}; choose backend='auto' or 'torch'")
+        if obstacle or (kernel == "numba" and backends.jit_disabled()):
+            return "torch"
+        if kernel == "triton" and self.backend == "auto":
+            return "torch" if backends.trial_obstacle(x) or not verdict_on(self.load_of(x)).passed else "triton"
+        return kernel
+
+    def _obstacle(self, kernel: str, x: Tensor) -> str | None:
+        """Why a kernel cannot run, if it cannot."""
+        if self.history:
+            return "keeps no history"
+        if torch.is_grad_enabled() and any(value.requires_grad for value in (x, *self.parameters())):
+            return "has no gradients (use torch.no_grad)"
+        if self.shrinkage is not None:
+            return "has its own shrinkage built in"
+        return backends.numba_obstacle(x) if kernel == "numba" else backends.triton_obstacle(x)
+
+    def load_of(self, x: Tensor) -> Load:
+        """What the GPU kernel is tried on before "auto" takes it for `x` (..., L, N, M)."""
+        counts, variant = (x.shape[:-3].numel(), x.shape[-3]), Variant(self.capped, self.has_momentum, self.joint)
+        return Load(x.device, self.dictionary.sizes, *counts, variant, self.calibrate, self.tol > 0).rounded()
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
         return as_recovery(self.run(x, live, live_pulses, self.schedule(x)))
@@ -75,26 +95,13 @@ class AlternatingDirections(Solver):
         dictionary, backend = fold_dictionary(self.dictionary.sizes, x.dtype, x.device), self.backend_for(x)
         options: dict[str, Any] = {name: getattr(self, name) for name in ("calibrate", "joint", "capped", "shrinkage")}
         problem = pose(dictionary, x, live, live_pulses=live_pulses, **options)
-        if backend == "numba":
-            from torchstap.solvers.kernel import iterate_fused  # Numba takes a while to import.
-
-            return iterate_fused(problem, schedule, self.tol)
         options = {"history": self.history, "checkpointing": self.checkpointing}
-        return iterate(
-            problem, schedule, self.tol, advance=advance_compiled if backend == "compiled" else advance, **options
-        )
+        return backends.follow(backend, problem, schedule, self.tol, **options)
 
 
 def as_recovery(outcome: Outcome) -> Recovery:
     gain_phase = outcome.correction.reciprocal()
     return Recovery(outcome.profile, outcome.iterations, outcome.converged, gain_phase, history=outcome.history)
-
-
-def _jit_disabled() -> bool:
-    """The kernel is built from Numba's intrinsics, so it cannot run as plain Python."""
-    from numba import config
-
-    return bool(vars(config)["DISABLE_JIT"])
 
 
 class JIEADM(AlternatingDirections):
@@ -121,8 +128,8 @@ class JIEADM(AlternatingDirections):
         tol: ζ. A problem stops once Σ_l ‖Δα_l‖ ≤ ζ Σ_l ‖α_l‖; 0 never stops it.
         max_iter: At the paper's settings it is normal to reach this.
         noise_power: Per element and pulse, in the data's units.
-        backend: "numba" is the fused CPU kernel and "torch" the differentiable path for any device.
-            "compiled" is that path under `torch.compile`. "auto" takes the kernel wherever it can, or else "torch".
+        backend: "numba" is the fused CPU kernel, "triton" the GPU kernel and "torch" the differentiable path for
+            any device. "compiled" is that path under `torch.compile`. For "auto", see `backend_for`.
         history: Fill `Solution.history`.
         shrinkage: A module or function to use in place of `soft`, on the torch path. It maps a complex profile
             (B, L, Nd, Ns) and the threshold τ/β (B, 1, 1, 1) to a profile. Each grid point comes turned by a

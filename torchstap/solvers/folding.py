@@ -1,19 +1,10 @@
-"""The dictionary in real arithmetic. Both backends of JIE-ADM iterate in this form.
+"""The dictionary in real arithmetic. The torch path and the GPU kernel iterate in this form.
 
 1. Centring. Count pulses and elements from the middle of the CPI and of the array. That turns each
    column of Φ by a phase, which shrinkage ignores and `phase` restores at the end.
 2. Folding the pulses. A centred steering vector is conjugate-symmetric, so the sums and differences
    of its mirrored samples are real: cosines, then sines. That change of basis is unitary and commutes
    with the calibration, so the data are folded once and the temporal factor of Φ becomes real.
-
-The fused kernel goes two steps further.
-
-3. Pairing. Doppler +f and −f have the same cosines and opposite sines. The kernel holds half the sum
-   and half the difference of each such pair of profile rows: the first meets only the cosines and the
-   second only the sines, which halves the work. With many pulses it takes an FFT in place of 2 and 3.
-4. Mirroring the elements. With h = cos + sin, a centred steering vector is ((1 + j) h + (1 − j) h′) / 2,
-   where ′ reverses the elements. So the spatial factor is real too, at the price of mixing each
-   element with its mirror image, in every iteration since the calibration does not commute with that.
 """
 
 import math

@@ -105,6 +105,10 @@ class UnrolledJIEADM(AlternatingDirections):
             offsets |= {f"{name}_slopes": nn.Parameter(torch.zeros(CONDITIONS, len(offsets[name]))) for name in offsets}
         self.offsets = nn.ParameterDict(offsets)
 
+    @property
+    def has_momentum(self) -> bool:  # type: ignore[override]
+        return "momentum" in self.learn
+
     def layer_parameters(self, dtype: torch.dtype = torch.float64, x: Tensor | None = None) -> dict[str, Tensor]:
         """The learned parameters by name, each (layers,).
 
@@ -131,7 +135,7 @@ class UnrolledJIEADM(AlternatingDirections):
             for name in Parameters._fields
         ]
         table = torch.stack(torch.broadcast_tensors(*columns), -1).reshape(-1, self.layers, len(columns))
-        return Schedule(table.permute(1, 2, 0), "momentum" in learned)
+        return Schedule(table.permute(1, 2, 0), self.has_momentum)
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
         level = torch.ones_like(x.real[:, :1, :1, :1])

@@ -1,0 +1,186 @@
+"""The GPU kernel: on CUDA where there is one, and otherwise in Triton's interpreter, on CPU tensors."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.dense import dense_jie_adm
+from tests.helpers import simulate
+from torchstap import ADM, ADMT, JIEADM, Dictionary, InputError, UnrolledJIEADM
+from torchstap.solvers import backends, iteration
+from torchstap.solvers.folding import fold_dictionary
+from torchstap.solvers.step import Parameters, pose
+
+launch = pytest.importorskip("torchstap.solvers.gpu.launch", reason="Triton is published for Linux only")
+pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
+DEVICE, SMALL = "cpu" if launch.INTERPRETED else "cuda", Dictionary(6, 5, 13, 12)
+
+
+def cube(*sizes):
+    return simulate(*sizes, dtype=torch.complex64).cube.to(DEVICE)
+
+
+def assert_same(found, expected):
+    """To the rounding of single precision."""
+    for ours, theirs in zip(found, expected, strict=True):
+        ours, theirs = (torch.as_tensor(value).to("cpu", torch.complex128) for value in (ours, theirs))
+        assert theirs.any() and (ours - theirs).norm() <= 1e-5 * theirs.norm()
+
+
+def assert_equals_torch(make, *arguments):
+    found, expected = (make(backend=name).to(DEVICE)(*arguments) for name in ("triton", "torch"))
+    assert_same(*((solution.profile, solution.gain_phase) for solution in (found, expected)))
+    assert_close((found.iterations, found.converged), (expected.iterations, expected.converged))
+    return found
+
+
+@pytest.mark.parametrize(
+    ("sizes", "snapshots"), [((10, 10, 50, 50), 2), ((5, 7, 13, 17), 3), ((35, 19, 37, 67), 1), ((1, 3, 1, 5), 2)]
+)
+def test_equals_the_dense_transcription(sizes, snapshots):
+    x = cube(snapshots, (), *sizes[:2])
+    options = {"beta": 0.2, "rho": 0.05, "tau": 0.9, "max_iter": 4, "noise_power": 3.0}
+    found = JIEADM(Dictionary(*sizes), backend="triton", **options)(x)
+    assert_same((found.profile, found.gain_phase), dense_jie_adm(x.numpy(force=True), sizes[2:], **options)[:2])
+
+
+def test_adm_and_admt_equal_the_dense_transcription():
+    drawn = simulate(2, dtype=torch.complex64)
+    x, c = drawn.cube.to(DEVICE), drawn.gain_phase
+    found = [ADM(SMALL, max_iter=4, backend="triton")(x), ADMT(SMALL, max_iter=4, backend="triton")(x, c)]
+    expected = [dense_jie_adm(drawn.cube.numpy(), (13, 12), max_iter=4, t=t) for t in (np.ones(5), 1 / c.numpy())]
+    assert_same([solution.profile for solution in found], [profile for profile, _, _ in expected])
+
+
+def test_dead_channels_lost_pulses_and_a_known_calibration():
+    x, known = cube(2, 2), simulate(batch=2, seed=1, dtype=torch.complex64).gain_phase
+    x[0, ..., 1] = x[1, :, 4] = known[1, 3] = 0
+    found = assert_equals_torch(partial(JIEADM, SMALL, max_iter=4), x, known)
+    assert found.dead_channels.nonzero().tolist() == [[0, 1], [1, 3]]
+
+
+def test_each_problem_stops_by_itself():
+    x = cube(2, 3) * torch.tensor([1, 0.05, 1e-4], device=DEVICE)[:, None, None, None]
+    found = assert_equals_torch(partial(JIEADM, SMALL, tol=0.15, max_iter=11), x)
+    assert found.converged.tolist() == [True, True, False] and found.iterations.unique().numel() == 3
+
+
+def test_a_problem_may_settle_in_its_last_iteration():
+    x = cube(1)
+    count = dense_jie_adm(x.numpy(force=True), (13, 12), tol=0.3)[2]
+    endings = [JIEADM(SMALL, tol=0.3, max_iter=most, backend="triton")(x).converged for most in (count - 1, count)]
+    assert endings == [False, True]
+
+
+def test_a_program_takes_several_of_many_snapshots(monkeypatch):
+    monkeypatch.setattr(launch, "LARGEST_TEAM", 2)
+    assert_equals_torch(partial(JIEADM, SMALL, max_iter=3), cube(5))
+
+
+def test_a_team_may_be_larger_than_one_tile_of_its_sums():
+    assert_equals_torch(partial(JIEADM, Dictionary(2, 33, 3, 34), max_iter=2), cube(5, (), 2, 33))
+
+
+@pytest.mark.slow
+def test_a_full_size_cpi():
+    assert_equals_torch(partial(JIEADM, Dictionary(128, 22), max_iter=3), cube(2, (), 128, 22))
+
+
+def test_a_long_cpi_with_a_lost_pulse():
+    x = cube(1, (), 128, 22)
+    x[:, 70] = 0
+    assert_equals_torch(partial(JIEADM, Dictionary(128, 22, 130, 23), max_iter=2), x)
+
+
+@pytest.mark.parametrize("joint", [False, True], ids=["apart", "joint"])
+@pytest.mark.parametrize("capped", [False, True], ids=["free", "capped"])
+@pytest.mark.parametrize("momentum", [False, True], ids=["plain", "momentum"])
+def test_every_variant_of_the_unrolled_model(joint, capped, momentum):
+    def make(backend):
+        options = {"joint": joint, "capped": capped, "learn": Parameters._fields[: 5 + momentum], "adaptive": True}
+        model = UnrolledJIEADM(SMALL, 3, tau=6.0 if capped else 0.9, rms=30.0, backend=backend, **options)
+        model.validate, generator = False, torch.Generator().manual_seed(0)
+        for offset in model.requires_grad_(False).parameters():
+            offset.normal_(0, 0.2, generator=generator)
+        return model
+
+    assert_equals_torch(make, cube(2, 2))
+
+
+@pytest.mark.parametrize("name", ["base", "joint"])
+def test_the_shipped_models(name):
+    assert_equals_torch(partial(UnrolledJIEADM.pretrained, SMALL, name), cube(2))
+
+
+def test_the_spatial_factor_may_be_any_matrix():
+    x, regular = cube(2, 1), fold_dictionary(SMALL.sizes, torch.complex64, torch.device(DEVICE))
+    spatial = torch.randn(regular.spatial.shape, generator=torch.Generator().manual_seed(0)).to(DEVICE) / 10
+    problem = pose(regular._replace(spatial=spatial), x, x.real.new_ones(1, 5), calibrate=True, joint=False)
+    found, expected = (
+        run(problem, [Parameters(0.1, 0.01, 0.5)] * 4, 0) for run in (launch.iterate_triton, iteration.iterate)
+    )
+    assert_same(*((outcome.profile, outcome.correction, outcome.fit) for outcome in (found, expected)))
+
+
+@pytest.mark.parametrize(("tol", "reads"), [(0, 0), (1e-4, 3)])
+def test_an_iteration_is_one_launch_and_the_host_seldom_reads(tol, reads, monkeypatch):
+    events = []
+
+    class Kernel:
+        def __getitem__(self, _):
+            return lambda **_: events.append("launch")
+
+    class Recorder(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            events.append(function.__name__)
+            return function(*args, **kwargs or {})
+
+    monkeypatch.setattr(launch, "iterate_once", Kernel())
+    solver, x = JIEADM(SMALL, tol=tol, max_iter=100, backend="triton"), cube(2, 2)
+    solver.validate = False
+    with Recorder():
+        solver(x)
+    loop = events[events.index("launch") : len(events) - events[::-1].index("launch")]
+    assert loop.count("launch") == 101 and len(loop) == 101 + 3 * reads
+    assert events.count("_local_scalar_dense.default") == reads
+
+
+def test_the_launches_end_soon_after_the_last_problem(monkeypatch):
+    class Counted:
+        def __getitem__(self, grid):
+            return lambda **arguments: (counts.append(arguments["count"]), kernel[grid](**arguments))
+
+    counts, kernel = [], launch.iterate_once
+    monkeypatch.setattr(launch, "iterate_once", Counted())
+    found = JIEADM(SMALL, tol=0.3, backend="triton")(cube(1))
+    assert found.converged and counts == list(range(iteration.SYNCHRONISE_EVERY + 1))
+
+
+@pytest.mark.parametrize(
+    ("make", "change", "cause"),
+    [
+        (JIEADM, lambda x: x.to(torch.complex128), "single precision only"),
+        (JIEADM, lambda x: x.requires_grad_(), "no gradients"),
+        (UnrolledJIEADM, lambda x: x, "no gradients"),
+        (partial(JIEADM, shrinkage=lambda profile, _: profile), lambda x: x, "its own shrinkage"),
+        (partial(JIEADM, history=True), lambda x: x, "no history"),
+    ],
+)
+def test_what_it_cannot_do_is_an_error_by_name_and_the_torch_path_by_default(make, change, cause):
+    x = change(cube())
+    with pytest.raises(InputError, match=f"backend='triton' .*{cause}"):
+        make(SMALL, backend="triton").to(DEVICE)(x)
+    assert make(SMALL).backend_for(x) != "triton"
+
+
+@pytest.mark.parametrize(
+    ("missing", "cause"), [("is_interpreted", "CUDA only.*on cpu"), ("_has_triton", "the package")]
+)
+def test_a_machine_that_cannot_run_it_says_why(missing, cause, monkeypatch):
+    monkeypatch.setattr(backends, missing, lambda: False)
+    with pytest.raises(InputError, match=cause):
+        JIEADM(SMALL, backend="triton")(cube().cpu())

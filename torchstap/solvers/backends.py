@@ -1,0 +1,77 @@
+"""The backends of JIE-ADM: what each needs of the machine, and how to start it."""
+
+from collections.abc import Sequence
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstap.solvers.compiled import advance_compiled
+from torchstap.solvers.iteration import Outcome, advance, iterate
+from torchstap.solvers.schedule import Schedule
+from torchstap.solvers.step import Parameters, Problem
+
+BACKENDS = ("auto", "torch", "numba", "triton", "compiled")
+
+
+def follow(backend: str, problem: Problem, schedule: Sequence[Parameters], tol: float, **options: Any) -> Outcome:
+    """`iterate`, whose `options` the kernels have no use for. They take a while to import, so they wait until now."""
+    if backend in ("numba", "triton"):
+        schedule = Schedule.of(schedule, problem.x)
+        if tol and (problem.capped or schedule.momentum):
+            backend = "torch"  # The kernels measure the step as proposed, which then is not the change of the profile.
+    if backend == "numba":
+        from torchstap.solvers.kernel import iterate_fused
+
+        return iterate_fused(problem, schedule, tol)
+    if backend == "triton":
+        from torchstap.solvers.gpu.launch import iterate_triton
+
+        return iterate_triton(problem, schedule, tol)
+    return iterate(problem, schedule, tol, advance=advance_compiled if backend == "compiled" else advance, **options)
+
+
+def numba_obstacle(x: Tensor) -> str | None:
+    return None if x.device.type == "cpu" else "runs on the CPU only"
+
+
+def triton_obstacle(x: Tensor) -> str | None:
+    if x.dtype != torch.complex64:
+        return "works in single precision only (give it complex64)"
+    if not _has_triton():
+        return "needs the package triton, which comes with torch's CUDA builds for Linux"
+    return None if _on_gpu(x) or is_interpreted() else f"runs on CUDA only, and the data are on {x.device}"
+
+
+def jit_disabled() -> bool:
+    """The CPU kernel is built from Numba's intrinsics, so it cannot run as plain Python."""
+    from numba import config
+
+    return bool(vars(config)["DISABLE_JIT"])
+
+
+def is_interpreted() -> bool:
+    """Whether TRITON_INTERPRET was set, so that the GPU kernel runs as Python, on any tensors and very slowly."""
+    from torchstap.solvers.gpu.launch import INTERPRETED
+
+    return INTERPRETED
+
+
+def trial_obstacle(x: Tensor) -> str | None:
+    """Why the default backend may not try a GPU kernel that can run."""
+    if not _on_gpu(x) or is_interpreted():
+        return "is interpreted, as TRITON_INTERPRET is set"
+    if torch.are_deterministic_algorithms_enabled():
+        return "would be chosen by timing, which deterministic mode forbids"
+    return "cannot be timed inside a CUDA graph" if torch.cuda.is_current_stream_capturing() else None
+
+
+def _on_gpu(x: Tensor) -> bool:
+    return x.is_cuda and torch.cuda.is_available()
+
+
+@cache
+def _has_triton() -> bool:
+    return find_spec("triton") is not None

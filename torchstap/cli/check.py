@@ -19,10 +19,18 @@ from torchstap.cli import build
 from torchstap.cli.files import write_table
 from torchstap.model.checks import check_count
 from torchstap.simulation import seeded_generator
+from torchstap.solvers import backends
+from torchstap.solvers.gpu.trial import verdict_on
 
 # A relative difference beyond this is no rounding in single precision.
 TOLERANCE = 1e-2
 SNAPSHOTS, RANGE_CELLS = 10, 80
+JIE_ADM_SOLVERS: dict[str, Any] = {
+    "JIEADM": ts.JIEADM,
+    "ADM": ts.ADM,
+    "base": ts.UnrolledJIEADM.pretrained,
+    "joint": partial(ts.UnrolledJIEADM.pretrained, name="joint"),
+}
 
 # From a device to a function that does the work there and returns a result.
 Work = Callable[[torch.device], Callable[[], Tensor]]
@@ -31,6 +39,7 @@ Work = Callable[[torch.device], Callable[[], Tensor]]
 def run(config: DictConfig, folder: Path) -> None:
     device, rounds, rows = build.device(config), check_count("rounds", config.rounds), []
     warnings.simplefilter("ignore", ts.DataWarning)
+    wrong = _try_triton(config, device, folder) if device.type == "cuda" else []
     print(f"{'':32}{'difference':>12}{'cpu, ms':>12}{f'{device}, ms':>14}{'speed-up':>10}")
     for name, reference, work in _works(config):
         (expected, slow), (found, fast) = _timed(reference(torch.device("cpu")), rounds), _timed(work(device), rounds)
@@ -38,10 +47,25 @@ def run(config: DictConfig, folder: Path) -> None:
         rows.append({"work": name, "difference": difference, "cpu_seconds": slow, "device_seconds": fast})
         print(f"{name:32}{difference:12.1e}{1e3 * slow:12.1f}{1e3 * fast:14.1f}{slow / fast:10.1f}", flush=True)
     write_table(folder / "check.csv", pd.DataFrame(rows), digits=3)
-    wrong = [row["work"] for row in rows if not row["difference"] <= TOLERANCE]
+    wrong += [row["work"] for row in rows if not row["difference"] <= TOLERANCE]
     print(f"These differ from the CPU: {', '.join(map(str, wrong))}" if wrong else "All results agree with the CPU.")
     if wrong:
         sys.exit(1)
+
+
+def _try_triton(config: DictConfig, device: torch.device, folder: Path) -> list[str]:
+    """Report the trials that decide the default backend, and name those that gave wrong values."""
+    radar = build.scene(config).radar
+    shape = (check_count("problems", config.problems), SNAPSHOTS, radar.pulses, radar.elements)
+    x, dictionary = torch.zeros(shape, dtype=torch.complex64, device=device), build.dictionary(config, *shape[2:])
+    if obstacle := backends.triton_obstacle(x) or backends.trial_obstacle(x):
+        print(f"The Triton kernel {obstacle}, so the default backend keeps to the torch path.\n")
+        return []
+    verdicts = {name: verdict_on(make(dictionary).load_of(x)) for name, make in JIE_ADM_SOLVERS.items()}
+    print(*(f"For {name}, the Triton kernel {verdict}." for name, verdict in verdicts.items()), "", sep="\n")
+    rows = [{"work": name, **verdict._asdict(), "taken": verdict.passed} for name, verdict in verdicts.items()]
+    write_table(folder / "triton.csv", pd.DataFrame(rows), digits=3)
+    return [f"{name} on Triton" for name, verdict in verdicts.items() if not (verdict.right or verdict.failure)]
 
 
 def _timed(work: Callable[[], Tensor], rounds: int) -> tuple[Tensor, float]:
@@ -75,14 +99,8 @@ def _works(config: DictConfig) -> Iterator[tuple[str, Work, Work]]:
         solver, data = made(partial(ts.JIEADM, max_iter=100), device), cube.to(device)
         return lambda: 10 ** (ts.detect(data, solver, detector).statistic_db / 20)
 
-    unrolled = ts.UnrolledJIEADM.pretrained
-    solvers: dict[str, Any] = {
-        "JIEADM": ts.JIEADM,
-        "ADM": ts.ADM,
-        "base": unrolled,
-        "joint": partial(unrolled, name="joint"),
-    }
-    works: dict[str, Work] = {name: partial(solve, make, x) for name, make in (solvers | {"SBL": ts.SBL}).items()}
+    solvers = JIE_ADM_SOLVERS | {"SBL": ts.SBL}
+    works: dict[str, Work] = {name: partial(solve, make, x) for name, make in solvers.items()}
     works |= {slow.__name__: partial(solve, slow, x[:1]) for slow in (ts.IAA, ts.BasisPursuit)}
     works["training step"] = partial(learn, "torch")
     detectors = (ts.MedianCFAR(threshold_db=20), ts.AMF(), ts.AutoAMF(), ts.PostDopplerAMF(), ts.DPCA())

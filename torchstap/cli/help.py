@@ -83,6 +83,7 @@ The files go to DIR/report unless `out` is given. The exit status is 1 if anythi
 """,
     "check": """\
 Run the solvers, the detectors and a training step on a device and on the CPU, and compare results and speed.
+On CUDA, also say whether the Triton kernel is right and faster than the torch path.
 The exit status is 1 if any result differs.
 
   torchstap check device=cuda

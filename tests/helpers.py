@@ -20,9 +20,9 @@ def db(value):
     return 10 * torch.log10(torch.as_tensor(value)).item()
 
 
-def python(*arguments, **options):
+def python(*arguments, timeout=400, **options):
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import compiled, footprint, peers, release, speed, workers
+from benchmarks import compiled, footprint, gpu, peers, release, speed, workers
 
 SECTIONS = {
     "kernel": speed.kernel,
@@ -20,6 +20,8 @@ SECTIONS = {
     "threads": speed.threads,
     "torch": speed.torch_path,
     "compiled": compiled.against_eager,
+    "gpu": gpu.counted,
+    "triton": gpu.against_torch,
     "solvers": speed.other_solvers,
     "release": release.sbl,
     "peers": peers.race,

@@ -1,10 +1,7 @@
 """Scale, memory and start-up, each in a process of its own."""
 
 import json
-import os
 import pickle
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Sequence
@@ -15,6 +12,7 @@ import numpy as np
 import torch
 
 from benchmarks.timing import Rows, alternate, cube, ratio, snapshots
+from benchmarks.workers import python
 from torchstap import AutoAMF, Dictionary, UnrolledJIEADM, detect
 
 DETECT = """
@@ -48,23 +46,17 @@ IMPORT = "import time, torch; start = time.perf_counter(); import torchstap; pri
 FIRST_SOLVE = "import torch, torchstap; torchstap.JIEADM(torchstap.Dictionary(4, 4))(torch.ones(1, 4, 4) * 1j)"
 
 
-def _python(code: str, *arguments: str, **environment: str) -> str:
-    environment = {**os.environ, "OMP_NUM_THREADS": str(torch.get_num_threads()), **environment}
-    command = [sys.executable, "-c", code, *arguments]
-    return subprocess.run(command, env=environment, check=True, capture_output=True, text=True).stdout
-
-
 def kernel_on_avx2(_: torch.device, commits: Sequence[str]) -> Rows:
     """The sections "kernel" and "commit" again, if this processor has AVX-512 to do without."""
     if torch.backends.cpu.get_cpu_capability() == "AVX512":
-        yield from pickle.loads(bytes.fromhex(_python(KERNEL, *commits, **AVX2).splitlines()[-1]))
+        yield from pickle.loads(bytes.fromhex(python("-c", KERNEL, *commits, **AVX2).splitlines()[-1]))
 
 
 def _command(device: torch.device, *keys: str) -> tuple[float, float]:
     """The time of the `detect` call in `torchstap detect`, and the peak memory of the whole command in GB."""
     with tempfile.TemporaryDirectory() as folder:
         options = (*keys, f"device={device}", f"hydra.run.dir={folder}")
-        seconds, peak = json.loads(_python(DETECT, "detect", *options).splitlines()[-1])
+        seconds, peak = json.loads(python("-c", DETECT, "detect", *options).splitlines()[-1])
     return seconds, peak / 1e9
 
 
@@ -126,14 +118,14 @@ def training_memory(device: torch.device) -> Rows:
 
 
 def startup(_: torch.device) -> Rows:
-    yield "import torchstap, after import torch", np.median([float(_python(IMPORT)) for _ in range(3)]), "s"
+    yield "import torchstap, after import torch", np.median([float(python("-c", IMPORT)) for _ in range(3)]), "s"
     with tempfile.TemporaryDirectory() as cache:
         for run in ("first", "second"):
             before, start = (
                 {path: path.stat().st_mtime_ns for path in Path(cache).rglob("*.nbc")},
                 time.perf_counter(),
             )
-            _python(FIRST_SOLVE, NUMBA_CACHE_DIR=cache)
+            python("-c", FIRST_SOLVE, NUMBA_CACHE_DIR=cache)
             yield f"{run} process that solves, from start to exit", time.perf_counter() - start, "s"
             yield (
                 "  kernels compiled",

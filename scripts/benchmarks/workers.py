@@ -18,6 +18,14 @@ ROOT, NOW = Path(__file__).parents[2], "now"
 EXPORTS = ROOT / ".venv" / "commits"
 
 
+def python(*arguments: str, **environment: str) -> str:
+    """What a process prints that has as many threads as this one."""
+    environment = {**os.environ, "OMP_NUM_THREADS": str(torch.get_num_threads()), **environment}
+    return subprocess.run(
+        [sys.executable, *arguments], env=environment, check=True, capture_output=True, text=True
+    ).stdout
+
+
 def resolve(commit: str) -> str | None:
     """The short name of a commit, a tag or a branch, or None if this checkout has no such thing."""
     command = ["git", "-C", str(ROOT), "rev-parse", "--short=7", "--verify", "--end-of-options", f"{commit}^{{commit}}"]

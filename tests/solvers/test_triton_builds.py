@@ -1,0 +1,20 @@
+import json
+import os
+
+import pytest
+
+from tests.helpers import ROOT, python
+
+pytest.importorskip("triton", reason="Triton is published for Linux only")
+# The most for one block of threads, from the CUDA programming guide.
+SHARED_BYTES = {80: 163 * 1024, 90: 227 * 1024}
+
+
+@pytest.mark.parametrize("cases", ["usual", pytest.param("all", marks=pytest.mark.slow)])
+def test_the_gpu_kernel_compiles_without_spills(cases, tmp_path):
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    printed = python("-m", "benchmarks.builds", cases, cwd=ROOT / "scripts", env=environment, timeout=3000)
+    builds = [json.loads(line) for line in printed.splitlines()]
+    assert {build["architecture"] for build in builds} == set(SHARED_BYTES)
+    for build in builds:
+        assert build["spilled"] == 0 and 0 < build["shared"] <= SHARED_BYTES[build["architecture"]], build

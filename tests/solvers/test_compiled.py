@@ -1,4 +1,6 @@
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from threading import Barrier
 
 import pytest
 import torch
@@ -6,7 +8,7 @@ from torch.testing import assert_close
 
 from tests.helpers import simulate
 from torchstap import JIEADM, Dictionary, UnrolledJIEADM
-from torchstap.solvers import adm, compiled, iteration
+from torchstap.solvers import adm, compiled
 
 SMALL = Dictionary(6, 5, 13, 12)
 
@@ -14,7 +16,7 @@ SMALL = Dictionary(6, 5, 13, 12)
 @pytest.fixture
 def graphs(monkeypatch):
     """The graphs that are traced, which then run without being compiled. Two iterations to a graph keep that quick."""
-    traced = []
+    traced, compile_ = [], torch.compile
 
     def backend(graph, _):
         traced.append(graph)
@@ -23,9 +25,8 @@ def graphs(monkeypatch):
     torch._dynamo.reset()
     monkeypatch.setattr(adm, "compiler_works", lambda _: True)
     monkeypatch.setattr(compiled, "GRAPH_ITERATIONS", 2)
-    monkeypatch.setattr(
-        compiled, "_graph", cache(lambda _: torch.compile(iteration.advance, backend=backend, fullgraph=True))
-    )
+    monkeypatch.setattr(torch, "compile", lambda function, **_: compile_(function, backend=backend, fullgraph=True))
+    monkeypatch.setattr(compiled, "_graph", cache(compiled._graph.__wrapped__))
     return traced
 
 
@@ -51,6 +52,37 @@ def test_one_graph_trains_on_any_size(graphs):
     assert len(graphs) == 1
 
 
+def test_each_kind_of_problem_has_its_own_allowance_of_graphs(graphs):
+    with torch._dynamo.config.patch(cache_size_limit=1):
+        for tol in (0, 0.1):
+            JIEADM(SMALL, tol=tol, max_iter=2, backend="compiled")(simulate(3, 2).cube)
+    assert len(graphs) == 2
+
+
+def test_threads_that_solve_at_once_change_nothing_in_torch(monkeypatch):
+    from torch._inductor.codegen.cpp import CppKernel
+
+    def state():
+        return dict(vars(CppKernel)), torch._dynamo.config.cache_size_limit
+
+    def graph(*arguments):
+        both_inside.wait(30)
+        seen.append(state())
+        return compiled.advance(*arguments)
+
+    before, seen, both_inside = state(), [], Barrier(2)
+    monkeypatch.setattr(adm, "compiler_works", lambda _: True)
+    monkeypatch.setattr(compiled, "_graph", lambda *_: graph)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(JIEADM(SMALL, max_iter=5, backend="compiled"), simulate(3, (2, 2)).cube))
+    assert [*seen, state()] == [before] * 3
+
+
+def test_a_gpu_records_no_cuda_graphs(monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda _, **settings: settings)
+    assert compiled._graph.__wrapped__("cuda") == {"options": {"triton.cudagraphs": False}}
+
+
 def test_without_a_compiler_it_says_so_and_runs_eagerly(monkeypatch):
     def broken(*_, **__):
         raise RuntimeError("No working C++ compiler found")
@@ -72,3 +104,15 @@ def test_the_generated_code_solves_and_trains():
     assert_close(gradients("compiled", small), gradients("torch", small), rtol=0.01, atol=0.1)
     with torch.compiler.set_stance("fail_on_recompile"):
         assert_close(gradients("compiled", large), gradients("torch", large), rtol=0.01, atol=0.1)
+
+
+@pytest.mark.slow
+def test_a_solve_may_come_between_forward_and_backward(device):
+    x, found = simulate(3, 2).cube.to(device), []
+    for backend in ("compiled", "torch"):
+        model = UnrolledJIEADM(SMALL, 6, rms=30.0, backend=backend).to(device)
+        loss = model(x).power.sum()
+        with torch.no_grad():
+            model(2 * x)
+        found.append(torch.autograd.grad(loss, list(model.parameters())))
+    assert_close(*found)

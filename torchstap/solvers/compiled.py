@@ -1,14 +1,17 @@
-"""`advance` under `torch.compile`: a few iterations to a graph, and CUDA graphs on a GPU."""
+"""`advance` under `torch.compile`, a few iterations to a graph.
+
+It records no CUDA graphs. They would take one for each size, of which training draws hundreds, and a solve
+between a forward and a backward pass would free the tensors saved in them.
+"""
 
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial
+from types import FunctionType
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torchstap.solvers.iteration import Progress, advance
 from torchstap.solvers.schedule import Schedule
@@ -18,8 +21,6 @@ from torchstap.solvers.step import Parameters, Problem, State
 GRAPH_ITERATIONS = 5
 # With gradients every iterate is stored anyway, and a graph takes several times as long to compile.
 LEARNING_ITERATIONS = 2
-# Each combination of options, precision and gradients is a graph of its own, and torch allows only 8.
-MOST_GRAPHS = 64
 # The fields of `Problem` and `State` that have an axis of problems, with its position.
 PROBLEM_AXES = {"x": 1, "turned": 1, "live": 0, "inverse_energy": 0, "share": 0, "projector": 1}
 STATE_AXES = dict.fromkeys(State._fields, 1) | {"last_beta": 0}
@@ -38,20 +39,17 @@ def compiler_works(device_type: str) -> bool:
 
 
 @cache
-def _graph(device_type: str) -> Callable[..., Progress]:
-    return torch.compile(advance, mode="reduce-overhead" if device_type == "cuda" else None)
+def _graph(device_type: str, *_: Hashable) -> Callable[..., Progress]:
+    """Torch keeps only 8 graphs for a piece of code, so each kind of problem gets its own copy of `advance`.
 
-
-def _plain_sums() -> AbstractContextManager:
-    """On the CPU, Inductor sums over 4,096 terms in another way, and compiles again whenever a size crosses that.
-
-    It has no setting for this, so its choice is replaced while it compiles.
+    All settings belong to this one function, as torch's global ones are the user's.
     """
-    from unittest.mock import patch
+    from torchstap.solvers.long_sums import LongSums
 
-    from torch._inductor.codegen.cpp import CppKernel
-
-    return patch.object(CppKernel, "need_use_acc_helper", lambda _, kind, *__: kind == "welford_reduce", create=True)
+    options: dict[str, Any] = {"triton.cudagraphs": False}
+    if device_type == "cpu":
+        options["post_grad_custom_pre_pass"] = LongSums()
+    return torch.compile(FunctionType(advance.__code__.replace(), advance.__globals__), options=options)
 
 
 def advance_compiled(
@@ -77,16 +75,13 @@ def advance_compiled(
         posed = posed._replace(dictionary=problem.dictionary._replace(temporal=temporal, spatial=spatial))
     # The first state holds some tensors twice, which would be a second graph.
     progress = _map_progress(progress, lambda value, _: value.clone())
+    kind = (problem.calibrate, problem.joint, problem.capped, problem.projector is None, schedule.momentum, tol is None)
+    graph = _graph(problem.x.device.type, problem.x.dtype, learning, *kind)
     for first in range(0, whole, length):
         rows = Schedule(_marked(table[first : first + length], 2), schedule.momentum)
         if learning:  # So would its being a constant.
             progress = progress._replace(state=State(*map(_with_gradient, progress.state)))
-        elif problem.x.is_cuda:
-            torch.compiler.cudagraph_mark_step_begin()
-        with torch._dynamo.config.patch(cache_size_limit=MOST_GRAPHS), _plain_sums():
-            progress = _graph(problem.x.device.type)(posed, _map_progress(progress, marked), rows, limit)
-        if problem.x.is_cuda:  # The next replay overwrites a CUDA graph's outputs.
-            progress = tree_map_only(Tensor, torch.clone, progress)
+        progress = graph(posed, _map_progress(progress, marked), rows, limit)
     return advance(problem, progress, schedule[whole:], tol)
 
 

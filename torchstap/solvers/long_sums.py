@@ -1,0 +1,25 @@
+"""A pass for Inductor on the CPU, so that one graph serves every size.
+
+Inductor sums more than 4,096 single-precision terms in a way of its own, and compiles again whenever one of a
+graph's sums crosses that length. It has only one way for double precision, which is also the more exact.
+"""
+
+import torch
+from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
+
+SUM, CONVERT = torch.ops.aten.sum.dim_IntList, torch.ops.prims.convert_element_type.default
+
+
+class LongSums(CustomGraphPass):
+    """Accumulates each sum in double precision, and rounds the result."""
+
+    def __call__(self, graph: torch.fx.Graph) -> None:
+        for node in graph.find_nodes(op="call_function", target=SUM):
+            if node.meta["val"].dtype == torch.float32:
+                with graph.inserting_before(node):
+                    wide = graph.call_function(SUM, node.args, {**node.kwargs, "dtype": torch.float64})
+                node.target, node.args, node.kwargs = CONVERT, (wide, torch.float32), {}
+
+    def uuid(self) -> bytes:
+        """What tells Inductor's cache that this file has changed."""
+        return get_hash_for_files((__file__,))

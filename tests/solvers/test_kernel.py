@@ -1,12 +1,17 @@
+import inspect
 import os
+from functools import cache, partial
+from unittest.mock import patch
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from tests.helpers import python, simulate
-from torchstap import JIEADM, Dictionary, UnrolledJIEADM
-from torchstap.solvers.kernel import launch, loop
+from torchstap import ADM, JIEADM, Dictionary, UnrolledJIEADM
+from torchstap.solvers.kernel import launch, loop, products, simd, workspace
 from torchstap.solvers.kernel.factors import fft_radices
 
 
@@ -85,6 +90,45 @@ def test_the_fft_a_team_and_a_mask_equal_the_torch_path(sizes, joint, threads, m
     assert_close(fused(x, None, mask).profile, plain(x, None, mask).profile, atol=1e-9, rtol=0)
 
 
+@given(
+    sizes=st.tuples(st.integers(1, 12), st.integers(1, 12)),
+    extra=st.tuples(st.integers(0, 25), st.integers(0, 25)),
+    snapshots=st.integers(1, 40),
+    kind=st.sampled_from([JIEADM, ADM, "base", "joint"]),
+    block_bytes=st.sampled_from([1, 10_000, 100_000]),
+)
+def test_any_sizes_and_blocks_equal_the_torch_path_in_single_precision(sizes, extra, snapshots, kind, block_bytes):
+    x = simulate(snapshots, 2, *sizes, dtype=torch.complex64).cube
+    dictionary = Dictionary(*sizes, sizes[0] + extra[0], sizes[1] + extra[1])
+    make = partial(UnrolledJIEADM.pretrained, name=kind) if isinstance(kind, str) else partial(kind, tol=0.1)
+    fused, plain = (make(dictionary, backend=name) for name in ("numba", "torch"))
+    fused.validate = plain.validate = False
+    with patch.object(workspace, "BLOCK_BYTES", block_bytes):
+        found, expected = fused(x), plain(x.to(torch.complex128))
+    assert torch.equal(found.iterations, expected.iterations)
+    assert (found.profile - expected.profile).norm() <= 2e-4 * expected.profile.norm()
+
+
+@pytest.fixture
+def other_vectors(monkeypatch):
+    """The code for AVX-512 on a processor without it, where LLVM halves each vector, and the other way round."""
+    size, registers = (64, 32) if simd.VECTOR_BYTES == 32 else (32, 16)
+    for module in (simd, workspace):
+        monkeypatch.setattr(module, "VECTOR_BYTES", size)
+    monkeypatch.setattr(products, "REGISTERS", registers)
+    for module, name in ((launch, "assemble"), (launch, "_routines"), (workspace, "_turns")):
+        monkeypatch.setattr(module, name, cache(inspect.unwrap(getattr(module, name))))
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("sizes", [(10, 10, 50, 50), (32, 3, 64, 7)])
+def test_the_other_width_of_vectors_gives_the_same(sizes, dtype, other_vectors):
+    x = simulate(11, 2, *sizes[:2], dtype=dtype).cube
+    for make in (partial(JIEADM, tol=0.1), partial(UnrolledJIEADM.pretrained, name="joint")):
+        found, expected = (make(Dictionary(*sizes), backend=name)(x).profile for name in ("numba", "torch"))
+        assert (found - expected).norm() <= 1000 * torch.finfo(dtype).eps * expected.norm()
+
+
 def test_which_sizes_take_the_fft():
     assert [fft_radices(pulses, 5 * pulses) for pulses in (10, 128, 100, 33)] == [[], [4, 4, 4], [2, 5, 5], []]
 
@@ -114,3 +158,13 @@ print(VECTOR_BYTES)
 @pytest.mark.slow
 def test_generic_code_gives_the_same():
     assert python("-c", GENERIC, env=os.environ | {"NUMBA_CPU_NAME": "generic"}).strip() == "32"
+
+
+def test_with_a_cap_or_momentum_the_stopping_rule_sees_the_whole_change():
+    x, found = simulate(3, 2).cube, []
+    for backend in ("numba", "torch"):
+        model = UnrolledJIEADM(Dictionary(6, 5), 60, tau=3.0, learn=["momentum"], backend=backend).requires_grad_(False)
+        model.offsets["momentum"] += 0.3
+        model.tol, model.validate = 0.02, False
+        found.append(model(x).iterations)
+    assert torch.equal(*found) and found[0].max() < 60

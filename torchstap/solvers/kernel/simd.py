@@ -61,7 +61,7 @@ class Value:
 
     def rough_inverse_root(self) -> "Value | None":
         """1 / √value to 12 bits or more, where that and a Newton step are faster than dividing, and nearly as exact."""
-        if self.code.dtype.itemsize == 8 or "+avx2" not in FEATURES:
+        if self.code.dtype.itemsize == 8 or {8: "+avx2", 16: "+avx512f"}[self.code.width] not in FEATURES:
             return None
         if self.code.width == 8:
             return self.code.call("llvm.x86.avx.rsqrt.ps.256", self.llvm.type, self.llvm)

@@ -1,8 +1,7 @@
 """From tensors to the kernel's threads, and back."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +16,7 @@ from torchstap.solvers.kernel import loop, profiles, snapshots, transforms
 from torchstap.solvers.kernel.assembler import assemble
 from torchstap.solvers.kernel.factors import Factor, make_factor
 from torchstap.solvers.kernel.team import Member
+from torchstap.solvers.kernel.threads import run_together
 from torchstap.solvers.kernel.workspace import CHANGE, SIZE, allocate, shared_powers
 from torchstap.solvers.schedule import Schedule
 from torchstap.solvers.step import Parameters, Problem
@@ -74,17 +74,9 @@ def _routines(
 
 
 def _run_together(jobs: list[tuple]) -> None:
-    """Threads live for one call only, so a forked process inherits none."""
-    if len(jobs) == 1:
-        loop.run(*jobs[0])
-        return
     if not loop.run.signatures:  # Compile here, where Ctrl-C reaches it.
         loop.run.compile(tuple(typeof(argument) for argument in jobs[0]))
-    with ThreadPoolExecutor(len(jobs) - 1) as pool:
-        others = [pool.submit(loop.run, *job) for job in jobs[1:]]
-        loop.run(*jobs[0])
-        for other in others:
-            other.result()
+    run_together([partial(loop.run, *job) for job in jobs])
 
 
 def _mixed(matrix: Tensor, snapshots: Tensor) -> Tensor:

@@ -32,14 +32,15 @@ class Schedule(Sequence):
             return entries
 
         def row(parameters: Parameters) -> Tensor:
-            values = (NEUTRAL[name] if value is None else value for name, value in parameters._asdict().items())
+            values = [NEUTRAL[name] if value is None else value for name, value in parameters._asdict().items()]
+            if not any(isinstance(value, Tensor) for value in values):
+                return like.new_tensor(values)[:, None]
             tensors = [torch.as_tensor(value, dtype=like.dtype).to(like.device).reshape(-1) for value in values]
             return torch.stack(torch.broadcast_tensors(*tensors))
 
-        if all(entry is entries[0] for entry in entries):
-            table = row(entries[0]).expand(len(entries), -1, -1)
-        else:
-            table = torch.stack(torch.broadcast_tensors(*map(row, entries)))
+        if len(set(map(id, entries))) == 1:
+            return cls(row(entries[0]).expand(len(entries), -1, -1), entries[0].momentum is not None)
+        table = torch.stack(torch.broadcast_tensors(*map(row, entries)))
         return cls(table, any(entry.momentum is not None for entry in entries))
 
     def __len__(self) -> int:

@@ -54,6 +54,7 @@ class Problem(NamedTuple):
         capped: Whether a step that proves too long is shortened.
         projector: (2, B, N, N), the planes of `FoldedDictionary.projector`, if pulses are left out.
         shrinkage: What to use in place of `shrink`.
+        unfolded: The snapshots and the live pulses as they came, which is how the CPU kernel takes them.
     """
 
     dictionary: FoldedDictionary
@@ -67,6 +68,7 @@ class Problem(NamedTuple):
     capped: bool = False
     projector: Tensor | None = None
     shrinkage: Shrinkage | None = None
+    unfolded: tuple[Tensor, Tensor | None] | None = None
 
 
 class State(NamedTuple):
@@ -107,14 +109,14 @@ def pose(
     shrinkage: Shrinkage | None = None,
 ) -> Problem:
     """Prepare snapshots (B, L, N, M) with `live` channels (B, M) and `live_pulses` (B, N)."""
-    x = dictionary.fold(x)
+    unfolded, x = (x, live_pulses), dictionary.fold(x)
     energy = squared_magnitude(x).sum((1, 2), keepdim=True)
     inverse = (energy > TINY_POWER) / energy.clamp_min(TINY_POWER)
     total = inverse.sum(-1, keepdim=True)
     share = inverse / torch.where(total > 0, total, 1)
     projector = None if live_pulses is None else planes(dictionary.projector(live_pulses))
     data = (planes(x), planes(1j * x), live[:, None, None].to(energy.dtype), inverse, share)
-    return Problem(dictionary, *data, calibrate, joint, capped, projector, shrinkage)
+    return Problem(dictionary, *data, calibrate, joint, capped, projector, shrinkage, unfolded)
 
 
 def start(problem: Problem) -> State:

@@ -42,6 +42,7 @@ def slots_of(factor: Factor) -> NDArray:
     return np.unique((factor.frequencies() + factor.bins // 2) % factor.bins, return_index=True)[1].astype(np.int64)
 
 
+@lru_cache(maxsize=256)
 def bins_of(factor: Factor) -> NDArray:
     """For each slot, its bin of the profile, or −1 if it repeats another."""
     bins = np.full(len(factor.frequencies()), -1)

@@ -30,7 +30,7 @@ def iterate_fused(problem: Problem, schedule: Sequence[Parameters], tol: float) 
     """`torchstap.solvers.iteration.iterate` without gradients, on `torch.get_num_threads()` threads."""
     schedule, threads = Schedule.of(schedule, problem.x), torch.get_num_threads()
     batch, variant = _as_arrays(problem, schedule, tol), Variant(problem.capped, schedule.momentum, problem.joint)
-    (problems, pulses, count, elements), (doppler_bins, spatial_bins) = batch.x.shape, batch.profile.shape[2:]
+    (problems, count, pulses, elements), (doppler_bins, spatial_bins) = batch.x.shape, batch.profile.shape[2:]
     factors, dtype = (make_factor(pulses, doppler_bins), make_factor(elements, spatial_bins)), batch.share.dtype
     routines, scratch_rows = _routines(factors, dtype, variant, problem.calibrate, tol > 0)
     team_size = max(1, min(threads // problems, count, count * doppler_bins * spatial_bins // SMALLEST_SHARE))
@@ -47,7 +47,7 @@ def iterate_fused(problem: Problem, schedule: Sequence[Parameters], tol: float) 
     _run_together(jobs)
     results = (batch.profile, batch.correction, batch.iterations, batch.converged, batch.fit)
     profile, correction, iterations, converged, fit = map(torch.from_numpy, results)
-    return Outcome(profile, correction, iterations, converged, None, _mixed(problem.dictionary.basis, fit))
+    return Outcome(profile, correction, iterations, converged, None, problem.dictionary.fold(fit))
 
 
 @lru_cache(maxsize=256)
@@ -74,37 +74,25 @@ def _routines(
 
 
 def _run_together(jobs: list[tuple]) -> None:
-    if not loop.run.signatures:  # Compile here, where Ctrl-C reaches it.
+    if not loop.run.overloads:  # Compile here, where Ctrl-C reaches it.
         loop.run.compile(tuple(typeof(argument) for argument in jobs[0]))
     run_together([partial(loop.run, *job) for job in jobs])
-
-
-def _mixed(matrix: Tensor, snapshots: Tensor) -> Tensor:
-    """`matrix` applied along the pulses of `snapshots` (B, N, L, M)."""
-    return (matrix @ snapshots.flatten(2)).view(snapshots.shape)
-
-
-def _heard_pulses(problem: Problem) -> Tensor:
-    """(B, N), false for the pulses that the projector leaves out."""
-    basis = problem.dictionary.basis
-    if problem.projector is None:
-        return torch.ones(problem.x.shape[1:3], dtype=torch.bool)
-    return (basis.conj() * (torch.complex(*problem.projector) @ basis)).sum(1).real > 0.5
 
 
 def _as_arrays(problem: Problem, schedule: Schedule, tol: float) -> loop.Batch:
     def array(tensor: Tensor) -> NDArray:
         return np.require(tensor.numpy(force=True), requirements=["C", "W"])
 
-    x = array(_mixed(problem.dictionary.basis.mH, torch.complex(*problem.x)))
-    problems, _, count, elements = x.shape
+    assert problem.unfolded, "the problem must come from pose"
+    x, heard = array(problem.unfolded[0]), problem.unfolded[1]
+    problems, count, pulses, elements = x.shape
     return loop.Batch(
         x=x,
-        live=array(problem.live[:, 0, 0]),
-        heard=array(_heard_pulses(problem)),
-        inverse_energy=array(problem.inverse_energy[:, 0, 0]),
-        share=array(problem.share[:, 0, 0]),
-        schedule=array(schedule.table.double().permute(2, 0, 1)),
+        live=array(problem.live).reshape(problems, elements),
+        heard=np.ones((problems, pulses), np.bool_) if heard is None else array(heard).astype(np.bool_),
+        inverse_energy=array(problem.inverse_energy).reshape(problems, elements),
+        share=array(problem.share).reshape(problems, elements),
+        schedule=schedule.table.numpy(force=True).transpose(2, 0, 1).astype(np.float64, order="C"),
         tol=float(tol),
         calibrate=problem.calibrate,
         joint=problem.joint,

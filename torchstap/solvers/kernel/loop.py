@@ -16,7 +16,7 @@ from torchstap.solvers.step import TINY_POWER
 
 
 class Batch(NamedTuple):
-    """The fields of `Problem` and `Outcome` as arrays, with the pulses as they came.
+    """The fields of `Problem` and `Outcome` as arrays, with `x` and `fit` unfolded, (B, L, N, M).
 
     `schedule` is (B or 1, iterations, 6), and `heard` (B, N) is false for a pulse that is left out.
     """
@@ -93,7 +93,7 @@ def _start(batch: Batch, problem: int, work: Workspace, member: Member) -> None:
     scale = 1 / math.sqrt(work.doppler_bins * work.spatial_bins)
     for snapshot in range(work.snapshots):
         for pulse in range(work.pulses):
-            sample, x = _sample(work, snapshot, pulse), batch.x[problem, pulse, member.first + snapshot]
+            sample, x = _sample(work, snapshot, pulse), batch.x[problem, member.first + snapshot, pulse]
             for m in range(work.elements):
                 sample[m, at.X, 0], sample[m, at.X, 1] = x[m].real, x[m].imag
                 sample[m, at.WEIGHT, 0] = scale * batch.live[problem, m] * batch.heard[problem, pulse]
@@ -105,7 +105,7 @@ def _finish(batch: Batch, problem: int, routines: Routines, work: Workspace, mem
         out = batch.profile[problem, member.first + snapshot].ctypes.data
         _run(routines.write_profile, work, snapshot // work.per_block, snapshot % work.per_block, out)
         for pulse in range(work.pulses):
-            sample, fit = _sample(work, snapshot, pulse), batch.fit[problem, pulse, member.first + snapshot]
+            sample, fit = _sample(work, snapshot, pulse), batch.fit[problem, member.first + snapshot, pulse]
             for m in range(work.elements):
                 fit[m] = complex(sample[m, at.FIT, 0], sample[m, at.FIT, 1])
 
@@ -116,7 +116,7 @@ def _settle_on(batch: Batch, schedule: NDArray, count: int, work: Workspace, cor
     beta, rho, tau, settings = schedule[count, 0], schedule[count, 1], schedule[count, 2], work.settings
     settings[at.INVERSE_BETA], settings[at.SLACK] = 1 / beta, rho * beta / (1 + rho * beta)
     settings[at.LENGTH] = tau / (1 + rho * beta) / math.sqrt(work.doppler_bins * work.spatial_bins)
-    settings[at.THRESHOLD] = tau / beta * (math.sqrt(batch.x.shape[2]) if batch.joint else 1)
+    settings[at.THRESHOLD] = tau / beta * (math.sqrt(batch.x.shape[1]) if batch.joint else 1)
     settings[at.MOMENTUM] = schedule[count, 5]
     settings[at.DUAL_STEP] = schedule[count - 1, 3] * schedule[count - 1, 0] if count else 0
     settings[at.KEPT] = min(1, beta / schedule[count - 1, 0])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchstap.solvers.kernel.factors import Factor, slots_of, turns_of
+from torchstap.solvers.kernel.factors import Factor, bins_of, slots_of, turns_of
 from torchstap.solvers.kernel.simd import VECTOR_BYTES, lanes
 from torchstap.solvers.variant import Variant
 
@@ -89,7 +89,7 @@ def aligned_zeros(dtype: np.dtype, *shape: int) -> NDArray:
 
 def shared_powers(factors: tuple[Factor, Factor], dtype: np.dtype, team: int, joint: bool) -> NDArray:
     """`Workspace.powers`, wide enough for a strip that starts at the last bin and for whole repeats of the bins."""
-    slots, width = len(factors[0].frequencies()), lanes(dtype)
+    slots, width = len(bins_of(factors[0])), lanes(dtype)
     return aligned_zeros(dtype, team, slots, (2 * (factors[1].bins // width) + 4) * width if joint else 0)
 
 

@@ -9,12 +9,12 @@ import re
 import subprocess
 import sys
 import tempfile
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.runtime.jit import mangle_type
 
 from torchstap.solvers.folding import fold_dictionary
 from torchstap.solvers.gpu import launch
@@ -44,24 +44,24 @@ def build(architecture: int, sizes: tuple[int, int], variant: Variant, projected
     }
     problem = pose(fold_dictionary((*sizes, *sizes), x.dtype, x.device), x, x.real[0, :1, 0], calibrate=True, **options)
     arguments = launch.prepare(problem, Schedule(torch.ones(2, 6, 1), variant.momentum), 0) | {"count": 0}
-    constants = {name: value for name, value in arguments.items() if name.isupper()}
-    kinds = {
-        name: "constexpr" if name in constants else mangle_type(arguments[name])
-        for name in launch.iterate_once.arg_names
-    }
-    aligned = {(index,): [["tt.divisibility", 16]] for index, kind in enumerate(kinds.values()) if kind.startswith("*")}
-    source = triton.compiler.ASTSource(launch.iterate_once, kinds, constants, aligned)
-    kernel = triton.compile(source, GPUTarget("cuda", architecture, 32), launch.COMPILER_OPTIONS)
+    # A stand-in for the driver names the architecture, and the rest is what a launch does before it runs.
+    target = GPUTarget("cuda", architecture, 32)
+    driver = SimpleNamespace(
+        get_current_device=lambda: architecture, get_current_stream=int, get_current_target=lambda: target
+    )
+    triton.runtime.driver.set_active(driver)
+    kernel = launch.iterate_once.warmup(grid=(1,), **arguments, **launch.COMPILER_OPTIONS)
     with tempfile.NamedTemporaryFile(buffering=0) as file:
         file.write(kernel.asm["cubin"])
         report = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
     used = {name: int(number) for name, number in re.findall(r"\b(REG|STACK|SHARED|LOCAL):(\d+)", report)}
     return {
-        "architecture": architecture,
+        "architecture": kernel.metadata.target.arch,
         "case": f"{sizes}, {variant}, projected={projected}",
         "registers": used["REG"],
         "spilled": used["STACK"] + used["LOCAL"],
         "shared": used["SHARED"] + kernel.metadata.shared,
+        "tf32": "tf32" in kernel.asm["ptx"],
     }
 
 

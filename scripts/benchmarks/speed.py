@@ -12,8 +12,6 @@ from benchmarks.timing import Rows, alternate, ratio, snapshots
 from torchstap import ADM, IAA, JIEADM, SBL, BasisPursuit, Dictionary, UnrolledJIEADM
 
 PAPER = Dictionary(10, 10)
-# The multiplications and additions of the kernel's four products, for one snapshot and iteration.
-PRODUCT_FLOPS = 2 * 2 * (2 * 10 * 10 * 50 + 2 * 10 * 26 * 50)
 
 
 def _dense(x: torch.Tensor) -> tuple[Callable[[], object], float]:
@@ -40,7 +38,6 @@ def kernel(_: torch.device) -> Rows:
             "stopping": (partial(default, x), 11 * default(x).iterations.sum().item()),
             "adm": (partial(ADM(PAPER, tol=0), x), 500 * 352),
             "long": (long, 100 * 2 * 11 * (128 * 22) / (10 * 10)),
-            "product": _matrix_product(),
             "dense one": _dense(x[0, :1]),
             "kernel one": (lambda: [fixed(problem[:1]) for problem in x[:20]], 500 * 20),
         },
@@ -54,9 +51,6 @@ def kernel(_: torch.device) -> Rows:
     yield "kernel, one snapshot, over the dense baseline", ratio(times["dense one"], times["kernel one"]), "×"
     yield "JIE-ADM's time over ADM's", ratio(times["kernel"], times["adm"]), "×"
     yield "time for a grid point at 128 × 22, over that at 10 × 10", ratio(times["long"], times["kernel"]), "×"
-    yield "matrix-product rate", 1e-9 / np.median(times["product"]), "GFLOP/s"
-    share = 100 * PRODUCT_FLOPS * ratio(times["product"], times["kernel"])
-    yield "  share of it in the kernel's products", share, "%"
 
 
 def threads(_: torch.device) -> Rows:

@@ -17,4 +17,5 @@ def test_the_gpu_kernel_compiles_without_spills(cases, tmp_path):
     builds = [json.loads(line) for line in printed.splitlines()]
     assert {build["architecture"] for build in builds} == set(SHARED_BYTES)
     for build in builds:
-        assert build["spilled"] == 0 and 0 < build["shared"] <= SHARED_BYTES[build["architecture"]], build
+        assert build["spilled"] == 0 and not build["tf32"], build
+        assert 0 < build["shared"] <= SHARED_BYTES[build["architecture"]], build

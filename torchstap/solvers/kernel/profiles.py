@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
+from operator import add, mul
 from typing import NamedTuple
 
 import numpy as np
@@ -55,15 +57,22 @@ class _Strip(NamedTuple):
             point[VALUE] = value
         return value
 
-    def settle(self, point: Memory, new: Complex, norms: tuple[int, ...], sums: list[Value]) -> None:
-        """Keep the shrunken value, and add it to those of the `norms` that are wanted."""
-        step = new - point[VALUE]
-        if self.variant.stepped:
-            point[STEP] = step
-        else:
-            point[VALUE] = new
+    def settle(self, first: Value, group: list[Complex], norms: tuple[int, ...], sums: list[Value]) -> None:
+        """Keep the shrunken values, and add them to those of the `norms` that are wanted.
+
+        The group is summed by itself first, because the running sums may have to live in memory.
+        """
+        own: dict[int, Value] = {}
+        for index, new in enumerate(group):
+            point = self.point(first, index)
+            step = new - point[VALUE]
+            if self.variant.stepped:
+                point[STEP] = step
+            else:
+                point[VALUE] = new
+            own = {which: (new if which == SIZE else step).power(own.get(which)) for which in norms}
         for which in norms:
-            sums[which] = (new if which == SIZE else step).power(sums[which])
+            sums[which] += own[which]
 
     def write_norms(self, norms: tuple[int, ...], sums: list[Value]) -> None:
         columns = self.code.number("blocks") * self.code.number("strips") * self.code.width
@@ -104,10 +113,9 @@ def shrink(code: Code, temporal: Factor, variant: Variant, norms: tuple[int, ...
     def give(first: Value, powers: list[Value]) -> list[Complex]:
         shares = [_remainder(power, threshold, (counted + first).item(i)) for i, power in enumerate(powers)]
         shrunken = [trials(first)[index] * share for index, share in enumerate(shares)]
-        for index, new in enumerate(shrunken):
-            if norms == (SIZE,):  # Without the change no problem stops, so a bound will do, at half the cost.
-                sums[SIZE] += powers[index] * shares[index]
-            strip.settle(strip.point(first, index), new, () if norms == (SIZE,) else norms, sums)
+        if norms == (SIZE,):  # Without the change no problem stops, so a bound will do, at half the cost.
+            sums[SIZE] += reduce(add, map(mul, powers, shares))
+        strip.settle(first, shrunken, () if norms == (SIZE,) else norms, sums)
         return shrunken
 
     waiting = code.scratch(2 * temporal.group)
@@ -157,11 +165,9 @@ def shrink_jointly(code: Code, temporal: Factor, variant: Variant, norms: tuple[
     """The second half of joint shrinkage: apply it, then rows ← Φα."""
 
     def give(first: Value, _: list[Value]) -> list[Complex]:
-        shrunken = []
-        for index in range(temporal.group):
-            point, share = strip.point(first, index), shrinkage + (strip.first_bin + (first + index) * span)
-            shrunken.append(point[STEP] * share.read())
-            strip.settle(point, shrunken[-1], norms, sums)
+        shares = [shrinkage + (strip.first_bin + (first + index) * span) for index in range(temporal.group)]
+        shrunken = [strip.point(first, index)[STEP] * share.read() for index, share in enumerate(shares)]
+        strip.settle(first, shrunken, norms, sums)
         return shrunken
 
     shrinkage, span = code.array("shrinkage"), code.number("span")

@@ -16,8 +16,9 @@ Factor = Product | Fourier
 
 @lru_cache(maxsize=256)
 def make_factor(length: int, bins: int) -> Factor:
+    """An FFT ends with radix 2: that pass shares a loop with the shrinkage, and a wider one runs out of registers."""
     radices = fft_radices(length, bins)
-    return Fourier(length, bins, (2, *reversed(radices))) if radices else Product(length, bins)
+    return Fourier(length, bins, (*reversed(radices), 2)) if radices else Product(length, bins)
 
 
 def fft_radices(pulses: int, doppler_bins: int) -> list[int]:

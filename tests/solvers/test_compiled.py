@@ -107,6 +107,15 @@ def test_the_generated_code_solves_and_trains():
 
 
 @pytest.mark.slow
+def test_sums_over_many_snapshots_do_not_compile_again():
+    few, many = (simulate(snapshots, 2, dtype=torch.complex64).cube for snapshots in (3, 300))
+    found, expected = (JIEADM(SMALL, max_iter=10, backend=name) for name in ("compiled", "torch"))
+    found(few)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        assert_close(found(many).gain_phase, expected(many).gain_phase)
+
+
+@pytest.mark.slow
 def test_a_solve_may_come_between_forward_and_backward(device):
     x, found = simulate(3, 2).cube.to(device), []
     for backend in ("compiled", "torch"):

@@ -5,10 +5,13 @@ found first, so that the timed runs spend nothing on checking, and its fastest o
 """
 
 import logging
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import redirect_stdout
 from functools import partial
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -63,7 +66,9 @@ def _spgl1(x: NDArray, optimum: NDArray) -> Iterator[Solve]:
 
     def solve(setting: dict[str, float], iterations: int) -> NDArray:
         tight = dict.fromkeys(("opt_tol", "bp_tol", "ls_tol"), 1e-9)
-        return spgl1.spgl1(operator, x, iter_lim=iterations, iscomplex=True, **tight, **setting)[0]
+        # Version 0.0.3 grows its history one entry short, and fails at any limit beyond the size that it starts with.
+        with patch.object(sys.modules["spgl1.spgl1"], "_allocSize", iterations + 1), redirect_stdout(None):
+            return spgl1.spgl1(operator, x, iter_lim=iterations, iscomplex=True, **tight, **setting)[0]
 
     operator = LinearOperator((100, 2500), *_products(np.complex128), dtype=np.complex128)
     sigma = np.linalg.norm(x - PHI @ optimum)

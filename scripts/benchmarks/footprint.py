@@ -16,7 +16,7 @@ from benchmarks.workers import python
 from torchstap import AutoAMF, Dictionary, UnrolledJIEADM, detect
 
 DETECT = """
-import resource, sys, time
+import re, time
 from torchstap.cli import detect, main
 inner = detect.detect
 def timed(*arguments, **options):
@@ -26,7 +26,8 @@ def timed(*arguments, **options):
     return found
 detect.detect = timed
 main.main()
-print([timed.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024])
+# The peak that getrusage gives would include that of the parent.
+print([timed.seconds, 1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])])
 """
 # What holds Numba, OpenBLAS, NumPy and torch to the instructions of a processor without AVX-512.
 AVX2 = {

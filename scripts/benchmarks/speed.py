@@ -41,7 +41,7 @@ def kernel(_: torch.device) -> Rows:
             "dense one": _dense(x[0, :1]),
             "kernel one": (lambda: [fixed(problem[:1]) for problem in x[:20]], 500 * 20),
         },
-        rounds=9,
+        rounds=31,
     )
     yield "dense baseline, 11 snapshots", np.median(times["dense"]) * 1e6, "µs"
     yield "kernel, 32 problems of 11 snapshots", np.median(times["kernel"]) * 1e6, "µs"

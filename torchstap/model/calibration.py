@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model.arithmetic import divide_out
+from torchstap.model.array import Array, check_array
 from torchstap.model.steering import steering, wrap
 
 
@@ -24,22 +25,47 @@ def phase_ramp(gain_phase: Tensor) -> Tensor:
     return wrap(ramp)
 
 
-def remove_ramp(gain_phase: Tensor) -> Tensor:
-    """`gain_phase` (..., M) without its best ramp, scaled so that its non-zero entries average 1."""
-    flat = gain_phase * steering(-phase_ramp(gain_phase), gain_phase.shape[-1])
+def turn_of(gain_phase: Tensor, array: Array) -> Tensor:
+    """The vector k (..., 3) near zero for which exp(j2π p·k) best matches `gain_phase` (..., M) on `array`.
+
+    It lies along the axes on which the array extends, and shifts every direction by that much.
+    """
+    sky, gain_phase = array.geometry, gain_phase.detach().to(torch.complex128)
+    places = 2 * math.pi * (array.positions - array.positions.mean(0)) @ sky.axes.T
+    starts = torch.cartesian_prod(*[torch.linspace(-1, 1, 9).double()] * sky.rank).view(-1, sky.rank) / sky.extents
+    places, inverse, starts, axes = (v.to(gain_phase.device) for v in (places, places.pinverse(), starts, sky.axes))
+    turn = starts[(gain_phase @ torch.exp(-1j * (places @ starts.T))).abs().argmax(-1)]
+    for _ in range(10):  # Gauss-Newton on the beam's power, from its highest point.
+        terms = gain_phase * torch.exp(-1j * (turn @ places.T))
+        turn = turn + (terms * terms.sum(-1, True).sgn().conj() / terms.abs().mean(-1, True)).imag @ inverse.T
+    return turn @ axes
+
+
+def remove_ramp(gain_phase: Tensor, array: Array | None = None) -> Tensor:
+    """`gain_phase` (..., M) without its best ramp, scaled so that its non-zero entries average 1.
+
+    On an `array`, a ramp is a phase that is linear in position. None is a uniform line.
+    """
+    if array is None or array.uniform:
+        flat = gain_phase * steering(-phase_ramp(gain_phase), gain_phase.shape[-1])
+    else:
+        phase = turn_of(gain_phase, check_array(array, gain_phase.shape[-1])) @ array.positions.T.to(gain_phase.device)
+        flat = gain_phase * torch.exp(-2j * math.pi * phase).to(gain_phase)
     return flat * (flat != 0).sum(-1, keepdim=True) / flat.sum(-1, keepdim=True)
 
 
-def calibration_error(truth: Tensor, estimate: Tensor) -> Tensor:
-    """mean |q − 1|² (...), where q is truth / estimate (..., M) without ramp and scale.
+def calibration_error(truth: Tensor, estimate: Tensor, array: Array | None = None) -> Tensor:
+    """mean |q − 1|² (...), where q is truth / estimate (..., M) without scale, and without its ramp on `array`.
 
     Channels that `estimate` reports dead, with a zero, are left out.
     """
     live = estimate != 0
-    miss = (remove_ramp(divide_out(truth, estimate)) - 1) * live
+    miss = (remove_ramp(divide_out(truth, estimate), array) - 1) * live
     return torch.view_as_real(miss).square().sum((-2, -1)) / live.sum(-1)
 
 
-def pointing_bias(truth: Tensor, estimate: Tensor) -> Tensor:
+def pointing_bias(truth: Tensor, estimate: Tensor, array: Array | None = None) -> Tensor:
     """The spatial frequency (...) by which `estimate` shifts the whole profile."""
-    return phase_ramp(divide_out(truth, estimate))
+    if array is None or array.uniform:
+        return phase_ramp(divide_out(truth, estimate))
+    return array.sky.spatial(turn_of(divide_out(truth, estimate), array)).to(truth.real)

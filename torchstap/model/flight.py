@@ -69,9 +69,9 @@ class Flight:
         return torch.stack([down.cos() * azimuth.sin(), down.cos() * azimuth.cos(), -down.sin()], -1)
 
     def frequencies(self, radar: Radar, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """Doppler and spatial frequency (...), before aliasing, of still points in `directions` (..., 3)."""
+        """The Doppler (...) and the radar's looks, before aliasing, of still points in `directions` (..., 3)."""
         ahead = radar.doppler_sign * 2 * self.speed / (radar.wavelength * radar.prf)
-        return ahead * (directions @ self.heading.to(directions)), radar.endfire_spatial * directions[..., 0]
+        return ahead * (directions @ self.heading.to(directions)), radar.antenna.sky.towards(directions)
 
     def carrying(self, radar: Radar) -> Radar:
         """`radar` with this height, speed and ranges. One that was given others is refused."""

@@ -2,6 +2,8 @@
 
 Entry ((n, m), (n', m')) of Φ diag(p) Φᴴ depends only on (n − n', m − m'), and that of Φ diag(p) Φᵀ
 only on (n + n', m + m'). Opposite lags of a real p are conjugate, so only half of them meet the grid.
+
+That holds for a uniform line. Any other dictionary is passed on to `blocks`.
 """
 
 from functools import lru_cache
@@ -9,17 +11,22 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torchstap.model import blocks
 from torchstap.model.arithmetic import squared_magnitude
 from torchstap.model.dictionary import Dictionary, steering_matrix
 
 
 def gram(dictionary: Dictionary, power: Tensor) -> Tensor:
     """Φ diag(power) Φᴴ: real (..., Nd, Ns) to complex (..., NM, NM)."""
+    if not dictionary.uniform:
+        return blocks.gram(dictionary, power)
     return _spread(_lags(dictionary, power), _indices(dictionary.pulses, dictionary.elements, power.device)[0])
 
 
 def gram_at(dictionary: Dictionary, power: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:
-    """`gram` for points (..., P) off the grid, each with its own frequencies."""
+    """`gram` for points (..., P) off the grid, each with its own Doppler and look."""
+    if not dictionary.uniform:
+        return blocks.gram_at(dictionary, power, doppler, spatial)
     pulses, elements = dictionary.pulses, dictionary.elements
     along, across = (
         torch.exp(2j * torch.pi * frequency[..., None] * torch.arange(1 - size, size, device=power.device))
@@ -34,6 +41,10 @@ def gram_inverse(dictionary: Dictionary, power: Tensor, loading: Tensor) -> Tens
     Reversing both axes of that matrix R conjugates it. With J the reversal, it is therefore unitarily
     similar to the real Re R + Im R · J, which is inverted in a quarter of the time.
     """
+    if not dictionary.uniform:
+        matrix = blocks.gram(dictionary, power)
+        matrix = matrix.diagonal_scatter(matrix.diagonal(0, -2, -1) + loading[..., None], 0, -2, -1)
+        return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L)
     table = _lags(dictionary, power)
     differences, sums = _indices(dictionary.pulses, dictionary.elements, power.device)
     middle = torch.arange(table.shape[-1], device=power.device) == table.shape[-1] // 2
@@ -45,6 +56,8 @@ def gram_inverse(dictionary: Dictionary, power: Tensor, loading: Tensor) -> Tens
 
 def pseudo_gram(dictionary: Dictionary, weight: Tensor) -> Tensor:
     """Φ diag(weight) Φᵀ: complex (..., Nd, Ns) to (..., NM, NM)."""
+    if not dictionary.uniform:
+        return blocks.pseudo_gram(dictionary, weight)
     pulses, elements, doppler_bins, spatial_bins = dictionary.sizes
     temporal = steering_matrix(doppler_bins, 0, 2 * pulses - 1, weight.dtype, weight.device)
     spatial = steering_matrix(spatial_bins, 0, 2 * elements - 1, weight.dtype, weight.device)
@@ -53,6 +66,8 @@ def pseudo_gram(dictionary: Dictionary, weight: Tensor) -> Tensor:
 
 def quadratic_forms(dictionary: Dictionary, matrix: Tensor) -> Tensor:
     """diag(Φᴴ matrix Φ): Hermitian (..., NM, NM) to real (..., Nd, Ns)."""
+    if not dictionary.uniform:
+        return blocks.quadratic_forms(dictionary, matrix)
     pulses, elements = dictionary.pulses, dictionary.elements
     index = _indices(pulses, elements, matrix.device)[0].flatten()
     sums = matrix.new_zeros(*matrix.shape[:-2], (2 * pulses - 1) * (2 * elements - 1))
@@ -62,6 +77,8 @@ def quadratic_forms(dictionary: Dictionary, matrix: Tensor) -> Tensor:
 
 def mean_response(dictionary: Dictionary, x: Tensor) -> Tensor:
     """mean_l |Φᴴx_l|², (..., L, N, M) to (..., Nd, Ns), from the autocorrelation: its cost hardly grows with L."""
+    if not dictionary.uniform:
+        return blocks.quadratic_forms(dictionary, x.flatten(-2).mT @ x.flatten(-2).conj() / x.shape[-3])
     pulses, elements = dictionary.pulses, dictionary.elements
     table = torch.fft.ifft2(squared_magnitude(torch.fft.fft2(x, (2 * pulses, 2 * elements))).mean(-3))
     return _on_grid(dictionary, table.roll(pulses - 1, -2)[..., :-1, :elements])

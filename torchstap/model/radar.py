@@ -1,10 +1,12 @@
-"""A pulse-Doppler radar with a uniform linear array."""
+"""A pulse-Doppler radar."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchstap.model.array import Array, check_array, uniform_line
 from torchstap.model.checks import InputError, check_count, check_number, check_positive
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -19,12 +21,13 @@ class Radar:
         elements: M, array elements.
         carrier: Carrier frequency.
         prf: Pulse repetition frequency.
-        spacing: Element spacing; None is half a wavelength.
+        spacing: Between the elements of a uniform line; None is half a wavelength.
         speed: Platform speed.
         height: Platform height.
         first_range: Slant range of range cell 0, if known.
         range_spacing: Distance between range cells, if known.
         doppler_sign: 1 if an approaching target has positive Doppler in the data, and −1 if negative.
+        array: If it is no uniform line. It then sets `elements`, and takes the place of `spacing`.
     """
 
     pulses: int = 10
@@ -37,8 +40,11 @@ class Radar:
     first_range: float | None = None
     range_spacing: float | None = None
     doppler_sign: int = 1
+    array: Array | None = None
 
     def __post_init__(self) -> None:
+        if self.array is not None:
+            self._take_array(Array.from_record(self.array) if isinstance(self.array, Mapping) else self.array)
         check_count("pulses", self.pulses)
         check_count("elements", self.elements)
         check_positive("carrier", self.carrier)
@@ -53,6 +59,18 @@ class Radar:
         if self.first_range is not None:
             check_number("first_range", self.first_range, 0)
 
+    def _take_array(self, array: Array) -> None:
+        if self.elements == Radar.elements and isinstance(array, Array):
+            object.__setattr__(self, "elements", array.elements)
+        object.__setattr__(self, "array", check_array(array, self.elements))
+        if self.spacing is not None:
+            raise InputError("give the radar a spacing or an array, not both; the array's positions are in wavelengths")
+
+    @property
+    def antenna(self) -> Array:
+        """`array`, or else the uniform line that `spacing` describes."""
+        return self.array or uniform_line(self.elements, self.endfire_spatial)
+
     @property
     def wavelength(self) -> float:
         return SPEED_OF_LIGHT / self.carrier
@@ -60,6 +78,8 @@ class Radar:
     @property
     def endfire_spatial(self) -> float:
         """Spatial frequency along the array's axis: the spacing in wavelengths."""
+        if self.array is not None:
+            return self.array.spacing
         return 0.5 if self.spacing is None else self.spacing / self.wavelength
 
     @property

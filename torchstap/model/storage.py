@@ -7,6 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from torchstap.model.array import Array
 from torchstap.model.checks import InputError
 
 
@@ -24,10 +27,26 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 
 def plain_value(value: Any) -> Any:
-    """For `json.dumps(default=…)`: a NumPy or torch number or array as Python's own."""
+    """For `json.dumps(default=…)`: an `Array`, or a NumPy or torch number or array, as Python's own."""
+    if isinstance(value, Array):
+        return value.record()
     if not hasattr(value, "tolist"):
         raise InputError(f"a {type(value).__name__} cannot be stored; use numbers, text, lists and dicts")
     return value.tolist()
+
+
+def load_plain(path: Path) -> Any:
+    """A torch file that cannot run code. Of a training checkpoint, it is the record under the key "torchstap"."""
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # torch.load has no exception of its own for a foreign file.
+        raise InputError(f"{path} is truncated, is not a torch file, or holds more than plain data") from error
+    return content.get("torchstap", content) if isinstance(content, dict) else content
+
+
+def save_plain(path: str | Path, content: Mapping[str, Any]) -> None:
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        torch.save(content, file)
 
 
 def check_format(header: Any, name: str, newest: int, path: str | Path) -> None:

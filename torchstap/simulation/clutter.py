@@ -91,10 +91,10 @@ class Clutter:
                 raise InputError(f"the clutter's {name} {cause}")
 
     def frequencies(self, radar: Radar, azimuth: Tensor) -> tuple[Tensor, Tensor]:
-        """Doppler and spatial frequency of the ground at `azimuth`, in radians from broadside."""
+        """The Doppler and the radar's look for the ground at `azimuth`, in radians from broadside."""
         slope = radar.ridge_slope if self.slope is None else self.slope
         doppler = slope * radar.endfire_spatial * torch.sin(azimuth + math.radians(self.crab_deg))
-        return doppler, radar.endfire_spatial * torch.sin(azimuth)
+        return doppler, radar.antenna.sky.towards(torch.stack([azimuth.sin(), azimuth.cos(), 0 * azimuth], -1))
 
     def azimuths(self) -> Tensor:
         """(patches,), in radians from broadside."""
@@ -106,11 +106,11 @@ class Clutter:
         return steering(spatial - self.transmit_spatial, self.transmit_elements).sum(-1).abs().square()
 
     def ring(self, radar: Radar, flight: Flight | None = None, cell: Tensor | int = 0) -> tuple[Tensor, Tensor, Tensor]:
-        """Doppler, spatial frequency and power over the noise of each patch: with a `flight`, for each `cell` (...)."""
+        """Doppler, look and power over the noise of each patch: with a `flight`, for each `cell` (...)."""
         if flight is not None:
             return ground.rings(self, radar, flight, torch.as_tensor(cell))
         doppler, spatial = self.frequencies(radar, self.azimuths())
-        pattern = self.transmit_pattern(spatial)
+        pattern = self.transmit_pattern(radar.antenna.sky.spatial(spatial))
         return doppler, spatial, 10 ** (self.cnr_db / 10) * pattern / pattern.sum()
 
     def pulse_correlation(self, radar: Radar) -> Tensor:
@@ -152,7 +152,7 @@ class Clutter:
         def factors(cell: Tensor | int, flaws: Flaws) -> tuple[Tensor, Tensor]:
             doppler, spatial, power = self.ring(radar, flight, cell)
             temporal = steering(doppler, radar.pulses).mT * power.sqrt()[..., None, :]
-            return draws.cast(temporal), draws.cast(flaws.across(spatial, radar.elements))
+            return draws.cast(temporal), draws.cast(flaws.response(radar.antenna, spatial))
 
         # A patch's amplitude over the pulses is a sum of independent modes: one, without motion.
         strength, modes = torch.linalg.eigh(self.pulse_correlation(radar))

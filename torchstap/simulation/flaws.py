@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import Radar, steering
+from torchstap.model import Array, Radar, steering
 from torchstap.simulation.draws import Draws
 
 
@@ -18,6 +18,7 @@ class Flaws(NamedTuple):
 
     Attributes:
         displacement: (..., M), each element's distance from its place along the axis, in element spacings.
+            On any array but a uniform line it is (..., M, 3), in wavelengths.
         coupling: (..., M, M), from the field at each element to the channels.
         pulse_phase: (..., N), of unit modulus, the same in every range cell.
     """
@@ -38,14 +39,22 @@ class Flaws(NamedTuple):
             response = response * torch.exp(2j * math.pi * spatial[..., None] * shift)
         return response if self.coupling is None else response @ self.coupling.to(response).mT
 
+    def response(self, array: Array, looks: Tensor) -> Tensor:
+        """`across` for any array, and for its looks."""
+        if array.uniform:
+            return self.across(looks, array.elements)
+        response = array.answer(looks, None if self.displacement is None else self.displacement.to(looks))
+        return response if self.coupling is None else response @ self.coupling.to(response).mT
+
     def along(self, doppler: Tensor, pulses: int) -> Tensor:
         """The response (..., K, N) over the pulses to the Doppler frequencies (K,) or (..., K)."""
         response = steering(doppler, pulses)
         return response if self.pulse_phase is None else response * self.pulse_phase.to(response)[..., None, :]
 
     def steering(self, radar: Radar, doppler: Tensor, spatial: Tensor) -> Tensor:
-        """The echoes (..., K, N, M) of K points."""
-        return self.along(doppler, radar.pulses)[..., None] * self.across(spatial, radar.elements)[..., None, :]
+        """The echoes (..., K, N, M) of K points, at looks or at spatial frequencies."""
+        looks = spatial if spatial.ndim > doppler.ndim else radar.antenna.sky.at(spatial)
+        return self.along(doppler, radar.pulses)[..., None] * self.response(radar.antenna, looks)[..., None, :]
 
 
 def draw_flaws(
@@ -57,10 +66,16 @@ def draw_flaws(
         return math.sqrt(2) * draws.gaussian(problems, count).real
 
     displacement = coupling = pulse_phase = None
-    if position_error:
+    array = radar.antenna
+    if position_error and array.uniform:
         displacement = position_error / radar.endfire_spatial * normal(radar.elements)
+    elif position_error:
+        axes = draws.cast(array.geometry.free_axes)
+        displacement = position_error * normal(radar.elements * len(axes)).unflatten(1, (-1, len(axes))) @ axes
     if coupling_db is not None:
-        neighbours = torch.diag_embed(10 ** (coupling_db / 20) * draws.phase(problems, radar.elements - 1), 1)
+        first, second = array.neighbours().triu().nonzero().T
+        neighbours = torch.zeros(problems, radar.elements, radar.elements, dtype=draws.dtype, device=draws.device)
+        neighbours[:, first, second] = 10 ** (coupling_db / 20) * draws.phase(problems, len(first))
         coupling = torch.eye(radar.elements, device=draws.device) + neighbours + neighbours.mT
     if pulse_phase_deg:
         pulse_phase = torch.exp(1j * math.radians(pulse_phase_deg) * normal(radar.pulses))

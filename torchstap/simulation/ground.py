@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def rings(clutter: "Clutter", radar: Radar, flight: Flight, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Doppler, spatial frequency and power over the noise (..., patches) of all the ground in each `cell` (...).
+    """Doppler, look and power over the noise (..., patches) of all the ground in each `cell` (...).
 
     `cnr_db` is that of the nearest ring that the cube holds.
     """
@@ -33,6 +33,7 @@ def _patches(clutter: "Clutter", radar: Radar, flight: Flight, ranges: Tensor) -
     doppler, spatial = flight.frequencies(radar, directions)
     tilt = math.sin(math.radians(clutter.transmit_depression_deg))
     column = steering((directions[..., 2] + tilt) / 2, clutter.transmit_rows).sum(-1).abs().square()
-    antenna = side * clutter.transmit_pattern(spatial) * column * directions[..., 1].abs() ** clutter.element_exponent
+    row = clutter.transmit_pattern(radar.antenna.sky.spatial(spatial))
+    antenna = side * row * column * directions[..., 1].abs() ** clutter.element_exponent
     power = antenna * ((ranges >= flight.height) * ranges**-clutter.spreading)[..., None]
-    return doppler.flatten(-2), spatial.flatten(-2), power.flatten(-2)
+    return doppler.flatten(-2), spatial.flatten(doppler.ndim - 2, doppler.ndim - 1), power.flatten(-2)

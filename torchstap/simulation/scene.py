@@ -39,8 +39,8 @@ class Scene:
         jammers: Barrage jammers.
         discretes: Strong returns on the clutter ridge.
         traffic: Other targets, at boresight and at any Doppler.
-        position_error: RMS error of each element's place along the array, in wavelengths.
-        coupling_db: How much of each element leaks into its two neighbours, at a random phase for each pair.
+        position_error: RMS error of each element's place, in wavelengths: along a line, or else along each axis.
+        coupling_db: How much of each element leaks into its nearest neighbours, at a random phase for each pair.
         pulse_phase_deg: RMS error of each pulse's phase.
         flight: Gives each range cell its own ring of ground. None is a flat world, alike at every range.
         receiver_gain_db: The gain on echoes and noise alike along range, as (cell, dB) pairs.
@@ -230,8 +230,10 @@ class Simulation:
         return Simulation(self.scene, cube, signal, gain_phase, levels, self.flaws.map(change), self.places)
 
     def steering(self, doppler: Tensor, spatial: Tensor) -> Tensor:
-        """The true steering vectors (..., K, N, M) at frequencies (K,), through every error and flaw."""
-        doppler, spatial = (f.to(self.cube.device) for f in torch.broadcast_tensors(doppler, spatial))
+        """The true steering vectors (..., K, N, M) at frequencies (K,) or looks, through every error and flaw."""
+        doppler, spatial = doppler.to(self.cube.device), spatial.to(self.cube.device)
+        if self.scene.radar.antenna.uniform or spatial.ndim <= doppler.ndim:
+            doppler, spatial = torch.broadcast_tensors(doppler, spatial)
         return self.gain_phase[..., None, None, :] * self.flaws.steering(self.scene.radar, doppler, spatial)
 
     def covariance(

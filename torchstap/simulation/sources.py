@@ -1,12 +1,13 @@
 """Point sources: targets, jammers and scatterers that come and go along range."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import torch
 from torch import Tensor
 
-from torchstap.model import Radar
+from torchstap.model import InputError, Radar
 from torchstap.model.checks import check_count, check_flag, check_frequency, check_number
+from torchstap.model.directions import check_direction, unit_vectors
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.flaws import FLAWLESS, Flaws
 
@@ -21,6 +22,8 @@ class Target:
         snr_db: Per element and pulse.
         range_cell: Counted from 0.
         fluctuating: Swerling 1, with Gaussian amplitude, in place of a steady one with random phase.
+        azimuth_deg: Its direction, in place of `spatial`.
+        elevation_deg: With `azimuth_deg`.
     """
 
     doppler: float
@@ -28,10 +31,13 @@ class Target:
     snr_db: float = 0.0
     range_cell: int = 0
     fluctuating: bool = False
+    _: KW_ONLY
+    azimuth_deg: float | None = None
+    elevation_deg: float = 0.0
 
     def __post_init__(self) -> None:
         check_frequency("a target's doppler", self.doppler)
-        check_frequency("a target's spatial", self.spatial)
+        _check_place("a target's", self)
         check_number("snr_db", self.snr_db, -300, 120)
         check_count("range_cell", self.range_cell, 0)
         check_flag("fluctuating", self.fluctuating)
@@ -39,8 +45,9 @@ class Target:
     def sample(self, radar: Radar, draws: Draws, problems: int, flaws: Flaws = FLAWLESS) -> Tensor:
         """(problems, N, M), without gain/phase errors and over the noise."""
         amplitude = (draws.gaussian if self.fluctuating else draws.phase)(problems, 1, 1)
-        doppler, spatial = torch.tensor([[self.doppler], [self.spatial]], dtype=torch.float64)
-        vector = flaws.steering(radar, doppler, spatial)[..., 0, :, :]
+        vector = flaws.steering(radar, torch.tensor([self.doppler], dtype=torch.float64), _look(self, radar))[
+            ..., 0, :, :
+        ]
         return 10 ** (self.snr_db / 20) * amplitude * draws.cast(vector)
 
 
@@ -51,19 +58,39 @@ class Jammer:
     Args:
         spatial: Normalised spatial frequency.
         jnr_db: Power over the noise, per element and pulse.
+        azimuth_deg: Its direction, in place of `spatial`.
+        elevation_deg: With `azimuth_deg`.
     """
 
-    spatial: float
+    spatial: float = 0.0
     jnr_db: float = 30.0
+    _: KW_ONLY
+    azimuth_deg: float | None = None
+    elevation_deg: float = 0.0
 
     def __post_init__(self) -> None:
-        check_frequency("a jammer's spatial", self.spatial)
+        _check_place("a jammer's", self)
         check_number("jnr_db", self.jnr_db, -300, 120)
 
     def direction(self, radar: Radar, flaws: Flaws = FLAWLESS) -> Tensor:
         """(..., 1, M) in complex128, the array's response to it, over the noise."""
-        spatial = torch.tensor([self.spatial], dtype=torch.float64)
-        return 10 ** (self.jnr_db / 20) * flaws.across(spatial, radar.elements)
+        return 10 ** (self.jnr_db / 20) * flaws.response(radar.antenna, _look(self, radar))
+
+
+def _check_place(whose: str, source: Target | Jammer) -> None:
+    check_frequency(f"{whose} spatial", source.spatial)
+    if source.azimuth_deg is not None:
+        check_direction(whose, source.azimuth_deg, source.elevation_deg)
+    if source.elevation_deg if source.azimuth_deg is None else source.spatial:
+        raise InputError(f"give {whose} direction either as spatial, or as azimuth_deg and elevation_deg")
+
+
+def _look(source: Target | Jammer, radar: Radar) -> Tensor:
+    """A batch of one."""
+    sky = radar.antenna.sky
+    if source.azimuth_deg is None:
+        return sky.at(torch.tensor([source.spatial], dtype=torch.float64))
+    return sky.towards(unit_vectors([source.azimuth_deg], source.elevation_deg))
 
 
 @dataclass(frozen=True)
@@ -83,7 +110,7 @@ class Scatterers:
         check_number("power_db", self.power_db, -300, 120)
 
     def sample(self, radar: Radar, draws: Draws, doppler: Tensor, spatial: Tensor, flaws: Flaws = FLAWLESS) -> Tensor:
-        """(..., N, M): in each cell (...), nothing or a return at that cell's frequencies."""
+        """(..., N, M): in each cell (...), nothing or a return at that cell's Doppler and look."""
         present = draws.uniform(*doppler.shape) < 2 * self.rate - 1
         amplitude = 10 ** (self.power_db / 20) * present * draws.phase(*doppler.shape)
         return amplitude[..., None, None] * flaws.steering(radar, doppler, spatial)

@@ -1,5 +1,5 @@
 # @package _global_
-# For `torchstap train`: the recipe of the shipped model "joint".
+# For `torchstap train`: the recipe of "joint_v2", from which experiment=joint_refined makes the shipped "joint".
 defaults:
   - override /model: joint
 

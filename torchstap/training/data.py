@@ -119,8 +119,9 @@ class SimulatedScenes(Batches):
         self.radar, self.ranges = radar or Radar(), ranges or SceneRanges()
 
     def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
-        radar, snapshots = self.ranges.draw_sizes(self.radar, generator)
-        scenes = [self.ranges.draw(radar, snapshots, generator) for _ in range(self.batch_size)]
+        ranges = self.ranges.for_batch(generator)
+        radar, snapshots = ranges.draw_sizes(self.radar, generator)
+        scenes = [ranges.draw(radar, snapshots, generator) for _ in range(self.batch_size)]
         drawn = [scene.simulate(snapshots, generator=generator) for scene in scenes]
         doppler = torch.full((self.batch_size, snapshots), torch.nan)
         for row, scene in zip(doppler, scenes, strict=True):

@@ -28,8 +28,9 @@ class SceneRanges:
         feature_rate: The probability of each feature of the scene presets, at a random strength: motion, crab,
             jammers, a slope along range, spiky clutter and the flaws. Transmit beams and discretes, which
             measured data nearly always have, come twice as often.
-        size_spread: A batch's pulses and elements each lie within this factor of the radar's.
+        size_spread: A batch's pulses and elements each lie within this factor of the radar's. An array stays.
         few_snapshots: Draw L uniformly in its logarithm, so that small numbers get their share.
+        plain_rate: The share of batches drawn from the default limits, which lie close around the paper's scene.
     """
 
     cnr_db: Sequence[float] = (25.0, 35.0)
@@ -42,6 +43,7 @@ class SceneRanges:
     feature_rate: float = 0.0
     size_spread: float = 1.0
     few_snapshots: bool = False
+    plain_rate: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("cnr_db", "slope", "error", "snapshots", "target_snr_db"):
@@ -51,10 +53,15 @@ class SceneRanges:
             check_number(f"the high end of {name}", limits[1], check_number(f"the low end of {name}", limits[0]))
         for count in self.snapshots:
             check_count("snapshots", count)
-        for name in ("target_rate", "stress_rate", "feature_rate"):
+        for name in ("target_rate", "stress_rate", "feature_rate", "plain_rate"):
             check_number(name, getattr(self, name), 0, 1)
         check_number("size_spread", self.size_spread, 1, 8)
         check_flag("few_snapshots", self.few_snapshots)
+
+    def for_batch(self, generator: torch.Generator) -> "SceneRanges":
+        """The limits of one batch."""
+        plain = self.plain_rate and _Uniform(generator)(0, 1) < self.plain_rate
+        return SceneRanges(target_rate=self.target_rate, size_spread=self.size_spread) if plain else self
 
     def draw_sizes(self, radar: Radar, generator: torch.Generator) -> tuple[Radar, int]:
         """The radar and the number of snapshots of one batch."""
@@ -68,7 +75,7 @@ class SceneRanges:
         pulses, elements = (
             max(2, round(size * self.size_spread ** between(-1, 1))) for size in (radar.pulses, radar.elements)
         )
-        return replace(radar, pulses=pulses, elements=elements), snapshots
+        return replace(radar, pulses=pulses, elements=radar.elements if radar.array else elements), snapshots
 
     def draw(self, radar: Radar, snapshots: int, generator: torch.Generator) -> Scene:
         between = _Uniform(generator)
@@ -98,6 +105,8 @@ class SceneRanges:
         beam = some({"transmit_elements": round(scene.radar.elements * between.logarithmic(0.5, 3))}, 2)
         clutter = replace(scene.clutter, transmit_spatial=between(-1, 1) ** 3 / 2, **some(ground), **beam)
         jammers = [Jammer(between(-0.5, 0.5), between(15, 45)) for _ in range(round(between(0.5, 2.5)))]
+        if not scene.radar.antenna.uniform:  # Not every spatial frequency has a direction on it.
+            jammers = [Jammer(jnr_db=one.jnr_db, azimuth_deg=180 * one.spatial) for one in jammers]
         discretes = Scatterers(between(0.05, 0.3), min(70.0, clutter.cnr_db + between(-5, 25)))
         flaws = {"coupling_db": between(-35, -18), "position_error": between(0, 0.03), "pulse_phase_deg": between(0, 3)}
         features = some({"jammers": jammers}) | some({"discretes": discretes}, 2) | some(flaws, 0.5)

@@ -11,7 +11,7 @@ from torchstap.model.checks import check_choice, check_count, check_flag, check_
 from torchstap.model.execution import is_readable
 from torchstap.solvers import backends
 from torchstap.solvers.compiled import compiler_works
-from torchstap.solvers.folding import fold_dictionary
+from torchstap.solvers.folding import fold_for
 from torchstap.solvers.gpu.trial import Load, verdict_on
 from torchstap.solvers.iteration import Outcome
 from torchstap.solvers.solver import Recovery, Solver
@@ -92,9 +92,9 @@ class AlternatingDirections(Solver):
 
     def run(self, x: Tensor, live: Tensor, live_pulses: Tensor | None, schedule: Sequence[Parameters]) -> Outcome:
         """Follow `schedule` on the problems that `recover` takes."""
-        dictionary, backend = fold_dictionary(self.dictionary.sizes, x.dtype, x.device), self.backend_for(x)
+        dictionary, backend = fold_for(self.dictionary, x), self.backend_for(x)
         options: dict[str, Any] = {name: getattr(self, name) for name in ("calibrate", "joint", "capped", "shrinkage")}
-        problem = pose(dictionary, x, live, live_pulses=live_pulses, **options)
+        problem = pose(dictionary, self.dictionary.turned(x, back=True), live, live_pulses=live_pulses, **options)
         options = {"history": self.history, "checkpointing": self.checkpointing}
         return backends.follow(backend, problem, schedule, self.tol, **options)
 
@@ -118,7 +118,7 @@ class JIEADM(AlternatingDirections):
         t ← argmin ‖Φα + r − λ/β − Tx‖²   subject to  Σ_m t_m = M
         λ ← λ − β (Φα + r − Tx)
 
-    Here Φ is scaled to orthonormal rows and x to unit noise power, so τ ≤ 1 is the step-size condition.
+    Here Φ is scaled to unit norm and x to unit noise power, so τ ≤ 1 is the step-size condition.
 
     Args:
         dictionary: Φ.

@@ -45,6 +45,7 @@ class BasisPursuit(Solver):
         noise_power: float = 1.0,
     ) -> None:
         super().__init__(dictionary, noise_power)
+        dictionary.check_spans("BasisPursuit")
         self.epsilon = check_positive("epsilon", epsilon)
         self.max_iter = check_count("max_iter", max_iter)
         self.tol = check_positive("tol", tol)
@@ -142,6 +143,9 @@ class _Constraints:
 
 def _start(dictionary: Dictionary, x: Tensor, epsilon: Tensor) -> tuple[list[Points], list[Points]]:
     """A feasible, well-centred pair: the least-norm α with r = 0, and no multiplier on Φα + r = x."""
+    if not dictionary.uniform:  # Its rows are not orthogonal.
+        spatial = dictionary.spatial_factor(x.dtype, x.device)
+        x = torch.linalg.solve(spatial @ spatial.mH / dictionary.spatial_bins, x.mT).mT
     profile = dictionary.adjoint(x).flatten(1) / dictionary.columns
     tail = torch.stack([profile.real, profile.imag], 1)
     bound = 1.5 * squared_magnitude(profile).amax(1).sqrt()[:, None, None]

@@ -57,7 +57,8 @@ def advance_compiled(
 ) -> Progress:
     """`advance`. Iterations that do not fill a graph run eagerly."""
     schedule, problems = Schedule.of(schedule, problem.x), len(progress.running)
-    learning = torch.is_grad_enabled() and (schedule.table.requires_grad or problem.x.requires_grad)
+    learned = (schedule.table, problem.x, problem.dictionary.spatial)
+    learning = torch.is_grad_enabled() and any(value.requires_grad for value in learned)
     length = LEARNING_ITERATIONS if learning else GRAPH_ITERATIONS
     whole = len(schedule) - len(schedule) % length
     if whole and problems == 1:  # Torch would compile again for a size of 1.

@@ -5,6 +5,8 @@
 2. Folding the pulses. A centred steering vector is conjugate-symmetric, so the sums and differences
    of its mirrored samples are real: cosines, then sines. That change of basis is unitary and commutes
    with the calibration, so the data are folded once and the temporal factor of Φ becomes real.
+
+Only a uniform line is centred. The spatial factor of any other array is taken as it is, over its spectral norm.
 """
 
 import math
@@ -14,11 +16,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import frequency_grid
+from torchstap.model import Dictionary, frequency_grid
 
 
 class FoldedDictionary(NamedTuple):
-    """Φ / √(Nd · Ns), whose rows are orthonormal, between these two layouts:
+    """Φ / ‖Φ‖, whose rows are orthonormal for a uniform line, between these two layouts:
 
     - snapshots, (2, B, N, L, M), folded along the pulses;
     - profiles, (2, B, Nd, L, Ns).
@@ -31,12 +33,14 @@ class FoldedDictionary(NamedTuple):
         temporal: (N, Nd) real.
         spatial: (2, 2M, Ns) real, from the two planes of the elements to each plane of the bins.
         phase: (Nd, Ns) complex, from the centred and scaled profile to that of Φ itself.
+        uniform: Whether the spatial factor is that of a uniform line.
     """
 
     basis: Tensor
     temporal: Tensor
     spatial: Tensor
     phase: Tensor
+    uniform: bool = True
 
     def fold(self, x: Tensor) -> Tensor:
         """Snapshots (B, L, N, M) to complex (B, N, L, M), folded along the pulses."""
@@ -95,10 +99,24 @@ def fold_dictionary(sizes: tuple[int, int, int, int], dtype: torch.dtype, device
         basis = pulse_basis(pulses)
         temporal = centred_steering(frequency_grid(doppler_bins), pulses) / math.sqrt(doppler_bins)
         spatial = centred_steering(frequency_grid(spatial_bins), elements) / math.sqrt(spatial_bins)
-        mixing = torch.view_as_real(torch.stack([spatial, 1j * spatial])).movedim(3, 1).flatten(1, 2)
         return FoldedDictionary(
             basis.to(device, dtype),
             (basis @ temporal).real.contiguous().to(device, dtype.to_real()),
-            mixing.contiguous().to(device, dtype.to_real()),
+            _between_planes(spatial).to(device, dtype.to_real()),
             torch.outer(temporal[0], spatial[0]).to(device, dtype),
         )
+
+
+def fold_for(dictionary: Dictionary, like: Tensor) -> FoldedDictionary:
+    """The folded form of any `dictionary`, for the data `like`, once they are rid of its pulse phases."""
+    if dictionary.uniform:
+        return fold_dictionary(dictionary.sizes, like.dtype, like.device)
+    folded = fold_dictionary((dictionary.pulses, 1, dictionary.doppler_bins, 1), like.dtype, like.device)
+    spatial = dictionary.spatial_factor(like.dtype, like.device)
+    scale = dictionary.spatial_norm(like.device).reciprocal().to(like.dtype.to_real())
+    phase = (folded.phase * scale).expand(-1, dictionary.spatial_bins)
+    return folded._replace(spatial=_between_planes(spatial * scale), phase=phase, uniform=False)
+
+
+def _between_planes(spatial: Tensor) -> Tensor:
+    return torch.view_as_real(torch.stack([spatial, 1j * spatial])).movedim(3, 1).flatten(1, 2).contiguous()

@@ -36,6 +36,7 @@ class IAA(Solver):
 
     def __init__(self, dictionary: Dictionary, max_iter: int = 20, tol: float = 1e-4, noise_power: float = 1.0) -> None:
         super().__init__(dictionary, noise_power)
+        dictionary.check_spans("IAA")
         self.max_iter = check_count("max_iter", max_iter)
         self.tol = check_number("tol", tol, 0)
 

@@ -103,7 +103,7 @@ class SBL(Solver):
     def _recover_problems(self, x: Tensor, live: Tensor) -> Recovery:
         pulses, elements, doppler_bins, spatial_bins = self.dictionary.sizes
         refine = self.refine if self.calibrate else 1
-        grid = Dictionary(pulses, elements, refine * doppler_bins, refine * spatial_bins)
+        grid = self.dictionary.with_grid(refine * doppler_bins, refine * spatial_bins)
         periodogram = lags.mean_response(grid, x).clamp_min(0) / (pulses * elements)
         noise = torch.ones_like(x[:, 0, 0, 0].real)
         if self.estimate_noise:
@@ -115,7 +115,7 @@ class SBL(Solver):
         for _ in range(self.max_iter):
             model = self._update(model, data, self.calibrate)
         if refine > 1:
-            model = model._replace(dictionary=self.dictionary, power=_pool(model.power, refine))
+            model = model._replace(dictionary=self.dictionary, power=_pool_on(self.dictionary, grid, model.power))
             for _ in range(SETTLING_ITERATIONS):
                 model = self._update(model, data, calibrate=False)
         profile = model.power[:, None] * self.dictionary.adjoint(model.whiten(x, model.inverse(data.live)))
@@ -138,9 +138,20 @@ class SBL(Solver):
         return model._replace(power=power, noise=model.noise * ratio)
 
 
-def _pool(power: Tensor, factor: int) -> Tensor:
+def _pool_on(coarse: Dictionary, fine: Dictionary, power: Tensor) -> Tensor:
+    """`_pool` for any array."""
+    factor = fine.doppler_bins // coarse.doppler_bins
+    if coarse.uniform:
+        return _pool(power, factor)
+    points, bins = (coarse.nominal.geometry.in_beamwidths(grid.looks) for grid in (fine, coarse))
+    nearest = torch.cat([torch.cdist(some, bins).argmin(1) for some in points.split(1024)]).to(power.device)
+    power = _pool(power, factor, (1,))
+    return power.new_zeros(*power.shape[:2], coarse.spatial_bins).index_add(2, nearest, power)
+
+
+def _pool(power: Tensor, factor: int, axes: tuple[int, ...] = (1, 2)) -> Tensor:
     """Give each point's power (B, Nd, Ns) to the nearest point of a grid `factor` times coarser."""
-    for axis in (1, 2):
+    for axis in axes:
         fine = power.shape[axis]
         shift = factor * (fine // factor // 2) + factor // 2 - fine // 2
         power = power.roll(shift, axis).unflatten(axis, (-1, factor)).sum(axis + 1)

@@ -9,13 +9,13 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from torchstap.model import DataWarning, Dictionary, InputError, squared_magnitude
+from torchstap.model import DataWarning, Dictionary, InputError, LearnedDictionary, squared_magnitude
 from torchstap.model.checks import check_choice, check_count, check_flag, check_positive
 from torchstap.model.execution import is_readable
 from torchstap.solvers import weights
 from torchstap.solvers.adm import JIEADM, AlternatingDirections, as_recovery
 from torchstap.solvers.conditions import CONDITIONS, conditions
-from torchstap.solvers.folding import fold_dictionary
+from torchstap.solvers.folding import fold_for
 from torchstap.solvers.schedule import NEUTRAL, Schedule
 from torchstap.solvers.solver import Recovery
 from torchstap.solvers.step import TINY_POWER, Parameters, Shrinkage
@@ -116,7 +116,7 @@ class UnrolledJIEADM(AlternatingDirections):
         """
         offsets = {name: self.offsets[name].to(dtype) for name in self.learn}
         if self.adaptive and x is not None:
-            known = conditions(x).to(dtype)
+            known = conditions(x, self.dictionary.nominal).to(dtype)
             slopes = {name: self.offsets[f"{name}_slopes"].to(known) for name in offsets}
             offsets = {name: offset.to(known) + known @ slopes[name] for name, offset in offsets.items()}
         return {name: self._value(name, v.expand(*v.shape[:-1], self.layers)) for name, v in offsets.items()}
@@ -146,7 +146,7 @@ class UnrolledJIEADM(AlternatingDirections):
         outcome = self.run(scaled, live, live_pulses, self.schedule(x))
         found, fit = as_recovery(outcome), cast(Tensor, outcome.fit) / outcome.correction[:, None, None]
         # Learned steps exceed the step-size condition, so on unfamiliar data the fit can overshoot.
-        data = fold_dictionary(self.dictionary.sizes, x.dtype, x.device).fold(scaled)
+        data = fold_for(self.dictionary, x).fold(self.dictionary.turned(scaled, back=True))
         misfit, energy, size = (squared_magnitude(part.detach()).sum((1, 3)) for part in (fit - data, data, fit))
         unstable = ~(misfit <= UNSTABLE_MISFIT * energy + TINY_POWER)
         if self.capped:  # The multiple of the fit that is nearest the snapshot.
@@ -184,23 +184,29 @@ class UnrolledJIEADM(AlternatingDirections):
     def record(self) -> dict[str, Any]:
         """The content of a weights file."""
         own = self.shrinkage.state_dict() if isinstance(self.shrinkage, nn.Module) else {}
-        return weights.record(self.architecture(), dict(self.offsets), None if self.shrinkage is None else own)
+        shrinkage = None if self.shrinkage is None else own
+        return weights.record(self.architecture(), dict(self.offsets), shrinkage, self.dictionary)
 
     def save(self, path: str | Path) -> None:
         """Write a small file that `pretrained` reads."""
         weights.write_record(path, self.record())
 
     @classmethod
-    def pretrained(cls, dictionary: Dictionary, name: str | Path = "base", **options: Any) -> "UnrolledJIEADM":
+    def pretrained(cls, dictionary: Dictionary | None, name: str | Path = "base", **options: Any) -> "UnrolledJIEADM":
         """A trained model, frozen so that it runs on the fused kernel. `requires_grad_()` thaws it.
 
         Args:
-            dictionary: Φ, of any size.
+            dictionary: Φ, of any size and array. None is the one that was saved with the weights.
             name: "base", "joint", or the path of a file from `save` or of a training checkpoint.
             **options: `noise_power`, `backend`, `history`, `checkpointing` or `shrinkage`. A model that was saved
                 with its own shrinkage needs one of the same kind, into which its weights are loaded.
         """
         content = weights.read_record(name)
+        if dictionary is None:
+            dictionary = Dictionary.load(weights.locate(name))
+        elif (content["dictionary"] or {}).get("learned") and not isinstance(dictionary, LearnedDictionary):
+            message = f"{name} holds a learned dictionary, which is not used; pass None, or add dictionary.path={name}"
+            warnings.warn(message, DataWarning, stacklevel=2)
         model = cls(dictionary, **content["architecture"], **options)
         if content["shrinkage"] is not None and model.shrinkage is None:
             raise InputError(
@@ -214,7 +220,9 @@ class UnrolledJIEADM(AlternatingDirections):
             raise InputError(f"the weights in {name} do not fit the architecture that it states") from None
         if not all(math.isfinite(offset.detach().sum()) for offset in model.parameters()):
             raise InputError(f"{name} holds weights that are not finite")
-        return model.requires_grad_(False)
+        for key, weight in model.named_parameters():
+            weight.requires_grad_(weight.requires_grad and key.startswith("dictionary."))  # That is the caller's.
+        return model
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.architecture().items())

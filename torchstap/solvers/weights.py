@@ -4,18 +4,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchstap.model import InputError
-from torchstap.model.storage import atomic_path, check_format
+from torchstap.model import Dictionary, InputError
+from torchstap.model.dictionary_file import stamped
+from torchstap.model.storage import check_format, load_plain, save_plain
 
-FORMAT, VERSION = "torchstap-weights", 2
+FORMAT, VERSION = "torchstap-weights", 3
 SHIPPED = Path(__file__).parent / "pretrained"
 
 
 def record(
-    architecture: dict[str, Any], offsets: dict[str, Tensor], shrinkage: Mapping[str, Tensor] | None = None
+    architecture: dict[str, Any],
+    offsets: dict[str, Tensor],
+    shrinkage: Mapping[str, Tensor] | None = None,
+    dictionary: Dictionary | None = None,
 ) -> dict[str, Any]:
     """Plain containers only, so that the file loads with `weights_only=True`."""
 
@@ -23,13 +26,14 @@ def record(
         return {name: tensor.detach().cpu().clone() for name, tensor in tensors.items()}
 
     parts = {"offsets": plain(offsets), "shrinkage": None if shrinkage is None else plain(shrinkage)}
+    parts["dictionary"] = None if dictionary is None else stamped(dictionary)
     return {"format": FORMAT, "version": VERSION, "architecture": architecture, **parts}
 
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
     """A record of any version as one of the newest. Version 1 was trained without the cap, and stays so."""
     architecture = {"capped": False, "adaptive": False} | content["architecture"]
-    return {"shrinkage": None} | content | {"version": VERSION, "architecture": architecture}
+    return {"shrinkage": None, "dictionary": None} | content | {"version": VERSION, "architecture": architecture}
 
 
 def write(path: str | Path, architecture: dict[str, Any], offsets: dict[str, Tensor]) -> None:
@@ -37,8 +41,7 @@ def write(path: str | Path, architecture: dict[str, Any], offsets: dict[str, Ten
 
 
 def write_record(path: str | Path, content: dict[str, Any]) -> None:
-    with atomic_path(path) as partial, partial.open("wb") as file:
-        torch.save(content, file)
+    save_plain(path, content)
 
 
 def locate(name: str | Path) -> Path:
@@ -46,7 +49,7 @@ def locate(name: str | Path) -> Path:
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.pt"))}
     path = shipped.get(str(name), Path(name).expanduser())
     if not path.is_file():
-        current = ", ".join(model for model in shipped if not model.endswith("_v1"))
+        current = ", ".join(model for model in shipped if "_v" not in model)
         raise InputError(f"'{name}' is neither a shipped model ({current}) nor a file")
     return path
 
@@ -68,11 +71,6 @@ def stored_version(name: str | Path) -> int:
 
 def _load(name: str | Path) -> dict[str, Any]:
     path = locate(name)
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # torch.load has no exception of its own for a foreign file.
-        raise InputError(f"{path} is truncated, is not a torch file, or holds more than plain data") from error
-    if isinstance(content, dict):
-        content = content.get("torchstap", content)
+    content = load_plain(path)
     check_format(content, FORMAT, VERSION, path)
     return content

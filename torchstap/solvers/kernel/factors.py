@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchstap.solvers.kernel.fourier import RADICES, Fourier
+from torchstap.solvers.kernel.matrix import Matrix
 from torchstap.solvers.kernel.products import Product
 
 # From about this many pulses or elements on, the FFT beats the matrix product.
 FEWEST_FFT_PULSES = 32
 
-Factor = Product | Fourier
+Factor = Product | Fourier | Matrix
 
 
 @lru_cache(maxsize=256)

@@ -1,5 +1,6 @@
 """From tensors to the kernel's threads, and back."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
 from itertools import pairwise
@@ -11,13 +12,15 @@ from numba import typeof
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchstap.solvers.folding import FoldedDictionary
 from torchstap.solvers.iteration import Outcome
 from torchstap.solvers.kernel import loop, profiles, snapshots, transforms
 from torchstap.solvers.kernel.assembler import assemble
 from torchstap.solvers.kernel.factors import Factor, make_factor
+from torchstap.solvers.kernel.matrix import Matrix
 from torchstap.solvers.kernel.team import Member
 from torchstap.solvers.kernel.threads import run_together
-from torchstap.solvers.kernel.workspace import CHANGE, SIZE, allocate, shared_powers
+from torchstap.solvers.kernel.workspace import CHANGE, SIZE, Workspace, allocate, shared_powers
 from torchstap.solvers.schedule import Schedule
 from torchstap.solvers.step import Parameters, Problem
 from torchstap.solvers.variant import Variant
@@ -31,7 +34,8 @@ def iterate_fused(problem: Problem, schedule: Sequence[Parameters], tol: float) 
     schedule, threads = Schedule.of(schedule, problem.x), torch.get_num_threads()
     batch, variant = _as_arrays(problem, schedule, tol), Variant(problem.capped, schedule.momentum, problem.joint)
     (problems, count, pulses, elements), (doppler_bins, spatial_bins) = batch.x.shape, batch.profile.shape[2:]
-    factors, dtype = (make_factor(pulses, doppler_bins), make_factor(elements, spatial_bins)), batch.share.dtype
+    spatial = (make_factor if problem.dictionary.uniform else Matrix)(elements, spatial_bins)
+    factors, dtype = (make_factor(pulses, doppler_bins), spatial), batch.share.dtype
     routines, scratch_rows = _routines(factors, dtype, variant, problem.calibrate, tol > 0)
     team_size = max(1, min(threads // problems, count, count * doppler_bins * spatial_bins // SMALLEST_SHARE))
 
@@ -41,6 +45,8 @@ def iterate_fused(problem: Problem, schedule: Sequence[Parameters], tol: float) 
         powers = shared_powers(factors, dtype, team_size, problem.joint)
         for rank, (first, last) in enumerate(pairwise(count * edge // team_size for edge in range(team_size + 1))):
             work = allocate(factors, last - first, variant, powers, rank, scratch_rows)
+            if not problem.dictionary.uniform:
+                _enter_matrix(work, problem.dictionary)
             # Teams are formed only when there is one for each problem, which is then its whole queue.
             queue = shared_queue if team_size == 1 else np.array([team, team + 1], np.int64)
             jobs.append((batch, routines, work, Member(first, np.ones(elements, np.complex128), sums, arrivals), queue))
@@ -48,6 +54,13 @@ def iterate_fused(problem: Problem, schedule: Sequence[Parameters], tol: float) 
     results = (batch.profile, batch.correction, batch.iterations, batch.converged, batch.fit)
     profile, correction, iterations, converged, fit = map(torch.from_numpy, results)
     return Outcome(profile, correction, iterations, converged, None, problem.dictionary.fold(fit))
+
+
+def _enter_matrix(work: Workspace, dictionary: FoldedDictionary) -> None:
+    """Give `work` the spatial factor at the scale of a Fourier matrix, and its own norm for the profile."""
+    entries = dictionary.spatial[0].unflatten(0, (2, -1)).permute(2, 1, 0).numpy(force=True)
+    work.matrix[: work.spatial_bins] = entries * math.sqrt(work.spatial_bins)
+    work.column_turns[:] *= dictionary.phase[0, 0].abs().item() * math.sqrt(work.doppler_bins * work.spatial_bins)
 
 
 @lru_cache(maxsize=256)

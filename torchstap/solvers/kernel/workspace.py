@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchstap.solvers.kernel.factors import Factor, bins_of, slots_of, turns_of
+from torchstap.solvers.kernel.matrix import Matrix
 from torchstap.solvers.kernel.simd import VECTOR_BYTES, lanes
 from torchstap.solvers.variant import Variant
 
@@ -44,6 +45,7 @@ class Workspace(NamedTuple):
         correlation: (M, 2, W), this thread's part of b − t a, in each lane.
         row_slots: (Nd,), the slot of each Doppler bin.
         row_turns: (Nd, 2), and `column_turns`, (2, W + Ns + W): see `turns_of`.
+        matrix: (slots, M, 2), the entries of a spatial factor that is a `Matrix`.
         table: The address or the value of each of these fields, which is how the routines find them.
     """
 
@@ -62,6 +64,7 @@ class Workspace(NamedTuple):
     row_slots: NDArray
     row_turns: NDArray
     column_turns: NDArray
+    matrix: NDArray
     scratch: NDArray
     snapshots: int
     per_block: int
@@ -124,7 +127,8 @@ def allocate(
         np.zeros((elements, 2), dtype),
         np.zeros((elements, 2, width), dtype),
         slots_of(temporal),
-        *_turns(temporal, spatial, dtype),
+        *map(np.copy, _turns(temporal, spatial, dtype)),
+        aligned_zeros(dtype, len(bins_of(spatial)) * isinstance(spatial, Matrix), elements, 2),
         aligned_zeros(dtype, scratch_rows, 2, width),
     )
     numbers = [snapshots, per_block, blocks, vectors, strips, slots, stride, span, team, rank]

@@ -14,11 +14,21 @@ from torchstap.detection import (
     PostDopplerAMF,
     PrincipalComponentAMF,
     SampleMatrixAMF,
+    calibrate_dictionary,
     detect,
     inspect_cube,
 )
 from torchstap.io import Cube, estimate_noise_power, read_cube, read_cubes, read_mountaintop
-from torchstap.model import DataWarning, Dictionary, Flight, InputError, Radar, calibration_error
+from torchstap.model import (
+    Array,
+    DataWarning,
+    Dictionary,
+    Flight,
+    InputError,
+    LearnedDictionary,
+    Radar,
+    calibration_error,
+)
 from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Simulation, Target
 from torchstap.solvers import ADM, ADMT, IAA, JIEADM, SBL, BasisPursuit, Solution, Solver, UnrolledJIEADM
 
@@ -33,6 +43,7 @@ __all__ = [
     "IAA",
     "JIEADM",
     "SBL",
+    "Array",
     "AutoAMF",
     "BasisPursuit",
     "Clutter",
@@ -45,6 +56,7 @@ __all__ = [
     "Flight",
     "InputError",
     "Jammer",
+    "LearnedDictionary",
     "MedianCFAR",
     "OptimumAMF",
     "ParametricAMF",
@@ -59,6 +71,7 @@ __all__ = [
     "Solver",
     "Target",
     "UnrolledJIEADM",
+    "calibrate_dictionary",
     "calibration_error",
     "detect",
     "estimate_noise_power",

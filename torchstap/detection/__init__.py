@@ -9,6 +9,7 @@ from torchstap.detection.detectors.dpca import DPCA
 from torchstap.detection.detectors.median_cfar import MedianCFAR
 from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.detectors.post_doppler import PostDopplerAMF
+from torchstap.detection.learning.selection import calibrate_dictionary
 from torchstap.detection.metrics import adapted_pattern, estimated_sinr_loss, minimum_detectable_doppler
 from torchstap.detection.pipeline import Detection, Detections, detect
 from torchstap.detection.recording.inspection import Finding, Inspection, inspect_cube
@@ -36,6 +37,7 @@ __all__ = [
     "Windows",
     "adapted_pattern",
     "adaptive_weights",
+    "calibrate_dictionary",
     "detect",
     "estimated_sinr_loss",
     "inspect_cube",

@@ -1,7 +1,8 @@
 """What all detectors share. A new detector implements `score`."""
 
+import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -11,8 +12,10 @@ from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import BLOCK_BYTES, decibels, missing_pulses, recover
 from torchstap.detection.windows import ADJACENT, Neighbours, check_guard_cells, training_indices
-from torchstap.model import InputError, frequency_grid
+from torchstap.model import Array, InputError, frequency_grid
+from torchstap.model.array import uniform_line
 from torchstap.model.checks import check_count, check_frequency, check_number, check_positive
+from torchstap.model.directions import check_direction, unit_vectors
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
 
@@ -102,12 +105,15 @@ class Detector:
         pfa: The false-alarm probability for each range cell, Doppler bin and look direction.
         threshold_db: If given, it is used and `pfa` is not.
         memory_gb: The most that NM × NM matrices may bring the process to.
+        directions: The look directions as (azimuth_deg, elevation_deg) pairs, in place of `spatial`.
+        array: That of the solver's dictionary, which `on` fills in.
 
     Attributes:
         uses_solver: If not, the solver only supplies the Doppler grid and the noise power.
         clairvoyant: Whether it needs the truth of a simulation.
         dense: Whether it holds NM × NM matrices.
         linear: Whether it is a linear filter, whose `score` gives the weights.
+        any_array: Whether it steers through the dictionary's array. If not, it needs a uniform line.
     """
 
     training_cells: int = 10
@@ -117,11 +123,14 @@ class Detector:
     pfa: float = 1e-3
     threshold_db: float | None = None
     memory_gb: float = 2.0
+    directions: Sequence[Sequence[float]] | None = None
+    array: Array | None = field(default=None, repr=False)
 
     uses_solver: ClassVar[bool] = True
     clairvoyant: ClassVar[bool] = False
     dense: ClassVar[bool] = False
     linear: ClassVar[bool] = False
+    any_array: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.training_cells is not None or type(self).training_cells is not None:  # Some choose their own.
@@ -140,7 +149,7 @@ class Detector:
 
     @property
     def all_angles(self) -> bool:
-        return isinstance(self.spatial, str)
+        return isinstance(self.spatial, str) and self.directions is None
 
     @property
     def follows_ridge(self) -> bool:
@@ -149,26 +158,42 @@ class Detector:
 
     @property
     def looks(self) -> Tensor:
-        """`spatial` as a tensor (S,). For "all" that is boresight, where studies test; see `looks_for`."""
-        if self.all_angles:
-            return torch.zeros(1, dtype=torch.float64)
-        values: Any = self.spatial
+        """`spatial` or `directions` as looks. For "all" that is boresight, where studies test; see `looks_for`."""
+        sky = (self.array or uniform_line(1)).sky
+        if self.directions is not None:
+            return sky.towards(_as_unit_vectors(self.directions))
+        values: Any = 0.0 if self.all_angles else self.spatial
         values = values.tolist() if hasattr(values, "tolist") else values
         checked = [
             check_frequency("spatial", value) for value in (values if isinstance(values, list | tuple) else [values])
         ]
-        return torch.tensor(checked, dtype=torch.float64)
+        return sky.at(torch.tensor(checked, dtype=torch.float64))
 
     def looks_for(self, elements: int) -> Tensor:
-        """The look directions (S,) that a scan with so many elements tests."""
-        return frequency_grid(max(2 * elements, FEWEST_LOOKS)) if self.all_angles else self.looks
+        """The S looks that a scan with so many elements tests."""
+        if not self.all_angles:
+            return self.looks
+        if self.array is None or self.array.uniform:
+            return frequency_grid(max(2 * elements, FEWEST_LOOKS))
+        return self.array.sky.covering()
+
+    def on(self, array: Array) -> Self:
+        """The detector for this array."""
+        bound = copy.copy(self)
+        bound.array = array
+        return bound
+
+    def tested_by(self, solver: Solver, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The Doppler frequencies and the looks of a scan."""
+        dictionary = solver.dictionary
+        return dictionary.doppler.to(device), self.on(dictionary.array).looks_for(dictionary.elements).to(device)
 
     def sized(self, pulses: int, elements: int, range_cells: int | None = None) -> Self:
         """The detector with what it leaves open settled for a cube of this size."""
         return self
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
-        """Test `windows` at the frequencies `doppler` (D,) and `spatial` (S,)."""
+        """Test `windows` at the frequencies `doppler` (D,), and at `spatial` frequencies (S,) or looks."""
         raise NotImplementedError
 
     def score_together(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
@@ -182,12 +207,20 @@ class Detector:
     def check(self, solver: Solver) -> None:
         """Refuse, before any work, a solver or a size that cannot be served."""
         pulses, elements = solver.dictionary.pulses, solver.dictionary.elements
+        self.check_array(solver)
         needed = (OVERHEAD_BYTES + MATRICES_HELD * 16 * (pulses * elements) ** 2) / 1e9
         if (self.dense or (solver.dense and self.uses_solver)) and needed > self.memory_gb:
             raise InputError(
                 f"{pulses} pulses × {elements} elements need about {needed:.1f} GB for the NM × NM covariance, over "
                 f"the limit of {self.memory_gb:g} GB; use solver=jie_adm detector=median_cfar or detector=auto, "
                 "which form no such matrix, or raise detector.memory_gb"
+            )
+
+    def check_array(self, solver: Solver) -> None:
+        if not (self.any_array or solver.dictionary.uniform):
+            raise InputError(
+                f"{type(self).__name__} needs an ideal uniform line, and the array is {solver.dictionary.array}; "
+                "use detector=auto, or any AMF"
             )
 
     def scan(
@@ -203,7 +236,7 @@ class Detector:
         It is the only way in which `detect` scores. An override may leave out `neighbours`, or add `background`.
         """
         indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
-        doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks_for(cube.shape[2]).to(cube.device)
+        doppler, spatial = self.tested_by(solver, cube.device)
         samples = cube[0].numel()
         entries = samples * (samples + len(doppler) * len(spatial)) + self.training_cells * solver.dictionary.columns
         size, cells = max(1, min(32, int(BLOCK_BYTES / 16 / entries))), torch.arange(len(cube), device=cube.device)
@@ -218,6 +251,19 @@ class Detector:
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
         """Thresholds (D, S) for `pfa` from a cube's statistic (range, D, S), or None if it takes simulation."""
         return None
+
+
+def _as_unit_vectors(directions: Any) -> Tensor:
+    """Of (azimuth_deg, elevation_deg) pairs, or of one."""
+    try:
+        pairs = torch.atleast_2d(torch.as_tensor(directions, dtype=torch.float64))
+    except (TypeError, ValueError, RuntimeError):
+        pairs = torch.empty(0)
+    if pairs.shape[1:] != (2,):
+        raise InputError(f"directions must be a list of [azimuth_deg, elevation_deg] pairs, got {directions!r}")
+    for pair in pairs.tolist():
+        check_direction("a look's", *pair)
+    return unit_vectors(*pairs.T)
 
 
 def calibration_of(windows: Windows) -> Tensor:

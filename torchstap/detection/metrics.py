@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstap.model import squared_magnitude
+from torchstap.model import Array, frequency_grid, squared_magnitude
 from torchstap.model.checks import check_complex
 
 
@@ -32,17 +32,32 @@ def optimum_sinr(steering: Tensor, covariance: Tensor) -> Tensor:
 
 
 def adapted_pattern(
-    weights: Tensor, gain_phase: Tensor | None = None, doppler_bins: int = 128, spatial_bins: int = 128
+    weights: Tensor,
+    gain_phase: Tensor | None = None,
+    doppler_bins: int = 128,
+    spatial_bins: int = 128,
+    array: Array | None = None,
+    through: Tensor | None = None,
 ) -> Tensor:
     """|wᴴs|² (..., doppler_bins, spatial_bins) of any linear filter (..., N, M), over its peak.
 
     The axes are `frequency_grid`s, of at least four bins for each pulse and element. `gain_phase` (..., M) is the
     calibration of the steering vectors s.
+
+    On an `array` that is no uniform line, the second axis is half the cosine along its longest axis. The cut passes
+    `through` a direction (3,), by default boresight, and is zero where it leaves the real directions.
     """
     pulses, elements = check_complex("weights", weights, "(..., pulse, element)", (None, None)).shape[-2:]
     seen = weights if gain_phase is None else weights * gain_phase.to(weights)[..., None, :].conj()
     bins = (max(doppler_bins, 4 * pulses), max(spatial_bins, 4 * elements))
-    pattern = squared_magnitude(torch.fft.fftshift(torch.fft.fft2(seen, bins), (-2, -1)))
+    if array is None or array.uniform:
+        pattern = squared_magnitude(torch.fft.fftshift(torch.fft.fft2(seen, bins), (-2, -1)))
+    else:
+        sky = array.geometry
+        through = sky.at(torch.zeros(())) if through is None else through.cpu()
+        cut = sky.cut(through, 2 * frequency_grid(bins[1]))
+        beams = (array.answer(cut) * (cut.norm(dim=1, keepdim=True) < 1 + 1e-6)).to(seen)
+        pattern = squared_magnitude(torch.fft.fftshift(torch.fft.fft(seen @ beams.mH, bins[0], -2), -2))
     return pattern / pattern.amax((-2, -1), keepdim=True)
 
 

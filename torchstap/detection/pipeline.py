@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.median_cfar import MedianCFAR
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Finding, Inspection, check_cube, inspect_cube
+from torchstap.detection.stages.array import doubt_array, settle_array, with_own_pulses
+from torchstap.detection.stages.bearings import ambiguity_of, doubt_bearings
 from torchstap.detection.stages.calibration import calibrate, describe, doubt_calibration
 from torchstap.detection.stages.misfit import doubt_model
 from torchstap.detection.stages.peaks import Detection, list_targets
@@ -21,11 +23,12 @@ from torchstap.detection.stages.response import AdaptedFilter, adapted_filter
 from torchstap.detection.stages.scoring import Survey, score
 from torchstap.detection.stages.thresholding import threshold
 from torchstap.detection.windows import training_indices
-from torchstap.model import DataWarning, Dictionary, InputError
+from torchstap.model import Array, DataWarning, InputError, LearnedDictionary
 from torchstap.model.checks import check_complex
+from torchstap.model.directions import angles
 from torchstap.model.execution import full_precision
 from torchstap.simulation import Scene, Simulation
-from torchstap.solvers import JIEADM, Solver
+from torchstap.solvers import Solver
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Detections:
         threshold_db: (Nd, S).
         threshold_source: How the threshold was set, in words.
         doppler: (Nd,).
-        spatial: (S,), the look directions.
+        spatial: (S,), the look directions as spatial frequencies.
         gain_phase: (M,), the mean calibration over range; zero on a dead channel.
         pulse_phase: (N,), of unit modulus; zero for a pulse that was left out. Only the parametric detectors
             correct for it.
@@ -48,6 +51,9 @@ class Detections:
         expected_false_alarms: How many of the `peaks` chance alone would give; None for a threshold given in dB.
         findings: What the warnings said.
         filter: The adapted filter at the strongest detection.
+        array: As given, or as assumed.
+        looks: The look directions on its sky. `array.sky.angles(looks)` gives them in degrees.
+        ambiguity: What the array cannot tell apart in any row, in words.
     """
 
     peaks: list[Detection]
@@ -64,6 +70,9 @@ class Detections:
     expected_false_alarms: float | None = None
     findings: tuple[Finding, ...] = ()
     filter: AdaptedFilter | None = None
+    array: Array | None = None
+    looks: Tensor | None = None
+    ambiguity: str = ""
 
 
 @torch.no_grad()
@@ -78,6 +87,7 @@ def detect(
     generator: torch.Generator | None = None,
     progress: bool = False,
     inspection: Inspection | None = None,
+    array: Array | None = None,
 ) -> Detections:
     """Test every range cell, Doppler bin and look direction of `cube`.
 
@@ -87,21 +97,31 @@ def detect(
         detector: `MedianCFAR` by default. `AutoAMF` is the one for measured data.
         gain_phase: A known calibration (M,), for the solver to start from or to keep.
         scene: For a detector that needs target-free cells to set its threshold, the scene to simulate them from.
-            By default they are made from the cube's own cells.
+            By default, and with a learned dictionary, they are made from the cube's own cells.
         truth: The simulation that made `cube`, for a clairvoyant solver or detector.
         generator: For those target-free cells; by default seeded with 0.
         progress: Show progress bars, on a terminal.
         inspection: That of `inspect_cube`, if you have called it to learn the noise power. It holds `gain_phase`.
+        array: By default that of the solver's dictionary, or else a uniform line at half a wavelength.
     """
     cube, gain_phase = check_cube(_as_tensor(cube)), _as_tensor(gain_phase)
     noise_power = None if solver is None else solver.noise_power
-    solver, detector = solver or JIEADM(Dictionary(*cube.shape[1:])), detector or MedianCFAR()
-    dictionary, (cells, pulses, elements) = solver.dictionary, cube.shape
-    check_complex("cube", cube, "(range, pulse, element)", (None, dictionary.pulses, dictionary.elements))
+    (cells, pulses, elements), detector = cube.shape, detector or MedianCFAR()
+    if solver is not None:
+        check_complex("cube", cube, "(range, pulse, element)", (None, *solver.dictionary.sizes[:2]))
+    solver, array = settle_array(cube, solver, detector, array, inspection.array if inspection else None)
+    detector = detector.on(array)
     detector.check(solver)
     training_indices(cells, detector.sized(pulses, elements, cells).training_cells, detector.guard_cells)
     if inspection is None:
-        inspection = inspect_cube(cube, noise_power, known_calibration(gain_phase, truth, solver, detector))
+        inspection = inspect_cube(
+            cube, noise_power, known_calibration(gain_phase, truth, solver, detector), array=array
+        )
+    inspection = replace(inspection, array=array)
+    solver, scene = (
+        with_own_pulses(solver, inspection),
+        None if isinstance(solver.dictionary, LearnedDictionary) else scene,
+    )
     if noise_power is None:
         solver.noise_power = inspection.noise_power
     _warn(inspection.findings)
@@ -110,14 +130,15 @@ def detect(
     with full_precision(cube.device):
         background = calibrate(inspection, detector)
         survey = score(inspection, background, solver, detector, truth, progress)
-        doubts = doubt_calibration(survey.gain_phase, inspection.gain_phase)
+        doubts = doubt_calibration(survey.gain_phase, inspection.gain_phase, array)
+        doubts += doubt_array(background, survey.gain_phase, inspection, solver.dictionary)
         doubts += doubt_range(inspection, background, detector)
         _warn(doubts := doubts + doubt_model(inspection, background, survey, solver, detector))
         limit = threshold(inspection, survey, solver, detector, scene, generator, progress)
         survey = limit.applied_to(survey)
-        peaks = list_targets(inspection, background, survey, limit.level_db, dictionary, detector)
+        peaks = list_targets(inspection, background, survey, limit.level_db, solver.dictionary, detector)
         crowded = [] if doubts else doubt_rows(inspection, background, peaks, limit.false_alarms)
-        _warn(crowded)
+        _warn(crowded := crowded + doubt_bearings(peaks, array))
         adapted = adapted_filter(inspection, background, survey, solver, detector, peaks[0] if peaks else None)
     return Detections(
         peaks=peaks,
@@ -125,15 +146,18 @@ def detect(
         threshold_db=limit.level_db,
         threshold_source=limit.source,
         doppler=survey.doppler,
-        spatial=survey.looks,
+        spatial=array.sky.spatial(survey.looks),
         gain_phase=survey.gain_phase,
         pulse_phase=_pulse_phase(background, inspection),
         noise_power=inspection.noise_power,
-        sector=_sector(detector, survey, dictionary.elements),
+        sector=_sector(detector, survey, array),
         model=describe(background, inspection.gain_phase, inspection) if background.own else "",
         expected_false_alarms=limit.false_alarms,
         findings=(*inspection.findings, *doubts, *crowded),
         filter=adapted,
+        array=array,
+        looks=survey.looks,
+        ambiguity=ambiguity_of(array),
     )
 
 
@@ -180,8 +204,14 @@ def _pulse_phase(background: Background, inspection: Inspection) -> Tensor:
     return phase
 
 
-def _sector(detector: Detector, survey: Survey, elements: int) -> str:
+def _sector(detector: Detector, survey: Survey, array: Array) -> str:
     if detector.all_angles:
-        return f"all angles, in {len(survey.looks)} beams"
-    looks = ", ".join(f"{look:g}" for look in survey.looks.tolist())
-    return f"spatial frequency {looks} only, each ±{0.5 / elements:.2g}; spatial=all searches every angle"
+        limits = [
+            f" in {name[:-4]} {span[0]:g}° to {span[1]:g}°" for name, span in array.view._asdict().items() if span
+        ]
+        return f"all angles{' and'.join(limits)}, in {len(survey.looks)} beams"
+    if array.uniform:
+        looks = ", ".join(f"{look:g}" for look in survey.looks.tolist())
+        return f"spatial frequency {looks} only, each ±{0.5 / array.elements:.2g}; spatial=all searches every angle"
+    looks = ", ".join(f"({a:.1f}°, {e:.1f}°)" for a, e in torch.stack(angles(survey.looks), 1).tolist())
+    return f"azimuth and elevation {looks} only, each ± half a beam; spatial=all searches every angle"

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model import InputError, wrap
+from torchstap.model import Array, InputError, wrap
 from torchstap.model.checks import check_count
 
 # A cell whose clutter differs by more than this, as across a coast, says little about the cell under test.
@@ -124,6 +124,12 @@ def resolution_window(centres: Tensor, grid: Tensor, samples: int) -> Tensor:
     """
     distance = wrap(grid - centres[:, None]).abs()
     return (distance < 0.5 / samples - 1e-7) | (distance <= distance.amin(1, keepdim=True) + 1e-7)
+
+
+def beam_window(centres: Tensor, grid: Tensor, array: Array) -> Tensor:
+    """`resolution_window` for the looks of any array: half a beamwidth each way."""
+    distance = array.sky.apart(array.as_looks(centres)[:, None].double(), grid.double())
+    return (distance < 0.5 - 1e-7) | (distance <= distance.amin(1, keepdim=True) + 1e-7)
 
 
 def kth_smallest(values: Tensor, rank: int) -> Tensor:

@@ -12,14 +12,20 @@ from torchstap.detection.interference.ridge import Ridge, own_powers
 from torchstap.detection.snapshots import decibels, recover
 from torchstap.detection.thresholds import pooled_thresholds
 from torchstap.detection.windows import distinct_cells
-from torchstap.model import Flight, InputError, Radar, space_time_steering, squared_magnitude
+from torchstap.model import Dictionary, Flight, InputError, Radar, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_count, check_number, from_keys
+from torchstap.model.directions import unit_vectors
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import pulses_with_data, restrict
 
 
 def adaptive_weights(
-    covariance: Tensor, gain_phase: Tensor, doppler: Tensor, spatial: Tensor, pulse_mask: Tensor | None = None
+    covariance: Tensor,
+    gain_phase: Tensor,
+    doppler: Tensor,
+    spatial: Tensor,
+    pulse_mask: Tensor | None = None,
+    dictionary: Dictionary | None = None,
 ) -> Tensor:
     """w = R⁻¹s / √(sᴴR⁻¹s) with s = c ⊙ v, so that interference of covariance R comes out at unit power.
 
@@ -27,15 +33,19 @@ def adaptive_weights(
         covariance: R, (..., NM, NM).
         gain_phase: c, (..., M).
         doppler: (D,).
-        spatial: (S,).
+        spatial: (S,), or with a `dictionary` S looks.
         pulse_mask: (..., N), false for a pulse to give no weight.
+        dictionary: What v is steered through. None is an ideal uniform line.
 
     Returns:
         (..., D, S, N, M). The filter's output is `(w.conj() * x).sum((-2, -1))`.
     """
     elements = gain_phase.shape[-1]
-    ideal = space_time_steering(doppler[:, None], spatial, covariance.shape[-1] // elements, elements)
-    steer = gain_phase.to(covariance)[..., None, None, None, :] * ideal.to(covariance)
+    if dictionary is None:
+        vectors = space_time_steering(doppler[:, None], spatial, covariance.shape[-1] // elements, elements)
+    else:
+        vectors = dictionary.steering(doppler, spatial)
+    steer = gain_phase.to(covariance)[..., None, None, None, :] * vectors.to(covariance)
     if pulse_mask is not None:
         live = pulse_mask.repeat_interleave(elements, -1)
         covariance = restrict(covariance, live) + torch.diag_embed(~live)
@@ -65,6 +75,7 @@ class AMF(Detector):
 
     dense: ClassVar[bool] = True
     linear: ClassVar[bool] = True
+    any_array: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,7 +91,12 @@ class AMF(Detector):
 
     def check(self, solver: Solver) -> None:
         super().check(solver)
-        self._ridge()
+        array, radar = solver.dictionary.nominal, self.radar if self._ridge() else None
+        if radar and radar.spacing and not array.uniform and abs(array.spacing / radar.endfire_spatial - 1) > 1e-3:
+            raise InputError(
+                f"the radar's spacing is {radar.endfire_spatial:.3g} wavelengths, and the dictionary's "
+                f"{array.spacing:.3g}; make the dictionary with array=radar.antenna"
+            )
 
     def _ridge(self) -> Ridge | None:
         if self.flight is None:
@@ -90,10 +106,25 @@ class AMF(Detector):
         return Ridge(self.flight, self.flight.carrying(self.radar))
 
     @staticmethod
-    def weights(solution: Solution, doppler: Tensor | float, spatial: Tensor | float = 0.0) -> Tensor:
-        """`adaptive_weights` (..., D, S, N, M) from the solution of some training cells."""
-        doppler, spatial = (torch.as_tensor(f, dtype=torch.float64).reshape(-1) for f in (doppler, spatial))
-        weights = adaptive_weights(solution.covariance(torch.complex128), solution.gain_phase, doppler, spatial)
+    def weights(
+        solution: Solution,
+        doppler: Tensor | float,
+        spatial: Tensor | float = 0.0,
+        *,
+        azimuth_deg: Tensor | float | None = None,
+        elevation_deg: Tensor | float = 0.0,
+    ) -> Tensor:
+        """`adaptive_weights` (..., D, S, N, M) from the solution of some training cells, through its dictionary.
+
+        The S looks are `spatial` frequencies, or else the directions `azimuth_deg` and `elevation_deg`.
+        """
+        doppler, looks = (torch.as_tensor(f, dtype=torch.float64).reshape(-1) for f in (doppler, spatial))
+        if azimuth_deg is not None:
+            looks = solution.dictionary.nominal.sky.towards(unit_vectors(azimuth_deg, elevation_deg).reshape(-1, 3))
+        elif torch.as_tensor(elevation_deg).any():
+            raise InputError("elevation_deg needs azimuth_deg too")
+        covariance = solution.covariance(torch.complex128)
+        weights = adaptive_weights(covariance, solution.gain_phase, doppler, looks, dictionary=solution.dictionary)
         return weights.to(solution.profile.dtype)
 
     def interference(self, solver: Solver, windows: Windows) -> tuple[Tensor, Tensor]:
@@ -111,7 +142,8 @@ class AMF(Detector):
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         covariance, gain_phase = self.interference(solver, windows)
-        weights = adaptive_weights(covariance, gain_phase, doppler, spatial, pulses_with_data(windows.training))
+        pulse_mask = pulses_with_data(windows.training)
+        weights = adaptive_weights(covariance, gain_phase, doppler, spatial, pulse_mask, solver.dictionary)
         output = torch.einsum("bdsnm,btnm->btds", weights.conj(), windows.cells.to(weights))
         statistic = decibels(squared_magnitude(output)).to(windows.cells.real)
         return Scores(statistic, gain_phase, weights.to(windows.cells))

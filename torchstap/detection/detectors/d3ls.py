@@ -59,6 +59,7 @@ class D3LS(Detector):
         return sizes[0], sizes[1]
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
+        self.check_array(solver)
         gain_phase, tested = calibration_of(windows), windows.cells.shape[1]
         x = torch.cat([windows.cells, windows.training], 1)
         dead = (gain_phase == 0).all(0).nonzero().flatten().tolist()

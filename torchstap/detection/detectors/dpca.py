@@ -1,6 +1,7 @@
 """The displaced phase centre antenna, fixed and adaptive."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -37,6 +38,8 @@ class DPCA(ReducedDimensionAMF):
     pulses: int = 3
     slope: float | None = None
     taper_db: float | None = None
+
+    any_array: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -3,13 +3,21 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector, Scores, Windows
 from torchstap.detection.snapshots import BLOCK_BYTES, decibels, recover
-from torchstap.detection.windows import ADJACENT, Neighbours, resolution_window, training_indices, true_median
+from torchstap.detection.windows import (
+    ADJACENT,
+    Neighbours,
+    beam_window,
+    resolution_window,
+    training_indices,
+    true_median,
+)
 from torchstap.model import InputError, wrap
 from torchstap.model.checks import check_number
 from torchstap.simulation import Simulation
@@ -32,6 +40,8 @@ class MedianCFAR(Detector):
     """
 
     floor: float = 1.0
+
+    any_array: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,18 +90,21 @@ class MedianCFAR(Detector):
             coast = len(neighbours.between_steps(len(cube))) > 1
             neighbours = Neighbours(level_db=neighbours.level_db) if coast else ADJACENT
         indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
-        doppler, spatial = solver.dictionary.doppler.to(cube.device), self.looks_for(cube.shape[2]).to(cube.device)
+        doppler, spatial = self.tested_by(solver, cube.device)
         sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))
         positions, gains = sums.new_empty(*sums.shape, 2), torch.empty_like(cube[:, 0])
         recovered = scored = 0
         for block in cube.tensor_split(math.ceil(len(cube) / block_size(solver, cube.dtype))):
             solution, here = recover(solver, block, gain_phase), slice(recovered, recovered + len(block))
             sums[here], gains[here] = window_sums(solution, doppler, spatial), solution.gain_phase
-            positions[here] = window_centroids(solution, spatial)
+            if solver.dictionary.uniform:
+                positions[here] = window_centroids(solution, spatial)
             recovered += len(block)
             ready = slice(scored, min(recovered, int((indices.amax(1).cummax(0).values < recovered).sum())))
             statistic = self.statistic(solver, sums[ready], true_median(sums[indices[ready]], 1))
-            yield Scores(statistic[:, None], gains[ready], position=positions[ready, None])
+            yield Scores(
+                statistic[:, None], gains[ready], position=positions[ready, None] if solver.dictionary.uniform else None
+            )
             scored = ready.stop
 
 
@@ -133,9 +146,10 @@ def window_centroids(solution: Solution, spatial: Tensor) -> Tensor:
 
 
 def _near_looks(solution: Solution, spatial: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """|α| in the spatial bins that some window covers, their frequencies, and the windows (S, bins)."""
-    grid = solution.dictionary.spatial.to(spatial)
-    across = resolution_window(spatial, grid, solution.dictionary.elements)
+    """|α| in the spatial bins that some window covers, their looks, and the windows (S, bins)."""
+    array = solution.dictionary.nominal
+    grid = (solution.dictionary.spatial if array.uniform else solution.dictionary.looks).to(spatial)
+    across = resolution_window(spatial, grid, array.elements) if array.uniform else beam_window(spatial, grid, array)
     used = across.any(0)
     magnitude = solution.profile[..., used].abs()
     return magnitude, grid[used], across[:, used].to(magnitude)

@@ -25,6 +25,7 @@ from torchstap.detection.interference.following import WIDEST_SPAN, Search
 from torchstap.detection.interference.matched import Grid, output_power, whiten
 from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
 from torchstap.detection.interference.window import follow_window
+from torchstap.detection.learning.rivals import Learner
 from torchstap.detection.recording.inspection import Inspection, noise_estimate, range_sampling
 from torchstap.detection.snapshots import decibels, missing_pulses
 from torchstap.detection.thresholds import pooled_thresholds
@@ -60,7 +61,7 @@ class ParametricAMF(Detector):
 
     Training cells that hold a target are passed over, neighbouring cells share a filter, and a cell with more
     clutter than its training cells is levelled (`output_power`). The steering vectors are those of the known
-    calibration, or of an ideal array.
+    calibration, on the array of the dictionary.
 
     Args:
         training_cells: None takes 30, or more for a wide array with few pulses, or as many as the cube has.
@@ -83,6 +84,7 @@ class ParametricAMF(Detector):
 
     uses_solver: ClassVar[bool] = False
     linear: ClassVar[bool] = True
+    any_array: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -116,6 +118,12 @@ class ParametricAMF(Detector):
         """What competes with the autoregressions for training cells of the `shape` (K, N, M)."""
         return []
 
+    def learner(
+        self, cells: Tensor, neighbours: Neighbours, gain_phase: Tensor, missing: tuple[int, ...]
+    ) -> Learner | None:
+        """What may learn a dictionary from a whole cube's `cells`, to compete with the autoregressions."""
+        return None
+
     def fit(
         self, cube: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor, neighbours: Neighbours = ADJACENT
     ) -> Background:
@@ -125,7 +133,8 @@ class ParametricAMF(Detector):
         wanted = sized.training_cells
         pulse_phase = pulse_phase if self.calibrate_pulses else torch.ones_like(pulse_phase)
         cells = _steadied(cube, noise_floor, known, pulse_phase)
-        avoid = target_cells(cells, missing, neighbours.spacing) if neighbours.avoid is None else neighbours.avoid
+        if (avoid := neighbours.avoid) is None:
+            avoid = target_cells(cells, missing, neighbours.spacing, self.array)
         neighbours = neighbours._replace(avoid=avoid)
         shared = shared_cells(neighbours.usable(count), wanted, self.guard_cells)
         if self.follow_range and pulses * elements >= LARGE_SNAPSHOT and neighbours.level_db is None:
@@ -136,9 +145,11 @@ class ParametricAMF(Detector):
 
         some = spread_out(len(tested), min(MOST_HELD_OUT_GROUPS, -(-HELD_OUT_SAMPLES // (shared * pulses * elements))))
         counted = ~avoid[tested[some]]
-        trial = Trial(cells[training[some]], cells[tested[some]], counted | ~counted.any(), gain_phase)
+        trial = Trial(cells[training[some]], cells[tested[some]], counted | ~counted.any(), gain_phase, self.array)
         others = self.other_models((wanted, pulses, elements), gain_phase, missing)
         choice = choose(autoregressions(pulses, elements, missing, self.order), others, trial)
+        learner = self.learner(cells, neighbours, gain_phase, missing)
+        choice = choice if learner is None else learner.from_few_cells(choice, trial)
         background = Background(
             cells,
             noise_floor,
@@ -149,17 +160,21 @@ class ParametricAMF(Detector):
             training,
             own=True,
             uneven=neighbours.level_db is not None,
+            array=self.array,
         )
         if not self.follow_range:
             return background
         points = avoid if neighbours.points is None else neighbours.points
         follower = Follower(cells, neighbours.places_of(cells), points, neighbours.spacing, self.following_guard_cells)
-        search = Search(background.steady_costs, gain_phase, sized.following_cells or wanted, missing, self.order)
-        return replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
+        most = sized.following_cells or wanted
+        search = Search(background.steady_costs, gain_phase, most, missing, self.order, self.array)
+        background = replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
+        return background if learner is None else replace(background, stretches=learner.at_quick_ends(background, most))
 
     def own_background(self, inspection: Inspection) -> Background:
         known = (inspection.gain_phase, inspection.pulse_phase, inspection.neighbours)
-        return self.fit(inspection.cube, inspection.noise_floor, *known)
+        bound = self if inspection.array is None else self.on(inspection.array)
+        return bound.fit(inspection.cube, inspection.noise_floor, *known)
 
     def _phase_and_floor(self, cells: Tensor, known: Tensor, noise_power: float) -> tuple[Tensor, float]:
         """What `detect` takes from its inspection."""
@@ -182,14 +197,14 @@ class ParametricAMF(Detector):
             if neighbours is ADJACENT:
                 neighbours = Neighbours(range_sampling(cube, missing_pulses(cube))[1])
             phase, noise_floor = self._phase_and_floor(cube[:: neighbours.spacing], known, solver.noise_power)
-            background = self.fit(cube, noise_floor, known, phase, neighbours)
+            background = self.on(solver.dictionary.array).fit(cube, noise_floor, known, phase, neighbours)
         return self.scan_background(background, solver.dictionary.doppler)
 
     def scan_background(self, background: Background, doppler: Tensor) -> Iterator[Scores]:
         """`scan` after `fit`, on a dictionary's Doppler grid."""
         cells, gain_phase = background.cells, background.gain_phase
-        grid = Grid(doppler.to(cells.device), self.looks_for(cells.shape[2]).to(cells.device), gain_phase, True)
-        power = background.output(grid)
+        looks = self.on(background.covering.antenna).looks_for(cells.shape[2]).to(cells.device)
+        power = background.output(Grid(doppler.to(cells.device), looks, gain_phase, True, background.array))
         yield Scores(power.log10_().mul_(10)[:, None], gain_phase.expand(len(power), -1))
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
@@ -201,7 +216,10 @@ class ParametricAMF(Detector):
         if windows.places is not None and self.follow_range:
             places = torch.cat([windows.places.training, windows.places.tested[:, None]], 1)
         parts = zip(windows.cells, windows.training, calibration_of(windows), places, strict=True)
-        scored = [self._score_window(*part, solver.noise_power, doppler, spatial) for part in parts]
+        array = solver.dictionary.array
+        scored = [
+            self.on(array)._score_window(*part, solver.noise_power, doppler, array.as_looks(spatial)) for part in parts
+        ]
         return Scores(*(torch.stack(field) for field in zip(*scored, strict=True)))
 
     def _score_window(
@@ -217,16 +235,17 @@ class ParametricAMF(Detector):
         missing = missing_pulses(training)
         phase, noise_floor = self._phase_and_floor(training, known, noise_power)
         cells, training = (_steadied(part, noise_floor, known, phase) for part in (tested, training))
-        steady = training[~target_cells(training, missing)]
+        steady = training[~target_cells(training, missing, array=self.array)]
         gain_phase = self.calibration(steady, known)
         model, levelling, _ = self._cross_validated(steady, gain_phase, missing)
-        followed = None if places is None else follow_window(training, places, gain_phase, missing, self.order)
+        options = (missing, self.order, self.array)
+        followed = None if places is None else follow_window(training, places, gain_phase, *options)
         if followed is None:
             whitened = whiten(model(steady[None]), cells[None], model.floor)
         else:
             whitened, levelling = whiten(followed.precision, cells[None], followed.floor), followed.levelling
-        power = output_power(whitened, Grid(doppler, spatial, gain_phase), levelling, cells.dtype)[0]
-        weights = filter_weights(whitened.precision, gain_phase, doppler, spatial) * phase[:, None]
+        power = output_power(whitened, Grid(doppler, spatial, gain_phase, array=self.array), levelling, cells.dtype)[0]
+        weights = filter_weights(whitened.precision, gain_phase, doppler, spatial, self.array) * phase[:, None]
         return decibels(power), gain_phase, (weights / math.sqrt(noise_floor)).to(cells)
 
     def _cross_validated(self, cells: Tensor, gain_phase: Tensor, missing: tuple[int, ...]) -> Choice:
@@ -237,8 +256,8 @@ class ParametricAMF(Detector):
         turns = cells[torch.stack([index.roll(-fold * size) for fold in range(folds)])]
         counted = torch.ones_like(turns[:, :size, 0, 0], dtype=torch.bool)
         if count == 1:  # Nothing can be held out, so take the model that needs least.
-            return assess((others or orders[:2])[-1], Trial(turns, turns, counted, gain_phase))
-        return choose(orders, others, Trial(turns[:, size:], turns[:, :size], counted, gain_phase))
+            return assess((others or orders[:2])[-1], Trial(turns, turns, counted, gain_phase, self.array))
+        return choose(orders, others, Trial(turns[:, size:], turns[:, :size], counted, gain_phase, self.array))
 
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
         return pooled_thresholds(statistic_db, self.pfa, self.tail, LOWEST_BIN_DB)

@@ -13,7 +13,7 @@ from torchstap.detection.interference.precision import cholesky
 from torchstap.detection.snapshots import BLOCK_BYTES, decibels
 from torchstap.detection.thresholds import pooled_thresholds
 from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, training_indices
-from torchstap.model import squared_magnitude, steering
+from torchstap.model import Array, squared_magnitude, steering
 from torchstap.model.checks import check_number
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
@@ -58,6 +58,7 @@ class ReducedDimensionAMF(Detector):
 
     uses_solver: ClassVar[bool] = False
     linear: ClassVar[bool] = True
+    any_array: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,10 +97,11 @@ class ReducedDimensionAMF(Detector):
         return solved * torch.linalg.vecdot(vectors, solved, dim=1).real.clamp_min(1e-300).rsqrt()[:, None]
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
-        parts = []
+        self.check_array(solver)
+        parts, array = [], solver.dictionary.array
         for cells, training, gain_phase in zip(windows.cells, windows.training, calibration_of(windows), strict=True):
             basis = self.basis(doppler, cells.shape[1], pulses_with_data(training))
-            steer = _steering(basis, doppler, spatial, gain_phase)
+            steer = _steering(basis, doppler, spatial, gain_phase, array)
             power, weights = self._filter(cells, training, basis, steer, solver.noise_power)
             expanded = torch.einsum("djn,djms->dsnm", basis, weights.unflatten(1, (basis.shape[1], -1)))
             parts.append((decibels(power).to(cells.real), gain_phase, expanded.to(cells)))
@@ -114,19 +116,20 @@ class ReducedDimensionAMF(Detector):
         neighbours: Neighbours = ADJACENT,
     ) -> Iterator[Scores]:
         """Neighbouring cells share a filter, and the weights stay in the reduced space."""
+        self.check_array(solver)
         (count, pulses, elements), device = cube.shape, cube.device
         wanted = self.sized(pulses, elements, count).training_cells
         shared = shared_cells(neighbours.usable(count), wanted, self.guard_cells)
         if neighbours.level_db is not None:
             shared = min(shared, SHARING_IF_UNEVEN)
         training = training_indices(count, wanted, self.guard_cells, neighbours, shared).to(device)
-        doppler, spatial = solver.dictionary.doppler.to(device), self.looks_for(elements).to(device)
+        (doppler, spatial), array = self.tested_by(solver, device), solver.dictionary.array
         known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
         basis = self.basis(doppler, pulses, pulses_with_data(cube))
         rows = basis.shape[1] * elements
         size = max(1, int(BLOCK_BYTES / 16 / (rows * (wanted + rows + len(spatial)))))
         bands = [
-            (some, _steering(some, at, spatial, known))
+            (some, _steering(some, at, spatial, known, array))
             for some, at in zip(basis.split(size), doppler.split(size), strict=True)
         ]
         for cells, indices in zip(cube.split(shared), training, strict=True):
@@ -150,9 +153,9 @@ class ReducedDimensionAMF(Detector):
         return squared_magnitude(weights.mH @ _filtered(cells, basis)).permute(2, 0, 1), weights
 
 
-def _steering(basis: Tensor, doppler: Tensor, spatial: Tensor, gain_phase: Tensor) -> Steering:
+def _steering(basis: Tensor, doppler: Tensor, spatial: Tensor, gain_phase: Tensor, array: Array) -> Steering:
     along = torch.linalg.vecdot(basis, steering(doppler, basis.shape[2])[:, None])
-    across = gain_phase * steering(spatial, len(gain_phase))
+    across = gain_phase * array.response(array.as_looks(spatial))
     return Steering((along[:, :, None, None] * across.T).flatten(1, 2), spatial, gain_phase)
 
 

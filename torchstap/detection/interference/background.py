@@ -23,7 +23,7 @@ from torchstap.detection.interference.following import Stretch, costs
 from torchstap.detection.interference.matched import Grid, Levelling, Whitened, depth_of, output_power, whiten
 from torchstap.detection.interference.precision import Precision
 from torchstap.detection.snapshots import BLOCK_BYTES
-from torchstap.model import steering
+from torchstap.model import Array, steering
 
 # The names from `choice` were released under this module.
 __all__ = [
@@ -72,6 +72,7 @@ class Background:
         own: Whether the detector's statistic is this filter's output. If not, it only serves to refine the peaks.
         stretches: Where the background changes along range.
         uneven: Whether the clutter's strength does.
+        array: None is a uniform line.
     """
 
     cells: Tensor
@@ -84,6 +85,12 @@ class Background:
     own: bool = False
     stretches: tuple[Stretch, ...] = ()
     uneven: bool = False
+    array: Array | None = None
+
+    @property
+    def covering(self) -> Grid:
+        """Every Doppler and direction, through the calibration."""
+        return Grid.covering(self.cells.shape[1], self.gain_phase, self.array)
 
     @property
     def changes(self) -> bool:
@@ -111,7 +118,7 @@ class Background:
         """The `costs` (B,) of the `cells` (B,)."""
         found = torch.zeros_like(self.cells[:, 0, 0], dtype=torch.float32)
         for tested, whitened, _ in self.filters(cells):
-            found[tested] = costs(whitened, self.gain_phase)
+            found[tested] = costs(whitened, self.gain_phase, self.array)
         return found[cells]
 
     def filters(self, cells: Tensor, points: int = 0) -> Iterator[Filtered]:
@@ -151,7 +158,7 @@ class Background:
             here = cells[torch.isin(cells, filtered.tested)]
             for cell, group in zip(here.tolist(), filtered.find(here)[0].tolist(), strict=True):
                 precision = filtered.whitened.precision[group : group + 1]
-                found[cell] = filter_weights(precision, self.gain_phase, doppler, spatial)
+                found[cell] = filter_weights(precision, self.gain_phase, doppler, spatial, self.array)
         return torch.stack([found[cell] for cell in cells.tolist()]) * self.pulse_phase[:, None]
 
 
@@ -160,9 +167,11 @@ def _block(entries: int) -> int:
     return max(1, min(MOST_IN_BLOCK, int(BLOCK_BYTES / 16 / entries)))
 
 
-def filter_weights(precision: Precision, gain_phase: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:
+def filter_weights(
+    precision: Precision, gain_phase: Tensor, doppler: Tensor, spatial: Tensor, array: Array | None = None
+) -> Tensor:
     """Qs / √(sᴴQs), (D, S, N, M), for one Q."""
-    across = gain_phase * steering(spatial, len(gain_phase))
+    across = Grid(doppler, spatial, gain_phase, array=array).across
     steer = (steering(doppler, precision.pulses)[:, None, :, None] * across[:, None]).flatten(0, 1)[None]
     solved = precision(steer)
     gain = torch.linalg.vecdot(steer.flatten(2), solved.flatten(2)).real.clamp_min(1e-300)

@@ -9,7 +9,7 @@ from torchstap.detection.interference.autoregression import Autoregression, run_
 from torchstap.detection.interference.matched import Grid, Levelling, output_power, whiten
 from torchstap.detection.interference.precision import quadratic_form
 from torchstap.detection.windows import fullest_run, true_median
-from torchstap.model import squared_magnitude
+from torchstap.model import Array, squared_magnitude
 
 # Cells that are searched together. One target then hardly moves the fit, and the clutter changes little.
 BLOCK_CELLS = 32
@@ -33,15 +33,17 @@ NEARLY = 0.8
 LASTING, RAISED = 0.01, 4.0
 
 
-def target_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1) -> Tensor:
+def target_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1, array: Array | None = None) -> Tensor:
     """(K,), true for each of `cells` (K, N, M), of unit noise power, with a strong return outside the clutter.
 
     Cells are searched together with those a multiple of `spacing` away, which are independent of them.
     """
-    return suspect_cells(cells, missing, spacing)[0]
+    return suspect_cells(cells, missing, spacing, array)[0]
 
 
-def suspect_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1) -> tuple[Tensor, Tensor]:
+def suspect_cells(
+    cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1, array: Array | None = None
+) -> tuple[Tensor, Tensor]:
     """`target_cells`, and those of them whose return is confined in range. The others may be a ridge that moves."""
     pulses = fullest_run(cells, min(max(SEARCHED_SAMPLES // cells.shape[2], FEWEST_PULSES), MOST_PULSES))
     cells, missing = cells[:, pulses], tuple(gap - pulses.start for gap in missing if pulses.start <= gap < pulses.stop)
@@ -49,11 +51,11 @@ def suspect_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1
     for first in range(spacing):
         apart = cells[first::spacing]
         blocks = apart.tensor_split(max(1, len(apart) // BLOCK_CELLS))
-        found[:, first::spacing] = torch.cat([_search(block, missing) for block in blocks], 1)
+        found[:, first::spacing] = torch.cat([_search(block, missing, array) for block in blocks], 1)
     return found[0], found[1]
 
 
-def _search(cells: Tensor, missing: tuple[int, ...]) -> Tensor:
+def _search(cells: Tensor, missing: tuple[int, ...], array: Array | None) -> Tensor:
     """(2, K), as for `suspect_cells`.
 
     Targets mask each other, so those found leave the fit and the search goes on, to half the cells at most.
@@ -69,7 +71,7 @@ def _search(cells: Tensor, missing: tuple[int, ...]) -> Tensor:
     guard = count // CELLS_TO_A_GUARD
     others = (index < tested[:, :1] - guard) | (index > tested[:, -1:] + guard)
     model = Autoregression(survey_order((count - length, pulses, elements), missing), missing)
-    grid = Grid.covering(pulses, (cells != 0).any(0).any(0).to(torch.complex128))
+    grid = Grid.covering(pulses, (cells != 0).any(0).any(0).to(torch.complex128), array)
     own = run_covariance(cells[:, None].to(torch.complex128), model.order + 1, missing)
     for _ in range(MOST_ROUNDS):
         used = others & ~found

@@ -11,7 +11,7 @@ from torchstap.detection.interference.autoregression import LARGEST_WHOLE, Autor
 from torchstap.detection.interference.matched import Grid, Levelling, output_power, whiten
 from torchstap.detection.interference.precision import Precision, quadratic_form
 from torchstap.detection.snapshots import recover
-from torchstap.model import InputError
+from torchstap.model import Array, InputError, LearnedDictionary
 from torchstap.solvers import Solver
 
 # Beyond 4, neighbouring orders differ too little for held-out cells to tell.
@@ -38,7 +38,7 @@ class Model(Protocol):
 
 @dataclass(frozen=True)
 class SparseCovariance:
-    """The covariance of a sparse profile. It needs the fewest cells, where the ideal grid describes the radar."""
+    """The covariance of a sparse profile. It needs the fewest cells, where its dictionary describes the radar."""
 
     solver: Solver
     gain_phase: Tensor
@@ -46,7 +46,8 @@ class SparseCovariance:
     floor: float = 1.0
 
     def __str__(self) -> str:
-        return "a sparse angle-Doppler profile"
+        learned = isinstance(self.solver.dictionary, LearnedDictionary)
+        return f"a sparse angle-Doppler profile{' on a learned dictionary' * learned}"
 
     def __call__(self, training: Tensor) -> Precision:
         covariance = recover(self.solver, training, self.gain_phase).covariance(torch.complex128)
@@ -89,6 +90,7 @@ class Trial(NamedTuple):
     held_out: Tensor
     counted: Tensor
     gain_phase: Tensor
+    array: Array | None = None
 
 
 def autoregressions(pulses: int, elements: int, missing: tuple[int, ...], order: int | None) -> list[Model]:
@@ -105,7 +107,7 @@ def assess(model: Model, trial: Trial) -> Choice:
     Their likelihood would also judge how deep the notch is, which is of no use to a target.
     """
     whitened, (_, count, pulses, _) = whiten(model(trial.training), trial.held_out, model.floor), trial.training.shape
-    grid = Grid.covering(pulses, trial.gain_phase)
+    grid = Grid.covering(pulses, trial.gain_phase, trial.array)
     gain = quadratic_form(whitened.precision.gain_lags, grid.doppler, grid.across)
     passed = (output_power(whitened, grid, None, torch.complex128) / gain[:, None])[trial.counted].mean(0)
     sinr = 1 / passed.clamp_min(1e-30)
@@ -124,5 +126,11 @@ def choose(orders: Sequence[Model], others: Sequence[Model], trial: Trial) -> Ch
     whole = trial.training[0, 0].numel() <= LARGEST_WHOLE  # Only whole precisions can be blended.
     if whole and len(orders) > 3:
         best = min(best, assess(Blend(orders[2], orders[:5][-1]), trial), key=lambda choice: choice.cost)
+    return best_of(best, others, trial)
+
+
+def best_of(best: Choice, others: Sequence[Model], trial: Trial) -> Choice:
+    """`best`, unless one of the `others` beats it, alone or in a blend with it."""
+    whole = trial.training[0, 0].numel() <= LARGEST_WHOLE
     rivals = [assess(model, trial) for model in (*others, *(Blend(best.model, other) for other in others if whole))]
     return min([best, *rivals], key=lambda choice: choice.cost + LEAST_GAIN_OF_OTHERS * (choice is not best))

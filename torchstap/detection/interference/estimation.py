@@ -9,10 +9,14 @@ from torch import Tensor
 from torchstap.detection.interference.matched import Grid, Levelling, output_power, whiten
 from torchstap.detection.interference.precision import Precision, quadratic_form
 from torchstap.detection.windows import true_median
-from torchstap.model import squared_magnitude, steering, wrap
+from torchstap.model import Array, squared_magnitude, steering, wrap
 
 # The spacing of the 3 × 3 points of each round of the search, in resolution cells.
 STEPS = (0.25, 0.2, 0.06, 0.01)
+# The same for directions, where the view may end, so that each round just takes its highest point.
+DIRECTION_STEPS = tuple(0.25 * 0.65**turn for turn in range(12))
+# In beamwidths, for the slope of an array's response.
+SLOPE_STEP = 1e-3
 # Each costs a search of the whole cell, and a cell with more is no set of points.
 MOST_RETURNS = 12
 # A return this far below another at its Doppler is taken for an error of the array's response.
@@ -27,7 +31,7 @@ class Returns(NamedTuple):
 
     Attributes:
         doppler: Normalised.
-        spatial: Normalised.
+        spatial: Their looks.
         power: The filter's output, over that of the interference.
         snr: Per element and pulse.
     """
@@ -38,7 +42,9 @@ class Returns(NamedTuple):
     snr: Tensor
 
 
-def refine(solved: Tensor, gain_lags: Tensor, gain_phase: Tensor, doppler: Tensor, spatial: Tensor) -> Returns:
+def refine(
+    solved: Tensor, gain_lags: Tensor, gain_phase: Tensor, doppler: Tensor, spatial: Tensor, array: Array | None = None
+) -> Returns:
     """Climb to the maximum of the likelihood, |sᴴQx|² / sᴴQs, from each of P starting points.
 
     Args:
@@ -46,8 +52,11 @@ def refine(solved: Tensor, gain_lags: Tensor, gain_phase: Tensor, doppler: Tenso
         gain_lags: Of each Q, (P, n, M, M).
         gain_phase: c, (M,).
         doppler: (P,).
-        spatial: (P,).
+        spatial: P looks.
+        array: None is a uniform line.
     """
+    if array is not None and not array.uniform:
+        return _refine_direction(solved, gain_lags, gain_phase, doppler.double(), spatial, array)
     pulses, elements = solved.shape[1:]
     offsets, each = torch.arange(-1.0, 2, device=solved.device), torch.arange(len(solved), device=solved.device)
     centre = torch.stack([doppler, spatial], 1).double()
@@ -67,6 +76,24 @@ def refine(solved: Tensor, gain_lags: Tensor, gain_phase: Tensor, doppler: Tenso
         move, concave = _newton(power.clamp_min(1e-300).log())
         centre = torch.where(concave[:, None], centre + step * cell * move.clamp(-1, 1), best[:, :2])
     return Returns(wrap(best[:, 0]), wrap(best[:, 1]), best[:, 2], best[:, 3])
+
+
+def _refine_direction(
+    solved: Tensor, gain_lags: Tensor, gain_phase: Tensor, doppler: Tensor, looks: Tensor, array: Array
+) -> Returns:
+    pulses, sky, each = solved.shape[1], array.geometry, torch.arange(len(solved), device=solved.device)
+    offsets = torch.tensor([0.0, -1.0, 1.0], dtype=torch.float64, device=solved.device)
+    around = torch.cartesian_prod(*[offsets] * sky.rank).view(-1, sky.rank)
+    for step in DIRECTION_STEPS:
+        dopplers = doppler[:, None] + step * (pulses > 1) / pulses * offsets
+        candidates = sky.moved(looks[:, None], step * around)
+        across = gain_phase * array.response(candidates)
+        gain = quadratic_form(gain_lags, dopplers, across)
+        power = squared_magnitude(steering(dopplers, pulses).conj() @ solved @ across.mH) / gain
+        highest = power.flatten(1).argmax(1)
+        row, column = highest // len(around), highest % len(around)
+        doppler, looks, peak = dopplers[each, row], candidates[each, column], power[each, row, column]
+    return Returns(wrap(doppler), looks, peak, peak / gain[each, row, column])
 
 
 def _newton(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,20 +133,20 @@ def separate(
         margin = power / (true_median(power, 0) / 2).clamp_min(1) if found else power
         row, column = divmod(int(margin.argmax()), len(grid.spatial))
         start = grid.doppler[row, None], grid.spatial[column, None]
-        one = refine(whitened.solved[0], precision.gain_lags, grid.gain_phase, *start)
+        one = refine(whitened.solved[0], precision.gain_lags, grid.gain_phase, *start, grid.array)
         plain = squared_magnitude(grid.correlate(whitened.solved)[0, 0, row, column])
         plain = plain / quadratic_form(precision.gain_lags, start[0], grid.across[column, None])[0, 0]
         one = one._replace(power=one.power * power[row, column] / plain)
         if not one.power * margin[row, column] / power[row, column] > level:
             return
         if found:
-            in_beam = wrap(one.spatial - found[0].spatial).abs() < 0.5 / elements
+            in_beam = grid.antenna.sky.apart(one.spatial, found[0].spatial) < 0.5
             if one.power < (RANGE_IN_BEAM if in_beam else DYNAMIC_RANGE) * found[0].power:
                 return
         near = [i for i, other in enumerate(found) if wrap(other.doppler - one.doppler).abs() < 1 / pulses]
         parent = next((i for i in near if _error_of(one, found[i])), None)
         if parent is None or parent in spoilt:
-            basis.append(_neighbourhood(one, pulses, grid.gain_phase))
+            basis.append(_neighbourhood(one, pulses, grid))
         else:
             spoilt.append(parent)
             each_element = torch.eye(elements, dtype=basis[0].dtype, device=cell.device)
@@ -143,10 +170,17 @@ def _with_slope(frequency: Tensor, length: int) -> Tensor:
     return torch.cat([vector, vector * torch.linspace(-1, 1, length, device=vector.device)])
 
 
-def _neighbourhood(one: Returns, pulses: int, gain_phase: Tensor) -> Tensor:
-    """(3, N, M): a steering vector and its two slopes, so that a small error of position leaves nothing."""
-    along, across = _with_slope(one.doppler, pulses), gain_phase * _with_slope(one.spatial, len(gain_phase))
-    return along[[0, 1, 0], :, None] * across[[0, 0, 1], None]
+def _neighbourhood(one: Returns, pulses: int, grid: Grid) -> Tensor:
+    """(·, N, M): a steering vector and its slopes, so that a small error of position leaves nothing."""
+    along, array = _with_slope(one.doppler, pulses), grid.antenna
+    if array.uniform:
+        across = _with_slope(one.spatial, array.elements)
+    else:
+        steps = (SLOPE_STEP * array.geometry.axes / array.geometry.extents[:, None]).to(one.spatial)
+        slopes = (array.answer(one.spatial + steps) - array.answer(one.spatial - steps)) / SLOPE_STEP
+        across = torch.cat([array.answer(one.spatial), slopes])
+    across = grid.gain_phase * across
+    return torch.cat([along[:, :, None] * across[0], along[0, :, None] * across[1:, None]])
 
 
 def _without(cell: Tensor, basis: Tensor, precision: Precision) -> Tensor:

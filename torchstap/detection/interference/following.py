@@ -5,14 +5,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchstap.detection.interference.follower import Follower
 from torchstap.detection.interference.matched import RIDGE, Grid, Levelling, Whitened, depth_of, output_power
+from torchstap.detection.interference.nearest import Nearest
 from torchstap.detection.interference.trend import Trend
+from torchstap.model import Array
 
 # The order, the degree and the training cells of a trend that shows quick and gentle change alike, and is cheap.
 PROBE = (3, 2, 40)
@@ -67,14 +69,14 @@ class Stretch(NamedTuple):
 
     cells: range
     follower: Follower
-    trend: Trend
+    trend: Trend | Nearest
     levelling: Levelling
     gain: float
 
 
-def costs(whitened: Whitened, gain_phase: Tensor) -> Tensor:
+def costs(whitened: Whitened, gain_phase: Tensor, array: Array | None = None) -> Tensor:
     """(G, T): each cell's SINR loss in nepers of power, up to a constant, as a mean over all Dopplers and angles."""
-    grid = Grid.covering(whitened.precision.pulses, gain_phase)
+    grid = Grid.covering(whitened.precision.pulses, gain_phase, array)
     passed = whitened.floor * output_power(whitened, grid, None, torch.complex64) / depth_of(whitened, grid)[:, None]
     return -(1 / (passed + CHANCE) + NOTCH).log().mean((2, 3))
 
@@ -89,6 +91,7 @@ class Search:
         most_cells: That may train a trend.
         missing: The pulses that hold no data.
         order: If it is fixed.
+        array: None is a uniform line.
     """
 
     steady: Callable[[Tensor], Tensor]
@@ -96,6 +99,7 @@ class Search:
     most_cells: int = WIDEST_SPAN
     missing: tuple[int, ...] = ()
     order: int | None = None
+    array: Array | None = None
 
     def over_range(self, follower: Follower, pools: list[range]) -> tuple[Stretch, ...]:
         """Each of the `pools` of cells is fitted by itself, as a polynomial cannot cross a coast."""
@@ -113,9 +117,14 @@ class Search:
         """Those of the `parts` that gain, each with its best trend."""
         trials = [trial for part in parts if (trial := self._trial(*part))]
         # Whichever way the cells are ordered, the ridge moves fastest at an end of its pool.
-        if not any(trial.shows_change() for trial in trials if trial.at_an_end):
+        if not (self._sees_elevation or any(trial.shows_change() for trial in trials if trial.at_an_end)):
             return []
         return [best for trial in trials if (best := self._best(trial)).gain > LEAST_GAIN]
+
+    @property
+    def _sees_elevation(self) -> bool:
+        """For such an array the ground moves with range on any flight, so no evidence of that is asked for."""
+        return self.array is not None and self.array.sky.rank > 1
 
     def _trend(self, follower: Follower, order: int, degree: int, cells: int) -> Trend | None:
         wanted = Trend(order if self.order is None else self.order, degree, min(cells, self.most_cells), self.missing)
@@ -140,7 +149,8 @@ class Search:
 
         def rivals() -> Iterator[Trend | None]:
             yield from (self._trend(trial.follower, ORDERS[0], *span) for span in SPANS)
-            yield from (self._trend(trial.follower, order, best.trend.degree, best.trend.cells) for order in ORDERS[1:])
+            span = cast(Trend, best.trend).degree, best.trend.cells
+            yield from (self._trend(trial.follower, order, *span) for order in ORDERS[1:])
 
         tried = {best.trend}
         for trend in rivals():
@@ -152,13 +162,13 @@ class Search:
 
     def _with_ends(self, stretch: Stretch, ends: tuple[End, ...]) -> list[Stretch]:
         """`stretch`, with its cells at the ends of the pool split off for more careful filters."""
-        cells, pool = stretch.cells, stretch.follower.pool or stretch.cells
+        cells, pool, usual = stretch.cells, stretch.follower.pool or stretch.cells, cast(Trend, stretch.trend)
         pieces: list[Stretch] = []
         first, last = cells.start == pool.start, cells.stop == pool.stop
         for count, order, unseen, leakage, ridge in ends:
             count *= stretch.follower.spacing
-            order = min(order, stretch.trend.order) if self.order is None else self.order
-            trend = replace(stretch.trend, order=order, unseen=unseen * stretch.trend.unseen)
+            order = min(order, usual.order) if self.order is None else self.order
+            trend = replace(usual, order=order, unseen=unseen * usual.unseen)
             levelling = Levelling(stretch.levelling.typical, max(leakage, stretch.levelling.leakage), ridge)
             end = stretch._replace(trend=trend, levelling=levelling)
             if first:
@@ -212,7 +222,8 @@ class _Trial:
         """Each held-out cell's cost, and the `Whitened.clutter` of those without a target."""
         if trend not in self.tried:
             whitened = self.follower.whitened(self.held_out, trend)
-            self.tried[trend] = costs(whitened, self.search.gain_phase)[:, 0], whitened.clutter[self._counted]
+            each = costs(whitened, self.search.gain_phase, self.search.array)[:, 0]
+            self.tried[trend] = each, whitened.clutter[self._counted]
         return self.tried[trend]
 
     @cached_property

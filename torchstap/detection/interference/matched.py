@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchstap.detection.interference.precision import Precision, quadratic_form, sliding
 from torchstap.detection.windows import true_median
-from torchstap.model import frequency_grid, squared_magnitude, steering
+from torchstap.model import Array, frequency_grid, squared_magnitude, steering
+from torchstap.model.array import uniform_line
 
 # Clutter at one Doppler counts as a discrete beyond this many times its even share.
 DISCRETE = 4.0
@@ -32,26 +33,34 @@ class Grid(NamedTuple):
 
     Attributes:
         doppler: (D,).
-        spatial: (S,).
+        spatial: S looks.
         gain_phase: (M,), the calibration of the steering vectors.
         uniform: Whether `doppler` is a `frequency_grid` of at least N bins, which an FFT then serves.
+        array: None is a uniform line.
     """
 
     doppler: Tensor
     spatial: Tensor
     gain_phase: Tensor
     uniform: bool = False
+    array: Array | None = None
 
     @classmethod
-    def covering(cls, pulses: int, gain_phase: Tensor) -> "Grid":
-        """Every Doppler and angle, at two points to a resolution cell."""
-        doppler, spatial = (frequency_grid(2 * size).to(gain_phase.device) for size in (pulses, len(gain_phase)))
-        return cls(doppler, spatial, gain_phase, True)
+    def covering(cls, pulses: int, gain_phase: Tensor, array: Array | None = None) -> "Grid":
+        """Every Doppler and direction, at two points to a resolution cell."""
+        looks = (array or uniform_line(len(gain_phase))).sky.covering()
+        return cls(
+            frequency_grid(2 * pulses).to(gain_phase.device), looks.to(gain_phase.device), gain_phase, True, array
+        )
+
+    @property
+    def antenna(self) -> Array:
+        return self.array or uniform_line(len(self.gain_phase))
 
     @property
     def across(self) -> Tensor:
         """(S, M) in complex128, the array's response to each look."""
-        return self.gain_phase * steering(self.spatial, len(self.gain_phase))
+        return self.gain_phase * self.antenna.response(self.spatial)
 
     def spectrum(self, y: Tensor) -> Tensor:
         """The Doppler spectra (..., D, ·) of `y` (..., N, ·), in its precision."""

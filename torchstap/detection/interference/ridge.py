@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.snapshots import recover
-from torchstap.model import Dictionary, Flight, Radar, lags, squared_magnitude, wrap
+from torchstap.model import Array, Dictionary, Flight, Radar, lags, squared_magnitude, wrap
 from torchstap.solvers import SBL, Solution, Solver
 
 # The ground is marked at so many azimuths. Its move changes little from one to the next.
@@ -37,31 +37,37 @@ class Ridge:
             tested: (B,).
         """
         dictionary = solution.dictionary
-        grid = torch.cartesian_prod(dictionary.doppler.to(power.device), dictionary.spatial.to(power.device)).double()
+        looks = dictionary.looks.to(power.device).reshape(dictionary.spatial_bins, -1)
+        doppler = dictionary.doppler.to(looks).repeat_interleave(len(looks))
+        grid = torch.cat([doppler[:, None], looks.repeat(dictionary.doppler_bins, 1)], 1)
         distinct, which = trained.unique(return_inverse=True)
-        marks = self._marks(distinct)
+        marks = self._marks(distinct, dictionary.nominal)
         nearest, is_ground = map(torch.stack, zip(*(self._nearest(dictionary, one) for one in marks), strict=True))
         clutter = []
-        for cells, profiles, there in zip(which, power.double(), self._marks(tested), strict=True):
-            moves = (there - marks[cells]).gather(1, nearest[cells, :, None].expand(-1, -1, 2))
+        for cells, profiles, there in zip(which, power.double(), self._marks(tested, dictionary.nominal), strict=True):
+            moves = (there - marks[cells]).gather(1, nearest[cells, :, None].expand(-1, -1, grid.shape[1]))
             moved = (grid + moves * is_ground[cells, :, None]).flatten(0, 1)
-            clutter.append(lags.gram_at(dictionary, profiles.flatten() / len(cells), *moved.T))
+            clutter.append(
+                lags.gram_at(dictionary, profiles.flatten() / len(cells), moved[:, 0], moved[:, 1:].squeeze(1))
+            )
         return solution.as_received(torch.stack(clutter))
 
     def _azimuths(self, device: torch.device) -> Tensor:
         return (torch.arange(AZIMUTHS, dtype=torch.float64, device=device) / AZIMUTHS - 0.5) * (2 * math.pi)
 
-    def _marks(self, cells: Tensor) -> Tensor:
-        """(K, marks, 2), the Doppler and spatial frequency of the same directions of ground in the `cells` (K,)."""
+    def _marks(self, cells: Tensor, array: Array) -> Tensor:
+        """(K, marks, ·), the Doppler and then the look of the same directions of ground in the `cells` (K,)."""
         directions = self.flight.directions(
             self.flight.ranges(self.radar, cells)[..., None], self._azimuths(cells.device)
         )
-        return torch.stack(self.flight.frequencies(self.radar, directions), -1).flatten(1, 2)
+        doppler, _ = self.flight.frequencies(self.radar, directions)
+        looks = self.radar.endfire_spatial * directions[..., :1] if array.uniform else directions
+        return torch.cat([doppler[..., None], looks], -1).flatten(1, 2)
 
     def _nearest(self, dictionary: Dictionary, marks: Tensor) -> tuple[Tensor, Tensor]:
         """For each grid point, the nearest of one cell's `marks`, and whether it is within reach."""
         along = (dictionary.pulses * wrap(dictionary.doppler.to(marks)[:, None] - marks[:, 0])).square()
-        across = (dictionary.elements * wrap(dictionary.spatial.to(marks)[:, None] - marks[:, 1])).square()
+        across = dictionary.nominal.sky.apart(dictionary.looks.to(marks)[:, None], marks[:, 1:].squeeze(1)).square()
         behind = (self._azimuths(marks.device).abs() > math.pi / 2).repeat(self.flight.ambiguities + 1)
         distance, nearest = (along[:, None] + (across + BEHIND * behind)).flatten(0, 1).min(1)
         return nearest, distance < REACH**2

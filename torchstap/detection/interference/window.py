@@ -12,6 +12,7 @@ from torchstap.detection.interference.following import Search, costs
 from torchstap.detection.interference.matched import Levelling, whiten
 from torchstap.detection.interference.precision import Precision
 from torchstap.detection.interference.trend import Layout
+from torchstap.model import Array
 
 
 class Followed(NamedTuple):
@@ -23,7 +24,12 @@ class Followed(NamedTuple):
 
 
 def follow_window(
-    training: Tensor, places: Tensor, gain_phase: Tensor, missing: tuple[int, ...], order: int | None
+    training: Tensor,
+    places: Tensor,
+    gain_phase: Tensor,
+    missing: tuple[int, ...],
+    order: int | None,
+    array: Array | None = None,
 ) -> Followed | None:
     """The filter at the cell under test, or None if nothing is gained by following.
 
@@ -33,19 +39,20 @@ def follow_window(
         gain_phase: (M,).
         missing: The pulses that hold no data.
         order: If it is fixed.
+        array: None is a uniform line.
     """
     rising = places[:-1].argsort(stable=True)
-    rising = rising[~suspect_cells(training[rising], missing)[1]]
+    rising = rising[~suspect_cells(training[rising], missing, array=array)[1]]
     cells, places, count = training[rising], torch.cat([places[rising], places[-1:]]), len(rising)
     index = torch.arange(count, device=cells.device)
     model = Autoregression(survey_order(cells.shape, missing) + 1 if order is None else order, missing)
 
     def steady(held_out: Tensor) -> Tensor:
         others = (held_out[:, None] + index[1:]) % count
-        return costs(whiten(model(cells[others]), cells[held_out, None], model.floor), gain_phase)[:, 0]
+        return costs(whiten(model(cells[others]), cells[held_out, None], model.floor), gain_phase, array)[:, 0]
 
     follower = Follower(cells, places[:-1], torch.zeros_like(index, dtype=torch.bool))
-    found = Search(steady, gain_phase, count, missing, order).among([(follower, range(count))])
+    found = Search(steady, gain_phase, count, missing, order, array).among([(follower, range(count))])
     if not found:
         return None
     trend, nearest = found[0].trend, (places[:-1] - places[-1]).abs().argsort(stable=True)

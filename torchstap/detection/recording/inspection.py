@@ -16,7 +16,8 @@ from torchstap.detection.recording.levels import clutter_levels, noise_levels
 from torchstap.detection.windows import ADJACENT, Neighbours
 from torchstap.io import estimate_noise_power
 from torchstap.io.clipping import clipped_share
-from torchstap.model import InputError, divide_out, squared_magnitude
+from torchstap.model import Array, InputError, divide_out, squared_magnitude
+from torchstap.model.array import check_array
 from torchstap.model.checks import check_complex, check_finite
 from torchstap.model.execution import full_precision
 from torchstap.solvers.channels import find_dead_channels
@@ -37,7 +38,8 @@ class Finding(NamedTuple):
 
     Attributes:
         kind: "zero_cube", "blanked_cells", "lost_pulses", "interfered_pulses", "dead_channels", "clipping",
-            "oversampling" or "noise_power"; from later stages, "calibration", "model" or "range".
+            "oversampling" or "noise_power"; from later stages, "calibration", "array", "model", "range"
+            or "ambiguity".
         value: The cells, pulses or channels, counted from 0, or a number.
         message: The warning.
     """
@@ -64,6 +66,7 @@ class Inspection:
         findings: What a user should know.
         measured_noise: The estimate, also where the noise power was given.
         noise_levels: (K,), each cell's noise over `noise_power`, if that changes along range. `cube` is divided by it.
+        array: As given. None is a uniform line.
     """
 
     cube: Tensor
@@ -78,6 +81,7 @@ class Inspection:
     findings: tuple[Finding, ...] = ()
     measured_noise: float | None = None
     noise_levels: Tensor | None = None
+    array: Array | None = None
 
     def original(self, cells: Iterable[int]) -> list[int]:
         """The numbers that the `cells` of `cube` had before any were left out."""
@@ -93,7 +97,12 @@ class Inspection:
 
 @torch.no_grad()
 def inspect_cube(
-    cube: Tensor, noise_power: float | None = None, gain_phase: Tensor | None = None, clipped: float | None = None
+    cube: Tensor,
+    noise_power: float | None = None,
+    gain_phase: Tensor | None = None,
+    clipped: float | None = None,
+    *,
+    array: Array | None = None,
 ) -> Inspection:
     """Look `cube` (range, N, M) over.
 
@@ -102,13 +111,15 @@ def inspect_cube(
         noise_power: If known. It is then only checked against the estimate.
         gain_phase: A known calibration (M,).
         clipped: The `clipped_share` of the samples before compression, if they were at hand.
+        array: None is a uniform line. It serves to find the cells that hold targets.
     """
     check_finite("cube", check_cube(cube))
+    check_array(array, cube.shape[2])
     cube, known = cube.resolve_conj(), _known_calibration(gain_phase, cube)
     kept, unturned = (cube != 0).flatten(1).any(1), torch.ones_like(cube[0, :, 0])
     if not kept.any():
-        finding = Finding("zero_cube", 0.0, "the cube is all zero")
-        return Inspection(cube, ~kept, noise_power or 1.0, noise_power or 1.0, known, unturned, findings=(finding,))
+        finding, noise = Finding("zero_cube", 0.0, "the cube is all zero"), noise_power or 1.0
+        return Inspection(cube, ~kept, noise, noise, known, unturned, findings=(finding,), array=array)
     with full_precision(cube.device):
         findings = _clipping(clipped_share(cube) if clipped is None else clipped)
         lost, kept = _lost_pulses(cube, kept)
@@ -133,7 +144,7 @@ def inspect_cube(
         steady = _only(steady, kept) / math.sqrt(noise_power)
         dead = find_dead_channels(divide_out(steady[::spacing], known), (steady != 0).any(2).any(0)) & (known != 0)
         steady = steady * ((known * ~dead != 0) * math.sqrt(noise_power / floor))
-        avoid, points = suspect_cells(steady, missing, spacing)
+        avoid, points = suspect_cells(steady, missing, spacing, array)
         neighbours = Neighbours(spacing, avoid, clutter_levels(steady, spacing), kept.nonzero().flatten(), points)
     findings += doubts + _left_out(kept, lost, interfered, dead) + _oversampling(samples)
     return Inspection(
@@ -149,6 +160,7 @@ def inspect_cube(
         tuple(findings),
         estimate,
         levels,
+        array,
     )
 
 

@@ -10,7 +10,7 @@ from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Finding, Inspection
 from torchstap.detection.stages.description import along_range
-from torchstap.model import divide_out, remove_ramp
+from torchstap.model import Array, divide_out, remove_ramp
 
 # The half-axes, in radians and nepers RMS, of the ellipse of estimates within which the calibration is reliable.
 # Gain counts too, because a failure on large phase errors can show as uneven gains with modest phases.
@@ -26,14 +26,14 @@ def plain_background(inspection: Inspection, detector: Detector) -> Background:
     return replace(ParametricAMF(guard_cells=detector.guard_cells).own_background(inspection), own=False)
 
 
-def spread_of(change: Tensor) -> tuple[float, float]:
+def spread_of(change: Tensor, array: Array | None = None) -> tuple[float, float]:
     """The RMS phase in radians and gain in nepers of `change` (M,), without its ramp and its zeros."""
-    logarithm = remove_ramp(change)[change != 0].log()
+    logarithm = remove_ramp(change, array)[change != 0].log()
     return logarithm.imag.std(correction=0).item(), logarithm.real.std(correction=0).item()
 
 
-def doubt_calibration(estimate: Tensor, known: Tensor) -> list[Finding]:
-    phase, gain = spread_of(divide_out(estimate, known))
+def doubt_calibration(estimate: Tensor, known: Tensor, array: Array | None = None) -> list[Finding]:
+    phase, gain = spread_of(divide_out(estimate, known), array)
     if not math.hypot(phase / RELIABLE_PHASE, gain / RELIABLE_GAIN) > 1:
         return []
     message = (
@@ -46,7 +46,7 @@ def doubt_calibration(estimate: Tensor, known: Tensor) -> list[Finding]:
 
 def describe(background: Background, known: Tensor, inspection: Inspection | None = None) -> str:
     """What a parametric detector chose, in one line. With the `inspection`, also what changes along range."""
-    phase, gain = spread_of(divide_out(background.gain_phase, known))
+    phase, gain = spread_of(divide_out(background.gain_phase, known), background.array)
     pulses = math.degrees(spread_of(background.pulse_phase)[0])
     elements = f"elements corrected by {math.degrees(phase):.1f}° and {8.686 * gain:.1f} dB RMS"
     steady = f"{background.choice.model} from {background.training.shape[1]} training cells"

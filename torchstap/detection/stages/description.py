@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from torch import Tensor
 
 from torchstap.detection.interference.background import Background
+from torchstap.detection.interference.nearest import Nearest
+from torchstap.detection.interference.trend import Trend
 from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import decibels
 
@@ -12,13 +14,11 @@ from torchstap.detection.snapshots import decibels
 def along_range(background: Background, inspection: Inspection, steady: str) -> Iterator[str]:
     """A clause for each thing that changes. `steady` names the model of the cells where nothing is followed."""
     followed = [cell for stretch in background.stretches for cell in stretch.cells]
-    if followed:
-        trends = [stretch.trend for stretch in background.stretches]
-        order, degree, cells = (_span(getattr(one, name) for one in trends) for name in ("order", "degree", "cells"))
-        yield (
-            f"the clutter changes with range in {inspection.name_cells(followed)}, followed by an autoregression "
-            f"of order {order} and degree {degree} from {cells} training cells"
-        )
+    for kind in (Nearest, Trend):
+        some = [stretch for stretch in background.stretches if isinstance(stretch.trend, kind)]
+        if some:
+            where = inspection.name_cells([cell for stretch in some for cell in stretch.cells])
+            yield f"the clutter changes with range in {where}, followed by {_following([one.trend for one in some])}"
     if len(followed) < len(background.cells):
         yield f"elsewhere {steady}" if followed else steady
     if inspection.noise_levels is not None:
@@ -27,6 +27,14 @@ def along_range(background: Background, inspection: Inspection, steady: str) -> 
         steps = [pool.start for pool in inspection.neighbours.between_steps(len(background.cells))[1:]]
         where = f", with a step at {inspection.name_cells(steps)}" if steps else ""
         yield f"the CNR changes by {_width(inspection.neighbours.level_db)} dB{where}"
+
+
+def _following(models: list[Trend | Nearest]) -> str:
+    trends, cells = [one for one in models if isinstance(one, Trend)], _span(one.cells for one in models)
+    if not trends:
+        return f"a sparse profile on a learned dictionary from {cells} training cells"
+    order, degree = _span(one.order for one in trends), _span(one.degree for one in trends)
+    return f"an autoregression of order {order} and degree {degree} from {cells} training cells"
 
 
 def _span(values: Iterable[int]) -> str:

@@ -1,4 +1,4 @@
-"""Whether a sparse profile on the ideal grid describes a cube's interference."""
+"""Whether a sparse profile on the dictionary describes a cube's interference."""
 
 import math
 
@@ -12,7 +12,7 @@ from torchstap.detection.recording.inspection import Finding, Inspection
 from torchstap.detection.snapshots import decibels
 from torchstap.detection.stages.scoring import SAMPLE_LOOKS, Survey, sample_cells, windows_at
 from torchstap.detection.windows import spread_out, true_median
-from torchstap.model import space_time_steering, squared_magnitude
+from torchstap.model import squared_magnitude
 from torchstap.solvers import Solver
 
 # It does not if held-out cells keep this much more power than they should, in dB.
@@ -39,15 +39,16 @@ def doubt_model(
     scores = survey.samples or AMF().score(solver, windows_at(inspection, detector, cells), doppler, looks)
     excess = true_median(scores.statistic_db.flatten(), 0).item() - 10 * math.log10(math.log(2))
     if scores.weights is not None:
-        ideal = space_time_steering(doppler[:, None], looks, *cube.shape[1:])
-        sparse = _passed(scores.weights, cube[cells], ideal * scores.gain_phase[:, None, None, None])
+        steering = solver.dictionary.steering(doppler, looks)
+        sparse = _passed(scores.weights, cube[cells], steering * scores.gain_phase[:, None, None, None])
+        ideal = solver.dictionary.turned(steering, back=True)
         weights = background.weights_at(cells, doppler, looks)
         parametric = _passed(weights, cube[cells], ideal * background.pulse_phase[:, None] * background.gain_phase)
         excess = max(excess, true_median(decibels(sparse / parametric).flatten(), 0).item())
     message = (
         f"the sparse model does not fit these data: it leaves {excess:.0f} dB too much power in held-out cells, as "
         "coupling, position errors, phase noise, an uncalibrated array or too low a noise_power would, and weak "
-        "targets are lost; use detector=auto"
+        "targets are lost; use detector=auto, or a dictionary from calibrate_dictionary"
     )
     return [Finding("model", excess, message)] if excess > MISFIT_DB else []
 

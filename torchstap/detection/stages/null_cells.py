@@ -100,6 +100,8 @@ def _simulations(
 ) -> Iterator[tuple[Tensor, Tensor | None]]:
     cube = inspection.cube
     radar: Radar = replace(scene.radar, pulses=cube.shape[1], elements=cube.shape[2])
+    if not solver.dictionary.uniform:
+        radar = replace(radar, array=solver.dictionary.array, spacing=None)
     scene = replace(
         scene.levelled(),
         radar=radar,

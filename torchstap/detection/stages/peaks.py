@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +14,10 @@ from torchstap.detection.interference.matched import Grid, Levelling, output_pow
 from torchstap.detection.interference.precision import Precision
 from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import decibels
+from torchstap.detection.stages.bearings import with_bearings
+from torchstap.detection.stages.rows import Detection, looks_of
 from torchstap.detection.stages.scoring import Survey
-from torchstap.model import Dictionary, squared_magnitude, wrap
+from torchstap.model import Array, Dictionary, squared_magnitude, wrap
 
 # A return this many times above the threshold has sidelobes that may pass it.
 STRONG = 5.0
@@ -33,35 +34,6 @@ SECTOR_REACH, PEAK_REACH = 0.75, 0.3
 SIDELOBE_CELLS, SIDELOBE_SPARE_DB = 8, 3
 
 
-class _Fields(NamedTuple):
-    range_cell: int
-    doppler: float
-    spatial: float
-    statistic_db: float
-    threshold_db: float
-
-
-class Detection(_Fields):
-    """One target. `range_cell` counts from 0, and the frequencies are normalised.
-
-    It unpacks as its first five fields.
-
-    Attributes:
-        snr_db: The estimated SNR per element and pulse.
-    """
-
-    snr_db: float = math.nan
-
-    def with_snr(self, snr_db: float) -> "Detection":
-        row = Detection(*self)
-        row.snr_db = snr_db
-        return row
-
-    def __repr__(self) -> str:
-        values = (self._asdict() | {"snr_db": self.snr_db}).items()
-        return f"Detection({', '.join(f'{name}={round(value, 4)}' for name, value in values)})"
-
-
 def find_peaks(
     statistic_db: Tensor, threshold_db: Tensor, dictionary: Dictionary, looks: Tensor, spacing: int = 1
 ) -> Tensor:
@@ -73,7 +45,7 @@ def find_peaks(
     cells, bins, beams = statistic_db.shape
     above = statistic_db > threshold_db
     values, above = statistic_db.flatten(), above.flatten()
-    near = wrap(looks - looks[:, None]).abs() <= 1 / dictionary.elements + 1e-9
+    near = dictionary.nominal.sky.apart(looks, looks[:, None]) <= 1 + 1e-7
     beside = near.byte().argsort(dim=1, descending=True, stable=True)[:, : int(near.sum(1).max())]
     beside = torch.where(near.gather(1, beside), beside, torch.arange(beams, device=looks.device)[:, None])
     peaks, reach = above.nonzero().flatten(), dictionary.doppler_bins // dictionary.pulses
@@ -103,19 +75,23 @@ def list_targets(
         ranked[:MOST_CENTRED] = [_centred(row, background, spacing) for row in ranked[:MOST_CENTRED]]
     original = inspection.kept.nonzero().flatten().tolist()
     unit = 10 * math.log10(background.noise_floor / inspection.noise_power)
-    ranked = [row._replace(range_cell=original[row.range_cell]).with_snr(row.snr_db + unit) for row in ranked]
+    ranked = [row.changed(range_cell=original[row.range_cell], snr_db=row.snr_db + unit) for row in ranked]
+    ranked = with_bearings(
+        ranked, background.covering.antenna, survey.gain_phase, None if detector.all_angles else survey.looks
+    )
     return _distinct(ranked, dictionary, spacing)
 
 
 def _centred(row: Detection, background: Background, spacing: int) -> Detection:
     """`row` at the top of its oversampled range response, which a statistic that is no filter's output can miss."""
-    doppler, spatial = torch.tensor([[row.doppler], [row.spatial]], dtype=torch.float64, device=background.cells.device)
+    spatial = looks_of([row]).to(background.cells.device)
+    doppler = spatial.new_tensor([row.doppler])
     weights = background.weights(row.range_cell, doppler, spatial)[0, 0] * background.pulse_phase.conj()[:, None]
     first = max(0, row.range_cell - spacing // 2)
     outputs = (weights.conj() * background.cells[first : row.range_cell + spacing // 2 + 1]).sum((1, 2))
     levels = decibels(squared_magnitude(outputs)).tolist()
     top = levels.index(max(levels))
-    return row._replace(range_cell=first + top).with_snr(row.snr_db + levels[top] - levels[row.range_cell - first])
+    return row.changed(range_cell=first + top, snr_db=row.snr_db + levels[top] - levels[row.range_cell - first])
 
 
 def _measured(
@@ -123,7 +99,7 @@ def _measured(
 ) -> Iterator[Detection]:
     level, grid = (
         -math.log(detector.pfa),
-        Grid.covering(background.cells.shape[1], survey.gain_phase.to(torch.complex128)),
+        background.covering._replace(gain_phase=survey.gain_phase.to(torch.complex128)),
     )
     for filtered in background.filters(peaks[:, 0], 4 * background.cells[0].numel()):
         here, (_, whitened, levelling) = peaks[torch.isin(peaks[:, 0], filtered.tested)], filtered
@@ -131,6 +107,10 @@ def _measured(
         highest = output_power(whitened, grid, levelling, torch.complex64).amax((2, 3))[group, member]
         company = (here[:, :1] == here[:, 0]).sum(1) > 1
         strong = highest > level * torch.where(company, STRONG_IN_COMPANY, STRONG)
+        if not grid.antenna.uniform:  # Its sidelobes may be as high as its main lobe.
+            doppler = survey.doppler[here[:, 1]]
+            alike = wrap(doppler - doppler[:, None]).abs() <= 1 / whitened.precision.pulses
+            strong = strong | (((here[:, :1] == here[:, 0]) & alike).sum(1) > 1)
         plain = defaultdict(list)
         for part in torch.arange(len(here), device=here.device).split(
             REFINED_SAMPLES // whitened.solved[0, 0].numel() + 1
@@ -139,8 +119,10 @@ def _measured(
             start: tuple[Tensor, ...] = survey.doppler[row], survey.looks[look]
             start = start if survey.position is None else survey.position[cell, row, look].unbind(1)
             lags = whitened.precision.gain_lags[group[part]]
-            found = refine(whitened.solved[group[part], member[part]], lags, grid.gain_phase, *start)
-            for one in _rows(cell, found, survey.statistic_db[cell, row, look], threshold_db[row, look]):
+            found = refine(
+                whitened.solved[group[part], member[part]], lags, grid.gain_phase, start[0], start[1], grid.array
+            )
+            for one in _rows(cell, found, survey.statistic_db[cell, row, look], threshold_db[row, look], grid.antenna):
                 plain[one.range_cell].append(one)
         for cell, index in dict(zip(here[strong, 0].tolist(), group[strong].tolist(), strict=True)).items():
             precision = whitened.precision[index : index + 1]
@@ -152,11 +134,14 @@ def _measured(
         yield from (row for rows in plain.values() for row in rows)
 
 
-def _rows(cells: Tensor, found: Returns, statistic_db: Tensor, threshold_db: Tensor) -> Iterator[Detection]:
-    columns = torch.stack([found.doppler, found.spatial, statistic_db, threshold_db, decibels(found.snr)], 1).tolist()
-    return (
-        Detection(cell, *values).with_snr(snr) for cell, (*values, snr) in zip(cells.tolist(), columns, strict=True)
-    )
+def _rows(
+    cells: Tensor, found: Returns, statistic_db: Tensor, threshold_db: Tensor, array: Array
+) -> Iterator[Detection]:
+    fields = [found.doppler, array.sky.spatial(found.spatial), statistic_db, threshold_db, decibels(found.snr)]
+    for cell, look, (*values, snr) in zip(
+        cells.tolist(), found.spatial.tolist(), torch.stack(fields, 1).tolist(), strict=True
+    ):
+        yield Detection(cell, *values).changed(snr_db=snr, direction=None if array.uniform else tuple(look))
 
 
 def _lowered(
@@ -165,7 +150,7 @@ def _lowered(
     """(D, S), by how many dB the statistic of `cell` lies under its filter's output, if it is that output."""
     if not background.own:
         return None
-    grid = Grid(survey.doppler, survey.looks, background.gain_phase, True)
+    grid = Grid(survey.doppler, survey.looks, background.gain_phase, True, background.array)
     power = output_power(whiten(precision, background.cells[cell, None, None], floor), grid, levelling, torch.complex64)
     return decibels(power[0, 0]) - survey.statistic_db[cell]
 
@@ -184,13 +169,13 @@ def _confirmed(
     the first, so it is credited with no more than its own share of the statistic. If the statistic is the filter's
     output, `lowered_db` along range, that share is its statistic, as a strong return levels its whole cell down.
     """
-    pulses, elements = background.cells.shape[1:]
+    pulses, array = background.cells.shape[1], background.covering.antenna
     statistic, credit = survey.statistic_db[cell], None
     for one in returns:
-        along, across = wrap(survey.doppler - one.doppler).abs(), wrap(survey.looks - one.spatial).abs()
-        if credit is not None and across.min() > SECTOR_REACH / elements:
+        along, across = wrap(survey.doppler - one.doppler).abs(), array.sky.apart(survey.looks, one.spatial)
+        if credit is not None and across.min() > SECTOR_REACH:
             continue
-        near = (along <= along.min() + PEAK_REACH / pulses)[:, None] & (across <= across.min() + PEAK_REACH / elements)
+        near = (along <= along.min() + PEAK_REACH / pulses)[:, None] & (across <= across.min() + PEAK_REACH)
         best = statistic.masked_fill(~near, -torch.inf).argmax()
         value, limit = statistic.flatten()[best, None].double(), threshold_db.flatten()[best, None]
         if credit is None:
@@ -199,20 +184,20 @@ def _confirmed(
             share = decibels(one.power)
             value = torch.minimum(value, share + credit) if lowered_db is None else share - lowered_db.flatten()[best]
         if value > limit:
-            yield from _rows(torch.tensor([cell]), one, value, limit)
+            yield from _rows(torch.tensor([cell]), one, value, limit, array)
 
 
 def _distinct(rows: list[Detection], dictionary: Dictionary, spacing: int) -> list[Detection]:
     """Without the rows that a stronger one explains: the same return, or its sidelobe along oversampled range."""
-    reach = SIDELOBE_CELLS * spacing if spacing > 1 else 1
+    reach, sky = SIDELOBE_CELLS * spacing if spacing > 1 else 1, dictionary.nominal.sky
     kept: list[Detection] = []
     by_cell: dict[int, list[Detection]] = defaultdict(list)
 
     def explains(first: Detection, second: Detection) -> bool:
-        along, across = (abs(math.remainder(first[axis] - second[axis], 1)) for axis in (1, 2))
+        along = abs(math.remainder(first.doppler - second.doppler, 1))
         cells = abs(first.range_cell - second.range_cell) / spacing
         sidelobe = cells <= 1 or first.snr_db - second.snr_db > 20 * math.log10(math.pi * cells) - SIDELOBE_SPARE_DB
-        return along < 0.5 / dictionary.pulses and across < 0.5 / dictionary.elements and sidelobe
+        return along < 0.5 / dictionary.pulses and sidelobe and bool(sky.apart(*looks_of([first, second])) < 0.5)
 
     for row in rows:
         nearby = (by_cell.get(cell, ()) for cell in range(row.range_cell - reach, row.range_cell + reach + 1))

@@ -7,10 +7,10 @@ import torch
 
 from torchstap.detection.detector import Detector
 from torchstap.detection.interference.background import Background
-from torchstap.detection.interference.matched import Grid, depth_of, output_power
+from torchstap.detection.interference.matched import depth_of, output_power
 from torchstap.detection.recording.inspection import Finding, Inspection
 from torchstap.detection.stages.calibration import plain_background
-from torchstap.detection.stages.peaks import Detection
+from torchstap.detection.stages.rows import Detection, looks_of
 from torchstap.detection.thresholds.along_range import UNIT_MEAN_DB
 from torchstap.model import wrap
 
@@ -62,7 +62,7 @@ def _too_quick(inspection: Inspection, background: Background) -> list[Finding]:
     if not checked:
         return []
     output_db = torch.full_like(background.cells[:, 0, 0], -math.inf, dtype=torch.float32)
-    grid = Grid.covering(background.cells.shape[1], background.gain_phase)
+    grid = background.covering
     steps = [pool.start for pool in inspection.neighbours.between_steps(len(output_db))[1:]]
     for tested, whitened, _ in background.filters(torch.tensor(checked, device=output_db.device)):
         power = output_power(whitened, grid, None, torch.complex64)
@@ -102,13 +102,11 @@ def doubt_rows(
 
 def _at_ridge(inspection: Inspection, background: Background, peaks: list[Detection]) -> Iterator[int]:
     """The cell of each such row."""
-    grid = Grid.covering(background.cells.shape[1], background.gain_phase)
-    numbers, doppler, spatial = grid.doppler.new_tensor([peak[:3] for peak in peaks]).T
+    grid = background.covering
+    numbers, doppler = grid.doppler.new_tensor([peak[:2] for peak in peaks]).T
     cells = inspection.kept.cumsum(0)[numbers.long()] - 1
-    rows, looks = (
-        wrap(axis - values[:, None]).abs().argmin(1)
-        for axis, values in ((grid.doppler, doppler), (grid.spatial, spatial))
-    )
+    rows = wrap(grid.doppler - doppler[:, None]).abs().argmin(1)
+    looks = grid.antenna.sky.apart(grid.spatial, looks_of(peaks).to(doppler.device)[:, None]).argmin(1)
     for filtered in background.filters(cells):
         here = torch.isin(cells, filtered.tested)
         depth = depth_of(filtered.whitened, grid)[filtered.find(cells[here])[0], rows[here], looks[here]]

@@ -10,10 +10,10 @@ from torchstap.detection.interference.background import Background
 from torchstap.detection.metrics import estimated_sinr_loss
 from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import decibels
-from torchstap.detection.stages.peaks import Detection
+from torchstap.detection.stages.rows import Detection, looks_of
 from torchstap.detection.stages.scoring import Survey, windows_at
 from torchstap.detection.windows import UNLIKE_DB, training_indices
-from torchstap.model import frequency_grid, space_time_steering, squared_magnitude
+from torchstap.model import frequency_grid, squared_magnitude
 from torchstap.solvers import Solver
 
 # The loss is estimated at no more Doppler frequencies than the first, and from a number of cells between the others.
@@ -47,17 +47,17 @@ def adapted_filter(
     detector: Detector,
     peak: Detection | None,
 ) -> AdaptedFilter:
-    (count, pulses, elements), device = inspection.cube.shape, inspection.cube.device
+    (count, pulses, _), device = inspection.cube.shape, inspection.cube.device
     original = inspection.kept.nonzero().flatten().tolist()
     cell = count // 2 if peak is None else original.index(peak.range_cell)
-    target = (0.25, detector.looks[0].item()) if peak is None else (peak.doppler, peak.spatial)
+    look = (detector.looks[:1] if peak is None else looks_of([peak])).to(device)
+    target = (0.25 if peak is None else peak.doppler, solver.dictionary.nominal.sky.spatial(look).item())
     doppler = frequency_grid(min(max(100, 2 * pulses), MOST_DOPPLERS)).to(device)
-    steered, look = torch.cat([doppler, doppler.new_tensor(target[:1])]), doppler.new_tensor(target[1:])
+    steered = torch.cat([doppler, doppler.new_tensor(target[:1])])
     weights = filters_at(inspection, background, solver, detector, torch.tensor([cell], device=device), steered, look)
     weights = weights[0, :, 0]
-    steering = (
-        survey.gain_phase * space_time_steering(doppler, look, pulses, elements) * background.pulse_phase[:, None]
-    )
+    steering = solver.dictionary.turned(solver.dictionary.steering(doppler, look)[:, 0], back=True)
+    steering = survey.gain_phase * steering * background.pulse_phase[:, None]
     if (stretch := background.stretch_of(cell)) is not None and not _has_filters(background, detector):
         gain = squared_magnitude((weights[:-1].conj() * steering).sum((1, 2)))
         loss = (stretch.trend.floor * gain / squared_magnitude(steering).sum((1, 2))).clamp_max(1)

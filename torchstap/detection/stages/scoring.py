@@ -30,7 +30,7 @@ class Survey:
     Attributes:
         statistic_db: (K, D, S).
         doppler: (D,).
-        looks: (S,).
+        looks: S of them.
         gain_phase: (M,), the mean calibration over range.
         position: (K, D, S, 2), from a detector that knows better than the tested frequencies.
         samples: The scores of the `sample_cells`, at a few looks, from a filter with a whole covariance.
@@ -61,7 +61,7 @@ def score(
     progress: bool = False,
 ) -> Survey:
     cube = inspection.cube
-    doppler, looks = solver.dictionary.doppler.to(cube.device), detector.looks_for(cube.shape[2]).to(cube.device)
+    doppler, looks = detector.tested_by(solver, cube.device)
     statistic = cube.real.new_empty(len(cube), len(doppler), len(looks))
     gains, positions, samples, noise_gains, done = [], [], [], [], 0
     sampled, beams = sample_cells(len(cube)), spread_out(len(looks), SAMPLE_LOOKS)

@@ -11,9 +11,10 @@ from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.stages.null_thresholds import from_null_cells
 from torchstap.detection.stages.scoring import Survey
 from torchstap.detection.thresholds.along_range import broad_rise, changing_bins, lower_hot_spots, nearby_thresholds
+from torchstap.detection.thresholds.chances import separate_chances
 from torchstap.detection.thresholds.order_statistic import TAIL_PFA
 from torchstap.detection.windows import FEWEST_IN_POOL
-from torchstap.model import wrap
+from torchstap.model import Array, wrap
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
 
@@ -60,7 +61,7 @@ def threshold(
     if detector.threshold_db is not None:
         given = torch.full_like(survey.statistic_db[0], detector.threshold_db)
         return Threshold(given, f"{detector.threshold_db:g} dB, as given")
-    expected = _expected_peaks(inspection, survey, detector.pfa)
+    expected = _expected_peaks(inspection, survey, detector.pfa, solver.dictionary.array)
     if (limit := _without_simulation(inspection, survey, detector)) is not None:
         return replace(limit, false_alarms=expected)
     level_db, source, statistic_db = from_null_cells(inspection, survey, solver, detector, scene, generator, progress)
@@ -117,7 +118,7 @@ def _for_spikes(levels: Tensor, survey: Survey, detector: Detector) -> Tensor | 
     return RESIDUE_DB_PER_DECADE * max(0, decades) * (1 - 2 * noise_share).clamp_min(0)
 
 
-def _expected_peaks(inspection: Inspection, survey: Survey, pfa: float) -> float:
+def _expected_peaks(inspection: Inspection, survey: Survey, pfa: float, array: Array) -> float:
     """Bins closer than a resolution cell pass the threshold together, and make one row.
 
     Along an axis of n samples, a continuous search has about n √(−ln Pfa) chances (Rice). A grid has no more
@@ -128,7 +129,9 @@ def _expected_peaks(inspection: Inspection, survey: Survey, pfa: float) -> float
         return (points**-2 + (1 + continuous * math.sqrt(-math.log(pfa))) ** -2) ** -0.5 if points > 1 else 1.0
 
     cells, pulses, elements = inspection.cube.shape
+    each_look = pfa * cells / math.sqrt(inspection.samples_per_cell) * chances(len(survey.doppler), pulses)
+    if not array.uniform:
+        return each_look * separate_chances(survey.gain_phase * array.response(survey.looks), pfa)
     looks = survey.looks.sort().values
     beams = (wrap(looks - looks.roll(1) - 0.5) + 0.5).mul(elements).clamp_max(1).sum().item()
-    along_range = cells / math.sqrt(inspection.samples_per_cell)
-    return pfa * along_range * chances(len(survey.doppler), pulses) * chances(len(looks), beams)
+    return each_look * chances(len(looks), beams)

@@ -1,0 +1,58 @@
+"""Whether interference is made of waves as an array would answer them."""
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.windows import fullest_run, spread_out, true_median
+from torchstap.model import Array, squared_magnitude
+
+# So many cells and pulses are enough. Fewer cells than the last cannot tell a misfit from chance.
+MOST_CELLS, MOST_PULSES, FEWEST_CELLS = 64, 16, 8
+# A Doppler bin counts if it lies this many times over the noise.
+OVER_NOISE = 10.0
+# Waves are tried at so many directions to a beamwidth, and their powers are fitted in so many steps.
+PER_BEAM, STEPS = 3, 40
+# One standard error is put down to chance. That of a single bin is at least this over the number of cells.
+CHANCE = 2.0
+
+
+def unexplained_share(cells: Tensor, array: Array, gain_phase: Tensor) -> float:
+    """How much of the channels' covariance no set of independent waves can give, as a mean over the Doppler bins.
+
+    Chance leaves some too, but not the same in two halves of the cells. So the halves are fitted apart, and only
+    the product of what they leave counts.
+
+    Args:
+        cells: (K, N, M), of unit noise power.
+        array: What should answer the waves.
+        gain_phase: (M,), zero on a dead channel.
+    """
+    live = (gain_phase != 0) & (cells != 0).any(0).any(0)
+    if len(cells) < FEWEST_CELLS or live.sum() < 3:
+        return 0.0
+    cells = cells[spread_out(len(cells), MOST_CELLS), fullest_run(cells, MOST_PULSES)][..., live]
+    taper = torch.hann_window(cells.shape[1] + 1, device=cells.device)[1:]
+    spectra = torch.fft.fft(cells[: len(cells) // 2 * 2] * (taper / taper.norm())[:, None], dim=1).transpose(0, 1)
+    power = squared_magnitude(spectra).mean(2, keepdim=True)
+    usual = true_median(power, 1)[:, None]
+    if not (strong := usual.flatten() > OVER_NOISE).any():
+        return 0.0
+    halves = (spectra * torch.maximum(power, usual).rsqrt())[strong].unflatten(1, (-1, 2)).transpose(1, 2)
+    covariance = (halves.mT @ halves.conj()).to(torch.complex64)
+    waves = (gain_phase * array.response(array.sky.covering(PER_BEAM).to(cells.device)))[:, live].to(covariance)
+    left = covariance - _nearest_sum(covariance, torch.nn.functional.normalize(waves, dim=1))
+    missed, whole = (torch.linalg.vecdot(*parts.flatten(2).unbind(1)).real for parts in (left, covariance))
+    share = missed.sum() / whole.sum()
+    variance = ((missed - whole * share) / whole.sum()).square().sum() + (CHANCE / len(cells)) ** 2 / len(whole)
+    return (share - variance.sqrt()).item()
+
+
+def _nearest_sum(covariance: Tensor, waves: Tensor) -> Tensor:
+    """The Σ p a aᴴ with p ≥ 0 that is nearest each `covariance` (..., M, M), for unit `waves` (S, M), by FISTA."""
+    overlap, wanted = squared_magnitude(waves @ waves.mH), ((waves.conj() @ covariance) * waves).real.sum(-1)
+    step, power = 1 / overlap.sum(1), torch.zeros_like(wanted)
+    ahead = power
+    for count in range(STEPS):
+        power, last = (ahead + step * (wanted - ahead @ overlap)).clamp_min(0), power
+        ahead = power + count / (count + 3) * (power - last)
+    return (waves.T * power[..., None, :]) @ waves.conj()

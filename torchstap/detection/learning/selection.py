@@ -1,0 +1,139 @@
+"""Fitting a dictionary to clutter, with only the terms that held-out cells bear out."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
+from torchstap.detection.learning.likelihood import Cells, Fit
+from torchstap.detection.snapshots import missing_pulses
+from torchstap.model import Dictionary, InputError, LearnedDictionary, squared_magnitude
+from torchstap.model.checks import check_complex, check_count, check_finite, check_flag, check_positive
+from torchstap.model.execution import full_precision
+from torchstap.model.learned import TERMS
+
+# The rounds of the first fit, of each trial without one term, and of the last fit on all the cells.
+FIRST_ROUNDS, TRIAL_ROUNDS, LAST_ROUNDS = 6, 2, 3
+# One cell in so many is held out, in runs of up to the second, as neighbours may share their clutter.
+HELD_OUT_EVERY, HELD_OUT_RUN = 4, 4
+# Terms are tried in this order, so that one with many parameters does not stand in for one with few.
+TRIED = ("coupling", "positions", "pulse_phases", "gains")
+# A term stays if it lowers the held-out cells' cost by so many standard errors.
+STANDARD_ERRORS = 1.5
+# Beyond so many samples a snapshot, the array is fitted to shorter runs of pulses, and to no more than so many.
+LARGEST_SNAPSHOT, FEWEST_PULSES, MOST_RUNS = 384, 4, 4
+# The result's grid is so many times finer, as the grid is then what limits a solver.
+REFINE = 2
+# No cell counts for more than this many usual ones.
+LOUDEST = 2.0
+# A channel with less than this share of the usual power is dead.
+DEAD = 0.05
+
+
+def calibrate_dictionary(
+    dictionary: Dictionary,
+    cells: Tensor,
+    noise_power: float | None = None,
+    *,
+    terms: Sequence[str] = TERMS,
+    select: bool = True,
+    refine: int | None = None,
+    reach: float = 1.5,
+) -> LearnedDictionary:
+    """Fit gains and phases, coupling, positions and pulse phases to clutter, by gradients through the dictionary.
+
+    It maximises the likelihood that `SBL` does, in turn over the grid's powers and over the dictionary.
+
+    Args:
+        dictionary: What to start from. It is not changed. A learned one keeps the terms that are not fitted now.
+        cells: (K, N, M), about 32 with much the same clutter. Where the ridge moves with range, give
+            (blocks, K, N, M), with neighbouring cells in each block.
+        noise_power: The least that the noise may be. It is fitted too, so the data's units do not matter.
+        terms: Those to fit, as for `LearnedDictionary`.
+        select: Keep only the terms that raise the likelihood of held-out cells. That needs four cells.
+        refine: The result has this many times the bins along both axes. None is 2, or 1 if it is already learned.
+        reach: As for `LearnedDictionary`.
+
+    Returns:
+        It is frozen, so that solvers run on their kernels. `requires_grad_()` thaws it.
+    """
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(torch.device("cpu")):
+        wanted = LearnedDictionary(dictionary, terms, reach)
+        x = _checked(cells, dictionary, check_flag("select", select))
+        known = list(dictionary.terms) if isinstance(dictionary, LearnedDictionary) else []
+        refine = check_count(
+            "refine", (1 if isinstance(dictionary, LearnedDictionary) else REFINE) if refine is None else refine
+        )
+        start = LearnedDictionary(dictionary, [*known, *wanted.terms], reach).to("cpu", torch.float64)
+        start = start.with_grid(refine * start.doppler_bins, refine * start.spatial_bins)
+        for name, value in start.terms.items():
+            value.requires_grad_(name in wanted.terms)
+        unit = squared_magnitude(x).mean().item()
+        least_noise = 0 if noise_power is None else check_positive("noise_power", noise_power) / unit
+        short = x.shape[2] <= FEWEST_PULSES or x[0, 0].numel() <= LARGEST_SNAPSHOT
+        fitted = (_fit if short else _fit_runs)(start, x / math.sqrt(unit), least_noise, select)
+        return fitted.requires_grad_(False).to(dictionary.doppler.device)
+
+
+def _checked(cells: Tensor, dictionary: Dictionary, select: bool) -> Tensor:
+    """(B, K, N, M) on the CPU, where matrices as small as these are quickest."""
+    cells = cells if isinstance(cells, Tensor) or not hasattr(cells, "copy") else torch.as_tensor(cells.copy())
+    check_finite("cells", check_complex("cells", cells, "(cell, pulse, element)", (None, *dictionary.sizes[:2])))
+    x = cells.detach().cpu().to(torch.complex128).reshape(-1, *cells.shape[-3:]).clone()
+    x = x[:, x.flatten(2).any(2).all(0)]
+    if x.shape[1] < (HELD_OUT_EVERY if select else 1):
+        raise InputError(
+            f"there are {x.shape[1]} cells with data, and {HELD_OUT_EVERY} are needed to hold some out; give about 32"
+        )
+    power = squared_magnitude(x).mean((2, 3), keepdim=True)
+    return x * (LOUDEST * power.sort(1).values[:, x.shape[1] // 2, None] / power).clamp_max(1).sqrt()
+
+
+def _fit_runs(dictionary: LearnedDictionary, x: Tensor, least_noise: float, select: bool) -> LearnedDictionary:
+    """`_fit` for a long CPI. Its pulse phases are those that make the clutter stationary."""
+    elements, cells = x.shape[3], x.flatten(0, 1)
+    if "pulse_phases" in dictionary.terms and dictionary.terms["pulse_phases"].requires_grad:
+        phase = estimate_pulse_phases(cells[..., cells.any(0).any(0)], missing_pulses(cells)).angle()
+        dictionary.terms["pulse_phases"].data = phase
+        dictionary = _without(dictionary, "pulse_phases") if select and not phase.any() else dictionary
+    length = max(FEWEST_PULSES, LARGEST_SNAPSHOT // elements)
+    runs = dictionary.turned(x, back=True).detach().unfold(2, length, length).mT
+    fullest = runs.any(4).any(0).any(0).sum(1)
+    runs = runs[
+        :, :, (fullest == length).nonzero().flatten()[:MOST_RUNS] if fullest.max() == length else [fullest.argmax()]
+    ]
+    fitted = _fit(
+        _without(dictionary, "pulse_phases").resized(length, elements), runs.flatten(1, 2), least_noise, select
+    )
+    whole = LearnedDictionary(Dictionary(*dictionary.sizes, array=dictionary.nominal), [], dictionary.reach)
+    whole.terms.update(fitted.terms)
+    whole.terms.update({name: value for name, value in dictionary.terms.items() if name == "pulse_phases"})
+    return whole
+
+
+def _fit(dictionary: LearnedDictionary, x: Tensor, least_noise: float, select: bool) -> LearnedDictionary:
+    channels = squared_magnitude(x).mean((0, 1, 2))
+    live = (x.any(3).any(0).any(0)[:, None] & (channels > DEAD * channels.median())).flatten()
+    cells, count = Cells(x.flatten(2) * live, live), x.shape[1]
+    if not select:
+        return Fit.first(dictionary, cells, least_noise).improved(cells, FIRST_ROUNDS + LAST_ROUNDS).dictionary
+    out = torch.arange(count) // min(HELD_OUT_RUN, count // HELD_OUT_EVERY) % HELD_OUT_EVERY == 1
+    training, held_out = cells._replace(x=cells.x[:, ~out]), cells._replace(x=cells.x[:, out])
+    fit = Fit.first(dictionary, training, least_noise).improved(training, FIRST_ROUNDS)
+    for name in [name for name in TRIED if name in dictionary.terms and dictionary.terms[name].requires_grad]:
+        trial = replace(fit, dictionary=_without(fit.dictionary, name)).improved(training, TRIAL_ROUNDS)
+        gains = (trial.costs(held_out) - fit.costs(held_out)).flatten()
+        doubt = gains.std() / math.sqrt(len(gains)) if len(gains) > 1 else 0
+        fit = fit if gains.mean() > STANDARD_ERRORS * doubt else trial
+    return fit.improved(cells, LAST_ROUNDS).dictionary
+
+
+def _without(dictionary: LearnedDictionary, name: str) -> LearnedDictionary:
+    other = copy.copy(dictionary)
+    kept = [(term, copy.deepcopy(value)) for term, value in dictionary.terms.items() if term != name]
+    other._modules = {"terms": torch.nn.ParameterDict(kept)}
+    return other

@@ -1,0 +1,64 @@
+"""One row of the list that `detect` returns."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class _Fields(NamedTuple):
+    range_cell: int
+    doppler: float
+    spatial: float
+    statistic_db: float
+    threshold_db: float
+
+
+class Detection(_Fields):
+    """One target. `range_cell` counts from 0, and the frequencies are normalised.
+
+    It unpacks as its first five fields.
+
+    Attributes:
+        snr_db: The estimated SNR per element and pulse.
+        azimuth_deg: From +y towards +x. A line gives its angle from broadside, which is the azimuth only at
+            elevation 0. It is NaN where it cannot be known.
+        elevation_deg: Up is positive. It is NaN where it cannot be known, as on a level line.
+        ambiguous_with: Other (azimuth_deg, elevation_deg) in view that fit the target as well.
+        direction: As a unit vector, for any array but a uniform line.
+    """
+
+    snr_db: float = math.nan
+    azimuth_deg: float = math.nan
+    elevation_deg: float = math.nan
+    ambiguous_with: tuple[tuple[float, float], ...] = ()
+    direction: tuple[float, ...] | None = None
+
+    def changed(self, **values: Any) -> "Detection":
+        """A copy with other values for some fields or attributes."""
+        row = Detection(*(values.pop(name, value) for name, value in self._asdict().items()))
+        vars(row).update(vars(self) | values)
+        return row
+
+    def with_snr(self, snr_db: float) -> "Detection":
+        return self.changed(snr_db=snr_db)
+
+    def __repr__(self) -> str:
+        angles = (
+            {} if self.direction is None else {"azimuth_deg": self.azimuth_deg, "elevation_deg": self.elevation_deg}
+        )
+        values = (self._asdict() | {"snr_db": self.snr_db} | angles).items()
+        others = f", ambiguous_with={in_words(self.ambiguous_with)}" if self.ambiguous_with else ""
+        return f"Detection({', '.join(f'{name}={round(value, 4)}' for name, value in values)}{others})"
+
+
+def looks_of(rows: Sequence[Detection]) -> Tensor:
+    """The look of each row, on the CPU."""
+    return torch.tensor([row.direction or row.spatial for row in rows], dtype=torch.float64)
+
+
+def in_words(directions: Sequence[tuple[float, float]]) -> str:
+    """As "(azimuth, elevation)" in degrees, without an angle that is not known."""
+    return " ".join(f"({', '.join(f'{angle:.1f}' for angle in pair if not math.isnan(angle))})" for pair in directions)

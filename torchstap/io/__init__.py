@@ -1,5 +1,6 @@
 """Reading and writing cubes, and preparing them for detection."""
 
+from torchstap.io.antenna import read_positions, read_steering_table
 from torchstap.io.calibration import read_calibration, read_calibrations
 from torchstap.io.clipping import clipped_share
 from torchstap.io.compression import chirp, compress
@@ -19,6 +20,8 @@ __all__ = [
     "read_cube",
     "read_cubes",
     "read_mountaintop",
+    "read_positions",
+    "read_steering_table",
     "read_vector",
     "write_cube",
 ]

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model import Radar
+from torchstap.model import Array, Radar
+from torchstap.model.array import check_array
 from torchstap.model.storage import atomic_path, plain_value
 
-FORMAT, VERSION = "torchstap-cube", 2
+FORMAT, VERSION = "torchstap-cube", 3
 # The entry of the .npz that holds the header, as UTF-8 JSON.
 HEADER = "torchstap"
 # The arrays that version 2 added.
@@ -33,6 +34,7 @@ class Cube:
         levels: Of a simulated cube, each cell's relative clutter power (range,).
         flaws: Of a simulated cube, those fields of `Flaws` that it has.
         clipped: The `clipped_share` of the samples before they were compressed.
+        array: If it is no uniform line, or if no `radar` gives its spacing.
     """
 
     samples: Tensor
@@ -43,6 +45,13 @@ class Cube:
     levels: Tensor | None = None
     flaws: Mapping[str, Tensor] | None = None
     clipped: float | None = None
+    array: Array | None = None
+
+    @property
+    def antenna(self) -> Array | None:
+        """`array`, or else what `radar` says of it, if anything."""
+        stated = self.radar is not None and (self.radar.array or self.radar.spacing)
+        return self.array or (self.radar.antenna if self.radar and stated else None)
 
 
 def write_cube(path: str | Path, cube: Cube) -> None:
@@ -55,6 +64,7 @@ def write_cube(path: str | Path, cube: Cube) -> None:
         "radar": cube.radar and vars(cube.radar),
         "scene": cube.scene,
         "clipped": cube.clipped,
+        "array": cube.array and check_array(cube.array, cube.samples.shape[-1]),
     }
     tensors = {"cube": cube.samples, "gain_phase": cube.gain_phase, "levels": cube.levels, **(cube.flaws or {})}
     arrays: dict[str, Any] = {name: v.numpy(force=True) for name, v in tensors.items() if isinstance(v, torch.Tensor)}

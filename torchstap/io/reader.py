@@ -16,7 +16,7 @@ from torchstap.io import cube as own
 from torchstap.io.arrays import Entry, join, join_parts, split_parts
 from torchstap.io.containers import blaming, check_size, existing_file, list_arrays
 from torchstap.io.cube import Cube
-from torchstap.model import InputError, Radar
+from torchstap.model import Array, InputError, Radar
 from torchstap.model.checks import check_choice, check_count, check_finite, check_flag, check_number, check_positive
 from torchstap.model.storage import check_format
 
@@ -75,6 +75,7 @@ def read_cubes(
                 **truth,
                 flaws=flaws or None,
                 clipped=header.get("clipped"),
+                array=Array.from_record(header["array"]) if header.get("array") else getattr(radar, "array", None),
             )
             axes, variable = axes or header["axes"], variable or "cube"
 
@@ -82,8 +83,10 @@ def read_cubes(
     order = _check_axes(path, names[0], entries[names[0]].shape, axes)
     samples = _arrange(path, [part for name in names for part in split_parts(load(name))], order, zero_level)
     flips = [axis for axis, flip in ((2, flip_doppler), (3, flip_spatial)) if check_flag("a flip", flip)]
+    if flip_spatial and known.array is not None and not known.array.uniform:
+        raise InputError(f"flip_spatial reverses a uniform line, and {path} holds {known.array}; leave it out")
     if flips:  # The truth of a simulated cube no longer describes it.
-        samples, known = samples.flip(flips), Cube(known.samples, known.noise_power, known.radar)
+        samples, known = samples.flip(flips), Cube(known.samples, known.noise_power, known.radar, array=known.array)
     check_finite(f"{path}, as (cpi, range, pulse, element),", samples)
     return [replace(known, samples=cpi) for cpi in samples]
 

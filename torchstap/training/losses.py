@@ -14,11 +14,12 @@ from torchstap.detection.detectors.amf import adaptive_weights
 from torchstap.detection.detectors.median_cfar import window_sums
 from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.windows import true_median
-from torchstap.model import InputError, calibration_error, frequency_grid, space_time_steering, squared_magnitude
+from torchstap.model import InputError, calibration_error, frequency_grid, squared_magnitude
 from torchstap.model.checks import check_number
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
 from torchstap.solvers import Solution, Solver
+from torchstap.solvers.channels import restrict
 
 # At boresight, Doppler beyond this many resolution cells from zero is clear of the clutter ridge.
 CLEAR_CELLS = 2
@@ -68,7 +69,8 @@ class SupervisedLoss:
         if batch.signal is None or batch.gain_phase is None or batch.target_doppler is None:
             raise InputError("the supervised loss needs the truth; train on measured cells with loss=self_supervised")
         solution = model(batch.x)
-        terms = {"calibration": self.calibration * _mean_db(calibration_error(batch.gain_phase, solution.gain_phase))}
+        error = calibration_error(batch.gain_phase, solution.gain_phase, model.dictionary.nominal)
+        terms = {"calibration": self.calibration * _mean_db(error)}
         if self.fit:
             terms["fit"] = self.fit * _mean_db(_misfit(solution, batch.gain_phase[:, None, None] * batch.signal))
         if self.contrast and not model.joint:
@@ -111,9 +113,30 @@ class SelfSupervisedLoss:
         solution = model(added[:, :, None, None] * views)
         first, second = solution.gain_phase / added
         return {
-            "calibration": self.calibration * _mean_db(calibration_error(first, second * (first != 0))),
+            "calibration": self.calibration
+            * _mean_db(calibration_error(first, second * (first != 0), model.dictionary.nominal)),
             "fit": self.fit * _mean_db(_misfit(solution, added[:, :, None, None] * views.flip(0))),
         }
+
+
+@dataclass(frozen=True)
+class HeldOutLoss:
+    """How badly the covariance from every second snapshot predicts the others, which needs no truth.
+
+    It is their negative log-likelihood, in dB for each sample. A dictionary that does not fit leaves clutter outside
+    the covariance or spreads power over the grid, and either costs likelihood, so this is the loss to learn one by.
+    """
+
+    def __call__(self, model: Solver, batch: Batch) -> dict[str, Tensor]:
+        if batch.x.shape[1] < 2:
+            raise InputError("the held-out loss needs two snapshots or more in each problem")
+        solution, held_out = model(batch.x[:, ::2]), batch.x[:, 1::2]
+        live = ~solution.dead_channels[:, None, None] & (held_out != 0).any(3, keepdim=True).any(1, keepdim=True)
+        covariance = restrict(solution.covariance(torch.complex128), live.flatten(1)) + (~live).flatten(1).diag_embed()
+        factor = torch.linalg.cholesky_ex(covariance).L
+        white = torch.linalg.solve_triangular(factor, (held_out * live).flatten(2).mT.to(factor), upper=False)
+        nepers = squared_magnitude(white).mean() + 2 * factor.diagonal(0, 1, 2).real.log().mean()
+        return {"likelihood": (10 / math.log(10) * nepers).float()}
 
 
 def _check_weights(**weights: float) -> None:
@@ -140,10 +163,11 @@ def _missed_contrast(solution: Solution, target_doppler: Tensor) -> Tensor:
 
 def _lost_sinr(solution: Solution, gain_phase: Tensor, covariance: Tensor) -> Tensor:
     """In dB, at boresight. Each Doppler counts by the share of the SNR that the clairvoyant filter keeps."""
-    pulses, elements = solution.dictionary.pulses, solution.dictionary.elements
-    doppler = frequency_grid(pulses).to(covariance.device) + 0.5 / pulses
-    steering = gain_phase[:, None, None] * space_time_steering(doppler, 0.0, pulses, elements)
-    weights = adaptive_weights(solution.covariance(covariance.dtype), solution.gain_phase, doppler, 0 * doppler[:1])
+    dictionary = solution.dictionary
+    doppler = frequency_grid(dictionary.pulses).to(covariance.device) + 0.5 / dictionary.pulses
+    estimate, look = solution.covariance(covariance.dtype), 0 * doppler[:1]
+    steering = gain_phase[:, None, None] * dictionary.steering(doppler, look)[:, 0]
+    weights = adaptive_weights(estimate, solution.gain_phase, doppler, look, dictionary=dictionary)
     kept = optimum_sinr(steering, covariance)
     lost = -10 * (output_sinr(weights[:, :, 0], steering, covariance) / kept + 1e-6).log10()
     return ((lost * kept).sum(1) / kept.sum(1)).mean()

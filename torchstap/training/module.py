@@ -47,6 +47,7 @@ class UnrolledTraining(LightningModule):
         model: Trained in place, and thawed if it is frozen.
         loss: `SupervisedLoss` by default.
         learning_rate: At the start.
+        dictionary_rate: That of a `LearnedDictionary`. Only those of its parameters are trained that are not frozen.
     """
 
     def __init__(
@@ -54,11 +55,14 @@ class UnrolledTraining(LightningModule):
         model: UnrolledJIEADM,
         loss: Callable[[Solver, Batch], dict[str, Tensor]] | None = None,
         learning_rate: float = 0.03,
+        dictionary_rate: float = 0.03,
     ) -> None:
         super().__init__()
-        if not model.learn:
+        for name, weight in model.named_parameters():
+            weight.requires_grad_(weight.requires_grad or not name.startswith("dictionary."))
+        if not (model.learn or any(weight.requires_grad for weight in model.dictionary.parameters())):
             raise InputError("the model has nothing to learn; name at least one parameter in `learn`")
-        self.model = model.requires_grad_()
+        self.model, self.dictionary_rate = model, check_positive("dictionary_rate", dictionary_rate)
         self.loss = loss or SupervisedLoss()
         self.learning_rate = check_positive("learning_rate", learning_rate)
         self.best = math.inf
@@ -85,7 +89,10 @@ class UnrolledTraining(LightningModule):
         return self._evaluate(batch, "test")
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        terms = list(self.model.dictionary.parameters())
+        layers = [weight for weight in self.parameters() if not any(weight is term for term in terms)]
+        groups: list[dict[str, Any]] = [{"params": layers}, {"params": terms, "lr": self.dictionary_rate}]
+        optimizer = torch.optim.Adam([group for group in groups if group["params"]], self.learning_rate)
         # Estimating starts the loader, which must not happen before a resumed run knows its step.
         steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.trainer.estimated_stepping_batches
         decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
@@ -135,3 +142,10 @@ class UnrolledTraining(LightningModule):
             raise InputError(
                 f"the checkpoint is of another model ({saved}); resume with its settings, or use a new output folder"
             )
+        if record.get("dictionary") and _layout(record["dictionary"]) != _layout(self.model.dictionary.record()):
+            raise InputError("the checkpoint has another array or other terms; resume with those, or use a new folder")
+
+
+def _layout(record: dict[str, Any]) -> tuple[Any, list[str]]:
+    """What a dictionary's parameters are relative to, and which it has."""
+    return record["array"], list((record["learned"] or {"terms": ()})["terms"])

@@ -15,9 +15,10 @@ from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.pipeline import known_calibration
 from torchstap.detection.stages.calibration import calibrate
 from torchstap.detection.stages.response import filters_at
+from torchstap.detection.stages.rows import looks_of
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Rows, Study, as_arrays
-from torchstap.model import DataWarning, InputError, frequency_grid, squared_magnitude
+from torchstap.model import Array, DataWarning, InputError, frequency_grid, squared_magnitude
 from torchstap.model.checks import check_count, check_number
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
@@ -102,13 +103,14 @@ class RangeStudy(Study):
     def _trial(
         self, truth: Simulation, planted: list[Planted], solver: Solver, detector: Detector
     ) -> dict[str, Tensor]:
-        inspection = inspect_cube(truth.cube, solver.noise_power, known_calibration(None, truth, solver, detector))
+        known, array = known_calibration(None, truth, solver, detector), solver.dictionary.array
+        inspection = inspect_cube(truth.cube, solver.noise_power, known, array=array)
         with warnings.catch_warnings():  # The tables count them.
             warnings.simplefilter("ignore", DataWarning)
             found = detect(truth.cube, solver, detector, truth=truth, inspection=inspection)
         counts, look = torch.zeros(2, 2), detector.looks[:1].to(self.device)
         for target in planted:
-            hit = any(_finds(row, target, look.item(), *truth.cube.shape[1:]) for row in found.peaks)
+            hit = any(_finds(row, target, look.cpu(), truth.cube.shape[1], array) for row in found.peaks)
             counts[int(target.slow)] += torch.tensor([hit, 1])
         result = {
             "targets": counts,
@@ -153,6 +155,6 @@ class RangeStudy(Study):
         yield "summary", row
 
 
-def _finds(row: Detection, target: Planted, look: float, pulses: int, elements: int) -> bool:
-    along, across = (abs(math.remainder(error, 1)) for error in (row.doppler - target.doppler, row.spatial - look))
-    return row.range_cell == target.range_cell and along < 1 / pulses and across < 1 / elements
+def _finds(row: Detection, target: Planted, look: Tensor, pulses: int, array: Array) -> bool:
+    near = row.range_cell == target.range_cell and abs(math.remainder(row.doppler - target.doppler, 1)) < 1 / pulses
+    return near and bool(array.sky.apart(looks_of([row]), look) < 1)

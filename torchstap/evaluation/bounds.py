@@ -34,8 +34,8 @@ def calibration_bound(scene: Scene, snapshots: int, range_cell: int = 0) -> floa
             ]
         )
     )
-    ones, position = torch.ones(elements, dtype=torch.float64), torch.arange(elements, dtype=torch.float64)
-    unknowable = torch.block_diag(ones[:, None], torch.stack([ones, position], 1))
+    ones, array = torch.ones(elements, 1, dtype=torch.float64), scene.radar.antenna
+    unknowable = torch.block_diag(ones, torch.cat([ones, array.positions @ array.geometry.axes.T], 1))
     projector = torch.eye(2 * elements) - unknowable @ torch.linalg.pinv(unknowable)
     return (
         projector @ torch.linalg.pinv(information, rtol=1e-12, hermitian=True) @ projector

@@ -120,8 +120,8 @@ class DetectionStudy(Study):
         }
         if planting:
             found["target"] = torch.stack([statistic[:, empty + i, rows[p]] for i, (p, _) in enumerate(planted)], 1)
-            found["calibration"] = calibration_error(gain_phase, scores.gain_phase)
-            found["pointing"] = pointing_bias(gain_phase, scores.gain_phase)
+            found["calibration"] = calibration_error(gain_phase, scores.gain_phase, case.scene.radar.array)
+            found["pointing"] = pointing_bias(gain_phase, scores.gain_phase, case.scene.radar.array)
             found["seconds"] = torch.full((block.size,), seconds)
             found["training_cells"] = torch.full((block.size,), detector.training_cells)
             if scores.weights is not None and windows.covariance is not None:

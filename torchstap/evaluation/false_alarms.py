@@ -42,7 +42,8 @@ class FalseAlarmStudy(Study):
         for _ in range(block.size):
             truth = scene.simulate(self.range_cells, generator=generator, quiet_cells=counted)
             truth = truth.map(lambda part: part.to(self.device))
-            inspection = inspect_cube(truth.cube, solver.noise_power, known_calibration(None, truth, solver, detector))
+            known = known_calibration(None, truth, solver, detector)
+            inspection = inspect_cube(truth.cube, solver.noise_power, known, array=solver.dictionary.array)
             survey = score(inspection, calibrate(inspection, detector), solver, detector, truth)
             statistic = survey.statistic_db[counted]
             for pfa in self.pfa:

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from torchstap.detection import AMF, Detector, adaptive_weights
+from torchstap.detection import AMF, Detector, adapted_pattern, adaptive_weights
 from torchstap.evaluation import intervals
 from torchstap.evaluation.metrics import sinr_loss
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
@@ -20,6 +20,8 @@ DOPPLER_POINTS, PATTERN_POINTS = 100, 64
 @dataclass(kw_only=True)
 class FilterStudy(Study):
     """For methods whose detector is an AMF. The pattern is the first trial's, through its true errors.
+
+    On any array but a uniform line, its spatial frequency is half the cosine along the longest axis.
 
     Args:
         doppler: Where the pattern is steered.
@@ -36,10 +38,12 @@ class FilterStudy(Study):
         radar, look = case.scene.radar, detector.looks[:1].to(self.device)
         covariance, estimate = detector.interference(solver, windows)
         doppler = torch.cat([frequency_grid(DOPPLER_POINTS), torch.tensor([self.doppler])]).to(self.device)
-        weights = adaptive_weights(covariance, estimate, doppler, look)[:, :, 0]
+        weights = adaptive_weights(covariance, estimate, doppler, look, dictionary=solver.dictionary)[:, :, 0]
         steering = trials.steering(radar, doppler, look)
         grid = Dictionary(radar.pulses, radar.elements, *(max(PATTERN_POINTS, n) for n in weights.shape[2:]))
         response = grid.adjoint(weights[:, -1] * gain_phase[:, None].conj()).abs()
+        if not solver.dictionary.uniform:
+            response = adapted_pattern(weights[:, -1], gain_phase, *grid.sizes[2:], radar.array, look[0]).sqrt()
         return as_arrays(
             sinr_loss=sinr_loss(weights, steering, windows.covariance)[:, :-1],
             pattern=(response / response.amax((1, 2), keepdim=True)).float(),

@@ -10,7 +10,7 @@ import torch
 from torchstap.detection import Detector
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
-from torchstap.model import frequency_grid, space_time_steering, wrap
+from torchstap.model import InputError, frequency_grid, space_time_steering, wrap
 from torchstap.solvers import Solver
 
 # Weaker grid points are left out of the picture, in dB over the noise.
@@ -28,6 +28,13 @@ class ProfileStudy(Study):
     targets: Sequence[Sequence[float]] = ((-0.13, 0.2), (0.11, -3.8), (0.41, -3.8))
 
     kind: ClassVar[str] = "profiles"
+
+    def adapt(self, case: Case) -> Case:
+        if not case.scene.radar.antenna.uniform:
+            raise InputError(
+                "the profile study is the paper's, and needs a uniform line; torchstap detect draws any array's"
+            )
+        return case
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         windows, gain_phase, amplitudes = self.draw(case, solver, detector, block)

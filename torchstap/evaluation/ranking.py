@@ -76,7 +76,7 @@ class RankingStudy(Study):
         found = {
             "null": (null[..., near.cpu()] if detector.linear else null).flatten(1),
             "target": statistic[:, cells:, -1].unflatten(1, (cells, -1)),
-            "calibration": calibration_error(trials.gain_phase, scores.gain_phase),
+            "calibration": calibration_error(trials.gain_phase, scores.gain_phase, case.scene.radar.array),
             "seconds": torch.full((block.size,), seconds),
             "training_cells": torch.full((block.size,), detector.training_cells),
         }

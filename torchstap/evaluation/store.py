@@ -21,7 +21,7 @@ MANIFEST = "study.json"
 EXTENT = ("trials", "threshold_trials", "draws", "device", "path")
 LATER_DEFAULTS = (
     "flight=None", "radar=None", "follow_range=True", "following_cells=None", "following_cells=96",
-    "following_guard_cells=0",
+    "following_guard_cells=0", "directions=None", "learn_dictionary=True",
 )  # fmt: skip
 
 

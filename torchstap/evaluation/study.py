@@ -89,18 +89,17 @@ class Method:
     knows_flight: bool = False
 
     def build(self, case: Case, device: str, range_cells: int | None = None) -> tuple[Solver, Detector]:
-        dictionary = Dictionary(
-            case.scene.radar.pulses, case.scene.radar.elements, case.doppler_bins, case.spatial_bins
-        )
+        radar = case.scene.radar
+        dictionary = Dictionary(radar.pulses, radar.elements, case.doppler_bins, case.spatial_bins, array=radar.array)
         solver = self.solver(dictionary, noise_power=case.scene.noise_power).to(device)
         detector = replace(self.detector, training_cells=case.training_cells or self.detector.training_cells)
         if self.knows_flight and not isinstance(detector, AMF):
             raise InputError(f"{type(detector).__name__} cannot use a flight, so '{self.name}' cannot know one")
         if isinstance(detector, AMF) and (flight := case.scene.flight if self.knows_flight else detector.flight):
-            detector = replace(detector, flight=flight, radar=detector.radar or case.scene.radar)
+            detector = replace(detector, flight=flight, radar=detector.radar or radar)
         detector = detector.sized(dictionary.pulses, dictionary.elements, range_cells)
         detector.check(solver)
-        return solver, detector
+        return solver, detector.on(radar.antenna) if radar.array or detector.directions else detector
 
 
 @dataclass(kw_only=True)

@@ -1,5 +1,6 @@
 """Figures. Each function returns a Matplotlib figure, which `save` writes; none needs a display."""
 
+from torchstap.plots.arrays import dictionary_figure, direction_figure
 from torchstap.plots.detections import gain_phase_figure, profile_figure, statistic_figure
 from torchstap.plots.filters import pattern_figure, sinr_loss_figure
 from torchstap.plots.studies import study_figures
@@ -7,6 +8,8 @@ from torchstap.plots.style import save
 from torchstap.plots.training import training_figure
 
 __all__ = [
+    "dictionary_figure",
+    "direction_figure",
     "gain_phase_figure",
     "pattern_figure",
     "profile_figure",

@@ -8,21 +8,35 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchstap.detection import Detection, Detections
-from torchstap.model import remove_ramp
-from torchstap.plots.style import DOPPLER, SPATIAL, draw_map, finish, panels, ring
+from torchstap.detection.stages.rows import looks_of
+from torchstap.model import Array, Dictionary, remove_ramp
+from torchstap.plots.arrays import across_label, along_first_axis
+from torchstap.plots.style import DOPPLER, draw_map, finish, panels, ring
 
 MOST_MARKS = 30
 
 
-def profile_figure(profiles: Mapping[str, Tensor], noise_power: float, marks: Sequence[Detection] = ()) -> Figure:
-    """Angle-Doppler profiles (Nd, Ns) side by side, by title, with `marks` ringed."""
+def profile_figure(
+    profiles: Mapping[str, Tensor],
+    noise_power: float,
+    marks: Sequence[Detection] = (),
+    dictionary: Dictionary | None = None,
+) -> Figure:
+    """Angle-Doppler profiles (Nd, Ns) side by side, by title, with `marks` ringed.
+
+    On a `dictionary` with a grid of directions, each is seen along the array's longest axis.
+    """
+    across, width = [mark.spatial for mark in marks], 1
+    if dictionary is not None and not dictionary.uniform:
+        profiles = {title: along_first_axis(profile.abs().cpu(), dictionary) for title, profile in profiles.items()}
+        across, width = (looks_of(marks).view(-1, 3) @ dictionary.nominal.geometry.axes[0]).tolist(), 2
     figure, axes = panels(len(profiles), size=(3.9, 3.2))
     levels = [20 * torch.log10(profile.abs().cpu() / noise_power**0.5) for profile in profiles.values()]
     high = max(0.0, *(level.max().item() for level in levels))
     for axis, title, level in zip(axes, profiles, levels, strict=True):
-        image = draw_map(axis, level.numpy(), min(high - 40, -15), high)
-        ring(axis, [mark.spatial for mark in marks], [mark.doppler for mark in marks])
-        axis.set(title=title, xlabel=SPATIAL)
+        image = draw_map(axis, level.numpy(), min(high - 40, -15), high, width)
+        ring(axis, across, [mark.doppler for mark in marks])
+        axis.set(title=title, xlabel=across_label(None if dictionary is None else dictionary.nominal))
     axes[0].set_ylabel(DOPPLER)
     figure.colorbar(image, ax=axes, label="Amplitude over the noise (dB)")
     return figure
@@ -45,13 +59,13 @@ def statistic_figure(found: Detections) -> Figure:
     return figure
 
 
-def gain_phase_figure(estimate: Tensor, truth: Tensor | None = None) -> Figure:
+def gain_phase_figure(estimate: Tensor, truth: Tensor | None = None, array: Array | None = None) -> Figure:
     """Gain and phase (M,) by element, without the scale and the ramp that data cannot fix."""
     figure, axes = panels(2, size=(3.9, 2.8), share=False)
     curves = {"Estimated": (estimate, "o-", "#0072B2")} | ({} if truth is None else {"True": (truth, "x--", "#000000")})
     for label, (values, style, colour) in curves.items():
         live = estimate.cpu() != 0
-        flat = remove_ramp(values.cpu() * live).masked_fill(~live, torch.nan)
+        flat = remove_ramp(values.cpu() * live, array).masked_fill(~live, torch.nan)
         axes[0].plot(flat.abs(), style, color=colour, label=label)
         axes[1].plot(flat.angle().rad2deg(), style, color=colour)
     for axis, label in zip(axes, ("Gain (ratio to the mean)", "Phase, ramp removed (degrees)"), strict=True):

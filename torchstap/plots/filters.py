@@ -5,23 +5,35 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchstap.detection import adapted_pattern, minimum_detectable_doppler
-from torchstap.model import Radar
-from torchstap.plots.style import DOPPLER, SPATIAL, draw_map, panels, ring
+from torchstap.model import Array, Radar
+from torchstap.plots.arrays import across_label
+from torchstap.plots.style import DOPPLER, draw_map, panels, ring
 
 # The loss at which a target counts as lost in the notch, and the lowest levels that are drawn, in dB.
 DETECTABLE_DB, LOWEST_PATTERN_DB, LOWEST_LOSS_DB = -5.0, -70, -40
 
 
 def pattern_figure(
-    weights: Tensor, gain_phase: Tensor | None = None, target: tuple[float, float] | None = None, title: str = ""
+    weights: Tensor,
+    gain_phase: Tensor | None = None,
+    target: tuple[float, float] | None = None,
+    title: str = "",
+    array: Array | None = None,
+    direction: Tensor | None = None,
 ) -> Figure:
-    """The `adapted_pattern` of `weights` (N, M), with the `target` (Doppler, spatial frequency) ringed."""
+    """The `adapted_pattern` of `weights` (N, M), with the `target` (Doppler, spatial frequency) ringed.
+
+    On an `array` that is no uniform line, the cut passes through the target's `direction` (3,).
+    """
     figure, (axis,) = panels(1, size=(4.6, 3.6))
-    level = 10 * torch.log10(adapted_pattern(weights, gain_phase, 256, 256).nan_to_num(0) + 1e-30)
-    image = draw_map(axis, level.numpy(force=True), LOWEST_PATTERN_DB, 0)
+    level = 10 * torch.log10(adapted_pattern(weights, gain_phase, 256, 256, array, direction).nan_to_num(0) + 1e-30)
+    image = draw_map(axis, level.numpy(force=True), LOWEST_PATTERN_DB, 0, 1 if array is None or array.uniform else 2)
+    if target is not None and array is not None and not array.uniform:
+        look = array.sky.at(torch.tensor(target[1])) if direction is None else direction
+        target = (target[0], (look @ array.geometry.axes[0]).item())
     if target is not None:
         ring(axis, [target[1]], [target[0]])
-    axis.set(xlabel=SPATIAL, ylabel=DOPPLER, title=title)
+    axis.set(xlabel=across_label(array), ylabel=DOPPLER, title=title)
     figure.colorbar(image, ax=axis, label="Adapted pattern (dB)")
     return figure
 

@@ -104,12 +104,12 @@ def finish(figure: Figure, axes: Sequence[Axes], x: str = "", y: str = "") -> Fi
     return figure
 
 
-def draw_map(axis: Axes, level_db: ArrayLike, low: float, high: float) -> Any:
-    """An angle-Doppler image of `level_db` (Nd, Ns), dark where it is strong."""
+def draw_map(axis: Axes, level_db: ArrayLike, low: float, high: float, width: float = 1) -> Any:
+    """An angle-Doppler image of `level_db` (Nd, Ns), dark where it is strong. Its second axis spans `width`."""
     level = np.clip(np.asarray(level_db), low, high)
     (bottom, top), (left, right) = ((np.array([0, bins]) - bins // 2 - 0.5) / bins for bins in level.shape)
     options: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest", "cmap": "magma_r"}
-    return axis.imshow(level, extent=(left, right, bottom, top), vmin=low, vmax=high, **options)
+    return axis.imshow(level, extent=(width * left, width * right, bottom, top), vmin=low, vmax=high, **options)
 
 
 def ring(axis: Axes, x: ArrayLike, y: ArrayLike, label: str | None = None) -> None:

@@ -4,7 +4,7 @@ progress: true
 
 dictionary:
   doppler_bins: null  # 5 × pulses
-  spatial_bins: null  # 5 × elements
+  spatial_bins: null  # 5 × elements, or 5 to a beamwidth each way
 
 hydra:
   job:

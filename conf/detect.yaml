@@ -2,6 +2,7 @@ defaults:
   - common
   - _self_
   - radar: paper
+  - array: default
   - scene: paper  # what is simulated: the cube itself and, if you name a scene, the cubes behind a threshold
   - data: simulated
   - solver: jie_adm
@@ -13,6 +14,9 @@ command: detect
 device: cpu
 figures: true
 look: ${data.look}
+
+dictionary:
+  path: null  # from torchstap calibrate, or weights that were trained with one
 
 # A known calibration, which a calibrating solver starts from and any other keeps.
 calibration:

@@ -2,6 +2,7 @@ defaults:
   - common
   - _self_
   - radar: paper
+  - array: default
   - scene: paper
   - solver: jie_adm
   - detector: median_cfar
@@ -14,7 +15,7 @@ command: evaluate
 device: cpu
 look: 0.0
 compare: null  # names from methods.yaml; null runs `solver` with `detector`
-cases: {}  # by name, changes to scene, radar, dictionary, training_cells and range_cell
+cases: {}  # by name, changes to scene, radar, array, dictionary, training_cells and range_cell
 
 size: quick
 sizes:  # slow_trials caps both kinds of trial for the methods marked slow

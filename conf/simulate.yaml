@@ -2,6 +2,7 @@ defaults:
   - common
   - _self_
   - radar: paper
+  - array: default
   - scene: paper
   - data: simulated
   - experiment: null

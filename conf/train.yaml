@@ -2,6 +2,7 @@ defaults:
   - common
   - _self_
   - radar: paper
+  - array: default
   - data: simulated
   - loss: supervised
   - model: base
@@ -13,6 +14,11 @@ command: train
 init: null  # a shipped model or a file to start from, which then defines the architecture
 steps: 3500
 learning_rate: 0.025
+dictionary_rate: 0.03  # the learning rate of the terms in dictionary.learn
+
+dictionary:
+  path: null  # from torchstap calibrate
+  learn: []  # any of gains, coupling, positions and pulse_phases; it needs measured cells
 
 batches:
   batch_size: 4
@@ -32,6 +38,7 @@ ranges:
   target_rate: 0.3
   feature_rate: 0.15
   stress_rate: 0.0
+  plain_rate: 0.0
 
 # With measured data.
 cells:

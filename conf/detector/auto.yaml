@@ -2,6 +2,7 @@ _target_: torchstap.AutoAMF
 training_cells: null  # from the size of the cube
 guard_cells: 6
 spatial: ${look}
+directions: null  # [[azimuth_deg, elevation_deg], ...] in place of spatial
 pfa: 1.0e-6
 threshold_db: null
 memory_gb: 2.0
@@ -11,3 +12,4 @@ tail: null  # from the cube
 follow_range: true
 following_cells: null  # at most 96
 following_guard_cells: 0
+learn_dictionary: true

@@ -8,8 +8,9 @@ import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from torchstap.cli.antenna import build_array
 from torchstap.cli.arguments import suggestion
-from torchstap.model import Dictionary, InputError
+from torchstap.model import Array, Dictionary, InputError
 from torchstap.model.checks import check_device_type
 from torchstap.simulation import Scene
 
@@ -40,12 +41,28 @@ def factory(section: DictConfig | dict[str, Any], name: str) -> Callable[..., An
     return bound
 
 
+def radar(config: DictConfig) -> dict[str, Any]:
+    """The keys of a simulated `Radar`."""
+    values = plain(config.radar)
+    return values | {"array": build_array(config, values.get("carrier"))}
+
+
 def scene(config: DictConfig, **changes: Any) -> Scene:
-    return Scene.from_dict(plain(config.scene) | {"radar": plain(config.radar)} | changes)
+    return Scene.from_dict(plain(config.scene) | ({} if "radar" in changes else {"radar": radar(config)}) | changes)
 
 
-def dictionary(config: DictConfig, pulses: int, elements: int) -> Dictionary:
-    return Dictionary(pulses, elements, **plain(config.dictionary))
+def dictionary(config: DictConfig, pulses: int, elements: int, array: Array | None = None) -> Dictionary:
+    section = plain(config.dictionary)
+    bins, path = (section["doppler_bins"], section["spatial_bins"]), section.get("path")
+    if path is None:
+        return Dictionary(pulses, elements, *bins, array=array)
+    stored = Dictionary.load(str(path))
+    if stored.elements != elements or (array is not None and not stored.stands_for(array)):
+        raise InputError(f"{path} is for {stored.array}, and the data come from {array or f'{elements} elements'}")
+    if stored.given_array is None:
+        stored = Dictionary(*stored.sizes, array=array)
+    stored = stored if stored.pulses == pulses else stored.resized(pulses, elements)
+    return stored.with_grid(bins[0] or stored.doppler_bins, bins[1] or stored.spatial_bins)
 
 
 def device(config: DictConfig) -> torch.device:

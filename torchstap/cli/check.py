@@ -57,7 +57,10 @@ def _try_triton(config: DictConfig, device: torch.device, folder: Path) -> list[
     """Report the trials that decide the default backend, and name those that gave wrong values."""
     radar = build.scene(config).radar
     shape = (check_count("problems", config.problems), SNAPSHOTS, radar.pulses, radar.elements)
-    x, dictionary = torch.zeros(shape, dtype=torch.complex64, device=device), build.dictionary(config, *shape[2:])
+    x, dictionary = (
+        torch.zeros(shape, dtype=torch.complex64, device=device),
+        build.dictionary(config, radar.pulses, radar.elements, radar.array),
+    )
     if obstacle := backends.triton_obstacle(x) or backends.trial_obstacle(x):
         print(f"The Triton kernel {obstacle}, so the default backend keeps to the torch path.\n")
         return []
@@ -85,7 +88,8 @@ def _works(config: DictConfig) -> Iterator[tuple[str, Work, Work]]:
     cube = scene.simulate(RANGE_CELLS, generator=generator).cube
 
     def made(make: Callable[..., Any], device: torch.device) -> Any:
-        return make(build.dictionary(config, *x.shape[2:]), noise_power=scene.noise_power).to(device)
+        dictionary = build.dictionary(config, x.shape[2], x.shape[3], scene.radar.array)
+        return make(dictionary, noise_power=scene.noise_power).to(device)
 
     def solve(make: Callable[..., Any], data: Tensor, device: torch.device) -> Callable[[], Tensor]:
         solver, data = made(make, device), data.to(device)
@@ -103,7 +107,14 @@ def _works(config: DictConfig) -> Iterator[tuple[str, Work, Work]]:
     works: dict[str, Work] = {name: partial(solve, make, x) for name, make in solvers.items()}
     works |= {slow.__name__: partial(solve, slow, x[:1]) for slow in (ts.IAA, ts.BasisPursuit)}
     works["training step"] = partial(learn, "torch")
-    detectors = (ts.MedianCFAR(threshold_db=20), ts.AMF(), ts.AutoAMF(), ts.PostDopplerAMF(), ts.DPCA())
+    detectors: tuple[ts.Detector, ...] = (
+        ts.MedianCFAR(threshold_db=20),
+        ts.AMF(),
+        ts.AutoAMF(),
+        ts.PostDopplerAMF(),
+        ts.DPCA(),
+    )
+    detectors = tuple(detector for detector in detectors if detector.any_array or scene.radar.antenna.uniform)
     works |= {f"detect, {type(detector).__name__}": partial(scan, detector) for detector in detectors}
     yield from ((name, work, work) for name, work in works.items())
     if config.compiled:

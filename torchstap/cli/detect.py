@@ -16,6 +16,7 @@ from torchstap.cli.figures import draw
 from torchstap.cli.files import write_record, write_table
 from torchstap.detection import AMF, Detection, Detections, Detector, Inspection, detect
 from torchstap.detection.pipeline import known_calibration
+from torchstap.detection.stages.rows import in_words
 from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import InputError, Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
@@ -32,19 +33,24 @@ def run(config: DictConfig, folder: Path) -> None:
     records = []
     for number, (cube, given) in enumerate(zip(cubes, _calibrations(config.calibration, len(cubes)), strict=True)):
         cells, pulses, elements = cube.samples.shape
-        cube, dictionary = replace(cube, samples=cube.samples.to(device)), build.dictionary(config, pulses, elements)
+        cube = replace(cube, samples=cube.samples.to(device))
+        dictionary = build.dictionary(config, pulses, elements, cube.antenna)
         solver, truth = make_solver(dictionary, noise_power=cube.noise_power or 1.0).to(device), _truth(cube)
         detector = _with_radar(detector, cube.radar)
         detector.check(solver)
         method = _method(solver, detector, cube.samples)
         print(f"CPI {number}: {cells} range cells × {pulses} pulses × {elements} elements; {method}", flush=True)
-        inspection = data.inspect(cube, known_calibration(given, truth, solver, detector))
+        inspection = data.inspect(cube, known_calibration(given, truth, solver, detector), dictionary.array)
         solver = make_solver(dictionary, noise_power=inspection.noise_power).to(device)
         options: dict[str, Any] = {"inspection": inspection, "scene": _named_scene(config, cube), "truth": truth}
         generator = seeded_generator(config.seed, 2, device=device)
         found = detect(cube.samples, solver, detector, generator=generator, progress=config.progress, **options)
 
-        parts = _peak_table(found, cube.radar, number), _gain_table(found.gain_phase), _pulse_table(found)
+        parts = (
+            _peak_table(found, cube.radar, number, bool(cube.array)),
+            _gain_table(found.gain_phase),
+            _pulse_table(found),
+        )
         for (name, earlier), table in zip(tables.items(), parts, strict=True):
             earlier.append(table.assign(cpi=number))
             whole = pd.concat(earlier)
@@ -98,7 +104,9 @@ def _record(found: Detections, method: str) -> dict[str, Any]:
         "method": method,
         "noise_power": found.noise_power,
         "threshold": found.threshold_source,
+        "array": str(found.array),
         "sector": found.sector,
+        "ambiguity": found.ambiguity,
         "model": found.model,
         "detections": len(found.peaks),
         "expected_false_alarms": found.expected_false_alarms,
@@ -122,17 +130,22 @@ def _truth(cube: Cube) -> Simulation | None:
     return Simulation(Scene.from_dict(cube.scene), cube.samples, torch.empty(0), gain_phase, levels, flaws)
 
 
-def _peak_table(found: Detections, radar: Radar | None, cpi: int) -> pd.DataFrame:
+def _peak_table(found: Detections, radar: Radar | None, cpi: int, stated: bool = False) -> pd.DataFrame:
+    """A uniform line has `angle_deg` if the `radar` is known, and else an azimuth if its spacing is `stated`."""
     table = pd.DataFrame(found.peaks, columns=list(Detection._fields))
+    array: Any = found.array
     if radar is not None:
         cell, doppler, spatial = torch.tensor([peak[:3] for peak in found.peaks]).double().view(-1, 3).T
         physical = {
             "range_m": radar.range(cell),
             "velocity_mps": radar.velocity(doppler),
-            "angle_deg": radar.angle(spatial),
+            "angle_deg": radar.angle(spatial) if array.uniform else None,
         }
         table = table.assign(**{name: values.numpy() for name, values in physical.items() if values is not None})
-    return table.assign(cpi=cpi, snr_db=[peak.snr_db for peak in found.peaks])
+    names = ["snr_db", *["azimuth_deg", "elevation_deg"] * (not array.uniform or (radar is None and stated))]
+    table = table.assign(cpi=cpi, **{name: [getattr(peak, name) for peak in found.peaks] for name in names})
+    others = [in_words(peak.ambiguous_with) for peak in found.peaks]
+    return table.assign(ambiguous_with=others) if any(others) else table
 
 
 def _gain_table(gain_phase: Tensor) -> pd.DataFrame:
@@ -150,6 +163,8 @@ def _pulse_table(found: Detections) -> pd.DataFrame:
 def _print(found: Detections, table: pd.DataFrame, truth: Simulation | None) -> None:
     if found.model:
         print(f"Chose: {found.model}")
+    if found.array is not None and not found.array.uniform:
+        print(f"Array: {found.array}{found.ambiguity and f'; {found.ambiguity}'}")
     print(f"Searched: {found.sector}")
     print(f"Threshold: {found.threshold_source}")
     chance = found.expected_false_alarms

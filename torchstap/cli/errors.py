@@ -39,12 +39,12 @@ def describe(error: BaseException, command: str, arguments: list[str]) -> str | 
 
 def check_keys(config: DictConfig) -> None:
     """Refuse keys that nothing reads. A preset may add any key, so Hydra lets a misspelt one through."""
-    known = set(_keys(_own_config(config.command))) | {"methods", "solvers", "detectors", "scenes", "sizes"}
+    known = _own_keys(config.command) | {"methods", "solvers", "detectors", "scenes", "sizes"}
     for group in _groups():
         known |= {group} | (set() if group == "experiment" else _group_keys(group))
     open_ended = ("methods", "solvers", "detectors", "scenes", "sizes", "cases", "trainer", "study", "loss")
     content: Any = OmegaConf.to_container(config)
-    for name in (*_groups(), "dictionary", "calibration", "batches", "ranges", "cells", "trainer"):
+    for name in (*_groups(), "dictionary", "calibration", "batches", "ranges", "cells", "fit", "trainer"):
         if not isinstance(content.get(name, {}), dict):
             raise InputError(f"the section '{name}' must hold keys, got {content[name]!r}; check its indentation")
     for key in _keys(content):
@@ -60,13 +60,13 @@ def _unknown_key(key: str, command: str, arguments: list[str]) -> str:
         owners = [path.stem for path in _options(section) if key in _option_keys(path) and path.stem != choice]
         if owners:
             return f"the key '{key}' belongs to {' or '.join(f'{section}={owner}' for owner in owners[:3])}"
-    known = set(_keys(_own_config(command))).union(_groups(), *map(_group_keys, set(_groups()) - {"experiment"}))
+    known = _own_keys(command).union(_groups(), *map(_group_keys, set(_groups()) - {"experiment"}))
     hint = suggestion(key, known - {key}) or f"; `torchstap {command} --cfg job` lists the keys"
     return f"unknown key '{key}'{hint}"
 
 
-def _own_config(command: str) -> dict[str, Any]:
-    return _load(CONFIG_FOLDER / "common.yaml") | _load(CONFIG_FOLDER / f"{command}.yaml")
+def _own_keys(command: str) -> set[str]:
+    return {key for name in ("common", command) for key in _keys(_load(CONFIG_FOLDER / f"{name}.yaml"))}
 
 
 def _groups() -> list[str]:

@@ -13,7 +13,6 @@ from torchstap.cli.arguments import suggestion
 from torchstap.evaluation import Case, Method, merge, run_study
 from torchstap.model import InputError
 from torchstap.model.checks import check_choice
-from torchstap.simulation import Scene
 from torchstap.solvers.weights import SHIPPED
 
 CELL_KEYS = ("training_cells", "range_cell")
@@ -32,14 +31,16 @@ def run(config: DictConfig, folder: Path) -> None:
 
 
 def cases(config: DictConfig) -> list[Case]:
-    """Each entry of `cases` changes some of the scene, the radar, the grid, the training cells and the tested cell."""
-    common = {name: build.plain(config[name]) for name in ("scene", "radar", "dictionary")} | dict.fromkeys(CELL_KEYS)
+    """Each entry of `cases` changes some of the scene, the radar, the array, the grid and the cells."""
+    sections = ("scene", "radar", "array", "dictionary")
+    common = {name: build.plain(config[name]) for name in sections} | dict.fromkeys(CELL_KEYS)
     found = []
     for name, changes in (build.plain(config.cases) or {HydraConfig.get().runtime.choices["scene"]: {}}).items():
         for key in set(changes or ()) - set(common):
             raise InputError(f"unknown key 'cases.{name}.{key}'{suggestion(key, common)}")
-        values = build.plain(OmegaConf.merge(common, changes or {}))
-        scene = Scene.from_dict(values["scene"] | {"radar": values["radar"]})
+        anew = "kind" in ((changes or {}).get("array") or {})  # Another kind of array has other keys.
+        merged: Any = OmegaConf.merge(common | ({"array": {}} if anew else {}), changes or {})
+        values, scene = build.plain(merged), build.scene(merged)
         found.append(Case(str(name), scene, **{key: values[key] for key in CELL_KEYS}, **values["dictionary"]))
     return found
 

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchstap import plots
 from torchstap.detection import Detections
+from torchstap.detection.stages.rows import looks_of
 from torchstap.io import Cube
-from torchstap.model import DataWarning
+from torchstap.model import DataWarning, Dictionary, LearnedDictionary
 from torchstap.solvers import ADM, JIEADM, Solver
 
 
@@ -18,14 +19,20 @@ def draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: st
     with warnings.catch_warnings():  # The inspection has said it all.
         warnings.simplefilter("ignore", DataWarning)
         profiles = _profiles(found, cube.samples, cell, solver)
+    marks, dictionary = [peak for peak in found.peaks if peak.range_cell == cell], solver.dictionary
+    # A learned dictionary holds the true gains itself, and leaves the solver only the rest.
+    truth = cube.gain_phase if dictionary.array.mixing is None else None
     figures = {
-        "profile": plots.profile_figure(profiles, solver.noise_power, [p for p in found.peaks if p.range_cell == cell]),
+        "profile": plots.profile_figure(profiles, solver.noise_power, marks, dictionary),
         "range_doppler": plots.statistic_figure(found),
-        "gain_phase": plots.gain_phase_figure(found.gain_phase, cube.gain_phase),
+        "gain_phase": plots.gain_phase_figure(found.gain_phase, truth, found.array),
     }
+    if not dictionary.uniform:
+        figures["directions"] = plots.direction_figure(found)
     if (adapted := found.filter) is not None:
         title = f"Cell {adapted.range_cell}"
-        figures["pattern"] = plots.pattern_figure(adapted.weights, found.gain_phase, adapted.target, title)
+        cut = (found.array, looks_of(marks)[0] if marks else None)
+        figures["pattern"] = plots.pattern_figure(adapted.weights, found.gain_phase, adapted.target, title, *cut)
         figures["sinr_loss"] = plots.sinr_loss_figure(adapted.doppler, adapted.sinr_loss_db, cube.radar, title)
     for name, figure in figures.items():
         plots.save(figure, folder / f"{name}{suffix}", ["png"])
@@ -33,13 +40,15 @@ def draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: st
 
 def _profiles(found: Detections, samples: Tensor, cell: int, solver: Solver) -> dict[str, Tensor]:
     """Of one cell, recovered by ADM with and without the calibration."""
-    gain_phase, source = found.gain_phase, ""
+    gain_phase, source, dictionary = found.gain_phase, "", solver.dictionary
+    if isinstance(dictionary, LearnedDictionary):  # The pulse phases here are this CPI's own.
+        dictionary = Dictionary(*dictionary.sizes, array=dictionary.array)
     live = (gain_phase != 0).to(gain_phase)
     phase = torch.ones_like(samples[0, :, :1]) if found.pulse_phase is None else found.pulse_phase[:, None]
     if torch.equal(gain_phase, live):  # Nothing was calibrated, so show what that would have changed.
         nearby, source = samples[max(0, cell - 5) : cell + 6] * phase.conj(), " by JIE-ADM"
-        gain_phase = JIEADM(solver.dictionary, noise_power=solver.noise_power)(nearby, live).gain_phase
-    recover, snapshot = ADM(solver.dictionary, noise_power=solver.noise_power), samples[cell, None]
+        gain_phase = JIEADM(dictionary, noise_power=solver.noise_power)(nearby, live).gain_phase
+    recover, snapshot = ADM(dictionary, noise_power=solver.noise_power), samples[cell, None]
     return {
         f"Cell {cell}, not calibrated": recover(snapshot * (phase != 0), live).profile[0],
         f"Cell {cell}, calibrated{source}": recover(snapshot * phase.conj(), gain_phase).profile[0],

@@ -7,6 +7,7 @@ usage: torchstap <command> [key=value ...]
 
   simulate   write a simulated cube with its truth
   detect     find targets in a simulated or a measured cube
+  calibrate  fit a dictionary to a cube's clutter, for the sparse solvers
   train      learn the parameters of an unrolled JIE-ADM
   evaluate   run a seeded Monte Carlo study
   report     merge a study or a sweep into tables and figures
@@ -33,6 +34,7 @@ Write a simulated cube, with its truth and parameters, to cube.npz.
   scene=               paper, motion, crab, forward, transmit, jammers, range_varying, spiky, discretes, traffic,
                        coupling, positions, phase_noise, all_flaws, rising_gain, near_noise, coast,
                        and the flights side_looking, crabbed, forward_looking, ambiguous
+  array=               linear, planar, circular, file, table
   scene.gain_error=0.1 scene.phase_error=0.1 scene.clutter.cnr_db=30"""
     + COMMON,
     "detect": """\
@@ -44,10 +46,23 @@ Find targets in a cube. Writes detections.csv, gain_phase.csv and figures.
 
   data=                simulated, file, mountaintop
   data.noise_power=    per element and pulse; estimated if the file does not state it
+  array=               linear, planar, circular; file for positions, table for steering vectors
+  dictionary.path=     from torchstap calibrate
   solver=              jie_adm, adm, admt, unrolled, sbl, iaa, basis_pursuit
   detector=            auto, median_cfar, amf, pamf, post_doppler, dpca, smi, amf_pc, d3ls, optimum
-  detector.spatial=0   the look direction, [several] or all
+  detector.spatial=0   the look direction, [several] or all; or detector.directions=[[AZIMUTH,ELEVATION]]
   detector.pfa=1e-3    or detector.threshold_db=15"""
+    + COMMON,
+    "calibrate": """\
+Fit gains and phases, coupling, element positions and pulse phases to a cube's clutter.
+Writes dictionary.pt and a figure.
+
+  torchstap calibrate data=file data.path=cpi.npy data.axes=[range,pulse,element]
+  torchstap detect solver=sbl detector=amf dictionary.path=DIR/dictionary.pt ...
+
+  data= array=         as for detect
+  cells.count=32 cells.first=
+  fit.terms=[gains,coupling,positions,pulse_phases]    held-out cells choose among them, unless fit.select=false"""
     + COMMON,
     "train": """\
 Train an unrolled JIE-ADM. Writes weights.pt, checkpoints, a log and a figure.
@@ -56,10 +71,11 @@ Run it again with the same hydra.run.dir to resume.
   torchstap train model=joint steps=300
   torchstap detect solver=unrolled solver.name=DIR/weights.pt
 
-  model=               base, joint; experiment=joint is the shipped joint recipe
+  model=               base, joint; experiment=joint and then joint_refined make the shipped one
   model.layers=20 learning_rate=0.025 trainer.devices=1
   init=NAME            start from a shipped model or a file
-  data=file loss=self_supervised    fine-tune on your own cube"""
+  data=file loss=self_supervised    fine-tune on your own cube
+  data=file experiment=learn_dictionary    learn its dictionary through the layers"""
     + COMMON,
     "evaluate": """\
 Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resume.

@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 from torchstap import plots
 from torchstap.cli import build, data
 from torchstap.cli.files import write_table
-from torchstap.model import Dictionary, InputError, Radar
+from torchstap.model import Dictionary, InputError, LearnedDictionary, Radar
 from torchstap.model.checks import check_count
 from torchstap.model.progress import on_terminal
 from torchstap.solvers import UnrolledJIEADM, weights
@@ -31,9 +31,9 @@ def run(config: DictConfig, folder: Path) -> None:
     warnings.filterwarnings("ignore", ".*(does not have many workers|exists and is not empty|LeafSpec).*")
 
     loss = build.factory(config.loss, "loss")()
-    batches, pulses, elements = _batches(config, covariance=bool(getattr(loss, "sinr", 0)))
-    dictionary, last = build.dictionary(config, pulses, elements), folder / "checkpoints" / "last.ckpt"
-    module = UnrolledTraining(_model(config, dictionary, last), loss, config.learning_rate)
+    batches, dictionary = _batches(config, covariance=bool(getattr(loss, "sinr", 0)))
+    dictionary, last = _learning(dictionary, build.plain(config.dictionary.learn)), folder / "checkpoints" / "last.ckpt"
+    module = UnrolledTraining(_model(config, dictionary, last), loss, config.learning_rate, config.dictionary_rate)
     if last.exists():
         print("Resuming from checkpoints/last.ckpt")
     options = {"enable_progress_bar": config.progress and on_terminal()} | options
@@ -41,12 +41,30 @@ def run(config: DictConfig, folder: Path) -> None:
     if not trainer.is_global_zero:
         return
 
-    best = UnrolledJIEADM.pretrained(dictionary, last.with_name("best.ckpt"), shrinkage=module.model.shrinkage)
+    learned = isinstance(dictionary, LearnedDictionary)
+    options = {"name": last.with_name("best.ckpt"), "shrinkage": module.model.shrinkage}
+    best = UnrolledJIEADM.pretrained(None if learned else dictionary, **options)
     log = read_log(folder)
     best.save(folder / "weights.pt")
     write_table(folder / "metrics.csv", log, digits=5)
     plots.save(plots.training_figure(log, best.layer_parameters()), folder / "training")
     print(f"Best validation loss: {log.validation_loss.min():.2f} dB. Its weights are in {folder / 'weights.pt'}")
+    if isinstance(best.dictionary, LearnedDictionary):
+        plots.save(plots.dictionary_figure(best.dictionary), folder / "dictionary", ["png"])
+        print(f"They hold the dictionary too, for dictionary.path: {best.dictionary.describe()}")
+
+
+def _learning(dictionary: Dictionary, terms: list[str]) -> Dictionary:
+    """With these `terms` to train. Any others that it has stay as they are."""
+    if not terms:
+        return dictionary
+    wanted = LearnedDictionary(dictionary, terms).terms
+    learning = LearnedDictionary(
+        dictionary, [*wanted, *getattr(dictionary, "terms", ())], getattr(dictionary, "reach", 1.5)
+    )
+    for name, value in learning.terms.items():
+        value.requires_grad_(name in wanted)
+    return learning
 
 
 def _model(config: DictConfig, dictionary: Dictionary, last: Path) -> UnrolledJIEADM:
@@ -61,18 +79,17 @@ def _model(config: DictConfig, dictionary: Dictionary, last: Path) -> UnrolledJI
     return UnrolledJIEADM.pretrained(dictionary, str(start), **options)
 
 
-def _batches(config: DictConfig, covariance: bool) -> tuple[Batches, int, int]:
+def _batches(config: DictConfig, covariance: bool) -> tuple[Batches, Dictionary]:
     options = build.plain(config.batches) | {"seed": config.seed}
     if config.data.source == "simulated":
-        radar = Radar(**build.plain(config.radar))
-        return (
-            SimulatedScenes(radar, SceneRanges(**build.plain(config.ranges)), covariance=covariance, **options),
-            radar.pulses,
-            radar.elements,
-        )
+        if config.dictionary.learn or config.dictionary.path:
+            raise InputError("each simulated scene has flaws of its own, so a learned dictionary needs data=file")
+        radar, ranges = Radar(**build.radar(config)), SceneRanges(**build.plain(config.ranges))
+        scenes = SimulatedScenes(radar, ranges, covariance=covariance, **options)
+        return scenes, build.dictionary(config, radar.pulses, radar.elements, radar.array)
     cube, *others = data.load(config)
     if others:
         raise InputError(f"fine-tuning takes one CPI, and the file holds {len(others) + 1}")
     noise_power = cube.noise_power or data.inspect(cube).noise_power
     cells = MeasuredCells(cube.samples, noise_power, **build.plain(config.cells), **options)
-    return cells, cube.samples.shape[1], cube.samples.shape[2]
+    return cells, build.dictionary(config, cube.samples.shape[1], cube.samples.shape[2], cube.antenna)

@@ -40,7 +40,9 @@ def run(config: DictConfig, folder: Path) -> None:
         detector.check(solver)
         method = _method(solver, detector, cube.samples)
         print(f"CPI {number}: {cells} range cells × {pulses} pulses × {elements} elements; {method}", flush=True)
-        inspection = data.inspect(cube, known_calibration(given, truth, solver, detector), dictionary.array)
+        inspection = data.inspect(
+            cube, known_calibration(given, truth, solver, detector), dictionary.given_array and dictionary.array
+        )
         solver = make_solver(dictionary, noise_power=inspection.noise_power).to(device)
         options: dict[str, Any] = {"inspection": inspection, "scene": _named_scene(config, cube), "truth": truth}
         generator = seeded_generator(config.seed, 2, device=device)

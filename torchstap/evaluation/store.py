@@ -12,7 +12,7 @@ import numpy as np
 
 from torchstap.evaluation.study import Arrays
 from torchstap.io.containers import blaming
-from torchstap.model.storage import atomic_path, check_format
+from torchstap.model.storage import atomic_path, check_format, plain_value
 from torchstap.simulation import Scene
 
 FORMAT, VERSION = "torchstap-study", 1
@@ -35,7 +35,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads((folder / MANIFEST).read_text())
     check_format(manifest, FORMAT, VERSION, folder / MANIFEST)
     for case in manifest["cases"].values():  # Keys that scenes have gained since take their defaults.
-        case["scene"] = json.loads(json.dumps(asdict(Scene.from_dict(case["scene"]))))
+        case["scene"] = json.loads(json.dumps(asdict(Scene.from_dict(case["scene"])), default=plain_value))
     return manifest
 
 

@@ -73,20 +73,37 @@ def _from_text(path: Path) -> tuple[NDArray, str]:
     """The positions, and the unit of the header if it has one."""
     headers = POSITION_HEADERS | {"element": tables.ELEMENT}
     rows = tables.read_rows(path, headers, lambda names, _: bool(names - {"element"}))
+    if rows and len(set(rows[0][1]) - {"element"}) < 3 and (others := _other_numbers(path, rows[0])):
+        raise InputError(
+            f"line {rows[0][0]} of {path} has {others} numbers under other headers; name all of x, y and z"
+        )
     if not rows:
         lines = [line for _, line in tables.text_lines(path) if not line.lstrip().startswith("#")]
-        delimiter = max(",;\t|", key=lambda mark: (lines or [""])[0].count(mark) * (1 if mark == "," else 9))
+        delimiter = _delimiter("".join(lines))
         try:
             values = [[float(cell.replace(",", ".")) for cell in tables.split_cells(line, delimiter)] for line in lines]
-            return _as_rows(path, np.array(values)), ""
+            table = np.array(values).reshape(len(values), -1)
         except ValueError:
             raise InputError(f"{path} needs the columns x, y and z, and a row of numbers for each element") from None
+        return _as_rows(path, table, by_rows=True), ""
     columns = {name[0]: name for name in rows[0][1] if name != "element"}
     units = {name[2:] for name in rows[0][1] if name != "element"}
     if len(units) > 1 or "?" in units:
         raise InputError(f"{path} must have all its columns in one unit, of {', '.join(filter(None, UNITS))}")
     ordered = tables.by_element(path, rows)
     return np.array([[row[columns[axis]] if axis in columns else 0 for axis in "xyz"] for row in ordered]), units.pop()
+
+
+def _delimiter(numbers: str) -> str:
+    """Between numbers. Beside any other, a comma is a decimal mark."""
+    return next((mark for mark in ";\t|" if mark in numbers), ",")
+
+
+def _other_numbers(path: Path, row: tables.Row) -> int:
+    """How many numbers of `row` were not read. Each might be a coordinate under a header that is not known."""
+    line = dict(tables.text_lines(path))[row[0]]
+    cells = tables.split_cells(line, _delimiter(line))
+    return sum(bool(re.fullmatch(r"[-+.,\deE]*\d[.,]?", cell)) for cell in cells) - len(row[1])
 
 
 def _from_file(path: Path, variable: str | None) -> NDArray:
@@ -96,12 +113,12 @@ def _from_file(path: Path, variable: str | None) -> NDArray:
     return _as_rows(path, values)
 
 
-def _as_rows(path: Path, values: NDArray) -> NDArray:
-    """(M, 3) from that, from its transpose, or from places along x."""
+def _as_rows(path: Path, values: NDArray, by_rows: bool = False) -> NDArray:
+    """(M, 3) from that, from places along x, or unless it is known to go `by_rows` from its transpose."""
     values = np.squeeze(values).astype(np.float64)
     if values.ndim == 1 and values.size:
         return np.pad(values[:, None], ((0, 0), (0, 2)))
-    if values.ndim != 2 or values.shape.count(3) != 1:
+    if values.ndim != 2 or (values.shape[1] != 3 if by_rows else values.shape.count(3) != 1):
         raise InputError(
             f"the shape {values.shape} in {path} does not show which values are x, y and z; "
             "save a CSV with those three headers"

@@ -107,7 +107,7 @@ class Dictionary(nn.Module):
 
     @property
     def looks(self) -> Tensor:
-        """The spatial grid, on the CPU: frequencies (Ns,) for a uniform line, or else unit vectors (Ns, 3)."""
+        """The spatial grid, on the CPU: frequencies (Ns,) for a uniform line, or else directions (Ns, 3)."""
         return self.nominal.sky.grid(self.spatial_bins)
 
     @property

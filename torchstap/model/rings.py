@@ -71,6 +71,7 @@ class Rings:
         counts = [check_size(int(np.ceil(abs(end - self.level) * per_beam - 0.3))) for end in self.heights[[0, -1]]]
         sides = [np.linspace(self.level, end, n + 1) for end, n in zip(self.heights[[0, -1]], counts, strict=True)]
         elevations = np.interp(np.unique(np.concatenate(sides)), self.heights, self.elevations)
+        check_size(int(len(elevations) * self._arc(elevations[len(elevations) // 2])[1][-1] * per_beam / 2))
         wanted = np.array([max(1, arc[-1] * per_beam + (not closed)) for _, arc, closed in map(self._arc, elevations)])
         check_size(int(wanted.sum()))
         return elevations, wanted

@@ -20,7 +20,7 @@ from torchstap.model.steering import frequency_grid, wrap
 RESOLVING_EXTENT, RESOLVING_SHARE = 0.25, 0.2
 # Of a direction and its mirror image, the one nearer to this counts: in front of an upright array, below a level one.
 USUAL_ELEVATION_DEG = -40.0
-# The grid of a line goes on so many beamwidths past its ends. Much ground lies there, and phase errors turn it further.
+# A grid goes on so many beamwidths past endfire. Much ground lies there, and phase errors turn it further.
 OVERHANG = 0.15
 
 
@@ -133,22 +133,28 @@ class Directions:
 
     def covering(self, per_beam: int = 2) -> Tensor:
         if self._whole_line:
-            return self._along_line(check_size(round(2 * per_beam * self.extents[0].item())) + 1, 1)
+            return self._along_line(check_size(round(2 * per_beam * self.extents[0].item())) + 1)
         if ("covering", per_beam) not in self._grids:
             with torch.inference_mode(False):  # A later call may need it in an autograd graph.
                 self._grids["covering", per_beam] = self._rings.at_density(per_beam)
         return self._grids["covering", per_beam]
 
     def grid(self, count: int) -> Tensor:
+        """Where the view ends at the array's own rim, it overhangs that, and its outermost vectors are too long."""
         if ("grid", count) not in self._grids:
             with torch.inference_mode(False):
-                on_line = self._along_line(count, 1 + OVERHANG / self.extents[0].item())
-                self._grids["grid", count] = on_line if self._whole_line else self._rings.with_count(count)
+                looks = self._along_line(count) if self._whole_line else self._rings.with_count(count)
+                if self.rank < 3 and not any(self.view):
+                    looks = self._lifted((looks @ self.axes.T) * (1 + OVERHANG / self.extents))
+                self._grids["grid", count] = looks
         return self._grids["grid", count]
 
-    def _along_line(self, count: int, reach: float) -> Tensor:
-        cosine = torch.linspace(-reach, reach, count, dtype=torch.float64)[:, None]
-        return cosine * self.axes[0] + (1 - cosine**2).clamp_min(0).sqrt() * self.front
+    def _along_line(self, count: int) -> Tensor:
+        return self._lifted(torch.linspace(-1, 1, count, dtype=torch.float64)[:, None])
+
+    def _lifted(self, cosines: Tensor) -> Tensor:
+        """The directions (·, 3) in front of a line or a plane that have these `cosines` (·, rank) along its axes."""
+        return cosines @ self.axes + (1 - cosines.square().sum(1, True)).clamp_min(0).sqrt() * self.front
 
     def mirrored(self, looks: Tensor) -> Tensor:
         """The images of `looks` on the other side of a line or a plane."""

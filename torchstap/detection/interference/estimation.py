@@ -19,6 +19,10 @@ DIRECTION_STEPS = tuple(0.25 * 0.65**turn for turn in range(12))
 SLOPE_STEP = 1e-3
 # Each costs a search of the whole cell, and a cell with more is no set of points.
 MOST_RETURNS = 12
+# So many of them that share a Doppler are refined in turn, so many times.
+MOST_DISENTANGLED, DISENTANGLING_ROUNDS = 4, 6
+# Each keeps at least this share of its gain beside the others, so that two cannot merge.
+LEAST_LEFT = 0.1
 # A return this far below another at its Doppler is taken for an error of the array's response.
 MISMATCH = 10 ** (-12 / 10)
 # No receiver is linear enough to tell a return this far below the strongest of its cell, and no pulses are
@@ -79,8 +83,15 @@ def refine(
 
 
 def _refine_direction(
-    solved: Tensor, gain_lags: Tensor, gain_phase: Tensor, doppler: Tensor, looks: Tensor, array: Array
+    solved: Tensor,
+    gain_lags: Tensor,
+    gain_phase: Tensor,
+    doppler: Tensor,
+    looks: Tensor,
+    array: Array,
+    taken: Tensor | None = None,
 ) -> Returns:
+    """`refine` on any array. What is `taken` (·, N, M) by other returns, each times its adjoint, leaves Q."""
     pulses, sky, each = solved.shape[1], array.geometry, torch.arange(len(solved), device=solved.device)
     offsets = torch.tensor([0.0, -1.0, 1.0], dtype=torch.float64, device=solved.device)
     around = torch.cartesian_prod(*[offsets] * sky.rank).view(-1, sky.rank)
@@ -89,7 +100,10 @@ def _refine_direction(
         candidates = sky.moved(looks[:, None], step * around)
         across = gain_phase * array.response(candidates)
         gain = quadratic_form(gain_lags, dopplers, across)
-        power = squared_magnitude(steering(dopplers, pulses).conj() @ solved @ across.mH) / gain
+        along = steering(dopplers, pulses).conj()
+        if taken is not None:
+            gain = torch.maximum(gain - squared_magnitude(along @ taken[:, None] @ across.mH).sum(0), LEAST_LEFT * gain)
+        power = squared_magnitude(along @ solved @ across.mH) / gain
         highest = power.flatten(1).argmax(1)
         row, column = highest // len(around), highest % len(around)
         doppler, looks, peak = dopplers[each, row], candidates[each, column], power[each, row, column]
@@ -157,6 +171,27 @@ def separate(
             found.append(one)
             yield one
         residual = _without(cell, torch.cat(basis), precision)[None, None]
+
+
+def disentangled(found: list[Returns], cell: Tensor, precision: Precision, grid: Grid) -> list[Returns]:
+    """The returns of `separate`, each refined again without the others.
+
+    Two at one Doppler pull each other aside, and far on an array that is only a few elements high.
+    """
+    pulses, found = len(cell), list(found)
+    doppler = torch.cat([one.doppler for one in found]) if found else cell.real[0, :0]
+    sharing = ((wrap(doppler - doppler[:, None]).abs() < 1 / pulses).sum(1) > 1).nonzero().flatten().tolist()
+    for index in sharing[:MOST_DISENTANGLED] * DISENTANGLING_ROUNDS:
+        others = torch.stack([_neighbourhood(one, pulses, grid)[0] for i, one in enumerate(found) if i != index])
+        solved = precision(others[None])[0].flatten(1)
+        values, vectors = torch.linalg.eigh(solved.conj() @ others.flatten(1).T)
+        taken = ((vectors * values.clamp_min(1e-12 * values[-1]).rsqrt()).T @ solved).view(others.shape)
+        rest, start = precision(_without(cell, others, precision)[None, None])[0], found[index]
+        again = _refine_direction(
+            rest, precision.gain_lags, grid.gain_phase, start.doppler, start.spatial, grid.antenna, taken
+        )
+        found[index] = again._replace(power=start.power)
+    return found
 
 
 def _error_of(one: Returns, other: Returns) -> bool:

@@ -11,8 +11,9 @@ from torchstap.solvers.channels import restrict
 
 # In each round the powers are updated so many times, and L-BFGS takes so many steps on the dictionary.
 POWER_UPDATES, STEPS = 3, 12
-# What a parameter is taken to scatter by before the data speak. It holds those that the clutter does not show.
-PRIOR_SPREAD = 0.3
+# Each cell's cost rises by this times a term's sum of squares. That holds what the clutter does not show, and keeps
+# coupling from shaping the beams to suit the grid. A flaw that matters costs far more.
+STIFFNESS = {"gains": 0.2, "coupling": 20.0, "positions": 1.0, "pulse_phases": 0.2}
 # As for `SBL`. Without it the grid would take up the noise.
 SPARSITY = 3.0
 # The noise is never taken to be below this share of the total power, which keeps R invertible.
@@ -78,16 +79,18 @@ class Fit:
         return fit
 
     def _move_dictionary(self, cells: Cells) -> None:
-        parameters = [value for value in self.dictionary.parameters() if value.requires_grad]
+        parameters = {name: value for name, value in self.dictionary.terms.items() if value.requires_grad}
         lags = blocks.pulse_lags(self.dictionary, self.power)
         if not parameters:
             return
-        optimiser = torch.optim.LBFGS(parameters, max_iter=STEPS, max_eval=2 * STEPS, line_search_fn="strong_wolfe")
+        optimiser = torch.optim.LBFGS(
+            parameters.values(), max_iter=STEPS, max_eval=2 * STEPS, line_search_fn="strong_wolfe"
+        )
 
         def cost() -> Tensor:
             optimiser.zero_grad()
-            prior = torch.cat([value.flatten() for value in parameters]).square().sum() / (2 * PRIOR_SPREAD**2)
-            total = self._costs(blocks.gram_of_lags(self.dictionary, lags), cells).sum() + prior
+            penalty = sum(STIFFNESS[name] * value.square().sum() for name, value in parameters.items())
+            total = (self._costs(blocks.gram_of_lags(self.dictionary, lags), cells) + penalty).sum()
             total.backward()
             return total
 

@@ -16,7 +16,7 @@ from torchstap.model.checks import check_complex, check_count, check_finite, che
 from torchstap.model.execution import full_precision
 from torchstap.model.learned import TERMS
 
-# The rounds of the first fit, of each trial without one term, and of the last fit on all the cells.
+# The rounds of the first fit, for each axis of the array; of each trial without one term; and of the last fit.
 FIRST_ROUNDS, TRIAL_ROUNDS, LAST_ROUNDS = 6, 2, 3
 # One cell in so many is held out, in runs of up to the second, as neighbours may share their clutter.
 HELD_OUT_EVERY, HELD_OUT_RUN = 4, 4
@@ -24,10 +24,17 @@ HELD_OUT_EVERY, HELD_OUT_RUN = 4, 4
 TRIED = ("coupling", "positions", "pulse_phases", "gains")
 # A term stays if it lowers the held-out cells' cost by so many standard errors.
 STANDARD_ERRORS = 1.5
-# Beyond so many samples a snapshot, the array is fitted to shorter runs of pulses, and to no more than so many.
-LARGEST_SNAPSHOT, FEWEST_PULSES, MOST_RUNS = 384, 4, 4
+# Coupling must gain this much more for each sample. On an ideal array it gains up to that by tapering the beams.
+LEAST_FOR_COUPLING = 0.15
+# Beyond the first number of samples a snapshot, the array is fitted to runs of pulses with about the second.
+LARGEST_SNAPSHOT, RUN_SAMPLES = 256, 128
+# A run has at least so many pulses, and a cell gives at most so many runs.
+FEWEST_PULSES, MOST_RUNS = 6, 4
 # The result's grid is so many times finer, as the grid is then what limits a solver.
 REFINE = 2
+# The fit has its own grid, with so many bins to a resolution cell. Between grid points, clutter is modelled by a wider
+# ridge, which coupling would mimic. A grid of directions in two dimensions cannot afford as many.
+DOPPLER_BINS, LINE_BINS, PLANE_BINS = 20, 20, 8
 # No cell counts for more than this many usual ones.
 LOUDEST = 2.0
 # A channel with less than this share of the usual power is dead.
@@ -69,14 +76,20 @@ def calibrate_dictionary(
             "refine", (1 if isinstance(dictionary, LearnedDictionary) else REFINE) if refine is None else refine
         )
         start = LearnedDictionary(dictionary, [*known, *wanted.terms], reach).to("cpu", torch.float64)
-        start = start.with_grid(refine * start.doppler_bins, refine * start.spatial_bins)
+        bins = (refine * start.doppler_bins, refine * start.spatial_bins)
+        start = start.with_grid(*_fitting_bins(start))
         for name, value in start.terms.items():
             value.requires_grad_(name in wanted.terms)
         unit = squared_magnitude(x).mean().item()
         least_noise = 0 if noise_power is None else check_positive("noise_power", noise_power) / unit
         short = x.shape[2] <= FEWEST_PULSES or x[0, 0].numel() <= LARGEST_SNAPSHOT
         fitted = (_fit if short else _fit_runs)(start, x / math.sqrt(unit), least_noise, select)
-        return fitted.requires_grad_(False).to(dictionary.doppler.device)
+        return fitted.with_grid(*bins).requires_grad_(False).to(dictionary.doppler.device)
+
+
+def _fitting_bins(dictionary: Dictionary) -> tuple[int, int]:
+    sky = dictionary.nominal.sky
+    return DOPPLER_BINS * dictionary.pulses, len(sky.covering(LINE_BINS if sky.rank == 1 else PLANE_BINS))
 
 
 def _checked(cells: Tensor, dictionary: Dictionary, select: bool) -> Tensor:
@@ -100,7 +113,7 @@ def _fit_runs(dictionary: LearnedDictionary, x: Tensor, least_noise: float, sele
         phase = estimate_pulse_phases(cells[..., cells.any(0).any(0)], missing_pulses(cells)).angle()
         dictionary.terms["pulse_phases"].data = phase
         dictionary = _without(dictionary, "pulse_phases") if select and not phase.any() else dictionary
-    length = max(FEWEST_PULSES, LARGEST_SNAPSHOT // elements)
+    length = max(FEWEST_PULSES, RUN_SAMPLES // elements)
     runs = dictionary.turned(x, back=True).detach().unfold(2, length, length).mT
     fullest = runs.any(4).any(0).any(0).sum(1)
     runs = runs[
@@ -119,16 +132,18 @@ def _fit(dictionary: LearnedDictionary, x: Tensor, least_noise: float, select: b
     channels = squared_magnitude(x).mean((0, 1, 2))
     live = (x.any(3).any(0).any(0)[:, None] & (channels > DEAD * channels.median())).flatten()
     cells, count = Cells(x.flatten(2) * live, live), x.shape[1]
+    rounds = FIRST_ROUNDS * dictionary.nominal.sky.rank
     if not select:
-        return Fit.first(dictionary, cells, least_noise).improved(cells, FIRST_ROUNDS + LAST_ROUNDS).dictionary
+        return Fit.first(dictionary, cells, least_noise).improved(cells, rounds + LAST_ROUNDS).dictionary
     out = torch.arange(count) // min(HELD_OUT_RUN, count // HELD_OUT_EVERY) % HELD_OUT_EVERY == 1
     training, held_out = cells._replace(x=cells.x[:, ~out]), cells._replace(x=cells.x[:, out])
-    fit = Fit.first(dictionary, training, least_noise).improved(training, FIRST_ROUNDS)
+    fit = Fit.first(dictionary, training, least_noise).improved(training, rounds)
     for name in [name for name in TRIED if name in dictionary.terms and dictionary.terms[name].requires_grad]:
         trial = replace(fit, dictionary=_without(fit.dictionary, name)).improved(training, TRIAL_ROUNDS)
         gains = (trial.costs(held_out) - fit.costs(held_out)).flatten()
         doubt = gains.std() / math.sqrt(len(gains)) if len(gains) > 1 else 0
-        fit = fit if gains.mean() > STANDARD_ERRORS * doubt else trial
+        least = LEAST_FOR_COUPLING * live.sum() * (name == "coupling")
+        fit = fit if gains.mean() > least + STANDARD_ERRORS * doubt else trial
     return fit.improved(cells, LAST_ROUNDS).dictionary
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstap.detection.detector import Detector
 from torchstap.detection.interference.background import Background
-from torchstap.detection.interference.estimation import Returns, refine, separate
+from torchstap.detection.interference.estimation import Returns, disentangled, refine, separate
 from torchstap.detection.interference.matched import Grid, Levelling, output_power, whiten
 from torchstap.detection.interference.precision import Precision
 from torchstap.detection.recording.inspection import Inspection
@@ -126,7 +126,9 @@ def _measured(
                 plain[one.range_cell].append(one)
         for cell, index in dict(zip(here[strong, 0].tolist(), group[strong].tolist(), strict=True)).items():
             precision = whitened.precision[index : index + 1]
-            returns = separate(background.cells[cell], precision, whitened.floor, levelling, grid, level)
+            returns = list(separate(background.cells[cell], precision, whitened.floor, levelling, grid, level))
+            if not grid.antenna.uniform:
+                returns = disentangled(returns, background.cells[cell], precision, grid)
             lowered_db = _lowered(cell, precision, whitened.floor, levelling, background, survey)
             plain[cell] = (
                 list(_confirmed(returns, cell, background, survey, threshold_db, lowered_db)) or plain[cell][:1]

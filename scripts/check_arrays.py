@@ -8,7 +8,6 @@ Each section writes FOLDER/<section>.csv. Mountaintop needs TORCHSTAP_DATA.
 import argparse
 import math
 import os
-import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -34,6 +33,7 @@ SHAPES = {
     "planar 4 x 3": ts.Array.planar(4, 3),
     "circle of 12": ts.Array.circular(12),
     "line of 8 with gaps": ts.Array.linear([0, 1, 2, 4, 7, 8, 10, 11]),
+    "line of 8 with wide gaps": ts.Array.linear([0, 1, 4, 6, 9, 11, 14, 15]),
 }
 # Side-looking, with the ground some 19° down.
 FLIGHT = ts.Flight(height=3000, speed=100, first_range=9000, range_spacing=15)
@@ -54,20 +54,21 @@ def loss(weights, drawn, look, cell=0):
 
 def flaws(trials, seed):
     """The dictionary is fitted to 32 cells, and the solvers are given others."""
-    look = torch.zeros(1, dtype=torch.float64)
-    for name, settings in FLAWS.items():
-        found, seconds, kept = {}, [], []
-        for trial in range(trials):
-            drawn = ts.Scene(clutter=ts.Clutter(40), **settings).simulate(72, generator=seeded_generator(seed, trial))
-            start, nominal, cells = time.perf_counter(), ts.Dictionary(10, 10), drawn.cube[32:]
+    cases = [(name, settings, ts.Array.linear(10)) for name, settings in FLAWS.items()]
+    for name, settings, array in [*cases, ("all_flaws, planar 4 x 3", FLAWS["all_flaws"], SHAPES["planar 4 x 3"])]:
+        scene, look = ts.Scene(ts.Radar(array=array), ts.Clutter(40), **settings), array.sky.at(torch.zeros(1).double())
+        found, kept, cubes = {}, [], trials if array.uniform else math.ceil(trials / 3)
+        for trial in range(cubes):
+            drawn = scene.simulate(72, generator=seeded_generator(seed, trial))
+            nominal, cells = ts.Dictionary(10, array.elements, array=array), drawn.cube[32:]
             fitted = ts.calibrate_dictionary(nominal, drawn.cube[:32])
-            seconds.append(time.perf_counter() - start)
             kept.append("+".join(fitted.terms))
             for learned, dictionary in enumerate((nominal, fitted)):
                 for solver, count in ((ts.SBL, 2), (ts.SBL, 10), (ts.JIEADM, 10)):
                     weights = ts.AMF.weights(solver(dictionary)(cells.unflatten(0, (-1, count))[:4]), DOPPLER)
                     found.setdefault((solver.__name__, count, learned), []).append(loss(weights[:, :, 0], drawn, look))
-                background = calibrate(ts.inspect_cube(drawn.cube), ts.AutoAMF(2, learn_dictionary=bool(learned)))
+                detector = ts.AutoAMF(2, learn_dictionary=bool(learned))
+                background = calibrate(ts.inspect_cube(drawn.cube, array=array), detector)
                 weights = background.weights_at(torch.arange(4, 72, 9), DOPPLER, look)
                 found.setdefault(("AutoAMF", 2, learned), []).append(loss(weights[:, :, 0], drawn, look))
         usual = max(set(kept), key=kept.count)
@@ -77,8 +78,8 @@ def flaws(trials, seed):
                 "learned_db": db(learned),
                 "worst_db": db([min(learned)]),
                 "usual_terms": usual,
-                "share_with_them": kept.count(usual) / trials,
-                "seconds": sorted(seconds)[trials // 2],
+                "share_with_them": kept.count(usual) / cubes,
+                "cubes": cubes,
             }
 
 

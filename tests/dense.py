@@ -3,18 +3,20 @@
 import numpy as np
 
 
-def dense_dictionary(pulses, elements, doppler_bins, spatial_bins):
+def dense_dictionary(pulses, elements, doppler_bins, spatial_bins, spatial=None):
+    """`spatial` (M, Ns) is the factor of an array that is no uniform line."""
+
     def factor(length, bins):
         return np.exp(2j * np.pi * np.outer(np.arange(length), (np.arange(bins) - bins // 2) / bins))
 
-    return np.kron(factor(pulses, doppler_bins), factor(elements, spatial_bins))
+    return np.kron(factor(pulses, doppler_bins), factor(elements, spatial_bins) if spatial is None else spatial)
 
 
-def dense_jie_adm(x, bins, beta=0.1, rho=0.01, tau=0.99, tol=1e-4, max_iter=500, noise_power=1.0, t=None):
+def dense_jie_adm(x, bins, beta=0.1, rho=0.01, tau=0.99, tol=1e-4, max_iter=500, noise_power=1.0, t=None, phi=None):
     """Profile (L, Nd, Ns), c and the iteration count for x (L, N, M). A given t is kept fixed."""
     snapshots, pulses, elements = x.shape
-    scale = np.sqrt(bins[0] * bins[1])
-    phi = dense_dictionary(pulses, elements, *bins) / scale
+    scale = np.sqrt(bins[0] * bins[1]) if phi is None else np.linalg.norm(phi, 2)
+    phi = (dense_dictionary(pulses, elements, *bins) if phi is None else phi) / scale
     data = x.reshape(snapshots, -1).T / np.sqrt(noise_power)
     calibrate = t is None
     t = np.ones(elements, complex) if calibrate else t

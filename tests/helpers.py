@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-from torchstap import Radar, Scene
+from torchstap import Dictionary, LearnedDictionary, Radar, Scene
 from torchstap.simulation import seeded_generator
 
 ROOT = Path(__file__).parents[1]
@@ -14,6 +14,20 @@ FIXTURES = ROOT / "tests" / "fixtures"
 def simulate(snapshots=3, batch=(), pulses=6, elements=5, seed=0, dtype=torch.complex128, **scene):
     generator = seeded_generator(seed)
     return Scene(Radar(pulses, elements), **scene).simulate(snapshots, batch, generator=generator, dtype=dtype)
+
+
+def simulate_on(array, snapshots=3, batch=(), pulses=6, seed=0, dtype=torch.complex64, **scene):
+    generator = seeded_generator(seed)
+    return Scene(Radar(pulses, array=array), **scene).simulate(snapshots, batch, generator=generator, dtype=dtype)
+
+
+def flawed(pulses, array, *bins, seed=0):
+    """A frozen `LearnedDictionary` with random values."""
+    dictionary = LearnedDictionary(Dictionary(pulses, array.elements, *bins, array=array)).requires_grad_(False)
+    generator = seeded_generator(seed)
+    for value in dictionary.parameters():
+        value.copy_(0.1 * torch.randn(value.shape, generator=generator))
+    return dictionary
 
 
 def db(value):

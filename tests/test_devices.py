@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torchstap as ts
 from tests import emulated
 from tests.emulated import DEVICE
-from tests.helpers import simulate
+from tests.helpers import flawed, simulate, simulate_on
 from torchstap import evaluation, training
 from torchstap.simulation import seeded_generator
 
@@ -152,3 +152,25 @@ def test_the_check_command(name, cli, request):
     small = ("problems=1", "rounds=1", "compiled=false", "radar.pulses=4", "radar.elements=4")
     run = cli("check", f"device={name}", *small)
     assert "All results agree" in run.out and "AutoAMF" in run.out
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_solvers_agree_on_a_learned_dictionary(gpu, name):
+    make, x = SOLVERS[name][0], simulate(batch=2).cube
+    here, there = (make(flawed(6, ts.Array.circular(5), 12, 30)).to(device)(x.to(device)) for device in ("cpu", DEVICE))
+    assert there.covariance().device == DEVICE
+    assert_close(there.profile.cpu(), here.profile, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "detector", [ts.AutoAMF(2, learn_dictionary=False), ts.AMF(), ts.MedianCFAR(threshold_db=20), ts.PostDopplerAMF()]
+)
+def test_detect_agrees_on_a_plane(gpu, detector):
+    array, targets = ts.Array.planar(3, 2, 0.8), [ts.Target(0.35, spatial, 20, 12) for spatial in (0, -0.25)]
+    cube = simulate_on(array, 30, targets=targets, dtype=torch.complex128).cube
+    here, there = (
+        ts.detect(cube.to(device), ts.JIEADM(flawed(6, array, 12, 40), max_iter=20).to(device), detector)
+        for device in ("cpu", DEVICE)
+    )
+    assert there.statistic_db.device == DEVICE and here.peaks
+    assert there.peaks[0].direction == pytest.approx(here.peaks[0].direction, abs=0.01)

@@ -17,6 +17,7 @@ SECTIONS = {
     "kernel": speed.kernel,
     "commit": release.jie_adm,
     "avx2": footprint.kernel_on_avx2,
+    "arrays": speed.arrays,
     "threads": speed.threads,
     "torch": speed.torch_path,
     "compiled": compiled.against_eager,
@@ -32,7 +33,7 @@ SECTIONS = {
     "training": footprint.training_memory,
     "startup": footprint.startup,
 }
-CPU_ONLY = ("kernel", "commit", "avx2", "threads", "release", "last", "startup")
+CPU_ONLY = ("kernel", "commit", "avx2", "arrays", "threads", "release", "last", "startup")
 AGAINST_COMMITS = ("commit", "avx2")
 COLUMNS = ("section", "measure", "value", "unit", "low", "high")
 

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.dense import Dense
 from benchmarks.timing import Rows, alternate, ratio, snapshots
-from torchstap import ADM, IAA, JIEADM, SBL, BasisPursuit, Dictionary, UnrolledJIEADM
+from torchstap import ADM, IAA, JIEADM, SBL, Array, BasisPursuit, Dictionary, UnrolledJIEADM, calibrate_dictionary
 
 PAPER = Dictionary(10, 10)
 
@@ -51,6 +51,36 @@ def kernel(_: torch.device) -> Rows:
     yield "kernel, one snapshot, over the dense baseline", ratio(times["dense one"], times["kernel one"]), "×"
     yield "JIE-ADM's time over ADM's", ratio(times["kernel"], times["adm"]), "×"
     yield "time for a grid point at 128 × 22, over that at 10 × 10", ratio(times["long"], times["kernel"]), "×"
+
+
+def arrays(_: torch.device) -> Rows:
+    """The kernel's time for a grid point and iteration, and the time to learn a dictionary."""
+    shapes = {
+        "uniform": Array.linear(12),
+        "planar 4 × 3": Array.planar(4, 3),
+        "circle of 12": Array.circular(12),
+        "line of 8 with gaps": Array.linear([0, 1, 2, 4, 7, 8, 10, 11]),
+        "uniform 32": Array.linear(32),
+        "planar 8 × 4": Array.planar(8, 4),
+    }
+    contenders = {}
+    for name, array in shapes.items():
+        dictionary = Dictionary(10, array.elements, array=array)
+        problems = 2 * max(1, 40_000 // dictionary.columns)
+        solve = partial(JIEADM(dictionary, tol=0, max_iter=300), snapshots(problems, 11, 10, array.elements))
+        contenders[name] = (solve, problems * dictionary.columns)
+    times = alternate(contenders, rounds=15)
+    for name, array in shapes.items():
+        if not array.uniform:
+            line = "uniform 32" if array.elements == 32 else "uniform"
+            what = f"time for a grid point, {name}, over a uniform line of {shapes[line].elements}"
+            yield what, ratio(times[name], times[line]), "×"
+    cells = snapshots(1, 32)[0]
+    learning = alternate(
+        {"fit": (partial(calibrate_dictionary, PAPER, cells), 1), "sbl": (partial(SBL(PAPER), cells), 1)}
+    )
+    yield "calibrate_dictionary, 32 cells of 10 × 10", np.median(learning["fit"]), "s"
+    yield "  over one solve of them by SBL", ratio(learning["fit"], learning["sbl"]), "×"
 
 
 def threads(_: torch.device) -> Rows:

@@ -165,6 +165,8 @@ def test_version_1_cube_opens():
     "content",
     [
         b"element,gain,phase_deg\n0,1.5,0\n1,2,90\n",
+        b"Gain and phase\ngain,phase_deg\n1.5,0\n2,90\n",
+        b"gain phase_deg\n1.5 0\n2 90\n",
         "Calibration\r\n\r\nElement; Gain; Phase_deg\r\n2;2;90\r\n1;1,5;0\r\n;;\r\n".encode("utf-16"),
         b"\xef\xbb\xbfgain\tphase_deg\n1.5\t0\n2\t90",
     ],

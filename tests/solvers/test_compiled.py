@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.helpers import simulate
-from torchstap import JIEADM, Dictionary, UnrolledJIEADM
+from tests.helpers import flawed, simulate
+from torchstap import JIEADM, Array, Dictionary, UnrolledJIEADM
 from torchstap.solvers import adm, compiled
 
 SMALL = Dictionary(6, 5, 13, 12)
@@ -38,6 +38,18 @@ def test_one_real_graph_serves_any_batch_and_any_parameters(graphs):
     (graph,) = graphs
     values = [node.meta.get("example_value") for node in graph.graph.nodes if node.op != "placeholder"]
     assert not any(isinstance(value, torch.Tensor) and value.is_complex() for value in values)
+
+
+def test_a_learned_dictionary_of_any_array_gets_its_gradients(graphs):
+    x, dictionary = simulate(3, 2, 6, 6).cube, flawed(6, Array.planar(3, 2), 9, 14).requires_grad_()
+    found, expected = (
+        torch.autograd.grad(
+            JIEADM(dictionary, tol=0, max_iter=4, backend=name)(x).power.sum(), [*dictionary.parameters()]
+        )
+        for name in ("compiled", "torch")
+    )
+    assert graphs and all(part.any() for part in found)
+    assert_close(found, expected)
 
 
 def gradients(backend, x):

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.dense import dense_jie_adm
-from tests.helpers import simulate
-from torchstap import ADM, ADMT, JIEADM, Dictionary, InputError, UnrolledJIEADM
+from tests.helpers import flawed, simulate
+from torchstap import ADM, ADMT, JIEADM, Array, Dictionary, InputError, UnrolledJIEADM
 from torchstap.solvers import backends, iteration
 from torchstap.solvers.folding import fold_dictionary
 from torchstap.solvers.step import Parameters, pose
@@ -184,3 +184,9 @@ def test_a_machine_that_cannot_run_it_says_why(missing, cause, monkeypatch):
     monkeypatch.setattr(backends, missing, lambda: False)
     with pytest.raises(InputError, match=cause):
         JIEADM(SMALL, backend="triton")(cube().cpu())
+
+
+@pytest.mark.parametrize("make", [partial(JIEADM, max_iter=4), partial(UnrolledJIEADM, layers=3, joint=True, tau=2.0)])
+def test_a_learned_dictionary_of_any_array(make):
+    with torch.no_grad():
+        assert_equals_torch(partial(make, flawed(6, Array.circular(5), 9, 21)), cube(2))

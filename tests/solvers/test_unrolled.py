@@ -119,7 +119,7 @@ def test_shipped_models_beat_500_iterations():
     drawn, dictionary = simulate(10, 100, 10, 10, seed=7, dtype=torch.complex64), Dictionary(10, 10)
     solvers = (JIEADM(dictionary), *(UnrolledJIEADM.pretrained(dictionary, name) for name in ("base", "joint")))
     fixed, base, joint = (db(calibration_error(drawn.gain_phase, s(drawn.cube).gain_phase).median()) for s in solvers)
-    assert base <= fixed and joint <= fixed - 6
+    assert base <= fixed and joint <= min(fixed - 6, -45)
 
 
 def test_weights_carry_over_to_another_size():

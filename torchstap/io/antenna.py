@@ -79,7 +79,7 @@ def _from_text(path: Path) -> tuple[NDArray, str]:
         )
     if not rows:
         lines = [line for _, line in tables.text_lines(path) if not line.lstrip().startswith("#")]
-        delimiter = _delimiter("".join(lines))
+        delimiter = tables.delimiter_of("".join(lines[-1:]))
         try:
             values = [[float(cell.replace(",", ".")) for cell in tables.split_cells(line, delimiter)] for line in lines]
             table = np.array(values).reshape(len(values), -1)
@@ -94,15 +94,10 @@ def _from_text(path: Path) -> tuple[NDArray, str]:
     return np.array([[row[columns[axis]] if axis in columns else 0 for axis in "xyz"] for row in ordered]), units.pop()
 
 
-def _delimiter(numbers: str) -> str:
-    """Between numbers. Beside any other, a comma is a decimal mark."""
-    return next((mark for mark in ";\t|" if mark in numbers), ",")
-
-
 def _other_numbers(path: Path, row: tables.Row) -> int:
     """How many numbers of `row` were not read. Each might be a coordinate under a header that is not known."""
     line = dict(tables.text_lines(path))[row[0]]
-    cells = tables.split_cells(line, _delimiter(line))
+    cells = tables.split_cells(line, tables.delimiter_of(line))
     return sum(bool(re.fullmatch(r"[-+.,\deE]*\d[.,]?", cell)) for cell in cells) - len(row[1])
 
 

@@ -41,8 +41,10 @@ def read_rows(path: Path, headers: Mapping[str, str], is_header: Callable[[set[s
         is_header: Given a line's columns, and where it is for a message.
     """
     lines = text_lines(path)
+    numbers = [line for _, line in lines if re.match(r"\s*[-+.\d]", line)]
+    spaced = bool(numbers) and delimiter_of(numbers[-1]) == " "
     for place, (number, line) in enumerate(lines):
-        delimiter = max(",;\t|", key=line.count)
+        delimiter = " " if spaced else max(",;\t|", key=line.count)
         names = [_column(cell, headers) for cell in split_cells(line, delimiter)]
         if not is_header({name for name in names if name}, f"line {number} of {path}"):
             continue
@@ -79,9 +81,14 @@ def by_element(path: Path, rows: list[Row]) -> list[dict[str, float]]:
     return [row for _, _, row in numbered]
 
 
+def delimiter_of(numbers: str) -> str:
+    """What stands between the values of a row. Beside any other mark, a comma is a decimal one."""
+    return next((mark for mark in ";\t|," if mark in numbers), " " if len(numbers.split()) > 1 else ",")
+
+
 def split_cells(line: str, delimiter: str) -> list[str]:
     """Without the empty ones that a spreadsheet leaves at the end."""
-    if delimiter == "," and "," not in line:
+    if delimiter == " ":
         return line.split()
     cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]

@@ -98,7 +98,7 @@ def ambiguity_of(array: Array) -> str:
     if sky.rank == 1 and sky.angles(sky.front)[1].isnan():
         place = f"a target in front, at elevation {array.view.level_deg:g}°"
         return f"a line measures only the angle from its axis; azimuth_deg is for {place}"
-    grid = sky.covering()
+    grid = sky.grid(50)
     images = sky.mirrored(grid)
     if sky.rank == 3 or not (array.view.holds(images) & ((images - grid).abs().amax(1) > 1e-6)).any():
         return ""

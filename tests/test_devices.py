@@ -162,9 +162,7 @@ def test_solvers_agree_on_a_learned_dictionary(gpu, name):
     assert_close(there.profile.cpu(), here.profile, atol=1e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "detector", [ts.AutoAMF(2, learn_dictionary=False), ts.AMF(), ts.MedianCFAR(threshold_db=20), ts.PostDopplerAMF()]
-)
+@pytest.mark.parametrize("detector", [ts.AutoAMF(), ts.AMF(), ts.MedianCFAR(threshold_db=20), ts.PostDopplerAMF()])
 def test_detect_agrees_on_a_plane(gpu, detector):
     array, targets = ts.Array.planar(3, 2, 0.8), [ts.Target(0.35, spatial, 20, 12) for spatial in (0, -0.25)]
     cube = simulate_on(array, 30, targets=targets, dtype=torch.complex128).cube

@@ -22,9 +22,9 @@ from torchstap.solvers import SBL
 # It learns from so many cells in a row, or from no fewer than the second. The first cells of a cube are passed over
 # if there are enough, as the ridge moves fastest there.
 CELLS, FEWEST_CELLS, SKIPPED_CELLS = 32, 8, 16
-# Learning takes a second or so. It is tried if the training cells have fewer pulses than this for each element, and
-# the filter keeps less than the second share of the SNR, its notch included.
-FEW_RUNS, POOR_SHARE = 8, 0.5
+# Learning takes a second or more. It is tried with fewer training cells than the first, that have fewer pulses than
+# the second for each element, if the filter keeps less than the third share of the SNR, its notch included.
+FEW_CELLS, FEW_RUNS, POOR_SHARE = 16, 8, 0.5
 # It is tried at an end of the range if following the ridge gains this much there, in nepers of cost.
 QUICK_GAIN = 0.5
 # Unless the nominal dictionary loses there by between these. It then fits the array, and a profile is just no better.
@@ -58,7 +58,8 @@ class Learner:
         """`choice`, or a better one on the learned dictionary."""
         _, count, pulses, elements = trial.training.shape
         unhindered = (1 + NOTCH) * (pulses - len(self.missing)) * squared_magnitude(self.gain_phase).sum().item()
-        if count * pulses >= FEW_RUNS * elements or math.exp(-choice.cost) > POOR_SHARE * unhindered or not self.solver:
+        few = count < FEW_CELLS and count * pulses < FEW_RUNS * elements
+        if not few or math.exp(-choice.cost) > POOR_SHARE * unhindered or not self.solver:
             return choice
         return best_of(choice, [SparseCovariance(self.solver, self.gain_phase, self.missing)], trial)
 

@@ -5,7 +5,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from torchstap.io import read_positions, read_steering_table
-from torchstap.io.antenna import in_wavelengths
+from torchstap.io.positions import in_wavelengths
 from torchstap.model import Array, InputError
 from torchstap.model.checks import check_choice, check_positive
 from torchstap.model.radar import SPEED_OF_LIGHT

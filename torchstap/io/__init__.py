@@ -1,6 +1,6 @@
 """Reading and writing cubes, and preparing them for detection."""
 
-from torchstap.io.antenna import read_positions, read_steering_table
+from torchstap.io.positions import read_positions, read_steering_table
 from torchstap.io.calibration import read_calibration, read_calibrations
 from torchstap.io.clipping import clipped_share
 from torchstap.io.compression import chirp, compress

@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,9 @@ from torchstap.io.arrays import Entry, entry, full_shape, is_numeric, join, join
 from torchstap.model import InputError
 
 __all__ = ["Entry", "blaming", "check_size", "existing_file", "join", "join_parts", "list_arrays"]
+
+# The most bytes of a file that describes the radar.
+SMALL_FILE = 1e9
 
 
 @contextmanager
@@ -68,6 +71,21 @@ def list_arrays(path: Path, limit: float) -> dict[str, Entry]:
         f"{path} is {'not' if head else 'empty, not'} a NumPy, MATLAB, HDF5 or torch file; "
         "for raw I/Q give data.raw.shape, data.raw.dtype and data.raw.byte_order"
     )
+
+
+def load_one(
+    path: Path, name: str | None, what: str, fits: Callable[[str, tuple[int, ...]], bool], key: str = "variable"
+) -> NDArray:
+    """The array of that `name`, or else the only one that `fits`."""
+    entries = list_arrays(path, SMALL_FILE)
+    fitting = [one for one, entry in entries.items() if fits(one, entry.shape) and not entry.alias]
+    name = fitting[0] if name is None and len(fitting) == 1 else name
+    if name not in entries:
+        listing = ", ".join(f"'{one}' {entry.shape}" for one, entry in list(entries.items())[:10]) or "no numeric array"
+        raise InputError(f"{path} holds {listing}; name the {what} with array.{key}=NAME")
+    check_size(path, entries[name].nbytes, SMALL_FILE)
+    with blaming(path):
+        return join_parts(entries[name].load())
 
 
 def check_size(path: Path, nbytes: int, limit: float) -> None:

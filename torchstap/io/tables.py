@@ -10,6 +10,7 @@ from pathlib import Path
 from torchstap.io.text import read_text
 from torchstap.model import InputError
 
+SUFFIXES = (".csv", ".tsv", ".txt")
 DASHES = str.maketrans("−–—‐‑", "-----")
 ELEMENT = r"(element|channel)(no|nr|number|index|id)?"
 # The ways to spell a complex gain.

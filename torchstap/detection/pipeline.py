@@ -13,6 +13,7 @@ from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.median_cfar import MedianCFAR
 from torchstap.detection.interference.background import Background
 from torchstap.detection.recording.inspection import Finding, Inspection, check_cube, inspect_cube
+from torchstap.detection.snapshots import as_tensor
 from torchstap.detection.stages.array import doubt_array, settle_array, with_own_pulses
 from torchstap.detection.stages.bearings import ambiguity_of, doubt_bearings
 from torchstap.detection.stages.calibration import calibrate, describe, doubt_calibration
@@ -104,7 +105,7 @@ def detect(
         inspection: That of `inspect_cube`, if you have called it to learn the noise power. It holds `gain_phase`.
         array: By default that of the solver's dictionary, or else a uniform line at half a wavelength.
     """
-    cube, gain_phase = check_cube(_as_tensor(cube)), _as_tensor(gain_phase)
+    cube, gain_phase = check_cube(as_tensor(cube)), as_tensor(gain_phase)
     noise_power = None if solver is None else solver.noise_power
     (cells, pulses, elements), detector = cube.shape, detector or MedianCFAR()
     if solver is not None:
@@ -170,19 +171,6 @@ def known_calibration(
     if given is None and solver.clairvoyant:
         raise InputError(f"{type(solver).__name__} needs the true gain_phase; without it use ADM or JIEADM")
     return given
-
-
-def _as_tensor(value: Any) -> Any:
-    """A NumPy array of any strides or byte order as a tensor."""
-    if isinstance(value, np.ma.MaskedArray):
-        raise InputError("a masked array would lose its mask; pass array.filled(0), whose zeros are left out")
-    if not isinstance(value, np.ndarray):
-        return value
-    if value.dtype.kind != "c":
-        raise InputError(
-            f"the array must be complex, got {value.dtype}; real samples need joining first, as i + 1j * q"
-        )
-    return torch.from_numpy(np.array(value, np.complex64 if value.itemsize == 8 else np.complex128, order="C"))
 
 
 def _warn(findings: Any) -> None:

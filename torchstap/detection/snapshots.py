@@ -1,13 +1,30 @@
 """Small operations on snapshots that models and detectors share."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchstap.model import InputError
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import pulses_with_data
 
 # A block's profiles or matrices are kept near this size; working on them takes several copies.
 BLOCK_BYTES = 48e6
+
+
+def as_tensor(value: Any) -> Any:
+    """A NumPy array of any strides or byte order as a tensor."""
+    if isinstance(value, np.ma.MaskedArray):
+        raise InputError("a masked array would lose its mask; pass array.filled(0), whose zeros are left out")
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.kind != "c":
+        raise InputError(
+            f"the array must be complex, got {value.dtype}; real samples need joining first, as i + 1j * q"
+        )
+    return torch.from_numpy(np.array(value, np.complex64 if value.itemsize == 8 else np.complex128, order="C"))
 
 
 def recover(solver: Solver, x: Tensor, gain_phase: Tensor | None) -> Solution:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
 from torchstap.detection.learning.likelihood import Cells, Fit
-from torchstap.detection.snapshots import missing_pulses
+from torchstap.detection.snapshots import as_tensor, missing_pulses
 from torchstap.model import Dictionary, InputError, LearnedDictionary, squared_magnitude
 from torchstap.model.checks import check_complex, check_count, check_finite, check_flag, check_positive
 from torchstap.model.execution import full_precision
@@ -71,10 +71,8 @@ def calibrate_dictionary(
     with torch.inference_mode(False), torch.enable_grad(), full_precision(torch.device("cpu")):
         wanted = LearnedDictionary(dictionary, terms, reach)
         x = _checked(cells, dictionary, check_flag("select", select))
-        known = list(dictionary.terms) if isinstance(dictionary, LearnedDictionary) else []
-        refine = check_count(
-            "refine", (1 if isinstance(dictionary, LearnedDictionary) else REFINE) if refine is None else refine
-        )
+        known, usual = ([*dictionary.terms], 1) if isinstance(dictionary, LearnedDictionary) else ([], REFINE)
+        refine = usual if refine is None else check_count("refine", refine)
         start = LearnedDictionary(dictionary, [*known, *wanted.terms], reach).to("cpu", torch.float64)
         bins = (refine * start.doppler_bins, refine * start.spatial_bins)
         start = start.with_grid(*_fitting_bins(start))
@@ -94,7 +92,7 @@ def _fitting_bins(dictionary: Dictionary) -> tuple[int, int]:
 
 def _checked(cells: Tensor, dictionary: Dictionary, select: bool) -> Tensor:
     """(B, K, N, M) on the CPU, where matrices as small as these are quickest."""
-    cells = cells if isinstance(cells, Tensor) or not hasattr(cells, "copy") else torch.as_tensor(cells.copy())
+    cells = as_tensor(cells)
     check_finite("cells", check_complex("cells", cells, "(cell, pulse, element)", (None, *dictionary.sizes[:2])))
     x = cells.detach().cpu().to(torch.complex128).reshape(-1, *cells.shape[-3:]).clone()
     x = x[:, x.flatten(2).any(2).all(0)]
@@ -115,13 +113,10 @@ def _fit_runs(dictionary: LearnedDictionary, x: Tensor, least_noise: float, sele
         dictionary = _without(dictionary, "pulse_phases") if select and not phase.any() else dictionary
     length = max(FEWEST_PULSES, RUN_SAMPLES // elements)
     runs = dictionary.turned(x, back=True).detach().unfold(2, length, length).mT
-    fullest = runs.any(4).any(0).any(0).sum(1)
-    runs = runs[
-        :, :, (fullest == length).nonzero().flatten()[:MOST_RUNS] if fullest.max() == length else [fullest.argmax()]
-    ]
-    fitted = _fit(
-        _without(dictionary, "pulse_phases").resized(length, elements), runs.flatten(1, 2), least_noise, select
-    )
+    heard = runs.any(4).any(0).any(0).sum(1)
+    chosen = (heard == length).nonzero().flatten()[:MOST_RUNS] if heard.max() == length else heard.argmax()[None]
+    shorter = _without(dictionary, "pulse_phases").resized(length, elements)
+    fitted = _fit(shorter, runs[:, :, chosen].flatten(1, 2), least_noise, select)
     whole = LearnedDictionary(Dictionary(*dictionary.sizes, array=dictionary.nominal), [], dictionary.reach)
     whole.terms.update(fitted.terms)
     whole.terms.update({name: value for name, value in dictionary.terms.items() if name == "pulse_phases"})

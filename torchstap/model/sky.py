@@ -93,9 +93,9 @@ class Directions:
         middle = unit_vectors(sum(azimuth) / 2, sum(elevation) / 2) + 0.01 * unit_vectors(5, USUAL_ELEVATION_DEG)
         return normal if normal @ middle >= 0 else -normal
 
-    def at(self, spatial: Tensor, elevation_deg: float | None = None) -> Tensor:
-        """In front of the x axis, and by default as near the horizontal as the view allows."""
-        elevation = math.radians(self.view.level_deg if elevation_deg is None else elevation_deg)
+    def at(self, spatial: Tensor) -> Tensor:
+        """In front of the x axis, and as near the horizontal as the view allows."""
+        elevation = math.radians(self.view.level_deg)
         x, reach = spatial.double() / self.spacing, math.cos(elevation)
         if (x.abs() > reach + 1e-6).any():
             raise InputError(

@@ -79,9 +79,12 @@ class Rings:
     def _arc(self, elevation: float) -> tuple[NDArray, NDArray, bool]:
         """The azimuths that a ring shows, the distance to each from the first, and whether it is closed."""
         ring = unit_vectors(self.azimuths, elevation)
-        shown = self.shows(ring).numpy() | (np.arange(AZIMUTHS) == AZIMUTHS // 2) & ~self.shows(ring).numpy().any()
+        shown = self.shows(ring).numpy()
+        if not shown.any():
+            shown = np.arange(AZIMUTHS) == AZIMUTHS // 2
         steps = np.linalg.norm(np.diff(self.coordinates(ring).numpy(), axis=0), axis=1) * (shown[1:] & shown[:-1])
-        return self.azimuths[shown], np.concatenate([[0], np.cumsum(steps + 1e-12)])[shown], self.whole and shown.all()
+        closed = self.whole and bool(shown.all())
+        return self.azimuths[shown], np.concatenate([[0], np.cumsum(steps + 1e-12)])[shown], closed
 
     def _place(self, elevations: NDArray, counts: NDArray) -> Tensor:
         rings = []

@@ -7,14 +7,12 @@ from torch import Tensor
 
 from torchstap.detection.interference.autoregression import FLOOR
 from torchstap.detection.interference.precision import Precision
-from torchstap.detection.interference.trend import Layout
+from torchstap.detection.interference.trend import UNSEEN, Layout
 from torchstap.detection.snapshots import recover
 from torchstap.solvers import Solver
 
 # Two on each side bracket the ridge of the cell under test. More would only widen the notch.
 NEAREST_CELLS = 4
-# As for `Trend`: so few cells show only part of the clutter.
-UNSEEN = 3.0
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from yaml import YAMLError
 
 from torchstap.cli.arguments import CONFIG_FOLDER, suggestion
 from torchstap.model import InputError
+from torchstap.model.limits import lacks_memory
 
 FAILURE_FILE = "failed.txt"
 
@@ -32,6 +33,8 @@ def describe(error: BaseException, command: str, arguments: list[str]) -> str | 
         return _unknown_key(match[1], command, arguments)
     if isinstance(error, HydraException | OmegaConfBaseException):
         return re.split(r"\n\s*(?:full_key|See https|Config search)", str(error))[0].strip().replace("\n", " ")
+    if lacks_memory(error):
+        return "there is not enough memory for this run; use a smaller cube, grid or batch"
     if isinstance(error, InputError | OSError | YAMLError):
         return " ".join(str(error).split())
     return None

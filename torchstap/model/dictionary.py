@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchstap.model.array import Array, check_array, uniform_line
 from torchstap.model.checks import InputError, check_complex, check_count
+from torchstap.model.limits import MOST_BINS, MOST_COLUMNS, check_at_most
 from torchstap.model.steering import frequency_grid, steering
 
 # Grid points to a resolution cell.
@@ -87,6 +88,9 @@ class Dictionary(nn.Module):
         spatial_bins = len(sky.covering(OVERSAMPLING)) if spatial_bins is None else spatial_bins
         self.doppler_bins = check_count("doppler_bins", doppler_bins, self.pulses)
         self.spatial_bins = check_count("spatial_bins", spatial_bins, self.elements if self.uniform else 1)
+        for name, bins in (("doppler_bins", self.doppler_bins), ("spatial_bins", self.spatial_bins)):
+            check_at_most(name, bins, MOST_BINS, "five to a resolution cell are enough")
+        check_at_most("doppler_bins × spatial_bins", self.columns, MOST_COLUMNS, "use a coarser grid")
         self.register_buffer("doppler", frequency_grid(self.doppler_bins), persistent=False)
         self.register_buffer("spatial", sky.spatial(self.looks), persistent=False)
 

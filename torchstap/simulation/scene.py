@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchstap.model import Flight, InputError, Radar
 from torchstap.model.checks import check_count, check_number, check_positive, from_keys
+from torchstap.model.limits import MOST_SIMULATED, check_at_most
 from torchstap.simulation.clutter import Clutter
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.flaws import FLAWLESS, Flaws, draw_flaws
@@ -126,9 +127,11 @@ class Scene:
             raise InputError(f"dtype must be complex64 or complex128, got {dtype}")
         if places is not None and places.shape != (range_cells,):
             raise InputError(f"places has shape {tuple(places.shape)}; expected {(range_cells,)}")
-        cell = (torch.arange(range_cells) if places is None else places).to(generator.device)
         shape = tuple(check_count("batch", size) for size in ((batch,) if isinstance(batch, int) else batch))
         problems, draws = math.prod(shape), Draws(generator, dtype)
+        samples = problems * range_cells * self.radar.pulses * self.radar.elements
+        check_at_most("the number of samples to simulate", samples, MOST_SIMULATED, "use fewer range cells or cubes")
+        cell = (torch.arange(range_cells) if places is None else places).to(generator.device)
         gain_phase = draw_errors(draws, self.gain_error, self.phase_error, problems, self.radar.elements)
         noise = draws.gaussian(problems, range_cells, self.radar.pulses, self.radar.elements)
         levels = self.clutter.levels(draws, problems, range_cells, cell)

@@ -2,16 +2,20 @@
 
 import math
 import re
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchstap.model import InputError
+from torchstap.model import DataWarning, InputError
 
 # Field names of the compound types that hold complex numbers.
 PART_NAMES = [("real", "imag"), ("real", "imaginary"), ("r", "i"), ("re", "im"), ("i", "q"), ("inphase", "quadrature")]
+# The most members of a file's MATLAB cells and struct arrays that are listed. Each has to be read for that.
+MOST_MEMBERS = 20_000
 
 
 class Entry(NamedTuple):
@@ -20,9 +24,11 @@ class Entry(NamedTuple):
     Attributes:
         shape: As the file's own tools show it.
         nbytes: Its size in memory at most.
-        load: Reads it. Complex integers come as a compound type, for `split_parts`.
+        load: Reads it. Complex integers come as a compound type, for `split_parts`. Missing values are masked.
         alias: Whether it is a second name of another entry.
         obstacle: Why it cannot be read, if so.
+        unsigned: Of packed samples that cannot be negative, their scale and their offset.
+        squeezed: Whether it may have lost last axes of length 1, as MATLAB's arrays do.
     """
 
     shape: tuple[int, ...]
@@ -30,6 +36,8 @@ class Entry(NamedTuple):
     load: Callable[[], NDArray]
     alias: bool = False
     obstacle: str = ""
+    unsigned: tuple[float, float] | None = None
+    squeezed: bool = False
 
 
 def entry(shape: tuple[int, ...], itemsize: int, load: Callable[[], NDArray]) -> Entry:
@@ -41,6 +49,27 @@ def unreadable(shape: tuple[int, ...], obstacle: str) -> Entry:
         raise InputError(obstacle)
 
     return Entry(tuple(shape), 0, refuse, obstacle=obstacle)
+
+
+def too_many(name: str, path: Path, members: int) -> Entry:
+    return unreadable(
+        (),
+        f"'{name}' in {path} has {members:,} members, and only {MOST_MEMBERS:,} of a file's cells and struct arrays "
+        "are listed; save the cube as a variable of its own",
+    )
+
+
+def with_zeros(array: NDArray, name: str) -> NDArray:
+    """`array` without its mask, and with zeros for what is missing. It warns if that changes any value."""
+    if not isinstance(array, np.ma.MaskedArray):
+        return array
+    count = 0
+    for part, absent in zip(split_parts(array.data), map(np.ma.getmaskarray, split_parts(array)), strict=True):
+        count = max(count, int(absent.sum()) * bool(part[absent].any()))
+        part[absent] = 0
+    if count:
+        warnings.warn(f"{count:,} values of {name} are missing, and are read as zeros", DataWarning, stacklevel=2)
+    return array.data
 
 
 def part_fields(dtype: np.dtype) -> tuple[str, str] | None:

@@ -1,5 +1,6 @@
 """Lists the numeric arrays in a file without loading them. Nothing in a file can run code."""
 
+import io
 import math
 import zipfile
 from collections.abc import Callable, Iterator
@@ -12,13 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchstap.io import hdf5, matlab, pickles
-from torchstap.io.arrays import Entry, entry, full_shape, is_numeric, join, join_parts
+from torchstap.io.arrays import Entry, entry, full_shape, is_numeric, join, join_parts, unreadable
 from torchstap.model import InputError
+from torchstap.model.limits import lacks_memory
 
 __all__ = ["Entry", "blaming", "check_size", "existing_file", "join", "join_parts", "list_arrays"]
 
 # The most bytes of a file that describes the radar.
 SMALL_FILE = 1e9
+# That of a NumPy header. NumPy itself reads all that a header claims before it applies this limit.
+LONGEST_HEADER = 10_000
 
 
 @contextmanager
@@ -31,6 +35,8 @@ def blaming(path: Path) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"{path} cannot be read: permission denied") from error
     except Exception as error:
+        if lacks_memory(error):
+            raise InputError(f"there is not enough memory to read {path}; free some, or split the file") from error
         reason = (str(error).splitlines() or [type(error).__name__])[0][:120]
         raise InputError(f"{path} is truncated or damaged ({reason})") from error
 
@@ -85,7 +91,10 @@ def load_one(
         raise InputError(f"{path} holds {listing}; name the {what} with array.{key}=NAME")
     check_size(path, entries[name].nbytes, SMALL_FILE)
     with blaming(path):
-        return join_parts(entries[name].load())
+        values = entries[name].load()
+    if isinstance(values, np.ma.MaskedArray):
+        raise InputError(f"some of the {what} in {path} are marked as missing")
+    return join_parts(values)
 
 
 def check_size(path: Path, nbytes: int, limit: float) -> None:
@@ -96,22 +105,31 @@ def check_size(path: Path, nbytes: int, limit: float) -> None:
         )
 
 
-def _numpy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+def _numpy_entry(file: IO[bytes], size: int, where: str, load: Callable[[], NDArray]) -> Entry | None:
+    """That of a NumPy `file` of so many bytes, or None if it holds no numbers. Its header is not taken on trust."""
     major, _ = np.lib.format.read_magic(file)
+    stated = file.read(2 if major == 1 else 4)
+    if (length := int.from_bytes(stated, "little")) > LONGEST_HEADER:
+        return unreadable((), f"{where} has a header of {length:,} bytes, over the limit of {LONGEST_HEADER:,}")
     read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(file)
-    return shape, dtype
+    shape, _, dtype = read(io.BytesIO(stated + file.read(length)))
+    if not is_numeric(dtype):
+        return None
+    if (held := size - file.tell()) < (needed := math.prod(shape) * dtype.itemsize):
+        return unreadable(
+            shape, f"{where} is truncated: its shape {shape} needs {needed:,} bytes and it holds {held:,}"
+        )
+    return entry(full_shape(shape, dtype), dtype.itemsize, load)
 
 
 def _numpy(path: Path) -> dict[str, Entry]:
     with path.open("rb") as file:
-        shape, dtype = _numpy_header(file)
-        held = path.stat().st_size - file.tell()
-    if not is_numeric(dtype):
-        raise InputError(f"{path} holds {dtype} values, not numbers; pickled objects are never loaded")
-    if held < (needed := math.prod(shape) * dtype.itemsize):
-        raise InputError(f"{path} is truncated: its shape {shape} needs {needed:,} bytes and it holds {held:,}")
-    return {"array": entry(full_shape(shape, dtype), dtype.itemsize, lambda: np.load(path, allow_pickle=False))}
+        found = _numpy_entry(file, path.stat().st_size, str(path), partial(np.load, path, allow_pickle=False))
+    if found is None:
+        raise InputError(f"{path} holds text or objects, not numbers; pickled objects are never loaded")
+    if found.obstacle:
+        raise InputError(found.obstacle)
+    return {"array": found}
 
 
 def _numpy_archive(path: Path) -> dict[str, Entry]:
@@ -121,9 +139,8 @@ def _numpy_archive(path: Path) -> dict[str, Entry]:
 
     entries = {}
     with zipfile.ZipFile(path) as archive:
-        for name in (name[:-4] for name in archive.namelist() if name.endswith(".npy")):
-            with archive.open(f"{name}.npy") as file:
-                shape, dtype = _numpy_header(file)
-            if is_numeric(dtype):
-                entries[name] = entry(full_shape(shape, dtype), dtype.itemsize, partial(load, name))
-    return entries
+        for member in (member for member in archive.infolist() if member.filename.endswith(".npy")):
+            with archive.open(member) as file:
+                name = member.filename[:-4]
+                entries[name] = _numpy_entry(file, member.file_size, f"'{name}' in {path}", partial(load, name))
+    return {name: found for name, found in entries.items() if found}

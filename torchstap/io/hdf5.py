@@ -1,8 +1,7 @@
 """HDF5 files, with the conventions of netCDF-4 and of MATLAB 7.3."""
 
 import importlib
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -11,12 +10,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchstap.io.arrays import Entry, compound, entry, full_shape, is_numeric, split_parts, unreadable
-from torchstap.model import DataWarning
+from torchstap.io import netcdf
+from torchstap.io.arrays import MOST_MEMBERS, Entry, entry, full_shape, is_numeric, too_many, unreadable, with_zeros
+from torchstap.io.hdf5_storage import elsewhere, obstacle_of, open_file, unwritten
+from torchstap.io.netcdf import PACKING, text
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
-PACKING = ("scale_factor", "add_offset")
+# The netCDF library leaves one of these on a file or on its variables.
+NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Coordinates", "_Netcdf4Dimid", "DIMENSION_LIST")
+# So many objects are listed again under other names. Links can give each one any number of them.
+MOST_ALIASES = 2000
+
+Listing = Iterator[tuple[str, Entry]]
 
 
 def is_hdf5(path: Path) -> bool:
@@ -31,11 +37,9 @@ def is_hdf5(path: Path) -> bool:
 
 def list_datasets(path: Path, matlab: bool) -> dict[str, Entry]:
     """Links are followed, but to other files only within the folder of `path`."""
-    import h5py
-
     with suppress(ImportError):  # It registers more compression filters.
         importlib.import_module("hdf5plugin")
-    with h5py.File(path, "r") as file:
+    with open_file(path) as file:
         return dict(_Walk(path, matlab).group(file, "", (file,)))
 
 
@@ -43,112 +47,116 @@ class _Walk:
     def __init__(self, path: Path, matlab: bool) -> None:
         self.path, self.matlab = path, matlab
         self.seen: set[Any] = set()
+        self.aliases_left, self.members_left = MOST_ALIASES, MOST_MEMBERS
 
-    def group(self, group: Any, prefix: str, parents: tuple) -> Iterator[tuple[str, Entry]]:
+    def group(self, group: Any, prefix: str, parents: tuple) -> Listing:
+        """Hard links come first, so that an array is listed under its own name before any other."""
         import h5py
 
-        links = {name: group.get(name, getlink=True) for name in group if not (self.matlab and name.startswith("#"))}
-        for name, link in sorted(links.items(), key=lambda item: not isinstance(item[1], h5py.HardLink)):
-            path = prefix + name
-            if isinstance(link, h5py.ExternalLink) and (obstacle := self._elsewhere(path, link.filename)):
-                yield path, unreadable((), obstacle)
-            elif (node := group.get(name)) is None:
-                yield path, unreadable((), f"'{path}' in {self.path} is a link to {link.path}, which is gone")
-            elif obstacle := self._elsewhere(path, str(Path(node.file.filename).resolve())):
-                yield path, unreadable((), obstacle)
-            else:
-                yield from self.node(node, path, parents)
+        keys = [key for key in group.id if not (self.matlab and key.startswith(b"#"))]
+        for key in sorted(keys, key=lambda key: group.id.links.get_info(key).type != h5py.h5l.TYPE_HARD):
+            yield from self._by_itself(prefix + text(key), partial(self._link, group, key, prefix + text(key), parents))
 
-    def node(self, node: Any, name: str, parents: tuple) -> Iterator[tuple[str, Entry]]:
+    def _by_itself(self, name: str, listing: Callable[[], Iterable[tuple[str, Entry]]]) -> Listing:
+        """One object that h5py cannot describe says nothing against the others."""
+        try:
+            yield from listing()
+        except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            yield name, unreadable((), f"'{name}' in {self.path} cannot be read ({str(error).strip(chr(39))[:120]})")
+
+    def _link(self, group: Any, key: bytes, name: str, parents: tuple) -> Listing:
         import h5py
 
-        if node in parents or "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs:
+        kind = group.id.links.get_info(key).type
+        target: Any = () if kind == h5py.h5l.TYPE_HARD else group.id.links.get_val(key)
+        if kind == h5py.h5l.TYPE_EXTERNAL and (obstacle := elsewhere(self.path, name, text(target[0]))):
+            yield name, unreadable((), obstacle)
+        elif (node := group[key] if not target else group.get(key)) is None:
+            gone = text(target[1] if kind == h5py.h5l.TYPE_EXTERNAL else target)
+            yield name, unreadable((), f"'{name}' in {self.path} is a link to {gone}, which is gone")
+        elif target and (obstacle := elsewhere(self.path, name, Path(node.file.filename).resolve())):
+            yield name, unreadable((), obstacle)
+        else:
+            yield from self.node(node, name, parents)
+
+    def node(self, node: Any, name: str, parents: tuple) -> Listing:
+        import h5py
+
+        alias = node.id in self.seen
+        self.seen.add(node.id)
+        self.aliases_left -= alias
+        if node in parents or (alias and self.aliases_left < 0):
+            return
+        if "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs:
             return
         if isinstance(node, h5py.Group):
             yield from self.group(node, f"{name}/", (*parents, node))
         elif not isinstance(node, h5py.Dataset) or not node.size:
             return
-        elif self.matlab and h5py.check_dtype(ref=node.dtype):  # A cell, or one field of a struct array.
-            for index, reference in enumerate(node[()].ravel()):
-                yield from self.node(node.file[reference], f"{name}/{index}", (*parents, node))
-        elif _text(node.attrs.get("MATLAB_class", "double")) in MATLAB_NUMBERS:
-            alias = node.id in self.seen
-            self.seen.add(node.id)
+        elif self.matlab and h5py.check_dtype(ref=node.dtype):
+            yield from self._cell(node, name, (*parents, node))
+        elif text(node.attrs.get("MATLAB_class", "double")) in MATLAB_NUMBERS:
             yield from ((key, found._replace(alias=alias)) for key, found in self._arrays(node, name))
 
-    def _arrays(self, node: Any, name: str) -> Iterator[tuple[str, Entry]]:
+    def _cell(self, node: Any, name: str, parents: tuple) -> Listing:
+        """Or one field of a struct array."""
+        if node.size > self.members_left:
+            yield name, too_many(name, self.path, node.size)
+            return
+        self.members_left -= node.size
+        for index, reference in enumerate(node[()].ravel()):
+            if reference:
+                member = f"{name}/{index}"
+                yield from self._by_itself(member, partial(self.node, node.file[reference], member, parents))
+
+    def _arrays(self, node: Any, name: str) -> Listing:
         """The data set itself, or each numeric field of a table."""
-        for field in (None,) if is_numeric(node.dtype) else node.dtype.names or ():
-            dtype = node.dtype if field is None else node.dtype[field]
+        whole, attributes = _type_of(node), {} if self.matlab else _attributes(node)
+        for field in (None,) if is_numeric(whole) else whole.names or ():
+            dtype = whole if field is None else whole[field]
             if is_numeric(dtype):
                 shape = full_shape(node.shape, dtype)[:: -1 if self.matlab else 1]
-                itemsize = 16 if any(key in node.attrs for key in PACKING) else min(dtype.base.itemsize, 32)
+                itemsize = 16 if any(key in attributes for key in PACKING) else min(dtype.base.itemsize, 32)
                 # By reference, as the name of a data set that was reached through a link may not be its own.
-                load = partial(_load, Path(node.file.filename), node.ref, name, field, self.matlab)
-                obstacle = self._obstacle(node, name)
+                load = partial(self._load, Path(node.file.filename), node.ref, name, field)
+                obstacle = obstacle_of(node, self.path, name)
                 found = unreadable(shape, obstacle) if obstacle else entry(shape, itemsize, load)
+                found = found._replace(unsigned=netcdf.unsigned_packing(dtype, attributes), squeezed=self.matlab)
                 yield name if field is None else f"{name}/{field}", found
 
-    def _obstacle(self, node: Any, name: str) -> str:
-        import h5py
-
-        if node.external:
-            return f"'{name}' in {self.path} is kept in the raw file {node.external[0][0]}; read that with data.raw"
-        sources = [source.file_name for source in node.virtual_sources()] if node.is_virtual else []
-        outside = [self._elsewhere(name, source) for source in sources if source != "."]
-        settings = node.id.get_create_plist()
-        filters = [settings.get_filter(index) for index in range(settings.get_nfilters())]
-        lacking = [
-            f"'{name}' in {self.path} is compressed with the HDF5 filter {code} ({_text(label) or 'unnamed'}), "
-            "which is not installed; pip install hdf5plugin has the common ones"
-            for code, _, _, label in filters
-            if not h5py.h5z.filter_avail(code)
-        ]
-        return next(filter(None, outside + lacking), "")
-
-    def _elsewhere(self, name: str, filename: str) -> str:
-        folder = self.path.resolve().parent
-        if not (folder / filename).resolve().is_relative_to(folder):
-            return f"'{name}' in {self.path} is a link to {filename}, outside its folder; open that file itself"
-        return (
-            "" if (folder / filename).is_file() else f"'{name}' in {self.path} is a link to {filename}, which is gone"
-        )
+    def _load(self, filename: Path, reference: Any, name: str, field: str | None) -> NDArray:
+        with open_file(filename) as file:
+            node = file[reference]
+            holes = unwritten(node, self.path, name)
+            if _is_odd_integer(node):
+                node.read_direct(array := np.empty(node.shape, _type_of(node)))
+            else:
+                array = np.asarray(node[()] if field is None else node.fields(field)[()])
+            if self.matlab:  # It stores its axes reversed; this gives them as it shows them.
+                return array.T
+            is_netcdf = any(mark in holder.attrs for mark in NETCDF_MARKS for holder in (file, node))
+            return netcdf.unpacked(array, _attributes(node), is_netcdf, holes)
 
 
-def _load(path: Path, reference: Any, name: str, field: str | None, matlab: bool) -> NDArray:
+def _is_odd_integer(node: Any) -> bool:
+    """Such as a converter's 24 bits, which NumPy has no type for."""
     import h5py
 
-    with h5py.File(path, "r") as file:
-        node = file[reference]
-        array = np.asarray(node[()] if field is None else node.fields(field)[()])
-        keys = (*PACKING, "_Unsigned", "_FillValue", "missing_value")
-        attributes = {key: np.ravel(node.attrs[key])[0] for key in keys if key in node.attrs}
-    if matlab:  # It stores its axes reversed; this gives them as it shows them.
-        return array.T
-    return unpacked(array, attributes, f"'{name}' in {path}") if attributes else array
+    stored = node.id.get_type()
+    return stored.get_class() == h5py.h5t.INTEGER and stored.get_size() in (3, 5, 6, 7)
+
+
+def _type_of(node: Any) -> np.dtype:
+    if not _is_odd_integer(node):
+        return node.dtype
+    stored = node.id.get_type()
+    return np.dtype(f"{'ui'[stored.get_sign()]}{4 if stored.get_size() < 4 else 8}")
+
+
+def _attributes(node: Any) -> dict[str, NDArray]:
+    return {key: np.ravel(node.attrs[key]) for key in netcdf.ATTRIBUTES if key in node.attrs}
 
 
 def unpacked(array: NDArray, attributes: Mapping[str, Any], name: str) -> NDArray:
     """The values that netCDF's `attributes` make of the stored ones. Those marked as missing become zeros."""
-    absent = np.zeros(array.shape, bool)
-    for key in ("_FillValue", "missing_value"):
-        if key in attributes:
-            absent |= (array == attributes[key]) | (array != array) & (attributes[key] != attributes[key])
-    parts = split_parts(array)
-    if _text(attributes.get("_Unsigned", "")).lower() == "true":
-        parts = [part.view(part.dtype.str.replace("i", "u")) for part in parts]
-    if any(key in attributes for key in PACKING):
-        parts = [
-            part * np.float64(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0) for part in parts
-        ]
-    values = parts[0] if len(parts) == 1 else compound(*parts)
-    if absent.any() and values[absent].tobytes().strip(b"\0"):
-        warnings.warn(
-            f"{absent.sum():,} values of {name} are marked as missing, and are read as zeros", DataWarning, stacklevel=2
-        )
-        values[absent] = 0
-    return values
-
-
-def _text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return with_zeros(netcdf.unpacked(array, {key: np.ravel(value) for key, value in attributes.items()}, False), name)

@@ -9,13 +9,14 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchstap.io.arrays import Entry, compound, entry, join
+from torchstap.io.arrays import MOST_MEMBERS, Entry, compound, entry, join, too_many
 from torchstap.model import InputError
 
 # The classes of arrays, and the types that their values may be stored in, by code.
@@ -41,7 +42,7 @@ def list_version_5(path: Path) -> dict[str, Entry]:
         order = "<" if file.read(128)[126:] == b"IM" else ">"
         for start in _variables(path, 128, 8, lambda tag: struct.unpack(f"{order}2I", tag)[1]):
             entries.update(_walk(_Stream(file, start, order), None, partial(_load, path, start, order)))
-    return entries
+    return {name: found._replace(squeezed=True) for name, found in entries.items()}
 
 
 def list_version_4(path: Path) -> dict[str, Entry]:
@@ -53,9 +54,8 @@ def list_version_4(path: Path) -> dict[str, Entry]:
 
     _variables(path, 0, 20, _variable_length_v4)
     listed = io.whosmat(path, appendmat=False)
-    return {
-        name: entry(shape, 16, partial(load, name)) for name, shape, kind in listed if kind == "double" and all(shape)
-    }
+    doubles = ((name, shape) for name, shape, kind in listed if kind == "double" and all(shape))
+    return {name: entry(shape, 16, partial(load, name))._replace(squeezed=True) for name, shape in doubles}
 
 
 def _variables(path: Path, start: int, tag_size: int, length: Callable[[bytes], int | None]) -> list[int]:
@@ -87,6 +87,7 @@ class _Stream:
         file.seek(start)
         kind, self.left = struct.unpack(f"{order}2I", file.read(8))
         self.file, self.order, self.position = file, order, 0
+        self.members_left = MOST_MEMBERS
         self.inflater = zlib.decompressobj() if kind == COMPRESSED else None
         if self.inflater is None:
             file.seek(start)
@@ -138,23 +139,26 @@ def _walk(stream: _Stream, name: str | None, load: Callable[..., NDArray]) -> It
     if (code := flags & 0xFF) in (CELL, STRUCT, *CLASSES) and not flags & LOGICAL_FLAG:
         shape, own = tuple(stream.integers()), stream.element()[1].decode(errors="replace")
         name, size = name or own, math.prod(shape)
-        if code == CELL:
-            for index in range(size):
-                yield from _walk(stream, f"{name}/{index}", load)
-        elif code == STRUCT:
-            width, text = stream.integers()[0], stream.element()[1]
-            fields = [
-                text[i : i + width].split(b"\0")[0].decode(errors="replace") for i in range(0, len(text), width or 1)
-            ]
-            for index in range(size if fields else 0):
-                for field in fields:
-                    yield from _walk(stream, f"{name}/{field}" if size == 1 else f"{name}/{index}/{field}", load)
+        if code in (CELL, STRUCT):
+            fields = [""] if code == CELL else _fields(stream)
+            if (members := size * len(fields)) > stream.members_left:
+                yield name, too_many(name, Path(stream.file.name), members)
+            elif members:
+                stream.members_left -= members
+                for index, field in product(range(size), fields):
+                    number = f"/{index}" * (code == CELL or size > 1)
+                    yield from _walk(stream, f"{name}{number}{'/' * bool(field)}{field}", load)
         elif name and size:  # The variable without a name holds the objects' own data.
             dtype, parts = np.dtype(CLASSES[code]), 2 if flags & COMPLEX_FLAG else 1
             itemsize = np.result_type(dtype, np.complex64).itemsize
             yield name, entry(shape, itemsize, partial(load, stream.position, shape, dtype, parts))
     if nested:
         stream.skip_to(end)
+
+
+def _fields(stream: _Stream) -> list[str]:
+    width, text = stream.integers()[0], stream.element()[1]
+    return [text[i : i + width].split(b"\0")[0].decode(errors="replace") for i in range(0, len(text), width or 1)]
 
 
 def _load(

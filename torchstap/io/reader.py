@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchstap.io import cube as own
-from torchstap.io.arrays import Entry, join, join_parts, split_parts
+from torchstap.io.arrays import Entry, join, join_parts, split_parts, with_zeros
 from torchstap.io.containers import blaming, check_size, existing_file, list_arrays
 from torchstap.io.cube import Cube
 from torchstap.model import Array, InputError, Radar
@@ -48,7 +48,8 @@ def read_cubes(
         flip_doppler: Negate Doppler, by reversing the pulses.
         flip_spatial: Negate spatial frequency, by reversing the elements.
         max_gb: Refuse an array larger than this in memory.
-        zero_level: The value that stands for zero in I and Q, such as 32768. Unsigned samples need it.
+        zero_level: The value that stands for zero in I and Q, such as 32768. Unsigned samples need it, also if
+            they are packed without an offset that centres them.
     """
     path, limit = existing_file(path), 1e9 * check_positive("max_gb", max_gb)
     is_raw = raw is not None and any(value for value in raw.values())
@@ -80,8 +81,11 @@ def read_cubes(
             axes, variable = axes or header["axes"], variable or "cube"
 
     names = _choose(path, entries, variable)
-    order = _check_axes(path, names[0], entries[names[0]].shape, axes)
-    samples = _arrange(path, [part for name in names for part in split_parts(load(name))], order, zero_level)
+    shape = entries[names[0]].shape
+    lost = (1,) * (len(axes or ()) - len(shape)) if entries[names[0]].squeezed and not isinstance(axes, str) else ()
+    order = _check_axes(path, names[0], shape + lost, axes)
+    parts = [part for name in names for part in _centred(load(name), entries[name], f"'{name}' in {path}", zero_level)]
+    samples = _arrange(path, [part.reshape(shape + lost) for part in parts], order)
     flips = [axis for axis, flip in ((2, flip_doppler), (3, flip_spatial)) if check_flag("a flip", flip)]
     if flip_spatial and known.array is not None and not known.array.uniform:
         raise InputError(f"flip_spatial reverses a uniform line, and {path} holds {known.array}; leave it out")
@@ -111,7 +115,7 @@ def read_vector(path: str | Path, variable: str | None = None) -> Tensor:
         raise InputError(f"{path} holds {_listing(entries)}; give the name of one vector as the variable")
     check_size(path, entries[variable].nbytes, 1e9)
     with blaming(path):
-        stored = entries[variable].load()
+        stored = with_zeros(entries[variable].load(), f"'{variable}' in {path}")
     if stored.dtype.names and split_parts(stored)[0].dtype.kind == "u":
         raise InputError(f"{path} holds unsigned I and Q, whose zero level is unknown; subtract it first")
     vector = torch.as_tensor(join_parts(stored).astype(np.complex128).ravel())
@@ -130,10 +134,13 @@ def _choose(path: Path, entries: Mapping[str, Entry], variable: str | Sequence[s
         cubes = [name for name, entry in entries.items() if len(entry.shape) >= 3 and not entry.alias]
         if len(cubes) == 1:
             return cubes
-        if obstacles := [entry.obstacle for entry in entries.values() if entry.obstacle and not cubes]:
+        flat = [name for name, entry in entries.items() if entry.squeezed and min(entry.shape, default=0) > 1]
+        if not cubes and len(flat) == 1:  # MATLAB keeps a cube of one element as a matrix.
+            return flat
+        if obstacles := [entry.obstacle for entry in entries.values() if entry.obstacle and not (cubes or flat)]:
             raise InputError(obstacles[0])
         advice = "add data.variable=NAME, or data.variable=[I,Q] for separate parts"
-        raise InputError(f"{path} holds {_listing(entries)}; {advice if cubes else 'a cube needs three axes'}")
+        raise InputError(f"{path} holds {_listing(entries)}; {advice if cubes or flat else 'a cube needs three axes'}")
     names = [str(name).strip("/") for name in ([variable] if isinstance(variable, str | int) else variable)]
     if len(names) not in (1, 2) or any(name not in entries for name in names):
         raise InputError(f"data.variable={variable} is not one array or an [I,Q] pair of {path}: {_listing(entries)}")
@@ -160,17 +167,32 @@ def _check_axes(path: Path, name: str, shape: tuple[int, ...], axes: Sequence[st
     return order
 
 
-def _arrange(path: Path, parts: list[NDArray], order: list[str], zero_level: float | None) -> Tensor:
+def _centred(array: NDArray, entry: Entry, name: str, zero_level: float | None) -> list[NDArray]:
+    """The `split_parts` of `array` less the `zero_level`, and only then with zeros for what is missing."""
+    parts = split_parts(array)
+    if zero_level is None and (entry.unsigned or parts[0].dtype.kind == "u"):
+        middle = 32768 if entry.unsigned else 2 ** (8 * parts[0].itemsize - 1)
+        raise InputError(
+            f"{name} holds unsigned integers, whose zero level is unknown; add data.zero_level={middle} or the like"
+        )
+    if zero_level is not None:
+        level = check_number("zero_level", zero_level)
+        if entry.unsigned:  # It may be given as it is stored or as it is unpacked. The samples lie around it.
+            level = min(
+                level, level * entry.unsigned[0] + entry.unsigned[1], key=lambda one: abs(one - parts[0].mean())
+            )
+        parts = [part.astype(np.result_type(part.dtype, np.float32)) for part in parts]
+        for part in parts:
+            np.ma.getdata(part)[...] -= level * (1 + 1j) if part.dtype.kind == "c" else level
+    return [with_zeros(part, name) for part in parts]
+
+
+def _arrange(path: Path, parts: list[NDArray], order: list[str]) -> Tensor:
     """(cpi, range, pulse, element), in native byte order and C order."""
     if "iq" in order:
         parts = [half for part in parts for half in np.moveaxis(part, order.index("iq"), 0)]
         order = [axis for axis in order if axis != "iq"]
     kinds = "".join(part.dtype.kind for part in parts)
-    if "u" in kinds and zero_level is None:
-        middle = 2 ** (8 * parts[0].itemsize - 1)
-        raise InputError(
-            f"{path} holds unsigned integers, whose zero level is unknown; add data.zero_level={middle} or the like"
-        )
     if len(parts) == 1 and kinds != "c":
         raise InputError(
             f"{path} holds real-valued data ({parts[0].dtype}), but I and Q are needed; "
@@ -179,8 +201,6 @@ def _arrange(path: Path, parts: list[NDArray], order: list[str], zero_level: flo
     if len(parts) > 2 or (len(parts) == 2 and "c" in kinds):
         raise InputError(f"I and Q in {path} must be two real arrays; for a complex array, name no iq axis or pair")
     array = parts[0] if len(parts) == 1 else join(*parts)
-    if zero_level is not None:
-        array = array - check_number("zero_level", zero_level) * (1 + 1j)
     if "cpi" not in order:
         array, order = array[None], ["cpi", *order]
     dtype = np.complex64 if array.dtype.itemsize == 8 else np.complex128

@@ -1,15 +1,19 @@
 """Files of `torch.save`, read without running any code of theirs."""
 
 import pickle
+import re
+import tempfile
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchstap.io import protocols
 from torchstap.io.arrays import Entry, entry
 from torchstap.model import InputError
 
@@ -41,29 +45,62 @@ class _Array:
             self.values = np.frombuffer(data, dtype.code).reshape(shape, order="F" if fortran else "C")
 
 
-STAND_INS = [
+def _from_buffer(data: bytes, dtype: _DType, shape: tuple[int, ...], order: str) -> _Array:
+    """Stands in for how protocol 5 makes an array."""
+    array = _Array()
+    array.__setstate__((shape, dtype, order == "F", data))
+    return array
+
+
+def _no_bytes() -> bytes:
+    """Stands in for `bytes`, which an empty array is made of."""
+    return b""
+
+
+# What people save beside a cube, and is of no interest here.
+NOTES = (
+    "torch.torch_version.TorchVersion",
+    *(f"datetime.{name}" for name in ("date", "datetime", "timedelta", "timezone")),
+    *(f"{module}.{name}" for module in ("pathlib", "pathlib._local") for name in ("PosixPath", "WindowsPath")),
+)
+STAND_INS: list[Any] = [
     (_DType, "numpy.dtype"),
-    (_Array, "numpy.ndarray"),
+    (_no_bytes, "builtins.bytes"),
+    *((_Array, name) for name in ("numpy.ndarray", *NOTES)),
     *((_Array, f"numpy.{core}.multiarray.{name}") for core in ("core", "_core") for name in ("scalar", "_reconstruct")),
+    *((_from_buffer, f"numpy.{core}.numeric._frombuffer") for core in ("core", "_core")),
 ]
 
 
 def list_tensors(path: Path) -> dict[str, Entry]:
-    try:
-        with path.open("rb") as file, torch.serialization.safe_globals(list(STAND_INS)):
-            return dict(_walk("", torch.load(file, map_location="cpu", weights_only=True)))
-    except pickle.UnpicklingError as error:
-        raise InputError(f"{path} holds objects that could run code; save only tensors and plain containers") from error
+    with ExitStack() as stack:
+        file: IO[bytes] = stack.enter_context(path.open("rb"))
+        if protocols.is_newer(file, zipped := file.read(2) == b"PK"):
+            source, file = file, stack.enter_context(tempfile.TemporaryFile())
+            protocols.rewrite(source, file, zipped)
+        file.seek(0)
+        try:
+            with torch.serialization.safe_globals(STAND_INS):
+                content = torch.load(file, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError as error:
+            if not (named := re.search(r"GLOBAL ([\w.]+)", str(error))):
+                raise ValueError(str(error).rpartition("error: ")[2].strip()) from error
+            raise InputError(
+                f"{path} holds objects that could run code ({named[1]}); save only tensors and plain containers"
+            ) from error
+    return dict(_walk("", content, set()))
 
 
-def _walk(name: str, value: Any) -> Iterator[tuple[str, Entry]]:
+def _walk(name: str, value: Any, seen: set[int]) -> Iterator[tuple[str, Entry]]:
+    """A container may hold itself, or another any number of times. So it is listed again only at the top."""
     if isinstance(value, torch.Tensor) and value.dtype != torch.bool:
         yield name or "tensor", entry(tuple(value.shape), value.element_size(), partial(_load, value))
     elif isinstance(value, _Array) and value.values is not None:
         yield name or "array", entry(value.values.shape, value.values.itemsize, value.values.copy)
-    elif isinstance(value, Mapping | list | tuple):
+    elif isinstance(value, Mapping | list | tuple) and (id(value) not in seen or "/" not in name):
+        seen.add(id(value))
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from _walk(f"{name}/{key}" if name else str(key), item)
+            yield from _walk(f"{name}/{key}" if name else str(key), item, seen)
 
 
 def _load(tensor: torch.Tensor) -> NDArray:

@@ -192,6 +192,7 @@ def test_version_2_cube_opens():
     assert cube.flaws["coupling"].abs().flatten().tolist() == pytest.approx([1, 0.1, 0.1, 1])
 
 
+@pytest.mark.filterwarnings("ignore:the gains in")
 @pytest.mark.parametrize(
     "text",
     [

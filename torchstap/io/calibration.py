@@ -1,5 +1,6 @@
 """Known calibrations: a complex vector, or a table like the one that `torchstap detect` writes."""
 
+import warnings
 from collections import defaultdict
 from pathlib import Path
 
@@ -9,9 +10,11 @@ from torch import Tensor
 from torchstap.io import tables
 from torchstap.io.containers import existing_file
 from torchstap.io.reader import read_vector
-from torchstap.model import InputError
+from torchstap.model import DataWarning, InputError
 
 HEADERS = tables.GAIN_HEADERS | {"element": tables.ELEMENT, "cpi": r"cpi(no|nr|number|index)?"}
+# The channels of one receiver differ by less than this, which is 12 dB.
+WIDEST_SPREAD = 4.0
 
 
 def read_calibration(path: str | Path, variable: str | None = None, cpi: int | None = None) -> Tensor:
@@ -35,5 +38,18 @@ def read_calibrations(path: str | Path, variable: str | None = None) -> dict[int
         groups[int(row.get("cpi", 0))].append((line, row))
     if not groups:
         raise InputError(f"{path} needs the columns gain and phase_deg, and a row for each element")
+    _doubt_unit(path, [row["gain"] for rows in groups.values() for _, row in rows if "gain" in row])
     gains = {cpi: map(tables.complex_gain, tables.by_element(path, groups[cpi])) for cpi in sorted(groups)}
     return {cpi: torch.tensor(list(values), dtype=torch.complex128) for cpi, values in gains.items()}
+
+
+def _doubt_unit(path: Path, gains: list[float]) -> None:
+    """Gains in dB that are none of them negative show only by their spread."""
+    live = [gain for gain in gains if gain]
+    if live and max(live) > (WIDEST_SPREAD if gains[0] else WIDEST_SPREAD**0.5) * min(live):
+        warnings.warn(
+            f"the gains in {path} run from {min(gains):g} to {max(gains):g}, and are read as linear; "
+            "if they are dB call the column gain_db, and if not gain_linear",
+            DataWarning,
+            stacklevel=3,
+        )

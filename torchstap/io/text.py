@@ -4,7 +4,10 @@ import codecs
 from pathlib import Path
 
 from torchstap.model import InputError
+from torchstap.model.limits import check_at_most
 
+# A steering table of every degree on 64 elements takes about half of this.
+LARGEST_TEXT = 250_000_000
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -18,6 +21,7 @@ def read_text(path: Path) -> str:
 
     A legacy code page cannot be told from the bytes, so it is accepted only in `#` comments.
     """
+    check_at_most(f"the size of {path} in bytes", path.stat().st_size, LARGEST_TEXT, "is it really text?")
     content = path.read_bytes()
     encoding = next((name for mark, name in MARKS.items() if content.startswith(mark)), "utf-8-sig")
     lines = content.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n").split("\n")

@@ -5,6 +5,7 @@ import pytest
 import yaml
 
 from tests.helpers import ROOT
+from torchstap.plots import study_figures
 
 SMALL = ("radar.pulses=4", "radar.elements=4", "scene.clutter.patches=19")
 TINY = (*SMALL, "solver.max_iter=10", "study.trials=20", "study.threshold_trials=10")
@@ -71,3 +72,16 @@ def test_the_measured_study_ranks_the_true_target_first(cli, mountaintop):
     )
     folder = cli("evaluate", "experiment=mountaintop", f"study.path={mountaintop}", *options).folder
     assert pd.read_csv(folder / "report/margin.csv").margin_db.item() > 0
+
+
+def test_a_users_names_stay_text(cli, tmp_path):
+    names = ["run_$a_b_c$", "=1+1", "-10", "@a\\$"]
+    (path := tmp_path / "mine/experiment/mine.yaml").parent.mkdir(parents=True)
+    path.write_text("# @package _global_\n" + yaml.safe_dump({"cases": {name: {} for name in names}}, sort_keys=False))
+    folder = cli("evaluate", "experiment=mine", "--config-dir", "mine", *TINY).folder
+    assert summary(folder).case.unique().tolist() == ["run_$a_b_c$", "'=1+1", "-10", "'@a\\$"]
+    table = pd.DataFrame({"case": names, "method": "_my $x_y_z$", "columns": 1, "seconds": 1.0, "margin_db": 1.0})
+    figures = dict(study_figures("timing", {"summary": table, "margin": table}))
+    for figure in figures.values():
+        figure.draw_without_rendering()
+    assert len(figures["run_time"].legends[0].texts) == 1

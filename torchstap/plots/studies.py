@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchstap.plots.along_range import range_doppler_figure
-from torchstap.plots.style import DOPPLER, RANGE, SPATIAL, draw_map, finish, line_style, panels, ring
+from torchstap.plots.style import DOPPLER, RANGE, SPATIAL, as_text, draw_map, finish, line_style, panels, ring
 
 SNR, PD, PFA = "SNR per element and pulse (dB)", "Probability of detection", "Probability of false alarm"
 CALIBRATION, LOSS = "Calibration error (dB)", "SINR loss (dB)"
@@ -16,6 +16,7 @@ CALIBRATION, LOSS = "Calibration error (dB)", "SINR loss (dB)"
 
 def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
     """(name, figure) for each figure that the tables support."""
+    tables = {name: table.assign(case=table.case.map(as_text)) for name, table in tables.items()}
     if kind in ("detection", "measured") and "summary" in tables:
         yield from _detection_figures(tables)
     if kind == "ranking":

@@ -50,6 +50,12 @@ OTHERS = {
 }
 
 
+def as_text(name: object) -> str:
+    """A user's `name`, which Matplotlib would take for mathematics between two $, or leave out of a legend for a _."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
 def line_style(method: str) -> dict[str, Any]:
     """Matplotlib's arguments for a method's curve. An unknown name gets a look from its hash."""
     solver = method.removesuffix("_amf")
@@ -60,7 +66,7 @@ def line_style(method: str) -> dict[str, Any]:
         label, dash = (label, SOLID) if solver == method else (f"{label} + AMF", DASHED)
     else:
         code = zlib.crc32(method.encode())
-        label, colour, marker, dash = method, f"C{code % 10}", "os^vDPX<>"[code // 10 % 9], SOLID
+        label, colour, marker, dash = as_text(method), f"C{code % 10}", "os^vDPX<>"[code // 10 % 9], SOLID
     return {
         "label": label,
         "color": colour,

@@ -8,6 +8,7 @@ import torch
 import torchstap as ts
 from tests.helpers import simulate
 from torchstap import Clutter, DataWarning, Dictionary, Target, detect, inspect_cube
+from torchstap.detection.recording.emitters import interfered_pulses
 from torchstap.simulation import seeded_generator
 
 TARGET = Target(0.3, 0, 10, 20)
@@ -77,6 +78,24 @@ def test_bad_pulses_of_every_kind():
     assert found_in(cube) == {"lost_pulses": [5, 20], "interfered_pulses": [0, 13]}
 
 
+@pytest.mark.parametrize("pulses", [[0], [5], [15], [3, 4], [1, 14], [6, 9]])
+@pytest.mark.parametrize("directions", [1, 8])
+def test_a_loud_pulse_is_named_alone_at_any_power(pulses, directions):
+    for power_db in (20, 40, 60, 80):
+        options = {"clutter": Clutter(40), "pulse_phase_deg": 2, "seed": power_db, "dtype": torch.complex64}
+        cube = simulate(64, (), 16, 8, **options).cube
+        emitter = noise(64, len(pulses), directions) @ noise(directions, 8).roll(1, 1).conj() / directions**0.5
+        cube[:, pulses] += 10 ** (power_db / 20) * emitter
+        assert interfered_pulses(cube, ())[0] == tuple(pulses)
+
+
+def test_the_target_is_found_beside_a_loud_pulse():
+    cube = simulate(64, (), 16, 8, clutter=Clutter(40), targets=[Target(0.3, 0, 0, 30)], dtype=torch.complex64).cube
+    cube[:, 5] += 1e3 * noise(64, 8)
+    with pytest.warns(DataWarning, match=r"pulses \[5\]"):
+        assert [peak.range_cell for peak in detect(cube, detector=ts.AutoAMF()).peaks] == [30]
+
+
 def test_holes_in_too_many_pulses_cost_their_cells():
     cube = scene().cube
     cube[range(7), range(7)] = 0
@@ -87,7 +106,7 @@ def test_holes_in_too_many_pulses_cost_their_cells():
 def test_clipping_and_its_share(low, high):
     values = torch.view_as_real(scene().cube).round().clamp(low, high)
     share = ((values == low) | (values == high)).float().mean().item()
-    assert found_in(torch.view_as_complex(values))["clipping"] == pytest.approx(share, rel=0.5 if low < -99 else 0.05)
+    assert found_in(torch.view_as_complex(values))["clipping"] == pytest.approx(share, rel=0.5 if low < -99 else 0.01)
 
 
 @pytest.mark.parametrize("factor", [2, 4])

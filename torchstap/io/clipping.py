@@ -13,19 +13,22 @@ def clipped_share(cube: Tensor) -> float:
     """The share of the I and Q values of `cube` (range, N, M) that lie at a limit. Pulse compression hides it.
 
     A channel's highest and lowest value count as limits if over twice as many values lie exactly there as at
-    the next level in, which no unclipped echo does, however coarsely it is quantised.
+    the next level in, which no unclipped echo does, however coarsely it is quantised. Another channel that
+    reaches the same value is then clipped too.
     """
     values = torch.view_as_real(cube.resolve_conj()).flatten(0, 1).flatten(1)
-    at_limit, next_in = (torch.cat(counts) for counts in zip(_top_counts(values), _top_counts(-values), strict=True))
+    (top, *above), (bottom, *below) = _top_counts(values), _top_counts(-values)
+    limits, (at_limit, next_in) = torch.cat([top, -bottom]), map(torch.cat, zip(above, below, strict=True))
     fewest = FEWEST_AT_LIMIT if (at_limit > 2 * next_in + 1).sum() >= AGREEING_LIMITS else FEWEST_ALONE
-    return int(at_limit[(at_limit >= fewest) & (at_limit > 2 * next_in)].sum()) / values.numel()
+    clipped = limits[(at_limit >= fewest) & (at_limit > 2 * next_in)]
+    return int(at_limit[torch.isin(limits, clipped)].sum()) / values.numel()
 
 
-def _top_counts(values: Tensor) -> tuple[Tensor, Tensor]:
-    """For each column, how many values equal its highest, if that is positive, and how many the next below."""
+def _top_counts(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each column's highest value; how many values equal it, if that is positive, and how many the next below."""
     limit = values.amax(0)
     at_limit = (values == limit).sum(0) * (limit > 0)
     if at_limit.max() < FEWEST_AT_LIMIT:
-        return at_limit, at_limit
+        return limit, at_limit, at_limit
     below = torch.where(values < limit, values, -torch.inf)
-    return at_limit, (below == below.amax(0)).sum(0) * (limit > 0)
+    return limit, at_limit, (below == below.amax(0)).sum(0) * (limit > 0)

@@ -136,10 +136,10 @@ class Search:
         if (probe := self._trend(follower, *PROBE)) is None:
             return None
         groups = follower.groups(cells, probe)
-        wanted = min(
-            len(groups), math.ceil(min(HELD_OUT_CELLS, HELD_OUT_SAMPLES / follower.cells[0].numel()) / groups.shape[1])
-        )
-        held_out = groups[(2 * torch.arange(wanted) + 1) * len(groups) // (2 * wanted)]
+        wanted = math.ceil(min(HELD_OUT_CELLS, HELD_OUT_SAMPLES / follower.cells[0].numel()) / groups.shape[1])
+        held_out, avoided = _evenly(groups, wanted), follower.avoid[groups].sum(1)
+        if follower.avoid[held_out].double().mean() >= 0.5:  # A convoy may keep step with the groups.
+            held_out = _evenly(groups[avoided == avoided.min()], wanted)
         if follower.avoid[held_out].all():
             return None
         return _Trial(follower, cells, probe, held_out, self)
@@ -178,6 +178,11 @@ class Search:
         return sorted(
             (one for one in (*pieces, stretch._replace(cells=cells)) if one.cells), key=lambda one: one.cells[0]
         )
+
+
+def _evenly(groups: Tensor, most: int) -> Tensor:
+    count = min(len(groups), most)
+    return groups[(2 * torch.arange(count) + 1) * len(groups) // (2 * count)]
 
 
 def _split(cells: range, shortest: int, longest: int) -> list[range]:

@@ -27,7 +27,8 @@ def test_the_default_run_finds_the_planted_targets(cli):
     run = cli("detect")
     table = pd.read_csv(run.folder / "detections.csv")
     assert list(table)[:5] == ["range_cell", "doppler", "spatial", "statistic_db", "threshold_db"]
-    assert list(table) == [*pd.read_csv(FIXTURES / "detections_v1" / "detections.csv"), "snr_db"]
+    released = list(pd.read_csv(FIXTURES / "detections_v1" / "detections.csv"))
+    assert list(table) == [*released, "snr_db", "range_position", "extent_cells"]
     assert dict(zip(table.range_cell[:3], table.doppler[:3], strict=True)) == pytest.approx(
         {30: 0.36, 64: -0.23, 97: 0.17}, abs=0.01
     )
@@ -225,7 +226,8 @@ def test_the_forward_looking_preset_finds_its_targets(cli):
     run = cli("detect", "experiment=from_altitude", "figures=false")
     table = pd.read_csv(run.folder / "detections.csv")
     assert sorted(table.range_cell[:3]) == [14, 55, 100] and "the clutter changes with range" in run.out
-    assert table.range_m.tolist() == (6600 + 75 * table.range_cell).tolist()
+    assert table.range_m.tolist() == pytest.approx((6600 + 75 * table.range_position).tolist())
+    assert table.range_position[:3].tolist() == pytest.approx(table.range_cell[:3].tolist(), abs=0.15)
 
 
 def test_a_flight_is_given_to_the_amf(cli):

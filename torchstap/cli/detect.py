@@ -137,14 +137,16 @@ def _peak_table(found: Detections, radar: Radar | None, cpi: int, stated: bool =
     table = pd.DataFrame(found.peaks, columns=list(Detection._fields))
     array: Any = found.array
     if radar is not None:
-        cell, doppler, spatial = torch.tensor([peak[:3] for peak in found.peaks]).double().view(-1, 3).T
+        places = [(peak.range_position, peak.doppler, peak.spatial) for peak in found.peaks]
+        cell, doppler, spatial = torch.tensor(places, dtype=torch.float64).view(-1, 3).T
         physical = {
             "range_m": radar.range(cell),
             "velocity_mps": radar.velocity(doppler),
             "angle_deg": radar.angle(spatial) if array.uniform else None,
         }
         table = table.assign(**{name: values.numpy() for name, values in physical.items() if values is not None})
-    names = ["snr_db", *["azimuth_deg", "elevation_deg"] * (not array.uniform or (radar is None and stated))]
+    directions = ["azimuth_deg", "elevation_deg"] * (not array.uniform or (radar is None and stated))
+    names = ["snr_db", *directions, "range_position", "extent_cells"]
     table = table.assign(cpi=cpi, **{name: [getattr(peak, name) for peak in found.peaks] for name in names})
     others = [in_words(peak.ambiguous_with) for peak in found.peaks]
     return table.assign(ambiguous_with=others) if any(others) else table

@@ -17,6 +17,7 @@ from torchstap.detection.snapshots import as_tensor
 from torchstap.detection.stages.array import doubt_array, settle_array, with_own_pulses
 from torchstap.detection.stages.bearings import ambiguity_of, doubt_bearings
 from torchstap.detection.stages.calibration import calibrate, describe, doubt_calibration
+from torchstap.detection.stages.cancelled import doubt_sources, doubt_unlisted
 from torchstap.detection.stages.misfit import doubt_model
 from torchstap.detection.stages.peaks import Detection, list_targets
 from torchstap.detection.stages.range_doubts import doubt_range, doubt_rows
@@ -133,13 +134,15 @@ def detect(
         survey = score(inspection, background, solver, detector, truth, progress)
         doubts = doubt_calibration(survey.gain_phase, inspection.gain_phase, array)
         doubts += doubt_array(background, survey.gain_phase, inspection, solver.dictionary)
-        doubts += doubt_range(inspection, background, detector)
+        doubts += doubt_range(inspection, background, detector) + doubt_sources(inspection, array)
         _warn(doubts := doubts + doubt_model(inspection, background, survey, solver, detector))
         limit = threshold(inspection, survey, solver, detector, scene, generator, progress)
         survey = limit.applied_to(survey)
         peaks = list_targets(inspection, background, survey, limit.level_db, solver.dictionary, detector)
         crowded = [] if doubts else doubt_rows(inspection, background, peaks, limit.false_alarms)
-        _warn(crowded := crowded + doubt_bearings(peaks, array))
+        _warn(
+            crowded := crowded + doubt_bearings(peaks, array) + doubt_unlisted(inspection, peaks, survey.looks, array)
+        )
         adapted = adapted_filter(inspection, background, survey, solver, detector, peaks[0] if peaks else None)
     return Detections(
         peaks=peaks,

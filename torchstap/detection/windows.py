@@ -29,6 +29,7 @@ class Neighbours(NamedTuple):
         level_db: (range,), the usual power around each cell, if that changes. Cells train those like them first.
         places: (range,), where the cells lie along range, if some between them are left out.
         points: (range,), those to `avoid` whose return is not in their neighbours too, as a ridge that moves is.
+        homes: (range,), those `points` that come in a crowd or between cells. Not even a median can bear them.
     """
 
     spacing: int = 1
@@ -36,6 +37,7 @@ class Neighbours(NamedTuple):
     level_db: Tensor | None = None
     places: Tensor | None = None
     points: Tensor | None = None
+    homes: Tensor | None = None
 
     def places_of(self, cube: Tensor) -> Tensor:
         """`places`, or 0, 1, … for all the cells of `cube`."""
@@ -91,6 +93,17 @@ def training_indices(
         strongest = level_db[(first + torch.arange(shared)).clamp_max(range_cells - 1)].amax(1, keepdim=True)
         penalty = penalty + ((level_db[inside] - strongest).abs() > UNLIKE_DB)
     return candidates.gather(1, penalty.argsort(dim=1, stable=True)[:, :training_cells])
+
+
+def nearest_others(cells: Tensor, spacing: int = 1) -> Tensor:
+    """For each true one of `cells` (K,), a cell nearby that is not. They take different ones where they can."""
+    others = (~cells).nonzero().flatten().cpu()
+    cost, found = torch.zeros_like(others), []
+    for cell in cells.nonzero().flatten().tolist():
+        nearest = int(((others - cell).abs() + cost).argmin())
+        cost[nearest] += FEWEST_IN_POOL * spacing
+        found.append(others[nearest])
+    return torch.stack(found).to(cells.device)
 
 
 def shared_cells(range_cells: int, training_cells: int, guard_cells: int) -> int:

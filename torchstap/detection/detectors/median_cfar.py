@@ -20,11 +20,14 @@ from torchstap.detection.windows import (
 )
 from torchstap.model import InputError, wrap
 from torchstap.model.checks import check_number
+from torchstap.model.limits import check_at_most
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solution, Solver
 
 # More cells than this hardly improve the calibration that they share.
 MOST_CELLS_IN_BLOCK = 512
+# Its windows are matrices of Nd × Nd, which then take 8 GB.
+MOST_DOPPLER_BINS = 16_384
 
 
 @dataclass
@@ -49,6 +52,7 @@ class MedianCFAR(Detector):
 
     def check(self, solver: Solver) -> None:
         super().check(solver)
+        check_at_most("the median CFAR's doppler_bins", solver.dictionary.doppler_bins, MOST_DOPPLER_BINS, "use fewer")
         if solver.joint:
             raise InputError(
                 "this solver shares one support between the snapshots, which suppresses a target that only one "
@@ -88,7 +92,7 @@ class MedianCFAR(Detector):
         """Each cell is recovered once, in a block of cells that share a calibration."""
         if neighbours.spacing <= self.guard_cells // 2:  # The guards cover a target, and a median needs no more.
             coast = len(neighbours.between_steps(len(cube))) > 1
-            neighbours = Neighbours(level_db=neighbours.level_db) if coast else ADJACENT
+            neighbours = Neighbours(avoid=neighbours.homes, level_db=neighbours.level_db if coast else None)
         indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
         doppler, spatial = self.tested_by(solver, cube.device)
         sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))

@@ -45,18 +45,25 @@ def suspect_cells(
     cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1, array: Array | None = None
 ) -> tuple[Tensor, Tensor]:
     """`target_cells`, and those of them whose return is confined in range. The others may be a ridge that moves."""
+    return search_cells(cells, missing, spacing, array)[:2]
+
+
+def search_cells(
+    cells: Tensor, missing: tuple[int, ...], spacing: int, array: Array | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`suspect_cells`, and all cells with a strong return, also one that lies in a notch of their filter."""
     pulses = fullest_run(cells, min(max(SEARCHED_SAMPLES // cells.shape[2], FEWEST_PULSES), MOST_PULSES))
     cells, missing = cells[:, pulses], tuple(gap - pulses.start for gap in missing if pulses.start <= gap < pulses.stop)
-    found = torch.zeros(2, len(cells), dtype=torch.bool, device=cells.device)
+    found = torch.zeros(3, len(cells), dtype=torch.bool, device=cells.device)
     for first in range(spacing):
         apart = cells[first::spacing]
         blocks = apart.tensor_split(max(1, len(apart) // BLOCK_CELLS))
         found[:, first::spacing] = torch.cat([_search(block, missing, array) for block in blocks], 1)
-    return found[0], found[1]
+    return found[0], found[1], found[2]
 
 
 def _search(cells: Tensor, missing: tuple[int, ...], array: Array | None) -> Tensor:
-    """(2, K), as for `suspect_cells`.
+    """(3, K), as for `search_cells`.
 
     Targets mask each other, so those found leave the fit and the search goes on, to half the cells at most.
     A strong target that is in the fit is cancelled so well that it passes for clutter. So the cells are cut
@@ -65,7 +72,7 @@ def _search(cells: Tensor, missing: tuple[int, ...], array: Array | None) -> Ten
     (count, pulses, elements), index = cells.shape, torch.arange(len(cells), device=cells.device)
     found = torch.zeros_like(index, dtype=torch.bool)
     if count < FOLDS:
-        return found.expand(2, -1)
+        return found.expand(3, -1)
     length = -(-count // FOLDS)
     tested = torch.arange(-(-count // length) * length, device=cells.device).clamp_max(count - 1).view(-1, length)
     guard = count // CELLS_TO_A_GUARD
@@ -87,14 +94,14 @@ def _search(cells: Tensor, missing: tuple[int, ...], array: Array | None) -> Ten
         if not (strong & ~found).any() or (strong | found).sum() > count // 2:
             break
         found = found | strong
-    if not (found & _peaks(plain, count, NEARLY)[0]).any():
-        return torch.zeros_like(found).expand(2, -1)
+    if not (outstanding := found & _peaks(plain, count, NEARLY)[0]).any():
+        return outstanding.expand(3, -1)
     strong, where = _peaks(
         output_power(whitened, grid, Levelling.of(whitened.clutter, count, pulses), torch.complex64), count
     )
     gain = quadratic_form(whitened.precision.gain_lags, grid.doppler, grid.across).flatten(1)
     found = found & strong & (gain[index // length, where] > NOTCH * gain.max())
-    return torch.stack([found, found & ~_lasting(plain.flatten(0, 1)[:count].flatten(1), where)])
+    return torch.stack([found, found & ~_lasting(plain.flatten(0, 1)[:count].flatten(1), where), outstanding])
 
 
 def _lasting(power: Tensor, where: Tensor) -> Tensor:

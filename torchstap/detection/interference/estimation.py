@@ -160,7 +160,7 @@ def separate(
         near = [i for i, other in enumerate(found) if wrap(other.doppler - one.doppler).abs() < 1 / pulses]
         parent = next((i for i in near if _error_of(one, found[i])), None)
         if parent is None or parent in spoilt:
-            basis.append(_neighbourhood(one, pulses, grid))
+            basis.append(neighbourhood(one.doppler, one.spatial, pulses, grid))
         else:
             spoilt.append(parent)
             each_element = torch.eye(elements, dtype=basis[0].dtype, device=cell.device)
@@ -182,7 +182,9 @@ def disentangled(found: list[Returns], cell: Tensor, precision: Precision, grid:
     doppler = torch.cat([one.doppler for one in found]) if found else cell.real[0, :0]
     sharing = ((wrap(doppler - doppler[:, None]).abs() < 1 / pulses).sum(1) > 1).nonzero().flatten().tolist()
     for index in sharing[:MOST_DISENTANGLED] * DISENTANGLING_ROUNDS:
-        others = torch.stack([_neighbourhood(one, pulses, grid)[0] for i, one in enumerate(found) if i != index])
+        others = torch.stack(
+            [neighbourhood(one.doppler, one.spatial, pulses, grid)[0] for i, one in enumerate(found) if i != index]
+        )
         solved = precision(others[None])[0].flatten(1)
         values, vectors = torch.linalg.eigh(solved.conj() @ others.flatten(1).T)
         taken = ((vectors * values.clamp_min(1e-12 * values[-1]).rsqrt()).T @ solved).view(others.shape)
@@ -205,15 +207,15 @@ def _with_slope(frequency: Tensor, length: int) -> Tensor:
     return torch.cat([vector, vector * torch.linspace(-1, 1, length, device=vector.device)])
 
 
-def _neighbourhood(one: Returns, pulses: int, grid: Grid) -> Tensor:
+def neighbourhood(doppler: Tensor, look: Tensor, pulses: int, grid: Grid) -> Tensor:
     """(·, N, M): a steering vector and its slopes, so that a small error of position leaves nothing."""
-    along, array = _with_slope(one.doppler, pulses), grid.antenna
+    along, array = _with_slope(doppler, pulses), grid.antenna
     if array.uniform:
-        across = _with_slope(one.spatial, array.elements)
+        across = _with_slope(look, array.elements)
     else:
-        steps = (SLOPE_STEP * array.geometry.axes / array.geometry.extents[:, None]).to(one.spatial)
-        slopes = (array.answer(one.spatial + steps) - array.answer(one.spatial - steps)) / SLOPE_STEP
-        across = torch.cat([array.answer(one.spatial), slopes])
+        steps = (SLOPE_STEP * array.geometry.axes / array.geometry.extents[:, None]).to(look)
+        slopes = (array.answer(look + steps) - array.answer(look - steps)) / SLOPE_STEP
+        across = torch.cat([array.answer(look), slopes])
     across = grid.gain_phase * across
     return torch.cat([along[:, :, None] * across[0], along[0, :, None] * across[1:, None]])
 

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.interference.censoring import suspect_cells
-from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
+from torchstap.detection.echoes.gathering import Gathered, gather
+from torchstap.detection.interference.censoring import search_cells, suspect_cells
+from torchstap.detection.interference.matched import Grid
 from torchstap.detection.recording import damage
+from torchstap.detection.recording.emitters import interfered_pulses
 from torchstap.detection.recording.levels import clutter_levels, noise_levels
 from torchstap.detection.windows import ADJACENT, Neighbours
 from torchstap.io import estimate_noise_power
@@ -38,8 +40,8 @@ class Finding(NamedTuple):
 
     Attributes:
         kind: "zero_cube", "blanked_cells", "lost_pulses", "interfered_pulses", "dead_channels", "clipping",
-            "oversampling" or "noise_power"; from later stages, "calibration", "array", "model", "range"
-            or "ambiguity".
+            "oversampling" or "noise_power"; from later stages, "calibration", "array", "model", "range",
+            "ambiguity", "narrow_interference" or "unlisted".
         value: The cells, pulses or channels, counted from 0, or a number.
         message: The warning.
     """
@@ -54,7 +56,8 @@ class Inspection:
     """A cube made ready for detection.
 
     Attributes:
-        cube: (K, N, M), the cells that hold data, with zeros in the pulses that are left out.
+        cube: (K, N, M), the cells that hold data, with zeros in the pulses that are left out. Each strong target is
+            confined to the cell of its peak.
         kept: (range,), true for those cells.
         noise_power: As given, or else as estimated.
         noise_floor: The estimate, or the given power if that is higher or the cube is too small.
@@ -67,6 +70,7 @@ class Inspection:
         measured_noise: The estimate, also where the noise power was given.
         noise_levels: (K,), each cell's noise over `noise_power`, if that changes along range. `cube` is divided by it.
         array: As given. None is a uniform line.
+        echoes: Those targets, with what was taken out of the other cells; and any narrow interference.
     """
 
     cube: Tensor
@@ -82,6 +86,7 @@ class Inspection:
     measured_noise: float | None = None
     noise_levels: Tensor | None = None
     array: Array | None = None
+    echoes: Gathered = field(default_factory=Gathered)
 
     def original(self, cells: Iterable[int]) -> list[int]:
         """The numbers that the `cells` of `cube` had before any were left out."""
@@ -124,7 +129,7 @@ def inspect_cube(
         findings = _clipping(clipped_share(cube) if clipped is None else clipped)
         lost, kept = _lost_pulses(cube, kept)
         samples, spacing = range_sampling(_blanked(_only(cube, kept), lost), lost)
-        interfered, pulse_phase = _interfered_pulses(_heard(_blanked(_only(cube, kept)[::spacing], lost)), lost)
+        interfered, pulse_phase = interfered_pulses(_heard(_blanked(_only(cube, kept)[::spacing], lost)), lost)
         missing, pulse_phase = tuple(sorted(lost + interfered)), pulse_phase.to(cube)
         cube = _blanked(cube, missing)
         steady = cube * pulse_phase.conj()[:, None]
@@ -144,11 +149,14 @@ def inspect_cube(
         steady = _only(steady, kept) / math.sqrt(noise_power)
         dead = find_dead_channels(divide_out(steady[::spacing], known), (steady != 0).any(2).any(0)) & (known != 0)
         steady = steady * ((known * ~dead != 0) * math.sqrt(noise_power / floor))
-        avoid, points = suspect_cells(steady, missing, spacing, array)
-        neighbours = Neighbours(spacing, avoid, clutter_levels(steady, spacing), kept.nonzero().flatten(), points)
+        grid = Grid.covering(cube.shape[1], (known * ~dead).to(torch.complex128), array)
+        neighbours, echoes = _survey(steady, missing, spacing, grid)
+        cube, neighbours = _only(cube, kept), neighbours._replace(places=kept.nonzero().flatten())
+        if echoes.spill is not None:
+            cube = cube - echoes.spill * (pulse_phase[:, None] * math.sqrt(floor))
     findings += doubts + _left_out(kept, lost, interfered, dead) + _oversampling(samples)
     return Inspection(
-        _only(cube, kept),
+        cube,
         kept,
         noise_power,
         floor,
@@ -161,7 +169,20 @@ def inspect_cube(
         estimate,
         levels,
         array,
+        echoes,
     )
+
+
+def _survey(cells: Tensor, missing: tuple[int, ...], spacing: int, grid: Grid) -> tuple[Neighbours, Gathered]:
+    """Which of the `cells` (K, N, M), of unit noise power, may train which; and what their targets spill."""
+    avoid, points, outstanding = search_cells(cells, missing, spacing, grid.array)
+    echoes = gather(cells, outstanding, missing, spacing, grid)
+    if echoes.spill is not None:
+        cells = cells - echoes.spill
+        avoid, points = suspect_cells(cells, missing, spacing, grid.array)
+    if echoes.homes is not None:
+        avoid, points = avoid | echoes.homes, points | echoes.homes
+    return Neighbours(spacing, avoid, clutter_levels(cells, spacing), None, points, echoes.homes), echoes
 
 
 def check_cube(cube: object) -> Tensor:
@@ -218,19 +239,6 @@ def _lost_pulses(cube: Tensor, kept: Tensor) -> tuple[tuple[int, ...], Tensor]:
     if lost.all() or not whole.any():
         raise InputError("every range cell of the cube has pulses that hold only zeros; check the order of the axes")
     return tuple(lost.nonzero().flatten().tolist()), whole
-
-
-def _interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, ...], Tensor]:
-    """Those pulses, and the phases (N,) of all. A wrong phase would pass for interference, so they go together."""
-    found: tuple[int, ...] = ()
-    while True:
-        missing = tuple(sorted(lost + found))
-        pulse_phase = estimate_pulse_phases(cells, missing)
-        room = len(found) < cells.shape[1] // 3
-        pulse = damage.find_interfered_pulse(cells * pulse_phase.conj().to(cells)[:, None], missing) if room else None
-        if pulse is None:
-            return tuple(sorted(found)), pulse_phase
-        found, cells = (*found, pulse), _blanked(cells, (pulse,))
 
 
 def noise_estimate(cells: Tensor, given: float | None) -> float:

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector
-from torchstap.detection.interference.background import Background
+from torchstap.detection.interference.background import Background, filter_weights
 from torchstap.detection.interference.estimation import Returns, disentangled, refine, separate
 from torchstap.detection.interference.matched import Grid, Levelling, output_power, whiten
 from torchstap.detection.interference.precision import Precision
 from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import decibels
 from torchstap.detection.stages.bearings import with_bearings
+from torchstap.detection.stages.ranging import Ranged, distinct, is_sidelobe, ranged
 from torchstap.detection.stages.rows import Detection, looks_of
 from torchstap.detection.stages.scoring import Survey
 from torchstap.model import Array, Dictionary, squared_magnitude, wrap
@@ -25,13 +26,9 @@ STRONG = 5.0
 STRONG_IN_COMPANY = 2.5
 # Peaks to refine at once hold about this many samples.
 REFINED_SAMPLES = 1_000_000
-# In oversampled range, this many of the strongest rows are centred.
-MOST_CENTRED = 50
 # In resolution cells: a return further than the first from every look lies outside the sector, and its statistic is
 # sought within the second of the nearest bin, as a filter's peak is a little off the return's.
 SECTOR_REACH, PEAK_REACH = 0.75, 0.3
-# Range sidelobes are sought within so many resolution cells, up to so many dB over those of an unweighted pulse.
-SIDELOBE_CELLS, SIDELOBE_SPARE_DB = 8, 3
 
 
 def find_peaks(
@@ -69,24 +66,19 @@ def list_targets(
 ) -> list[Detection]:
     """The peaks, refined off the grid and without sidelobes, strongest first."""
     peaks = find_peaks(survey.statistic_db, threshold_db, dictionary, survey.looks, inspection.neighbours.spacing)
-    rows = _measured(peaks, background, survey, threshold_db, detector) if len(peaks) else ()
-    ranked, spacing = sorted(rows, key=lambda row: -row.statistic_db), inspection.neighbours.spacing
-    if spacing > max(1, detector.guard_cells // 2) and not detector.linear:
-        ranked[:MOST_CENTRED] = [_centred(row, background, spacing) for row in ranked[:MOST_CENTRED]]
-    original = inspection.kept.nonzero().flatten().tolist()
+    rows = _measured(peaks, inspection, background, survey, threshold_db, detector) if len(peaks) else ()
+    ranked, array = sorted(rows, key=lambda one: -one.row.statistic_db), background.covering.antenna
     unit = 10 * math.log10(background.noise_floor / inspection.noise_power)
-    ranked = [row.changed(range_cell=original[row.range_cell], snr_db=row.snr_db + unit) for row in ranked]
-    ranked = with_bearings(
-        ranked, background.covering.antenna, survey.gain_phase, None if detector.all_angles else survey.looks
-    )
-    return _distinct(ranked, dictionary, spacing)
+    kept = distinct(ranked, array, dictionary.pulses, inspection.neighbours.spacing)
+    kept = [row.with_snr(row.snr_db + unit) for row in kept]
+    return with_bearings(kept, array, survey.gain_phase, None if detector.all_angles else survey.looks)
 
 
-def _centred(row: Detection, background: Background, spacing: int) -> Detection:
+def _centred(row: Detection, precision: Precision, background: Background, spacing: int) -> Detection:
     """`row` at the top of its oversampled range response, which a statistic that is no filter's output can miss."""
     spatial = looks_of([row]).to(background.cells.device)
     doppler = spatial.new_tensor([row.doppler])
-    weights = background.weights(row.range_cell, doppler, spatial)[0, 0] * background.pulse_phase.conj()[:, None]
+    weights = filter_weights(precision, background.gain_phase, doppler, spatial, background.array)[0, 0]
     first = max(0, row.range_cell - spacing // 2)
     outputs = (weights.conj() * background.cells[first : row.range_cell + spacing // 2 + 1]).sum((1, 2))
     levels = decibels(squared_magnitude(outputs)).tolist()
@@ -95,12 +87,19 @@ def _centred(row: Detection, background: Background, spacing: int) -> Detection:
 
 
 def _measured(
-    peaks: Tensor, background: Background, survey: Survey, threshold_db: Tensor, detector: Detector
-) -> Iterator[Detection]:
+    peaks: Tensor,
+    inspection: Inspection,
+    background: Background,
+    survey: Survey,
+    threshold_db: Tensor,
+    detector: Detector,
+) -> Iterator[Ranged]:
     level, grid = (
         -math.log(detector.pfa),
         background.covering._replace(gain_phase=survey.gain_phase.to(torch.complex128)),
     )
+    spacing = inspection.neighbours.spacing
+    centre = spacing > max(1, detector.guard_cells // 2) and not detector.linear
     for filtered in background.filters(peaks[:, 0], 4 * background.cells[0].numel()):
         here, (_, whitened, levelling) = peaks[torch.isin(peaks[:, 0], filtered.tested)], filtered
         group, member = filtered.find(here[:, 0])
@@ -133,7 +132,10 @@ def _measured(
             plain[cell] = (
                 list(_confirmed(returns, cell, background, survey, threshold_db, lowered_db)) or plain[cell][:1]
             )
-        yield from (row for rows in plain.values() for row in rows)
+        for cell, index in dict(zip(here[:, 0].tolist(), group.tolist(), strict=True)).items():
+            for one in (one for one in plain[cell] if not is_sidelobe(one, inspection, grid.antenna)):
+                one = _centred(one, whitened.precision[index : index + 1], background, spacing) if centre else one
+                yield ranged(one, whitened.precision[index : index + 1], grid.gain_phase, inspection, background)
 
 
 def _rows(
@@ -187,23 +189,3 @@ def _confirmed(
             value = torch.minimum(value, share + credit) if lowered_db is None else share - lowered_db.flatten()[best]
         if value > limit:
             yield from _rows(torch.tensor([cell]), one, value, limit, array)
-
-
-def _distinct(rows: list[Detection], dictionary: Dictionary, spacing: int) -> list[Detection]:
-    """Without the rows that a stronger one explains: the same return, or its sidelobe along oversampled range."""
-    reach, sky = SIDELOBE_CELLS * spacing if spacing > 1 else 1, dictionary.nominal.sky
-    kept: list[Detection] = []
-    by_cell: dict[int, list[Detection]] = defaultdict(list)
-
-    def explains(first: Detection, second: Detection) -> bool:
-        along = abs(math.remainder(first.doppler - second.doppler, 1))
-        cells = abs(first.range_cell - second.range_cell) / spacing
-        sidelobe = cells <= 1 or first.snr_db - second.snr_db > 20 * math.log10(math.pi * cells) - SIDELOBE_SPARE_DB
-        return along < 0.5 / dictionary.pulses and sidelobe and bool(sky.apart(*looks_of([first, second])) < 0.5)
-
-    for row in rows:
-        nearby = (by_cell.get(cell, ()) for cell in range(row.range_cell - reach, row.range_cell + reach + 1))
-        if not any(explains(other, row) for others in nearby for other in others):
-            kept.append(row)
-            by_cell[row.range_cell].append(row)
-    return kept

@@ -23,6 +23,8 @@ class Detection(_Fields):
 
     Attributes:
         snr_db: The estimated SNR per element and pulse.
+        range_position: Its range in cells, as a fraction. Of a target that fills or crosses several, their middle.
+        extent_cells: How many it fills or crosses. A point has 1, wherever it lies.
         azimuth_deg: From +y towards +x. A line gives its angle from broadside, which is the azimuth only at
             elevation 0. It is NaN where it cannot be known.
         elevation_deg: Up is positive. It is NaN where it cannot be known, as on a level line.
@@ -31,6 +33,8 @@ class Detection(_Fields):
     """
 
     snr_db: float = math.nan
+    range_position: float = math.nan
+    extent_cells: int = 1
     azimuth_deg: float = math.nan
     elevation_deg: float = math.nan
     ambiguous_with: tuple[tuple[float, float], ...] = ()
@@ -49,7 +53,8 @@ class Detection(_Fields):
         angles = (
             {} if self.direction is None else {"azimuth_deg": self.azimuth_deg, "elevation_deg": self.elevation_deg}
         )
-        values = (self._asdict() | {"snr_db": self.snr_db} | angles).items()
+        ranged = {name: vars(self)[name] for name in ("range_position", "extent_cells") if name in vars(self)}
+        values = (self._asdict() | {"snr_db": self.snr_db} | ranged | angles).items()
         others = f", ambiguous_with={in_words(self.ambiguous_with)}" if self.ambiguous_with else ""
         return f"Detection({', '.join(f'{name}={round(value, 4)}' for name, value in values)}{others})"
 

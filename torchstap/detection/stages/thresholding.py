@@ -13,7 +13,7 @@ from torchstap.detection.stages.scoring import Survey
 from torchstap.detection.thresholds.along_range import broad_rise, changing_bins, lower_hot_spots, nearby_thresholds
 from torchstap.detection.thresholds.chances import separate_chances
 from torchstap.detection.thresholds.order_statistic import TAIL_PFA
-from torchstap.detection.windows import FEWEST_IN_POOL
+from torchstap.detection.windows import FEWEST_IN_POOL, nearest_others
 from torchstap.model import Array, wrap
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
@@ -69,6 +69,19 @@ def threshold(
 
 
 def _without_simulation(inspection: Inspection, survey: Survey, detector: Detector) -> Threshold | None:
+    """`_by_rule`. A crowd of targets would raise its own bin's level, so other cells nearby stand in for theirs."""
+    homes, statistic = inspection.neighbours.homes, survey.statistic_db
+    if homes is None or homes.all():
+        return _by_rule(inspection, survey, detector)
+    stand_ins = statistic[nearest_others(homes, inspection.neighbours.spacing)]
+    quiet = statistic.index_put((homes,), stand_ins)
+    limit = _by_rule(inspection, replace(survey, statistic_db=quiet), detector)
+    if limit is not None and limit.statistic_db is not None:
+        limit.statistic_db[homes] = statistic[homes] + (limit.statistic_db[homes] - stand_ins).nan_to_num(0, 0, 0)
+    return limit
+
+
+def _by_rule(inspection: Inspection, survey: Survey, detector: Detector) -> Threshold | None:
     """The detector's own rule. A filter's statistic is first levelled, so that the rule holds at every range."""
     statistic, neighbours = survey.statistic_db, inspection.neighbours
     spacing, (_, pulses, elements) = neighbours.spacing, inspection.cube.shape

@@ -1,0 +1,96 @@
+"""What lies at one Doppler and one angle off the clutter ridge, in whichever range cells."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.echoes.blocks import Blocks
+from torchstap.detection.echoes.extent import TRACK_REACH, track_of
+from torchstap.detection.interference.autoregression import FLOOR
+from torchstap.model import squared_magnitude, steering
+
+# Two cells hold much the same if one has this share of its power along the other.
+LIKE = 0.3
+# The range sidelobes of a target that crosses cells have less than this share of its power. Terrain has more.
+OFF_TRACK = 0.2
+
+
+class Line(NamedTuple):
+    """What a target gives every range cell, or several like targets do.
+
+    Attributes:
+        doppler: Normalised.
+        look: Its direction.
+        signatures: (R, N, M), with whatever errors the radar gives them. A steady point has one.
+        amplitudes: (K, R).
+        whitened: (K, R), the same in units in which the interference gives each a power of 1.
+        unit_snr: (K,), the SNR per element and pulse that makes a `power` of 1.
+        alone: Whether a filter that it trains has a notch there that stands alone.
+    """
+
+    doppler: float
+    look: Tensor
+    signatures: Tensor
+    amplitudes: Tensor
+    whitened: Tensor
+    unit_snr: Tensor
+    alone: bool = False
+
+    @classmethod
+    def measured(cls, doppler: Tensor, look: Tensor, signatures: Tensor, cells: Tensor, blocks: Blocks) -> "Line":
+        """By least squares in the `cells` (K, N, M), each under the filter of its block."""
+        count, owners = len(blocks.members), blocks.owners(len(cells))
+        both = torch.cat([signatures.to(torch.complex128), blocks.steering(doppler, look)])
+        solved = blocks.precision(both.expand(count, -1, -1, -1)).flatten(2)
+        gains = solved.conj() @ both.flatten(1).T
+        gain, gains = gains[:, -1, -1].real, gains[:, :-1, :-1]
+        # The filter's floor stands for more noise than there is.
+        level = (1 - (FLOOR - 1) * squared_magnitude(solved[:, -1]).sum(1) / gain).clamp_min(1 / FLOOR)
+        weights = torch.linalg.pinv(gains, rtol=1e-12, hermitian=True) @ solved[:, :-1].conj()
+        rows = cells.flatten(1).split([int((owners == block).sum()) for block in range(count)])
+        amplitudes = torch.cat([part.to(each) @ each.T for part, each in zip(rows, weights, strict=True)])
+        values, vectors = torch.linalg.eigh(gains / level[:, None, None])
+        roots = (vectors * values.clamp_min(0).sqrt()[:, None]) @ vectors.mH
+        whitened = (roots[owners] @ amplitudes[..., None])[..., 0]
+        return cls(
+            doppler.item(), look[0], signatures.to(cells), amplitudes.to(cells), whitened, (level / gain)[owners]
+        )
+
+    @property
+    def power(self) -> Tensor:
+        """(K,), over that of the interference in one signature."""
+        return squared_magnitude(self.whitened).sum(1)
+
+    def tops(self, spacing: int) -> Tensor:
+        """(K,), true where no cell within `spacing` holds more of much the same."""
+        power, beaten = self.power, torch.zeros_like(self.power, dtype=torch.bool)
+        for step in range(1, spacing + 1):
+            overlap = squared_magnitude(torch.linalg.vecdot(self.whitened[step:], self.whitened[:-step]))
+            like, rising = overlap >= LIKE * power[step:] * power[:-step], power[step:] > power[:-step]
+            beaten[:-step] |= like & rising
+            beaten[step:] |= like & ~rising
+        return ~beaten
+
+    def echo(self, cells: slice = slice(None)) -> Tensor:
+        """(·, N, M), in those `cells`."""
+        return (self.amplitudes[cells] @ self.signatures.flatten(1)).view(-1, *self.signatures.shape[1:])
+
+    def stilled(self, cell: int, spacing: int) -> Tensor | None:
+        """(N, M), the echo that a target which crosses cells near `cell` would give if it stayed in one, or None."""
+        if len(self.signatures) < 2:
+            return None
+        first = max(0, cell - TRACK_REACH * spacing)
+        echo = self.echo(slice(first, cell + TRACK_REACH * spacing + 1)).to(torch.complex128)
+        across, pulses = torch.linalg.eigh(echo.flatten(0, 1).T @ echo.flatten(0, 1).conj())[1][:, -1], echo.shape[1]
+        doppler = across.real.new_tensor(self.doppler)
+        unit = (self.unit_snr[cell] * len(across)).sqrt()
+        shares = echo @ across.conj() * steering(-doppler, pulses) / (pulses * unit)
+        track = track_of(shares.numpy(force=True), cell - first, spacing)
+        power, index = squared_magnitude(shares).sum(1), torch.arange(len(shares), device=shares.device)
+        if (
+            track is None
+            or power[(index - track.position).abs() > abs(track.walk) / 2 + spacing].sum() > OFF_TRACK * power.sum()
+        ):
+            return None
+        return (unit * track.power**0.5 * steering(doppler + track.shift, pulses)[:, None] * across).to(self.signatures)

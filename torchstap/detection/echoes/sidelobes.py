@@ -1,0 +1,41 @@
+"""Telling targets from range sidelobes, in the power along range at one Doppler and angle.
+
+The pulse is not known. So a peak counts if no pulse could make it a sidelobe of stronger ones, or else if it stands
+well over the cells around it, which would share such sidelobes. Powers are in units of the interference's.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+# A weaker peak may be chance.
+LEAST_PEAK = 9.0
+# Sidelobes at d resolution cells from a peak stay under the first over (d − ½)², which is twice the most that an
+# unweighted pulse gives. Those of a phase code stay under the second at any distance.
+NEAR_SIDELOBES, FAR_SIDELOBES = 0.5, 0.02
+# The level around a cell is this quantile of so many resolution cells. A target stands so many times over it.
+QUANTILE, CELLS_AROUND, STANDING = 0.65, 8, 10.0
+
+
+def own_peaks(power: NDArray, tops: NDArray, spacing: int = 1) -> tuple[NDArray, NDArray]:
+    """The cells of `power` (K,) that hold a return of their own, rising; and the most (K,) that sidelobes could give.
+
+    Only the `tops` (K,) can.
+    """
+    tops = np.flatnonzero(tops & (power > LEAST_PEAK))
+    index, bound = np.arange(len(power)), np.zeros_like(power)
+    own, least = np.zeros(len(power), bool), np.zeros_like(power)
+    for top in tops[np.argsort(-power[tops], kind="stable")]:
+        if power[top] > bound[top] or power[top] > STANDING * level_around(power, ~own, top, spacing):
+            distance = np.maximum(np.abs(index - top) / spacing - 0.5, 0.5)
+            least[top] = bound[top]
+            bound += power[top] * (NEAR_SIDELOBES / distance**2 + FAR_SIDELOBES * (not own.any()))
+            own[top] = True
+    return np.flatnonzero(own), np.where(own, least, bound)
+
+
+def level_around(power: NDArray, usable: NDArray, cell: int, spacing: int = 1) -> float:
+    """From the nearest `usable` (K,) cells but `cell` itself."""
+    others = np.flatnonzero(usable)
+    others = others[others != cell]
+    nearest = others[np.argsort(np.abs(others - cell), kind="stable")[: CELLS_AROUND * spacing]]
+    return float(np.quantile(power[nearest], QUANTILE)) if len(nearest) else 0.0

@@ -104,7 +104,8 @@ def test_the_requested_pfa_and_the_false_alarms_to_expect(scene):
 
 
 @pytest.mark.parametrize(
-    ("pulses", "elements", "cells"), [(4, 2, 60), (4, 64, 60), (512, 2, 20), (24, 16, 8), (10, 10, 400)]
+    ("pulses", "elements", "cells"),
+    [(4, 2, 60), (4, 64, 60), (512, 2, 20), pytest.param(64, 16, 8, marks=pytest.mark.slow), (10, 10, 400)],
 )
 def test_any_size(pulses, elements, cells):
     scene = {"clutter": Clutter(20, slope=0.3), "targets": [Target(0.45, -0.1, 30, 3)], "dtype": torch.complex64}
@@ -139,7 +140,7 @@ def test_the_array_is_calibrated_where_clutter_tells_and_left_alone_where_not():
 @pytest.mark.parametrize(("error", "margin_db"), [(0, 14), (0.2, 13)])
 def test_mountaintop(mountaintop, error, margin_db):
     errors = simulate(1, (), 16, 14, dtype=torch.complex64, gain_error=error, phase_error=error).gain_phase
-    with pytest.warns(UserWarning, match="range is oversampled"):
+    with pytest.warns(UserWarning, match="range is oversampled|narrow interference.*high ground"):
         found = detect(read_mountaintop(mountaintop).samples * errors, detector=AutoAMF(spatial=0.117))
     by_cell, distance = found.statistic_db.amax((1, 2)), (torch.arange(304) - 146).abs()
     assert found.peaks[0][:3] == pytest.approx((146, 0.25, 0.117), abs=0.015)

@@ -118,6 +118,12 @@ def fullest_run(cells: Tensor, most: int) -> slice:
     return slice(first, first + length)
 
 
+def some_pulses(cells: Tensor, most: int, missing: tuple[int, ...]) -> tuple[slice, tuple[int, ...]]:
+    """The `fullest_run`, and the `missing` pulses counted from its start."""
+    pulses = fullest_run(cells, most)
+    return pulses, tuple(gap - pulses.start for gap in missing if pulses.start <= gap < pulses.stop)
+
+
 def spread_out(count: int, most: int) -> slice:
     """At most `most` of `count` items, at even distances."""
     step = -(-count // most)

@@ -63,13 +63,13 @@ def notch_hints(blocks: Blocks) -> list[Hint]:
     return hints
 
 
-def cell_hints(blocks: Blocks, cells: Tensor, outstanding: Tensor) -> list[Hint]:
-    """The waves that spill from the `outstanding` (K,) of the `cells` (K, N, M), ranked by their SNR.
+def cell_hints(blocks: Blocks, cells: Tensor, outstanding: Tensor, paired: Tensor) -> list[Hint]:
+    """The waves that spill from the `paired` ones among the `outstanding` (K,) `cells` (K, N, M), ranked by SNR.
 
     A cell's wave is sought at the loading that makes the cell most like one.
     """
     grid, hints = blocks.grid, []
-    which = outstanding[blocks.members].any(1).nonzero().flatten()
+    which = paired[blocks.members].any(1).nonzero().flatten()
     for part in blocks.parts(len(which)):
         some = blocks[which[part]]
         held, marked = cells[some.members].to(torch.complex128), outstanding[some.members]
@@ -77,7 +77,7 @@ def cell_hints(blocks: Blocks, cells: Tensor, outstanding: Tensor) -> list[Hint]
         each = torch.stack([_strongest_waves(some, held, floor) for floor in some.loadings()])
         share, snr, where, _ = each.take_along_dim(each[:, :1].argmax(0, keepdim=True), 0)[0]
         spilling = ((each[:, 0] > ONE_WAVE) & (each[:, 3] > SPILLING)).any(0)
-        for block, cell in (marked & spilling & (share > ONE_WAVE)).nonzero().tolist():
+        for block, cell in (paired[some.members] & spilling & (share > ONE_WAVE)).nonzero().tolist():
             row, look = divmod(int(where[block, cell]), len(grid.spatial))
             hints.append(
                 Hint(snr[block, cell].item(), int(which[part][block]), grid.doppler[row].item(), grid.spatial[look])

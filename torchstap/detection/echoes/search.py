@@ -1,71 +1,68 @@
-"""Following the hints to a cube's lines."""
-
-import math
-from dataclasses import dataclass, field
+"""Searching a cube for its lines."""
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.echoes.blocks import Blocks, Order, outputs
-from torchstap.detection.echoes.deflation import SPREAD, Deflated, without_target
+from torchstap.detection.echoes.blocks import Blocks, Order
 from torchstap.detection.echoes.hints import Hint, cell_hints, notch_hints
 from torchstap.detection.echoes.lines import Line
-from torchstap.detection.interference.estimation import refine
+from torchstap.detection.echoes.pursuit import Pursuit
+from torchstap.detection.interference.censoring import BLOCK_CELLS
 from torchstap.detection.interference.matched import Grid
-from torchstap.detection.interference.precision import quadratic_form
 from torchstap.detection.snapshots import decibels
-from torchstap.detection.windows import Neighbours, fullest_run, running_median, true_median
-from torchstap.model import Array, squared_magnitude
-from torchstap.model.directions import unit_vectors
+from torchstap.detection.windows import Neighbours, fullest_run, running_median, some_pulses, true_median
+from torchstap.model import squared_magnitude
 
 # A high order parts a notch from the ridge. A lower one measures better.
 SHARP, STEADY = Order(6, 1.5), Order(4, 4.0)
+# A short run holds little of a target in a long CPI. The first order is then one for so many pulses, up to the second.
+PULSES_PER_ORDER, HIGHEST_ORDER = 12, 16
+# Hints are sought in so many pulses, or in one in so many of a longer CPI's.
+HINT_PULSES, HINT_SHARE = 32, 4
 # A cell's clutter is measured in so many pulses. It is scaled down to the last times that of so many cells around it.
 LEVEL_PULSES, LEVEL_CELLS, EVEN = 16, 11, 1.5
 # Fewer cells between two coasts cannot train a filter.
 SMALLEST_POOL = 20
-# A line lies off the ridge if a filter that it has not trained keeps this share of the SNR.
-CLEAR = 0.45
-# It is confined in range if a quarter of its block has less than this share of its mean power.
-SPARSE = 0.04
-# At least this share of a line's main signature is one wave's.
-LEAST_LIKENESS = 0.3
-# Clutter that moves along range has more signatures than this. So may a target, if it has a notch or a track.
-FEW_SIGNATURES = 2
-# A block's filter cancels a line if it gives it less than this share of the gain that it has in its own block.
-CANCELLED = 0.5
-# Hints count as one within so many resolution cells.
-SAME = 0.8
-# Each takes a few hundredths of a second. The strongest come first.
-MOST_HINTS = 32
 # A notch may show only once another has gone.
 NOTCH_ROUNDS = 3
-# A line may be what an earlier one has left if it has less than so many times the power of that, within so
-# many beamwidths.
-RESIDUE, RESIDUE_BEAMS = 4.0, 1.25
 
 
 def find_lines(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing: int, grid: Grid) -> list[Line]:
     """Each is taken out before the next is sought. The arguments are those of `gather`."""
-
     level, pools = _evened(cells, spacing)
     cells = cells * level.rsqrt()[:, None, None]
+    # Hints show in a part of a long CPI.
+    short, gaps = some_pulses(cells, max(HINT_PULSES, cells.shape[1] // HINT_SHARE), missing)
+    sharp = SHARP._replace(highest=min(max(SHARP.highest, cells.shape[1] // PULSES_PER_ORDER), HIGHEST_ORDER))
+    paired = outstanding & (_count_around(outstanding, spacing) > 1)
+    # Censoring copes with a cell or two that stand out by themselves.
+    crowded = ~outstanding | paired | (_count_around(outstanding, BLOCK_CELLS // 2 * spacing) > 2)
 
     def notches(rest: Tensor) -> list[Hint]:
-        return notch_hints(Blocks.of(rest, pools, missing, grid, SHARP))
+        return notch_hints(Blocks.of(rest[:, short] * crowded[:, None, None], pools, gaps, grid, sharp))
 
-    first = notches(cells)
-    if not (first or outstanding.any()) or not (blocks := Blocks.of(cells, pools, missing, grid, STEADY)).model.order:
+    first, hints = notches(cells), []
+    if paired.any():
+        coarse = Grid.covering(short.stop - short.start, grid.gain_phase, grid.array)
+        hints = cell_hints(
+            Blocks.of(cells[:, short], pools, gaps, coarse, STEADY), cells[:, short], outstanding, paired
+        )
+    if not (first or hints) or not (blocks := Blocks.of(cells, pools, missing, grid, STEADY)).model.order:
         return []
-    search = _Search(cells, blocks, outstanding, first, spacing)
-    search.follow(cell_hints(blocks, cells, outstanding))
-    for turn in range(NOTCH_ROUNDS):
-        if not search.follow(notches(search.rest) if turn or search.lines else first):
+    pursuit = Pursuit(cells, blocks, outstanding, first, spacing)
+    pursuit.follow(hints)
+    for turn in range(NOTCH_ROUNDS if first else 0):
+        if not pursuit.follow(notches(pursuit.rest) if turn or pursuit.lines else first):
             break
     return [
         line._replace(amplitudes=line.amplitudes * level.sqrt()[:, None], unit_snr=line.unit_snr * level)
-        for line in search.lines
+        for line in pursuit.lines
     ]
+
+
+def _count_around(marked: Tensor, reach: int) -> Tensor:
+    """(K,), how many cells within `reach` of each are `marked` (K,), itself among them."""
+    return torch.nn.functional.pad(marked.long(), (reach, reach)).unfold(0, 2 * reach + 1, 1).sum(1)
 
 
 def _evened(cells: Tensor, spacing: int) -> tuple[Tensor, list[range]]:
@@ -81,113 +78,3 @@ def _evened(cells: Tensor, spacing: int) -> tuple[Tensor, list[range]]:
     pools = Neighbours(spacing, level_db=decibels(around)).between_steps(len(cells))
     pools = pools if min(map(len, pools)) >= SMALLEST_POOL * spacing else [range(len(cells))]
     return (level / (EVEN * around)).clamp_min(1), [pool[::spacing] for pool in pools]
-
-
-@dataclass
-class _Search:
-    """The `rest` of a cube's cells, their `blocks`, those that are `outstanding`, and the `notches` that they made."""
-
-    rest: Tensor
-    blocks: Blocks
-    outstanding: Tensor
-    notches: list[Hint]
-    spacing: int
-    lines: list[Line] = field(default_factory=list)
-    tried: int = 0
-
-    def follow(self, hints: list[Hint]) -> bool:
-        """Whether any gave a line."""
-        hints, found = sorted(hints, key=lambda hint: -hint.rank), False
-        while hints and self.tried < MOST_HINTS:
-            hint, self.tried = hints[0], self.tried + 1
-            if line := self._line(hint):
-                self._take(line)
-                found = True
-                hints = [other for other in hints if not self._near(other, line.doppler, line.look)]
-            hints = [one for one in hints if one.block != hint.block or not self._near(one, hint.doppler, hint.look)]
-        return found
-
-    def _take(self, line: Line) -> None:
-        """If it is only what an earlier line has left, the two are measured again as one."""
-        cell, sky = int(line.power.argmax()), self.blocks.grid.antenna.sky
-        confined = _is_confined(line.power[self.blocks.members[self.blocks.owners(len(self.rest))[cell]]])
-        for number, other in enumerate(self.lines):
-            under, spread = line.power[cell] < RESIDUE * other.power[cell], len(other.signatures) > FEW_SIGNATURES
-            left = (under or not confined) if spread else (under and not confined)
-            if left and sky.apart(line.look, other.look) < RESIDUE_BEAMS:
-                self.rest, both = self.rest + other.echo(), torch.cat([other.signatures, line.signatures])
-                place = other.look.new_tensor([other.doppler]), other.look[None]
-                line = Line.measured(*place, both, self.rest, self.blocks)._replace(alone=other.alone)
-                self.lines[number] = line
-                break
-        else:
-            self.lines.append(line)
-        self.rest = self.rest - line.echo()
-
-    def _near(self, hint: Hint, doppler: float, look: Tensor, bins: float = SAME) -> bool:
-        along = abs(math.remainder(hint.doppler - doppler, 1)) * self.blocks.pulses
-        return along < bins and bool(self.blocks.grid.antenna.sky.apart(hint.look, look) < SAME)
-
-    def _line(self, hint: Hint) -> Line | None:
-        """None if the hint was clutter."""
-        home, grid = self.outstanding.new_tensor([hint.block], dtype=torch.long), self.blocks.grid
-        start = grid.doppler.new_tensor([hint.doppler]), hint.look[None]
-        own = without_target(self.blocks[home], self.rest, *start, self.outstanding)
-        if not len(signatures := own.signatures[0][own.signatures[0].flatten(1).any(1)]):
-            return None
-        place, is_wave = _place(own)
-        if not self._near(hint, place[0].item(), place[1][0], max(SPREAD)):
-            place, is_wave = start, False
-        line, members = Line.measured(*place, signatures, self.rest, own.blocks), own.blocks.members[0]
-        alone, power = any(self._near(other, line.doppler, line.look) for other in self.notches), line.power[members]
-        is_wave = is_wave and (alone or len(signatures) <= FEW_SIGNATURES)
-        is_wave = is_wave and (_is_confined(power) or not _at_endfire(line, grid.antenna))
-        if not is_wave and line.stilled(int(members[power.argmax()]), self.spacing) is None:
-            return None
-        self.blocks = self._spared(self.blocks.with_fits(home, own.blocks), home, line, place)
-        return Line.measured(*place, signatures, self.rest, self.blocks)._replace(alone=alone)
-
-    def _spared(self, blocks: Blocks, home: Tensor, line: Line, place: tuple[Tensor, Tensor]) -> Blocks:
-        """`blocks`, of which none cancels the `line`. That was measured everywhere with the filter of its `home`."""
-
-        def gains(some: Blocks) -> Tensor:
-            signatures = line.signatures.to(some.covariance).expand(len(some.members), -1, -1, -1)
-            return outputs(signatures, some.precision(signatures)).real
-
-        def cancelling() -> Tensor:
-            return (gains(blocks) < CANCELLED * gains(blocks[home])).any(1).nonzero().flatten()
-
-        # Where the clutter is alike, the home's filter has measured the line well enough.
-        trained, rest = cancelling(), self.rest - line.echo()
-        for part in blocks.parts(len(trained)):
-            some = blocks[trained[part]]
-            blocks = blocks.with_fits(trained[part], some.fitted_to(rest[some.members]))
-        trained = cancelling()
-        for part in blocks.parts(len(trained)):
-            others = without_target(blocks[trained[part]], self.rest, *place, self.outstanding)
-            blocks = blocks.with_fits(trained[part], others.blocks)
-        return blocks
-
-
-def _is_confined(power: Tensor) -> bool:
-    """Whether a line's `power` (L,) in one block lies in a part of it."""
-    return bool(power.sort().values[len(power) // 4] < SPARSE * power.mean())
-
-
-def _at_endfire(line: Line, array: Array) -> bool:
-    """Whether it lies along a line of elements, where the ground piles up into what is nearly a point."""
-    ends = array.sky.towards(unit_vectors([-90.0, 90.0], 0.0)).to(line.look)
-    return array.sky.rank == 1 and bool(array.sky.apart(ends, line.look).min() < SAME)
-
-
-def _place(own: Deflated) -> tuple[tuple[Tensor, Tensor], bool]:
-    """The Doppler and the look of the main signature of one block, and whether that is a wave clear of the ridge."""
-    precision, grid, signature = own.blocks.precision, own.blocks.grid, own.signatures[:, :1]
-    solved = precision(signature)[0]
-    power = squared_magnitude(grid.correlate(solved)) / quadratic_form(precision.gain_lags, grid.doppler, grid.across)
-    row, look = divmod(int(power.argmax()), len(grid.spatial))
-    start = grid.doppler[row, None], grid.spatial[look, None]
-    peak = refine(solved, precision.gain_lags, grid.gain_phase, *start, grid.array)
-    clear = peak.power / peak.snr > CLEAR * own.blocks.unhindered
-    like = peak.power > LEAST_LIKENESS * outputs(signature, solved).real
-    return (peak.doppler, peak.spatial), bool(clear and like)

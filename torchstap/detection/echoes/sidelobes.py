@@ -12,8 +12,8 @@ LEAST_PEAK = 9.0
 # Sidelobes at d resolution cells from a peak stay under the first over (d − ½)², which is twice the most that an
 # unweighted pulse gives. Those of a phase code stay under the second at any distance.
 NEAR_SIDELOBES, FAR_SIDELOBES = 0.5, 0.02
-# The level around a cell is this quantile of so many resolution cells. A target stands so many times over it.
-QUANTILE, CELLS_AROUND, STANDING = 0.65, 8, 10.0
+# The level around a cell is this quantile of so many on one side. A target stands so many times over it.
+QUANTILE, CELLS_AROUND, STANDING = 0.7, 5, 10.0
 
 
 def own_peaks(power: NDArray, tops: NDArray, spacing: int = 1) -> tuple[NDArray, NDArray]:
@@ -34,8 +34,7 @@ def own_peaks(power: NDArray, tops: NDArray, spacing: int = 1) -> tuple[NDArray,
 
 
 def level_around(power: NDArray, usable: NDArray, cell: int, spacing: int = 1) -> float:
-    """From the nearest `usable` (K,) cells but `cell` itself."""
-    others = np.flatnonzero(usable)
-    others = others[others != cell]
-    nearest = others[np.argsort(np.abs(others - cell), kind="stable")[: CELLS_AROUND * spacing]]
-    return float(np.quantile(power[nearest], QUANTILE)) if len(nearest) else 0.0
+    """From the nearest `usable` (K,) cells on whichever side of `cell` is higher, as sidelobes may end there."""
+    others, count = np.flatnonzero(usable), CELLS_AROUND * spacing
+    sides = others[others < cell][-count:], others[others > cell][:count]
+    return max((float(np.quantile(power[side], QUANTILE)) for side in sides if len(side)), default=0.0)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchstap.detection.interference.autoregression import Autoregression, run_covariance, survey_order
 from torchstap.detection.interference.matched import Grid, Levelling, output_power, whiten
 from torchstap.detection.interference.precision import quadratic_form
-from torchstap.detection.windows import fullest_run, true_median
+from torchstap.detection.windows import some_pulses, true_median
 from torchstap.model import Array, squared_magnitude
 
 # Cells that are searched together. One target then hardly moves the fit, and the clutter changes little.
@@ -52,11 +52,11 @@ def search_cells(
     cells: Tensor, missing: tuple[int, ...], spacing: int, array: Array | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`suspect_cells`, and all cells with a strong return, also one that lies in a notch of their filter."""
-    pulses = fullest_run(cells, min(max(SEARCHED_SAMPLES // cells.shape[2], FEWEST_PULSES), MOST_PULSES))
-    cells, missing = cells[:, pulses], tuple(gap - pulses.start for gap in missing if pulses.start <= gap < pulses.stop)
+    most = min(max(SEARCHED_SAMPLES // cells.shape[2], FEWEST_PULSES), MOST_PULSES)
+    pulses, missing = some_pulses(cells, most, missing)
     found = torch.zeros(3, len(cells), dtype=torch.bool, device=cells.device)
     for first in range(spacing):
-        apart = cells[first::spacing]
+        apart = cells[first::spacing, pulses]
         blocks = apart.tensor_split(max(1, len(apart) // BLOCK_CELLS))
         found[:, first::spacing] = torch.cat([_search(block, missing, array) for block in blocks], 1)
     return found[0], found[1], found[2]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.interference.autoregression import run_starts
-from torchstap.detection.windows import fullest_run, running_median, training_indices, true_median
+from torchstap.detection.windows import running_median, some_pulses, training_indices, true_median
 from torchstap.model import squared_magnitude
 
 # The noise is measured in the quietest share of the space of runs of about so many samples, which clutter leaves free
@@ -31,8 +31,7 @@ CLUTTER_CELLS, EVEN_CLUTTER_DB, SPIKES = 7, 10.0, 4.0
 
 def noise_levels(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1) -> Tensor | None:
     """(K,), the noise power of `cells` (K, N, M) over its median along range, or None if it is even."""
-    pulses = fullest_run(cells, MOST_PULSES)
-    missing = tuple(gap - pulses.start for gap in missing if pulses.start <= gap < pulses.stop)
+    pulses, missing = some_pulses(cells, MOST_PULSES, missing)
     apart = cells[::spacing, pulses][..., (cells != 0).any(0).any(0)].to(torch.complex128)
     count, length, elements = apart.shape
     wanted = min(length // 2 + 1, max(2, math.ceil(RUN_SAMPLES / elements)))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchstap.detection.echoes.gathering import Return
+from torchstap.detection.echoes.profile import Return
 from torchstap.detection.recording.inspection import Finding, Inspection
 from torchstap.detection.stages.rows import Detection, looks_of
 from torchstap.model import Array

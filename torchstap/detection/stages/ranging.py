@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.echoes.extent import TRACK_REACH, Extent, extent_of, has_company, track_of
-from torchstap.detection.echoes.gathering import Sidelobes
+from torchstap.detection.echoes.profile import Sidelobes
 from torchstap.detection.interference.background import Background
 from torchstap.detection.interference.precision import Precision
 from torchstap.detection.recording.inspection import Inspection

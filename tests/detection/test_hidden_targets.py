@@ -60,6 +60,28 @@ def test_weak_targets_beside_a_strong_one_are_kept():
     assert places(found) == pytest.approx([20.4, 23, 70], abs=0.25)
 
 
+def test_targets_in_one_beam_do_not_hide_each_other_at_other_dopplers():
+    targets = [
+        Planted(12.4, -0.42, 0, 30),
+        Planted(16.3, -0.2, 0, 12),
+        Planted(21.6, 0.42, 0, 26),
+        Planted(26, -0.25, 0, 5),
+    ]
+    found = detect(scene_cube(64, 10, 10, targets), detector=QUICK)
+    in_beam = sorted(peak.range_position for peak in found.peaks if abs(peak.spatial) < 0.05)
+    assert in_beam == pytest.approx([12.4, 16.3, 21.6, 26], abs=0.3)
+
+
+def test_a_convoy_in_a_long_cpi():
+    targets = [Planted(cell, -0.2, 0.2, -4) for cell in range(2, 48, 3)]
+    assert places(detect(scene_cube(48, 192, 4, targets), detector=QUICK)) == pytest.approx(range(2, 48, 3), abs=0.4)
+
+
+def test_a_slow_target_between_cells():
+    (row,) = detect(scene_cube(48, 10, 10, [Planted(20.4, 0.05, 0, 40)]), detector=QUICK).peaks
+    assert (row.range_position, row.doppler) == pytest.approx((20.4, 0.05), abs=0.03)
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("positions", [[30.4], range(8, 56, 3)], ids=["between", "convoy"])
 def test_every_detector_finds_them(method, positions):

@@ -29,7 +29,7 @@ class Neighbours(NamedTuple):
         level_db: (range,), the usual power around each cell, if that changes. Cells train those like them first.
         places: (range,), where the cells lie along range, if some between them are left out.
         points: (range,), those to `avoid` whose return is not in their neighbours too, as a ridge that moves is.
-        homes: (range,), those `points` that come in a crowd or between cells. Not even a median can bear them.
+        homes: (range,), those `points` that come in a crowd, or have been gathered from the cells around.
     """
 
     spacing: int = 1
@@ -93,6 +93,11 @@ def training_indices(
         strongest = level_db[(first + torch.arange(shared)).clamp_max(range_cells - 1)].amax(1, keepdim=True)
         penalty = penalty + ((level_db[inside] - strongest).abs() > UNLIKE_DB)
     return candidates.gather(1, penalty.argsort(dim=1, stable=True)[:, :training_cells])
+
+
+def count_around(marked: Tensor, reach: int) -> Tensor:
+    """(K,), how many cells within `reach` of each are `marked` (K,), itself among them."""
+    return torch.nn.functional.pad(marked.long(), (reach, reach)).unfold(0, 2 * reach + 1, 1).sum(1)
 
 
 def nearest_others(cells: Tensor, spacing: int = 1) -> Tensor:

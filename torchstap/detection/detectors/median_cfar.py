@@ -14,6 +14,7 @@ from torchstap.detection.windows import (
     ADJACENT,
     Neighbours,
     beam_window,
+    count_around,
     resolution_window,
     training_indices,
     true_median,
@@ -26,6 +27,8 @@ from torchstap.solvers import Solution, Solver
 
 # More cells than this hardly improve the calibration that they share.
 MOST_CELLS_IN_BLOCK = 512
+# Targets move a median once they fill this share of its cells.
+CROWDED = 0.3
 # Its windows are matrices of Nd × Nd, which then take 8 GB.
 MOST_DOPPLER_BINS = 16_384
 
@@ -92,7 +95,9 @@ class MedianCFAR(Detector):
         """Each cell is recovered once, in a block of cells that share a calibration."""
         if neighbours.spacing <= self.guard_cells // 2:  # The guards cover a target, and a median needs no more.
             coast = len(neighbours.between_steps(len(cube))) > 1
-            neighbours = Neighbours(avoid=neighbours.homes, level_db=neighbours.level_db if coast else None)
+            homes, reach = neighbours.homes, (self.training_cells + self.guard_cells) // 2
+            crowd = None if homes is None else homes & (count_around(homes, reach) > CROWDED * self.training_cells)
+            neighbours = Neighbours(avoid=crowd, level_db=neighbours.level_db if coast else None)
         indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
         doppler, spatial = self.tested_by(solver, cube.device)
         sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))

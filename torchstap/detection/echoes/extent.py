@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchstap.detection.echoes.sidelobes import local_maxima
+
 # A cell beside a peak counts if it has the first share of its power, and the second in units of the interference.
 BESIDE, LEAST_POWER = 1 / 16, 6.0
 # It lengthens the target if points leave this much power in it.
@@ -61,7 +63,7 @@ def extent_of(output: NDArray, cell: int, samples: float) -> Extent:
     least = max(LEAST_POWER, BESIDE * power[cell])
     run = _run(power > least, cell, step)
     near = index[max(0, run[0] - MARGIN * step) : run[-1] + MARGIN * step + 1]
-    tops = np.lib.stride_tricks.sliding_window_view(np.pad(power, step), 2 * step + 1).argmax(1) == step
+    tops = local_maxima(power, step)
     peaks = [cell, *(peak for peak in near[tops[near] & (power[near] > least)] if abs(peak - cell) > step)]
     left, places, heights = fit_points(output, near, peaks, samples, RESPONSES if len(run) > 1 else RESPONSES[:1])
     unexplained = near[(np.abs(left) ** 2 > max(least, LEAST_LEFT)) & (power[near] > least)]

@@ -1,5 +1,6 @@
 """Confining each target to the cell of its peak, which can then be kept out of the training."""
 
+import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchstap.detection.echoes.profile import Profile, Return, Sidelobes
 from torchstap.detection.echoes.search import find_lines
+from torchstap.detection.interference.estimation import MISMATCH
 from torchstap.detection.interference.matched import Grid
 
 # A shorter cube cannot show what is confined in range.
@@ -47,18 +49,26 @@ def gather(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing
     """
     if len(cells) < FEWEST_CELLS * spacing or (grid.gain_phase != 0).sum() < 2:
         return Gathered()
-    profiles, sources = [], []
+    profiles: list[Profile] = []
+    sources: list[Return] = []
     for line in find_lines(cells, outstanding, missing, spacing, grid):
         profile = Profile.of(line, spacing)
         if (source := profile.as_source(spacing)) is not None:
             sources += [source] * line.alone
         elif len(profile.peaks) >= (1 if profile.spills else CROWD):
             profiles.append(profile)
+    sources = [one for one in sources if not any(_leaks(other, one, cells.shape[1]) for other in sources)]
     if not profiles:
         return Gathered(sources=tuple(sources))
     homes = np.isin(np.arange(len(cells)), np.concatenate([profile.peaks for profile in profiles]))
     spilling = [profile for profile in profiles if profile.spills]
     spill = reduce(Tensor.add_, (profile.spill(homes) for profile in spilling)) if spilling else None
-    sidelobes = tuple(profile.sidelobes(homes, spacing) for profile in spilling)
+    sidelobes = tuple(one for profile in spilling for one in profile.sidelobes(homes, spacing))
     targets = tuple(target for profile in profiles for target in profile.strong())
     return Gathered(spill, torch.from_numpy(homes).to(cells.device), sidelobes, targets, tuple(sources))
+
+
+def _leaks(source: Return, other: Return, pulses: int) -> bool:
+    """Whether `other` is only what the array's errors leave of `source`, at its Doppler and in its cells."""
+    alike = abs(math.remainder(source.doppler - other.doppler, 1)) * pulses < 1
+    return alike and other.snr < MISMATCH * source.snr and other.cells[len(other.cells) // 2] in source.cells

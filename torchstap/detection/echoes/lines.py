@@ -10,8 +10,6 @@ from torchstap.detection.echoes.extent import TRACK_REACH, track_of
 from torchstap.detection.interference.autoregression import FLOOR
 from torchstap.model import squared_magnitude, steering
 
-# Two cells hold much the same if one has this share of its power along the other.
-LIKE = 0.3
 # The range sidelobes of a target that crosses cells have less than this share of its power. Terrain has more.
 OFF_TRACK = 0.2
 
@@ -61,16 +59,6 @@ class Line(NamedTuple):
     def power(self) -> Tensor:
         """(K,), over that of the interference in one signature."""
         return squared_magnitude(self.whitened).sum(1)
-
-    def tops(self, spacing: int) -> Tensor:
-        """(K,), true where no cell within `spacing` holds more of much the same."""
-        power, beaten = self.power, torch.zeros_like(self.power, dtype=torch.bool)
-        for step in range(1, spacing + 1):
-            overlap = squared_magnitude(torch.linalg.vecdot(self.whitened[step:], self.whitened[:-step]))
-            like, rising = overlap >= LIKE * power[step:] * power[:-step], power[step:] > power[:-step]
-            beaten[:-step] |= like & rising
-            beaten[step:] |= like & ~rising
-        return ~beaten
 
     def echo(self, cells: slice = slice(None)) -> Tensor:
         """(·, N, M), in those `cells`."""

@@ -1,5 +1,6 @@
 """A line along range: its targets and their sidelobes, or the stretch that it fills."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ SMOOTHED_CELLS, RAISED = 5, 3.0
 # They are cut down to this many standard deviations of it, so that they leave no hole in the noise.
 LEFT = 1.2
 # So many of a line's strongest peaks may be targets that cross cells, each within the second of its peak.
-MOST_TRACKS, TRACK_CELLS = 3, 6
+MOST_TRACKS, TRACK_CELLS = 3, 4
 # Any sound detector lists a target with this much power over the interference.
 STRONG = 200.0
 # A line is no set of targets if points at its peaks leave the first share of its power, and if that share times the
@@ -27,16 +28,16 @@ JUDGED_CELLS = 64
 
 
 class Sidelobes(NamedTuple):
-    """Those of one `Line` that are left in the cells with targets.
+    """Those of some targets, as far as they are left in the cells with other targets.
 
     Attributes:
-        doppler: Normalised, or None for a line that is spread in Doppler.
-        look: Its direction.
-        least_snr: By cell: a return there with less SNR per element and pulse is one of them.
+        look: Their direction.
+        signatures: (R, N, M), which span them.
+        least_snr: By cell: a like return there with less SNR per element and pulse is one of them.
     """
 
-    doppler: float | None
     look: Tensor
+    signatures: Tensor
     least_snr: dict[int, float]
 
 
@@ -49,22 +50,31 @@ class Return(NamedTuple):
     snr: float
 
 
+class _Part(NamedTuple):
+    """The `power` (K,) of some of a line's `signatures`, its `peaks`, and the `bound` (K,) on their sidelobes."""
+
+    signatures: Tensor
+    power: NDArray
+    peaks: NDArray
+    bound: NDArray
+
+
 class Profile(NamedTuple):
     """A line along range.
 
     Attributes:
         line: As found.
         power: (K,), the line's, scaled so that chance gives about as much as in one signature.
+        parts: Targets at different Dopplers do not hide each other, so each has its own.
         peaks: The cells with targets.
-        bound: (K,), the most that their sidelobes could give.
         filled: (K,), true where they spill.
         stills: For the cell of each target that crosses cells, `Line.stilled`.
     """
 
     line: Line
     power: NDArray
+    parts: list[_Part]
     peaks: NDArray
-    bound: NDArray
     filled: NDArray
     stills: dict[int, Tensor]
 
@@ -72,16 +82,14 @@ class Profile(NamedTuple):
     def of(cls, line: Line, spacing: int) -> "Profile":
         count = len(line.signatures)
         power = (line.power - count + 1).clamp_min(0).numpy(force=True) / count**0.25
-        tops, stills = line.tops(spacing).numpy(force=True), {}
-        peaks, bound = own_peaks(power, tops, spacing)
+        peaks, bound = own_peaks(power, spacing)
+        stills: dict[int, Tensor] = {}
         for cell in peaks[np.argsort(-power[peaks])][:MOST_TRACKS].tolist():
-            if tops[cell] and (still := line.stilled(cell, spacing)) is not None:
-                stills[cell] = still
-                distance = np.abs(np.arange(len(power)) - cell)
-                tops = tops & ((distance == 0) | (distance > TRACK_CELLS * spacing))
-        if stills:
-            peaks, bound = own_peaks(power, tops, spacing)
-        return cls(line, power, peaks, bound, _filled(power, peaks, spacing), stills)
+            if cell in peaks and (still := line.stilled(cell, spacing)) is not None:
+                stills[cell], peaks = still, peaks[(peaks == cell) | (np.abs(peaks - cell) > TRACK_CELLS * spacing)]
+        parts = [_Part(line.signatures, power, peaks, bound)] if stills else list(_parts(line, spacing))
+        peaks = np.unique(np.concatenate([part.peaks for part in parts]))
+        return cls(line, power, parts, peaks, _filled(power, peaks, spacing), stills)
 
     @property
     def spills(self) -> bool:
@@ -94,12 +102,13 @@ class Profile(NamedTuple):
         near = index[held & (np.abs(index - top) <= JUDGED_CELLS * spacing)]
         if self.stills or len(near) <= UNLIKE_CELLS * spacing:
             return None
-        output, least = line.whitened[:, 0].numpy(force=True), max(RAISED, LEFT_IN_CELL * self.power[top])
-        left = np.abs(fit_points(output, near, np.intersect1d(self.peaks, near).tolist(), spacing)[0]) ** 2
+        whitened = line.whitened.numpy(force=True)
+        output, least = whitened @ whitened[top].conj() / np.linalg.norm(whitened[top]), LEFT_IN_CELL * self.power[top]
+        left = np.abs(fit_points(output, near, np.intersect1d(self.parts[0].peaks, near).tolist(), spacing)[0]) ** 2
         share = (left - 1).sum() / max((np.abs(output[near]) ** 2 - 1).sum(), 1)
-        if share < UNLIKE_POINTS or share * (left > least).sum() < UNLIKE_CELLS * spacing:
+        if share < UNLIKE_POINTS or share * (left > max(RAISED, least)).sum() < UNLIKE_CELLS * spacing:
             return None
-        first, last = np.flatnonzero((held & (self.power > least)) | (index == top))[[0, -1]]
+        first, last = np.flatnonzero((held & (self.power > max(RAISED, least))) | (index == top))[[0, -1]]
         snr = (line.power * line.unit_snr)[first : last + 1].mean().item()
         return Return(line.doppler, line.look, range(first, last + 1), snr)
 
@@ -113,17 +122,33 @@ class Profile(NamedTuple):
         return spill
 
     def strong(self) -> list[Return]:
-        line, snr = self.line, (self.line.power * self.line.unit_snr).tolist()
-        cells = self.peaks[self.power[self.peaks] > np.maximum(STRONG, self.bound[self.peaks])].tolist()
-        return [Return(line.doppler, line.look, range(cell, cell + 1), snr[cell]) for cell in cells]
+        """The targets at the line's own Doppler that are beyond doubt."""
+        line, (_, power, peaks, bound) = self.line, self.parts[0]
+        cells, snr = peaks[power[peaks] > np.maximum(STRONG, bound[peaks])], (line.power * line.unit_snr).tolist()
+        return [Return(line.doppler, line.look, range(cell, cell + 1), snr[cell]) for cell in cells.tolist()]
 
-    def sidelobes(self, homes: NDArray, spacing: int) -> Sidelobes:
-        others, unit = ~np.isin(np.arange(len(self.power)), self.peaks), self.line.unit_snr.tolist()
-        least = {
-            cell: unit[cell] * min(self.bound[cell], STANDING * level_around(self.power, others, cell, spacing))
-            for cell in np.flatnonzero(homes).tolist()
-        }
-        return Sidelobes(self.line.doppler if len(self.line.signatures) == 1 else None, self.line.look, least)
+    def sidelobes(self, homes: NDArray, spacing: int) -> Iterator[Sidelobes]:
+        unit = self.line.unit_snr.tolist()
+        for signatures, power, peaks, bound in self.parts:
+            others = ~np.isin(np.arange(len(power)), peaks)
+            least = {
+                cell: unit[cell] * min(bound[cell], STANDING * level_around(power, others, cell, spacing))
+                for cell in np.flatnonzero(homes).tolist()
+            }
+            yield Sidelobes(self.line.look, signatures, least)
+
+
+def _parts(line: Line, spacing: int) -> Iterator[_Part]:
+    """What is like the strongest cell, then what is like the strongest of the rest, and so on."""
+    whitened, amplitudes = line.whitened, line.amplitudes.to(line.whitened)
+    for _ in line.signatures:
+        size, top = torch.linalg.vector_norm(whitened, dim=1).clamp_min(1e-150).max(0)
+        along, signature = (whitened @ whitened[top].conj() / size)[:, None], amplitudes[top] / size
+        power = along.abs().square().flatten().numpy(force=True)
+        yield _Part(
+            torch.tensordot(signature.to(line.signatures), line.signatures, 1)[None], power, *own_peaks(power, spacing)
+        )
+        whitened, amplitudes = whitened - along * whitened[top] / size, amplitudes - along * signature
 
 
 def _filled(power: NDArray, peaks: NDArray, spacing: int) -> NDArray:

@@ -6,11 +6,11 @@ from torch import Tensor
 from torchstap.detection.echoes.blocks import Blocks, Order
 from torchstap.detection.echoes.hints import Hint, cell_hints, notch_hints
 from torchstap.detection.echoes.lines import Line
-from torchstap.detection.echoes.pursuit import Pursuit
+from torchstap.detection.echoes.pursuit import FEW_SIGNATURES, Pursuit
 from torchstap.detection.interference.censoring import BLOCK_CELLS
 from torchstap.detection.interference.matched import Grid
 from torchstap.detection.snapshots import decibels
-from torchstap.detection.windows import Neighbours, fullest_run, running_median, some_pulses, true_median
+from torchstap.detection.windows import Neighbours, count_around, fullest_run, running_median, some_pulses, true_median
 from torchstap.model import squared_magnitude
 
 # A high order parts a notch from the ridge. A lower one measures better.
@@ -34,9 +34,9 @@ def find_lines(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spa
     # Hints show in a part of a long CPI.
     short, gaps = some_pulses(cells, max(HINT_PULSES, cells.shape[1] // HINT_SHARE), missing)
     sharp = SHARP._replace(highest=min(max(SHARP.highest, cells.shape[1] // PULSES_PER_ORDER), HIGHEST_ORDER))
-    paired = outstanding & (_count_around(outstanding, spacing) > 1)
+    paired = outstanding & (count_around(outstanding, spacing) > 1)
     # Censoring copes with a cell or two that stand out by themselves.
-    crowded = ~outstanding | paired | (_count_around(outstanding, BLOCK_CELLS // 2 * spacing) > 2)
+    crowded = ~outstanding | paired | (count_around(outstanding, BLOCK_CELLS // 2 * spacing) > 2)
 
     def notches(rest: Tensor) -> list[Hint]:
         return notch_hints(Blocks.of(rest[:, short] * crowded[:, None, None], pools, gaps, grid, sharp))
@@ -51,18 +51,14 @@ def find_lines(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spa
         return []
     pursuit = Pursuit(cells, blocks, outstanding, first, spacing)
     pursuit.follow(hints)
-    for turn in range(NOTCH_ROUNDS if first else 0):
+    spread = any(len(line.signatures) > FEW_SIGNATURES for line in pursuit.lines)
+    for turn in range(NOTCH_ROUNDS if first or spread else 0):
         if not pursuit.follow(notches(pursuit.rest) if turn or pursuit.lines else first):
             break
     return [
         line._replace(amplitudes=line.amplitudes * level.sqrt()[:, None], unit_snr=line.unit_snr * level)
         for line in pursuit.lines
     ]
-
-
-def _count_around(marked: Tensor, reach: int) -> Tensor:
-    """(K,), how many cells within `reach` of each are `marked` (K,), itself among them."""
-    return torch.nn.functional.pad(marked.long(), (reach, reach)).unfold(0, 2 * reach + 1, 1).sum(1)
 
 
 def _evened(cells: Tensor, spacing: int) -> tuple[Tensor, list[range]]:

@@ -16,12 +16,9 @@ NEAR_SIDELOBES, FAR_SIDELOBES = 0.5, 0.02
 QUANTILE, CELLS_AROUND, STANDING = 0.7, 5, 10.0
 
 
-def own_peaks(power: NDArray, tops: NDArray, spacing: int = 1) -> tuple[NDArray, NDArray]:
-    """The cells of `power` (K,) that hold a return of their own, rising; and the most (K,) that sidelobes could give.
-
-    Only the `tops` (K,) can.
-    """
-    tops = np.flatnonzero(tops & (power > LEAST_PEAK))
+def own_peaks(power: NDArray, spacing: int = 1) -> tuple[NDArray, NDArray]:
+    """The cells of `power` (K,) that hold a return of their own; and the most (K,) that sidelobes could give."""
+    tops = np.flatnonzero(local_maxima(power, spacing) & (power > LEAST_PEAK))
     index, bound = np.arange(len(power)), np.zeros_like(power)
     own, least = np.zeros(len(power), bool), np.zeros_like(power)
     for top in tops[np.argsort(-power[tops], kind="stable")]:
@@ -31,6 +28,11 @@ def own_peaks(power: NDArray, tops: NDArray, spacing: int = 1) -> tuple[NDArray,
             bound += power[top] * (NEAR_SIDELOBES / distance**2 + FAR_SIDELOBES * (not own.any()))
             own[top] = True
     return np.flatnonzero(own), np.where(own, least, bound)
+
+
+def local_maxima(power: NDArray, reach: int) -> NDArray:
+    """(K,), true where no cell within `reach` has more `power` (K,)."""
+    return np.lib.stride_tricks.sliding_window_view(np.pad(power, reach), 2 * reach + 1).argmax(1) == reach
 
 
 def level_around(power: NDArray, usable: NDArray, cell: int, spacing: int = 1) -> float:

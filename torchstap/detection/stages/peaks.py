@@ -15,7 +15,7 @@ from torchstap.detection.interference.precision import Precision
 from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import decibels
 from torchstap.detection.stages.bearings import with_bearings
-from torchstap.detection.stages.ranging import Ranged, distinct, is_sidelobe, ranged
+from torchstap.detection.stages.ranging import Ranged, distinct, ranged
 from torchstap.detection.stages.rows import Detection, looks_of
 from torchstap.detection.stages.scoring import Survey
 from torchstap.model import Array, Dictionary, squared_magnitude, wrap
@@ -133,9 +133,9 @@ def _measured(
                 list(_confirmed(returns, cell, background, survey, threshold_db, lowered_db)) or plain[cell][:1]
             )
         for cell, index in dict(zip(here[:, 0].tolist(), group.tolist(), strict=True)).items():
-            for one in (one for one in plain[cell] if not is_sidelobe(one, inspection, grid.antenna)):
-                one = _centred(one, whitened.precision[index : index + 1], background, spacing) if centre else one
-                yield ranged(one, whitened.precision[index : index + 1], grid.gain_phase, inspection, background)
+            precision = whitened.precision[index : index + 1]
+            rows = [_centred(one, precision, background, spacing) if centre else one for one in plain[cell]]
+            yield from filter(None, (ranged(one, precision, grid.gain_phase, inspection, background) for one in rows))
 
 
 def _rows(

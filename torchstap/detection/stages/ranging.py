@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.echoes.extent import TRACK_REACH, Extent, extent_of, has_company, track_of
-from torchstap.detection.echoes.profile import Sidelobes
 from torchstap.detection.interference.background import Background
 from torchstap.detection.interference.precision import Precision
 from torchstap.detection.recording.inspection import Inspection
@@ -19,9 +18,11 @@ from torchstap.model import Array, steering
 REACH = 40
 # A cell with more than this many times a row's own output holds something else.
 OTHER = 4.0
-# Two rows are alike within the first, in resolution cells of Doppler and of angle. So is a row and a line or a track,
+# Two rows are alike within the first, in resolution cells of Doppler and of angle. A row lies in a track's beam
 # within the second.
-ALIKE, ON_LINE = 0.5, 0.75
+ALIKE, IN_BEAM = 0.5, 0.75
+# A row is like some sidelobes if their signatures span this share of its own.
+ON_LINE = 0.3
 # A track spreads over half its walk, in resolution cells of range and of Doppler, and this many more.
 TRACK_SPREAD = 2.0
 # Beyond that its Doppler sidelobes lie the first under it, in dB. What the array's errors leave of it in other beams
@@ -38,38 +39,30 @@ class Ranged(NamedTuple):
     walk: float = 0.0
 
 
-def is_sidelobe(row: Detection, inspection: Inspection, array: Array) -> bool:
-    """Whether `row` is the range sidelobe of a target elsewhere, in a cell that kept those for a target of its own."""
-    return any(
-        10 ** (row.snr_db / 10) < line.least_snr.get(row.range_cell, 0) for line in _lines(row, inspection, array)
-    )
-
-
-def _lines(row: Detection, inspection: Inspection, array: Array) -> list[Sidelobes]:
-    """Those at the row's Doppler and angle that have spilt."""
-    pulses, look = inspection.cube.shape[1], looks_of([row])[0]
-    return [
-        line
-        for line in inspection.echoes.sidelobes
-        if (line.doppler is None or abs(math.remainder(row.doppler - line.doppler, 1)) * pulses < ON_LINE)
-        and array.sky.apart(look, line.look.cpu()) < ON_LINE
-    ]
-
-
 def ranged(
     row: Detection, precision: Precision, gain_phase: Tensor, inspection: Inspection, background: Background
-) -> Ranged:
-    """`row`, whose cell has this one `precision`. The result counts the cells as before any were left out."""
+) -> Ranged | None:
+    """`row`, whose cell has this one `precision`, with the cells counted as before any were left out.
+
+    It is None for the range sidelobe of a target elsewhere, in a cell that kept those for a target of its own.
+    """
     array, places = background.covering.antenna, inspection.neighbours.places_of(background.cells)
+    look, turn = looks_of([row]).to(places.device), (inspection.pulse_phase * background.pulse_phase.conj())[:, None]
+    across = gain_phase * array.response(look)
+    steer = steering(across.real.new_tensor([row.doppler]), precision.pulses).T * across
+    like = [
+        one
+        for one in inspection.echoes.sidelobes
+        if array.sky.apart(look, one.look) < 1 and _share(steer, one.signatures * turn, precision) > ON_LINE
+    ]
+    if any(10 ** (row.snr_db / 10) < one.least_snr.get(row.range_cell, 0) for one in like):
+        return None
     samples = inspection.samples_per_cell if inspection.neighbours.spacing > 1 else 1.0
     middle, here = REACH * round(samples), int(places[row.range_cell])
     near = ((places - here).abs() <= middle).nonzero().flatten()
     cells, spill = background.cells[near], inspection.echoes.spill
-    if spill is not None and _lines(row, inspection, array):
-        cells = cells + spill[near] * (inspection.pulse_phase * background.pulse_phase.conj())[:, None]
+    cells = cells + spill[near] * turn if like and spill is not None else cells
     cells = cells.new_zeros(2 * middle + 1, *cells.shape[1:]).index_copy(0, places[near] - here + middle, cells)
-    across = gain_phase * array.response(looks_of([row]).to(cells.device))
-    steer = steering(across.real.new_tensor([row.doppler]), precision.pulses).T * across
     found, own = _extent(cells, background.cells[row.range_cell], steer, precision, samples)
     position = float(found.position - middle + here)
     measured = row.changed(
@@ -80,6 +73,13 @@ def ranged(
         extent_cells=found.cells,
     )
     return Ranged(measured, abs(float(found.walk)))
+
+
+def _share(steer: Tensor, signatures: Tensor, precision: Precision) -> float:
+    """How much of the whitened `steer` (N, M) the `signatures` (R, N, M) span."""
+    both = torch.cat([steer[None], signatures.to(steer)])
+    gram = both.flatten(1) @ precision(both[None])[0].flatten(1).mH
+    return (gram[0, 1:] @ torch.linalg.pinv(gram[1:, 1:], hermitian=True) @ gram[1:, 0] / gram[0, 0]).real.item()
 
 
 def _extent(cells: Tensor, tested: Tensor, steer: Tensor, precision: Precision, samples: float) -> tuple[Extent, float]:
@@ -112,7 +112,7 @@ def distinct(rows: list[Ranged], array: Array, pulses: int, spacing: int) -> lis
             cells = abs(first.range_cell - second.range_cell) / spacing
             lobe = 1 < cells <= SIDELOBE_CELLS and weaker_db > 20 * math.log10(math.pi * cells) - SIDELOBE_SPARE_DB
             part = along < ALIKE and (cells <= 1 or beyond <= 0.5 or (lobe and spacing > 1))
-        return part and bool(array.sky.apart(*looks_of([first, second])) < (ON_LINE if walk else ALIKE))
+        return part and bool(array.sky.apart(*looks_of([first, second])) < (IN_BEAM if walk else ALIKE))
 
     kept: list[Detection] = []
     by_cell: dict[int, list[Ranged]] = defaultdict(list)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.echoes.blocks import Blocks
-from torchstap.detection.echoes.extent import TRACK_REACH, track_of
+from torchstap.detection.echoes.tracks import TRACK_REACH, track_of
 from torchstap.detection.interference.autoregression import FLOOR
 from torchstap.model import squared_magnitude, steering
 

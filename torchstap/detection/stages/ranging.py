@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.echoes.extent import TRACK_REACH, Extent, extent_of, has_company, track_of
+from torchstap.detection.echoes.extent import Extent, extent_of, has_company
+from torchstap.detection.echoes.tracks import TRACK_REACH, track_of
 from torchstap.detection.interference.background import Background
 from torchstap.detection.interference.precision import Precision
 from torchstap.detection.recording.inspection import Inspection

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.echoes.blocks import UNLOADING, Blocks, outputs
+from torchstap.detection.echoes.blocks import UNLOADING, Blocks, least_squares, outputs
 from torchstap.detection.interference.autoregression import FLOOR, run_starts
 from torchstap.detection.interference.estimation import neighbourhood
 from torchstap.detection.interference.precision import Precision
@@ -91,9 +91,8 @@ def without_target(blocks: Blocks, cells: Tensor, doppler: Tensor, look: Tensor,
 
 def _without_clutter(signatures: Tensor, waves: Tensor, blocks: Blocks) -> Tensor:
     """`signatures` (G, ·, N, M) less the one cell's worth of interference in them. The `waves` stay."""
-    solved = blocks.precision(waves.expand(len(signatures), -1, -1, -1)).flatten(2)
-    inverse = torch.linalg.pinv(waves.flatten(1) @ solved.mH, rtol=1e-9, hermitian=True)
-    ideal = (signatures.flatten(2) @ solved.mH @ inverse @ waves.flatten(1)).view(signatures.shape)
+    weights, _ = least_squares(blocks.precision, waves)
+    ideal = (signatures.flatten(2) @ weights @ waves.flatten(1)).view(signatures.shape)
     errors = ARRAY_ERRORS * squared_magnitude(ideal).mean((2, 3), keepdim=True)
     return ideal + errors / (1 + errors) * blocks.model.floor * blocks.precision(signatures - ideal)
 
@@ -108,9 +107,9 @@ def _components(precision: Precision, rows: Tensor, waves: Tensor) -> tuple[Tens
 
     The strongest comes first. Those that may be chance are zeros.
     """
-    solved, length = precision(waves.expand(len(rows), -1, -1, -1)).flatten(2), rows.shape[1]
-    matched = rows @ solved.mH
-    gram = matched @ torch.linalg.pinv(waves.flatten(1) @ solved.mH, rtol=1e-9, hermitian=True) @ matched.mH
+    (weights, gains), length = least_squares(precision, waves), rows.shape[1]
+    amplitudes = rows @ weights
+    gram = amplitudes @ gains @ amplitudes.mH
     powers, shapes = (part.flip(-1)[..., : length // CELLS_PER_SHAPE] for part in torch.linalg.eigh(gram))
     strong = powers > BEYOND_CHANCE * (math.sqrt(length) + math.sqrt(len(waves))) ** 2
     return powers * strong, shapes * strong[:, None]

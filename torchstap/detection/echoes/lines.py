@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.echoes.blocks import Blocks
+from torchstap.detection.echoes.blocks import Blocks, least_squares, outputs
 from torchstap.detection.echoes.tracks import TRACK_REACH, track_of
 from torchstap.detection.interference.autoregression import FLOOR
 from torchstap.model import squared_magnitude, steering
@@ -39,18 +39,15 @@ class Line(NamedTuple):
     def measured(cls, doppler: Tensor, look: Tensor, signatures: Tensor, cells: Tensor, blocks: Blocks) -> "Line":
         """By least squares in the `cells` (K, N, M), each under the filter of its block."""
         count, owners = len(blocks.members), blocks.owners(len(cells))
-        both = torch.cat([signatures.to(torch.complex128), blocks.steering(doppler, look)])
-        solved = blocks.precision(both.expand(count, -1, -1, -1)).flatten(2)
-        gains = solved.conj() @ both.flatten(1).T
-        gain, gains = gains[:, -1, -1].real, gains[:, :-1, :-1]
+        solved = blocks.precision((wave := blocks.steering(doppler, look)).expand(count, -1, -1, -1))[:, 0]
+        gain, (weights, gains) = outputs(wave, solved).real, least_squares(blocks.precision, signatures)
         # The filter's floor stands for more noise than there is.
-        level = (1 - (FLOOR - 1) * squared_magnitude(solved[:, -1]).sum(1) / gain).clamp_min(1 / FLOOR)
-        weights = torch.linalg.pinv(gains, rtol=1e-12, hermitian=True) @ solved[:, :-1].conj()
+        level = (1 - (FLOOR - 1) * squared_magnitude(solved).sum((1, 2)) / gain).clamp_min(1 / FLOOR)
         rows = cells.flatten(1).split([int((owners == block).sum()) for block in range(count)])
-        amplitudes = torch.cat([part.to(each) @ each.T for part, each in zip(rows, weights, strict=True)])
+        amplitudes = torch.cat([part.to(each) @ each for part, each in zip(rows, weights, strict=True)])
         values, vectors = torch.linalg.eigh(gains / level[:, None, None])
         roots = (vectors * values.clamp_min(0).sqrt()[:, None]) @ vectors.mH
-        whitened = (roots[owners] @ amplitudes[..., None])[..., 0]
+        whitened = (amplitudes[:, None] @ roots[owners])[:, 0]
         return cls(
             doppler.item(), look[0], signatures.to(cells), amplitudes.to(cells), whitened, (level / gain)[owners]
         )
@@ -74,11 +71,9 @@ class Line(NamedTuple):
         doppler = across.real.new_tensor(self.doppler)
         unit = (self.unit_snr[cell] * len(across)).sqrt()
         shares = echo @ across.conj() * steering(-doppler, pulses) / (pulses * unit)
-        track = track_of(shares.numpy(force=True), cell - first, spacing)
+        if (track := track_of(shares.numpy(force=True), cell - first, spacing)) is None:
+            return None
         power, index = squared_magnitude(shares).sum(1), torch.arange(len(shares), device=shares.device)
-        if (
-            track is None
-            or power[(index - track.position).abs() > abs(track.walk) / 2 + spacing].sum() > OFF_TRACK * power.sum()
-        ):
+        if power[(index - track.position).abs() > abs(track.walk) / 2 + spacing].sum() > OFF_TRACK * power.sum():
             return None
         return (unit * track.power**0.5 * steering(doppler + track.shift, pulses)[:, None] * across).to(self.signatures)

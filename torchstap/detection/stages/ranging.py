@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstap.detection.echoes.blocks import least_squares, outputs
 from torchstap.detection.echoes.extent import Extent, extent_of, has_company
 from torchstap.detection.echoes.tracks import TRACK_REACH, track_of
 from torchstap.detection.interference.background import Background
@@ -78,9 +79,9 @@ def ranged(
 
 def _share(steer: Tensor, signatures: Tensor, precision: Precision) -> float:
     """How much of the whitened `steer` (N, M) the `signatures` (R, N, M) span."""
-    both = torch.cat([steer[None], signatures.to(steer)])
-    gram = both.flatten(1) @ precision(both[None])[0].flatten(1).mH
-    return (gram[0, 1:] @ torch.linalg.pinv(gram[1:, 1:], hermitian=True) @ gram[1:, 0] / gram[0, 0]).real.item()
+    weights, gains = least_squares(precision, signatures)
+    amplitudes = steer.flatten() @ weights[0]
+    return (amplitudes @ gains[0] @ amplitudes.conj() / outputs(steer, precision(steer[None, None]))).real.item()
 
 
 def _extent(cells: Tensor, tested: Tensor, steer: Tensor, precision: Precision, samples: float) -> tuple[Extent, float]:

@@ -102,6 +102,14 @@ def test_25_like_targets_in_100_cells(step, jitter, sinr_db):
     assert (distance.min(0) < 0.5).mean() >= 0.9 and (distance.min(1) < 1).all()
 
 
+def test_like_targets_at_random_ranges_are_all_within_a_row():
+    positions = np.random.default_rng(45).uniform(1, 98, 25)
+    found = detect(scene_cube(100, 10, 10, [Planted(position, 0.3, 0, 5) for position in positions]), detector=QUICK)
+    middle, extent = np.array([(peak.range_position, peak.extent_cells) for peak in found.peaks]).T
+    within = np.abs(positions[:, None] - middle) <= np.maximum(1, extent / 2)
+    assert within.any(1).mean() >= 0.9 and within.any(0).all()
+
+
 def test_a_convoy_does_not_stop_the_filter_from_following_a_flight():
     scene = {"clutter": Clutter(40, transmit_elements=8), "flight": ts.Flight(6000, 100, 6600, 75, 90)}
     cube = scene_cube(64, 16, 8, [Planted(cell, -0.25, 0, 4) for cell in range(2, 64, 4)], **scene)

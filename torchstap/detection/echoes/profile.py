@@ -25,6 +25,10 @@ STRONG = 200.0
 UNLIKE_POINTS, UNLIKE_CELLS, LEFT_IN_CELL = 0.2, 2.8, 0.02
 # That is judged within so many resolution cells of its highest.
 JUDGED_CELLS = 64
+# A convoy has so many peaks, the middle half of them within the second of each other in power.
+CONVOY, LIKE = 10, 4.0
+# Its gaps have under the first share of their usual power, and take up the second share of its cells.
+GAP, GAP_SHARE = 0.1, 0.33
 
 
 class Sidelobes(NamedTuple):
@@ -100,7 +104,7 @@ class Profile(NamedTuple):
         line, index, top = self.line, np.arange(len(self.power)), self.power.argmax()
         held = self.filled | np.isin(index, self.peaks)
         near = index[held & (np.abs(index - top) <= JUDGED_CELLS * spacing)]
-        if self.stills or len(near) <= UNLIKE_CELLS * spacing:
+        if self.stills or len(near) <= UNLIKE_CELLS * spacing or self._is_convoy():
             return None
         whitened = line.whitened.numpy(force=True)
         output, least = whitened @ whitened[top].conj() / np.linalg.norm(whitened[top]), LEFT_IN_CELL * self.power[top]
@@ -111,6 +115,14 @@ class Profile(NamedTuple):
         first, last = np.flatnonzero((held & (self.power > max(RAISED, least))) | (index == top))[[0, -1]]
         snr = (line.power * line.unit_snr)[first : last + 1].mean().item()
         return Return(line.doppler, line.look, range(first, last + 1), snr)
+
+    def _is_convoy(self) -> bool:
+        """Points do not explain one whose members come close, but it has gaps."""
+        _, power, peaks, _ = self.parts[0]
+        if len(peaks) < CONVOY:
+            return False
+        low, usual, high = np.quantile(power[peaks], [0.25, 0.5, 0.75])
+        return bool(high < LIKE * low and (power[peaks[0] : peaks[-1]] < GAP * usual).mean() > GAP_SHARE)
 
     def spill(self, homes: NDArray) -> Tensor:
         """(K, N, M), what to take out of the cube, if the `homes` (K,) hold targets."""

@@ -20,6 +20,8 @@ MOST_CELLS = 128
 RUN_LENGTHS = (2, 3)
 # A run's covariance has so many cells for each row. It is raised if its log-determinant is this far over the usual.
 CELLS_PER_ROW, RAISED = 1.5, 2.0
+# Among so many runs some are raised by chance, so it takes the second times their median scatter more.
+MANY_RUNS, CHANCE = 40, 2.0
 
 
 def interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, ...], Tensor]:
@@ -59,10 +61,11 @@ def _suspects(cells: Tensor, length: int, missing: tuple[int, ...]) -> list[int]
     levels = values.clamp_min(1e-13 * values.max() + math.ulp(0)).log().sum(1)
     # Two bad pulses may raise all but one run.
     usual = levels.sort().values[max(0, len(starts) - 2 * length) // 3]
+    least = RAISED + (CHANCE * true_median((levels - usual).abs(), 0).item() if len(starts) >= MANY_RUNS else 0)
     rises: dict[int, float] = {}
     for start, rise in zip(starts, (levels - usual).tolist(), strict=True):
         rises |= {pulse: min(rise, rises.get(pulse, rise)) for pulse in range(start, start + length)}
-    return sorted((pulse for pulse, rise in rises.items() if rise > RAISED), key=lambda pulse: -rises[pulse])
+    return sorted((pulse for pulse, rise in rises.items() if rise > least), key=lambda pulse: -rises[pulse])
 
 
 def _departure(cells: Tensor, suspect: int, missing: tuple[int, ...]) -> float:

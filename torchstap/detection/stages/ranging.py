@@ -66,7 +66,7 @@ def ranged(
     cells = cells + spill[near] * turn if like and spill is not None else cells
     cells = cells.new_zeros(2 * middle + 1, *cells.shape[1:]).index_copy(0, places[near] - here + middle, cells)
     found, own = _extent(cells, background.cells[row.range_cell], steer, precision, samples)
-    position = float(found.position - middle + here)
+    position = round(float(found.position - middle + here), 3)
     measured = row.changed(
         range_cell=int(places[(places - position).abs().argmin()]) if found.walk else here,
         doppler=math.remainder(row.doppler + found.shift, 1) if found.walk else row.doppler,

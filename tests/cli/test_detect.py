@@ -228,6 +228,7 @@ def test_the_forward_looking_preset_finds_its_targets(cli):
     assert sorted(table.range_cell[:3]) == [14, 55, 100] and "the clutter changes with range" in run.out
     assert table.range_m.tolist() == pytest.approx((6600 + 75 * table.range_position).tolist())
     assert table.range_position[:3].tolist() == pytest.approx(table.range_cell[:3].tolist(), abs=0.15)
+    assert ((table.range_position - table.range_cell).abs() <= table.extent_cells / 2).all()
 
 
 def test_a_flight_is_given_to_the_amf(cli):

@@ -140,7 +140,10 @@ def test_the_array_is_calibrated_where_clutter_tells_and_left_alone_where_not():
 @pytest.mark.parametrize(("error", "margin_db"), [(0, 14), (0.2, 13)])
 def test_mountaintop(mountaintop, error, margin_db):
     errors = simulate(1, (), 16, 14, dtype=torch.complex64, gain_error=error, phase_error=error).gain_phase
-    with pytest.warns(UserWarning, match="range is oversampled|narrow interference.*high ground"):
+    with (
+        pytest.warns(UserWarning, match="range is oversampled"),
+        pytest.warns(UserWarning, match="narrow interference.*high ground"),
+    ):
         found = detect(read_mountaintop(mountaintop).samples * errors, detector=AutoAMF(spatial=0.117))
     by_cell, distance = found.statistic_db.amax((1, 2)), (torch.arange(304) - 146).abs()
     assert found.peaks[0][:3] == pytest.approx((146, 0.25, 0.117), abs=0.015)

@@ -39,6 +39,11 @@ def missing_pulses(x: Tensor) -> tuple[int, ...]:
     return () if pulse_mask is None else tuple((~pulse_mask).nonzero().flatten().tolist())
 
 
+def blanked(cells: Tensor, pulses: tuple[int, ...]) -> Tensor:
+    """`cells` (K, N, M) with zeros in those `pulses`."""
+    return cells.index_fill(1, torch.tensor(pulses, device=cells.device), 0) if pulses else cells
+
+
 def decibels(power: Tensor) -> Tensor:
     """10 log₁₀, in which 0 / 0 counts as nothing."""
     return 10 * torch.log10(power.nan_to_num(nan=0.0, posinf=torch.inf))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchstap.detection.interference.autoregression import Autoregression, run_starts, survey_order
 from torchstap.detection.interference.precision import Precision, cholesky
 from torchstap.detection.interference.pulse_phases import estimate_pulse_phases, even_power
+from torchstap.detection.snapshots import blanked
 from torchstap.detection.windows import spread_out, true_median
 from torchstap.model import squared_magnitude
 
@@ -33,14 +34,14 @@ def interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, 
 
     @cache
     def phases(missing: tuple[int, ...]) -> Tensor:
-        return estimate_pulse_phases(cells.index_fill(1, cells.new_tensor(missing, dtype=torch.long), 0), missing)
+        return estimate_pulse_phases(blanked(cells, missing), missing)
 
     some, missing = even_power(cells[spread_out(len(cells), MOST_CELLS)].to(torch.complex128)), lost
     for length in RUN_LENGTHS:
         suspects = _suspects(some, length, missing)[: cells.shape[1] // 2 - len(missing) + len(lost)]
         while suspects:
             without = tuple(sorted((*missing, *suspects)))
-            departures = [_departure(some * phases(without).conj()[:, None], pulse, without) for pulse in suspects]
+            departures = _departures(some * phases(without).conj()[:, None], suspects, without)
             if min(departures) > INTERFERENCE:
                 break
             # Long CPIs have many suspects by chance, which need no second test.
@@ -68,31 +69,35 @@ def _suspects(cells: Tensor, length: int, missing: tuple[int, ...]) -> list[int]
     return sorted((pulse for pulse, rise in rises.items() if rise > least), key=lambda pulse: -rises[pulse])
 
 
-def _departure(cells: Tensor, suspect: int, missing: tuple[int, ...]) -> float:
-    """How far that pulse departs from those not `missing` in many of the `cells` (K, N, M), over what chance gives.
+def _departures(cells: Tensor, suspects: list[int], without: tuple[int, ...]) -> list[float]:
+    """How far each suspect departs from the pulses that remain `without` them all, over what chance gives.
 
-    The emitter may well be weaker than the clutter, so the test is on what an autoregression leaves.
+    It has to do so in many of the `cells` (K, N, M). The emitter may well be weaker than the clutter, so the test is on
+    what an autoregression leaves.
     """
-    without, (count, pulses, elements) = tuple(sorted(missing)), cells.shape
-    order, cells = survey_order(cells.shape, without), cells[None].clone()
+    (count, pulses, elements), order, cells = cells.shape, survey_order(cells.shape, without), cells[None]
     if not (runs := len(run_starts(pulses, order + 1, without))):
-        return 0.0
+        return [0.0] * len(suspects)
     fit = Autoregression(order, without, 0).over_all_pulses(cells)
     others = [pulse for pulse in range(pulses) if pulse not in without]
-    if suspect - 1 in others and suspect + 1 in others:
-        reference = _errors(fit.without(without), cells, others)
-    else:
-        reference = _one_sided_errors(cells, order, without)
-    # Its error is what it gives itself less what the others predict, at the phase that suits it best.
-    precision = fit.without(tuple(pulse for pulse in without if pulse != suspect))
-    whole = _errors(precision, cells, [suspect])
-    cells[:, :, suspect] = 0
-    predicted = -_errors(precision, cells, [suspect])
-    turn = torch.vdot((whole + predicted).flatten(), predicted.flatten()).sgn()
-    excess = _excess(((whole + predicted) * turn - predicted)[0], reference)
-    # The fit has seen the other pulses and not this one, which costs it as much as a sample matrix loses.
+    # The fit has seen the other pulses and not these, which costs it as much as a sample matrix loses.
     unseen = 1 / max(0.25, 1 - (order + 1) * elements / (count * runs)) ** 2
-    return excess / unseen / (1 + math.sqrt(elements / count)) ** 2
+
+    @cache
+    def reference(between_others: bool) -> Tensor:
+        if between_others:
+            return _errors(fit.without(without), cells, others)
+        return _one_sided_errors(cells, order, without)
+
+    def excess(suspect: int) -> float:
+        """Its error is what it gives itself less what the others predict, at the phase that suits it best."""
+        precision = fit.without(tuple(pulse for pulse in without if pulse != suspect))
+        predicted = -_errors(precision, blanked(cells[0], (suspect,))[None], [suspect])
+        own = _errors(precision, cells, [suspect]) + predicted
+        turn = torch.vdot(own.flatten(), predicted.flatten()).sgn()
+        return _excess((own * turn - predicted)[0], reference(suspect - 1 in others and suspect + 1 in others))
+
+    return [excess(suspect) / unseen / (1 + math.sqrt(elements / count)) ** 2 for suspect in suspects]
 
 
 def _errors(precision: Precision, cells: Tensor, pulses: list[int]) -> Tensor:

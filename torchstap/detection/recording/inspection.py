@@ -15,6 +15,7 @@ from torchstap.detection.interference.matched import Grid
 from torchstap.detection.recording import damage
 from torchstap.detection.recording.emitters import interfered_pulses
 from torchstap.detection.recording.levels import clutter_levels, noise_levels
+from torchstap.detection.snapshots import blanked
 from torchstap.detection.windows import ADJACENT, Neighbours
 from torchstap.io import estimate_noise_power
 from torchstap.io.clipping import clipped_share
@@ -128,10 +129,10 @@ def inspect_cube(
     with full_precision(cube.device):
         findings = _clipping(clipped_share(cube) if clipped is None else clipped)
         lost, kept = _lost_pulses(cube, kept)
-        samples, spacing = range_sampling(_blanked(_only(cube, kept), lost), lost)
-        interfered, pulse_phase = interfered_pulses(_heard(_blanked(_only(cube, kept)[::spacing], lost)), lost)
+        samples, spacing = range_sampling(blanked(_only(cube, kept), lost), lost)
+        interfered, pulse_phase = interfered_pulses(_heard(blanked(_only(cube, kept)[::spacing], lost)), lost)
         missing, pulse_phase = tuple(sorted(lost + interfered)), pulse_phase.to(cube)
-        cube = _blanked(cube, missing)
+        cube = blanked(cube, missing)
         steady = cube * pulse_phase.conj()[:, None]
 
         given, estimate = noise_power, noise_estimate(_only(steady, kept)[::spacing], noise_power)
@@ -218,10 +219,6 @@ def _heard(cells: Tensor) -> Tensor:
 
 def _only(cube: Tensor, kept: Tensor) -> Tensor:
     return cube if kept.all() else cube[kept]
-
-
-def _blanked(cube: Tensor, pulses: tuple[int, ...]) -> Tensor:
-    return cube.index_fill(1, torch.tensor(pulses, device=cube.device), 0) if pulses else cube
 
 
 def _lost_pulses(cube: Tensor, kept: Tensor) -> tuple[tuple[int, ...], Tensor]:

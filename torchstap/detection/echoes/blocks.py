@@ -14,7 +14,7 @@ from torchstap.detection.interference.censoring import BLOCK_CELLS
 from torchstap.detection.interference.choice import LARGEST_RUN
 from torchstap.detection.interference.matched import Grid
 from torchstap.detection.interference.precision import Precision
-from torchstap.model import squared_magnitude, steering
+from torchstap.model import steering
 
 # Blocks to work on at once hold about so many samples.
 SAMPLES_AT_ONCE = 400_000
@@ -108,8 +108,7 @@ class Blocks:
 
     @property
     def unhindered(self) -> float:
-        """sᴴQs where a filter cancels nothing."""
-        return squared_magnitude(self.grid.gain_phase).sum().item() * self.pulses / FLOOR
+        return self.grid.unhindered(self.pulses, FLOOR).item()
 
     def steering(self, doppler: Tensor, looks: Tensor) -> Tensor:
         """(..., N, M), for Dopplers (...) that each have a look."""

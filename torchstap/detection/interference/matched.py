@@ -62,6 +62,10 @@ class Grid(NamedTuple):
         """(S, M) in complex128, the array's response to each look."""
         return self.gain_phase * self.antenna.response(self.spatial)
 
+    def unhindered(self, pulses: int, floor: float) -> Tensor:
+        """sᴴQs of a filter with this `floor` where it cancels nothing."""
+        return squared_magnitude(self.gain_phase).sum() * pulses / floor
+
     def spectrum(self, y: Tensor) -> Tensor:
         """The Doppler spectra (..., D, ·) of `y` (..., N, ·), in its precision."""
         if not self.uniform:
@@ -131,7 +135,7 @@ def whiten(precision: Precision, cells: Tensor, floor: float) -> Whitened:
 def depth_of(whitened: Whitened, grid: Grid) -> Tensor:
     """(G, D, S), the share of a target's SNR that each filter expects to keep: 1 far from the clutter."""
     precision = whitened.precision
-    unhindered = squared_magnitude(grid.gain_phase).sum() * precision.pulses / whitened.floor
+    unhindered = grid.unhindered(precision.pulses, whitened.floor)
     return (quadratic_form(precision.gain_lags, grid.doppler, grid.across) / unhindered).float()
 
 
@@ -151,7 +155,7 @@ def output_power(whitened: Whitened, grid: Grid, levelling: Levelling | None, dt
     noise = quadratic_form(precision.noise_lags, grid.doppler, grid.across)
     predicted = (gain - whitened.floor * noise).clamp_min(0)
     clutter = predicted + levelling.leakage * noise
-    unhindered = squared_magnitude(grid.gain_phase).sum() * precision.pulses / whitened.floor
+    unhindered = grid.unhindered(precision.pulses, whitened.floor)
     mistaken = (MISTAKEN_SLOPE * predicted / gain + MISTAKEN_ANYWAY).clamp_max(1) * (
         gain > levelling.ridge * unhindered
     )

@@ -60,7 +60,14 @@ def test_several_looks():
 def test_the_requested_pfa_is_achieved(solver, detector):
     found = detect(simulate(200, (), 10, 10, seed=3, dtype=torch.complex64).cube, solver, detector)
     assert 0.5e-2 < (found.statistic_db > found.threshold_db).float().mean() < 2e-2
-    assert ("only a guide" if isinstance(detector, MedianCFAR) else "without simulation") in found.threshold_source
+    assert ("own cells" if isinstance(detector, MedianCFAR) else "without simulation") in found.threshold_source
+
+
+@pytest.mark.parametrize(("pfa", "doubted"), [(1e-2, False), (1e-3, False), (1e-4, True)])
+def test_the_median_cfar_doubts_only_a_pfa_that_it_cannot_hold(pfa, doubted):
+    solver = torchstap.JIEADM(torchstap.Dictionary(4, 4), max_iter=30)
+    found = detect(simulate(40, (), 4, 4, dtype=torch.complex64).cube, solver, MedianCFAR(pfa=pfa))
+    assert ("only a guide" in found.threshold_source) == doubted
 
 
 def test_blanked_cells_are_skipped():

@@ -16,8 +16,8 @@ from torchstap.model import InputError
 from torchstap.simulation import Scene, seeded_generator
 from torchstap.solvers import Solver
 
-# The smallest Pfa that the fitted tail of target-free cells reaches.
-SMALLEST_FITTED = 1e-8
+# The smallest Pfa that target-free cells hold, and the smallest that their fitted tail reaches.
+SMALLEST_HELD, SMALLEST_FITTED = 1e-3, 1e-8
 
 
 def from_null_cells(
@@ -69,13 +69,13 @@ def _from_null(null: Tensor, survey: Survey, detector: Detector, scene: Scene | 
     if levels.min() == math.inf:
         share = null.isposinf().float().mean().item()
         raise InputError(f"Pfa {detector.pfa:g} is out of reach: {share:.1%} of the medians are zero; raise floor")
-    origin, caveat = (
-        ("mixtures of the cube's own cells", "below a Pfa of 1e-3 it is only a guide")
-        if scene is None
-        else ("simulated target-free cells", "on measured clutter a simulated threshold is only a guide")
-    )
+    origin = "mixtures of the cube's own cells" if scene is None else "simulated target-free cells"
     source = f"{levels.min():.1f} dB for Pfa {detector.pfa:g}, from {len(null):,} {origin}"
     if raised.any():
         edge = survey.doppler[raised.any(1)]
         source += f", raised at the ridge in {len(edge)} Doppler bins from {edge[0]:.2f} to {edge[-1]:.2f}"
-    return levels, f"{source}; {caveat}"
+    if scene is not None:
+        source += "; on measured clutter a simulated threshold is only a guide"
+    elif detector.pfa < SMALLEST_HELD:
+        source += "; below a Pfa of 1e-3 it is only a guide"
+    return levels, source

@@ -50,6 +50,6 @@ def sinr_loss_figure(doppler: Tensor, loss_db: Tensor, radar: Radar | None = Non
     axis.plot(along.numpy(force=True), loss_db.clamp_min(LOWEST_LOSS_DB).numpy(force=True), color="#0072B2")
     axis.axhline(DETECTABLE_DB, color="0.4", linestyle=":", label=f"Minimum detectable velocity: {value}")
     axis.set(xlabel=label, ylabel="Estimated SINR loss (dB)", title=title, ylim=(LOWEST_LOSS_DB, 1))
-    axis.legend(frameon=False, loc="best")
+    figure.legend(frameon=False, loc="outside lower center")  # Inside, any place can be the notch's.
     axis.grid(alpha=0.3)
     return figure

@@ -37,6 +37,21 @@ def test_the_default_run_finds_the_planted_targets(cli):
     assert json.loads((run.folder / "detections.json").read_text())["version"] == 1
 
 
+@pytest.mark.parametrize("array", ["default", "planar"])
+def test_each_row_stands_beside_its_planted_target_and_a_miss_is_named(cli, array):
+    targets = [
+        "{range_cell:9,doppler:0.4,snr_db:10}",
+        "{range_cell:9,doppler:0.4,snr_db:-50,azimuth_deg:-50}",
+        "{range_cell:30,doppler:-0.3,snr_db:-50}",
+    ]
+    options = (f"data.targets=[{','.join(targets)}]", "data.range_cells=40", "detector=smi", "detector.pfa=0.02")
+    lines = cli("detect", f"array={array}", *options, "scene.clutter.cnr_db=0", "figures=false").out.splitlines()
+    first = next(number for number, line in enumerate(lines) if line.endswith("planted")) + 1
+    assert lines[first].split()[0] == "9" and lines[first].endswith("cell 9, Doppler 0.4, 10 dB")
+    assert lines[first + 1].endswith(" none")
+    assert lines[-2] == "Planted: 3; missed: cell 9, Doppler 0.4, -50 dB; cell 30, Doppler -0.3, -50 dB"
+
+
 def test_auto_on_a_damaged_file_records_what_it_found(cli, tmp_path):
     drawn = simulate(60, (), 12, 6, targets=[Target(-0.3, 0.21, 10, 12)], pulse_phase_deg=5)
     np.save(tmp_path / "cpi.npy", drawn.cube.numpy() * (np.arange(12) != 4)[:, None])

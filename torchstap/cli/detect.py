@@ -1,6 +1,5 @@
 """`torchstap detect`."""
 
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from torch import Tensor
 from torchstap.cli import build, data
 from torchstap.cli.figures import draw
 from torchstap.cli.files import write_record, write_table
+from torchstap.cli.listing import print_detections
 from torchstap.detection import AMF, Detection, Detections, Detector, Inspection, detect
 from torchstap.detection.pipeline import known_calibration
 from torchstap.detection.stages.rows import in_words
@@ -21,8 +21,6 @@ from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import InputError, Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
 from torchstap.solvers import Solver
-
-ROWS_SHOWN = 10
 
 
 @torch.no_grad()
@@ -60,7 +58,7 @@ def run(config: DictConfig, folder: Path) -> None:
             write_table(folder / f"{name}.csv", ordered)
         records.append(_record(found, method))
         write_record(folder / "detections.json", "torchstap-detections", 1, cpis=records)
-        _print(found, parts[0].drop(columns="cpi"), truth)
+        print_detections(found, parts[0].drop(columns="cpi"), truth.scene if truth else None)
         if config.figures:
             draw(found, _levelled(cube, inspection), solver, folder, f"_cpi{number}" if len(cubes) > 1 else "")
     print(f"Results are in {folder}")
@@ -162,22 +160,3 @@ def _pulse_table(found: Detections) -> pd.DataFrame:
     values: Any = found.pulse_phase
     columns = {"phase_deg": values.angle().rad2deg().numpy(force=True), "left_out": (values == 0).numpy(force=True)}
     return pd.DataFrame({"pulse": range(len(values))} | columns)
-
-
-def _print(found: Detections, table: pd.DataFrame, truth: Simulation | None) -> None:
-    if found.model:
-        print(f"Chose: {found.model}")
-    if found.array is not None and not found.array.uniform:
-        print(f"Array: {found.array}{found.ambiguity and f'; {found.ambiguity}'}")
-    print(f"Searched: {found.sector}")
-    print(f"Threshold: {found.threshold_source}")
-    chance = found.expected_false_alarms
-    expected = "unknown for a threshold in dB" if chance is None else f"about {float(f'{chance:.2g}'):g}"
-    shown = f". The strongest {ROWS_SHOWN}:" if len(table) > ROWS_SHOWN else ""
-    print(f"Detections: {len(table)}; false alarms to expect: {expected}{shown}")
-    if len(table):
-        digits = {name: 3 if name in ("doppler", "spatial") else 1 for name in table}
-        print(table.head(ROWS_SHOWN).round(digits).to_string(index=False))
-    if truth and truth.scene.targets:
-        print("Planted:", "; ".join(f"cell {t.range_cell} at Doppler {t.doppler:g}" for t in truth.scene.targets))
-    sys.stdout.flush()

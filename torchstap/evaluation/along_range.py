@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.detection import Detection, Detector, detect, inspect_cube
+from torchstap.detection import Detector, detect, inspect_cube
 from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.pipeline import known_calibration
 from torchstap.detection.stages.calibration import calibrate
 from torchstap.detection.stages.response import filters_at
-from torchstap.detection.stages.rows import looks_of
+from torchstap.detection.stages.rows import lies_at
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Rows, Study, as_arrays
-from torchstap.model import Array, DataWarning, InputError, frequency_grid, squared_magnitude
+from torchstap.model import DataWarning, InputError, frequency_grid, squared_magnitude
 from torchstap.model.checks import check_count, check_number
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
@@ -110,7 +110,8 @@ class RangeStudy(Study):
             found = detect(truth.cube, solver, detector, truth=truth, inspection=inspection)
         counts, look = torch.zeros(2, 2), detector.looks[:1].to(self.device)
         for target in planted:
-            hit = any(_finds(row, target, look.cpu(), truth.cube.shape[1], array) for row in found.peaks)
+            place = (target.range_cell, target.doppler, look.cpu(), truth.cube.shape[1], array)
+            hit = any(lies_at(row, *place) for row in found.peaks)
             counts[int(target.slow)] += torch.tensor([hit, 1])
         result = {
             "targets": counts,
@@ -153,8 +154,3 @@ class RangeStudy(Study):
                         {"range_cell": cell, "doppler": doppler, "kept_db": kept, "sinr_loss_db": lost},
                     )
         yield "summary", row
-
-
-def _finds(row: Detection, target: Planted, look: Tensor, pulses: int, array: Array) -> bool:
-    near = row.range_cell == target.range_cell and abs(math.remainder(row.doppler - target.doppler, 1)) < 1 / pulses
-    return near and bool(array.sky.apart(looks_of([row]), look) < 1)

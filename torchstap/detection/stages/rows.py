@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchstap.model import Array
+
 
 class _Fields(NamedTuple):
     range_cell: int
@@ -62,6 +64,12 @@ class Detection(_Fields):
 def looks_of(rows: Sequence[Detection]) -> Tensor:
     """The look of each row, on the CPU."""
     return torch.tensor([row.direction or row.spatial for row in rows], dtype=torch.float64)
+
+
+def lies_at(row: Detection, range_cell: int, doppler: float, look: Tensor, pulses: int, array: Array) -> bool:
+    """Whether `row` is in that cell, and within a resolution cell of that Doppler and `look`."""
+    near = row.range_cell == range_cell and abs(math.remainder(row.doppler - doppler, 1)) < 1 / pulses
+    return near and bool(array.sky.apart(looks_of([row]), look) < 1)
 
 
 def in_words(directions: Sequence[tuple[float, float]]) -> str:

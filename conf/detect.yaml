@@ -13,6 +13,7 @@ defaults:
 command: detect
 device: cpu
 figures: true
+overview: false  # also draw overview.png, which shows the method in four steps
 look: ${data.look}
 
 dictionary:

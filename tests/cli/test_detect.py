@@ -37,6 +37,16 @@ def test_the_default_run_finds_the_planted_targets(cli):
     assert json.loads((run.folder / "detections.json").read_text())["version"] == 1
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_first_run_lists_exactly_its_three_targets(cli, seed):
+    run = cli("detect", "experiment=first_run", f"seed={seed}", f"figures={seed == 0}")
+    table = pd.read_csv(run.folder / "detections.csv").sort_values("range_cell")
+    assert table.range_cell.tolist() == [30, 64, 97]
+    assert table.doppler.tolist() == pytest.approx([0.36, -0.23, 0.17], abs=0.01)
+    assert "JIEADM" in run.out and "missed: none" in run.out and "guide" not in run.out and not run.err
+    assert {path.stem for path in run.folder.glob("*.png")} == ({*FIGURES, "overview"} if seed == 0 else set())
+
+
 @pytest.mark.parametrize("array", ["default", "planar"])
 def test_each_row_stands_beside_its_planted_target_and_a_miss_is_named(cli, array):
     targets = [

@@ -60,8 +60,9 @@ def run(config: DictConfig, folder: Path) -> None:
         write_record(folder / "detections.json", "torchstap-detections", 1, cpis=records)
         print_detections(found, parts[0].drop(columns="cpi"), truth.scene if truth else None)
         if config.figures:
-            draw(found, _levelled(cube, inspection), solver, folder, f"_cpi{number}" if len(cubes) > 1 else "")
-    print(f"Results are in {folder}")
+            suffix = f"_cpi{number}" if len(cubes) > 1 else ""
+            draw(found, _levelled(cube, inspection), solver, folder, suffix, config.overview)
+    print(f"Results are in {folder}{'; begin with overview.png' * (config.figures and config.overview)}")
 
 
 def _with_radar(detector: Detector, radar: Radar | None) -> Detector:

@@ -14,7 +14,7 @@ from torchstap.model import DataWarning, Dictionary, LearnedDictionary
 from torchstap.solvers import ADM, JIEADM, Solver
 
 
-def draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: str) -> None:
+def draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: str, overview: bool) -> None:
     cell = found.peaks[0].range_cell if found.peaks else len(cube.samples) // 2
     with warnings.catch_warnings():  # The inspection has said it all.
         warnings.simplefilter("ignore", DataWarning)
@@ -27,6 +27,9 @@ def draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: st
         "range_doppler": plots.statistic_figure(found),
         "gain_phase": plots.gain_phase_figure(found.gain_phase, truth, found.array),
     }
+    if overview:
+        before, after = profiles.values()
+        figures["overview"] = plots.overview_figure(found, cell, before, after, dictionary, truth)
     if not dictionary.uniform:
         figures["directions"] = plots.direction_figure(found)
     if (adapted := found.filter) is not None:

@@ -40,7 +40,7 @@ Write a simulated cube, with its truth and parameters, to cube.npz.
     "detect": """\
 Find targets in a cube. Writes detections.csv, gain_phase.csv and figures.
 
-  torchstap detect
+  torchstap detect experiment=first_run
   torchstap detect experiment=from_altitude
   torchstap detect data=file data.path=cpi.npy data.axes=[range,pulse,element] detector=auto
 

@@ -3,6 +3,7 @@
 from torchstap.plots.arrays import dictionary_figure, direction_figure
 from torchstap.plots.detections import gain_phase_figure, profile_figure, statistic_figure
 from torchstap.plots.filters import pattern_figure, sinr_loss_figure
+from torchstap.plots.overview import overview_figure
 from torchstap.plots.studies import study_figures
 from torchstap.plots.style import save
 from torchstap.plots.training import training_figure
@@ -11,6 +12,7 @@ __all__ = [
     "dictionary_figure",
     "direction_figure",
     "gain_phase_figure",
+    "overview_figure",
     "pattern_figure",
     "profile_figure",
     "save",

@@ -65,9 +65,9 @@ class DetectionStudy(Study):
     """Thresholds come from one stream of target-free trials; Pd and the achieved Pfa from another.
 
     Args:
-        probes: The targets, as `Probe`s or their arguments.
+        probes: The targets, each a `Probe` or its arguments.
         pfa: The requested false-alarm probability.
-        threshold_trials: Their number.
+        threshold_trials: The number of trials behind a threshold.
         threshold_cells: Target-free range cells in each, tested against the same training cells.
         check_cells: The same for the trials that measure the achieved Pfa.
     """

@@ -99,14 +99,19 @@ def test_a_flat_scene_is_not_followed(options):
     assert not ts.AutoAMF().sized(16, 8, 80).own_background(ts.inspect_cube(cube)).stretches
 
 
-@pytest.mark.parametrize("detector", [ts.PostDopplerAMF(), ts.ParametricAMF(follow_range=False)], ids=["other", "off"])
-def test_a_detector_that_does_not_follow_names_the_stretch(detector):
+@pytest.mark.parametrize(
+    ("detector", "remedy"),
+    [(ts.PostDopplerAMF(), "detector=auto"), (ts.ParametricAMF(follow_range=False), "detector.follow_range=true")],
+    ids=["other", "off"],
+)
+def test_a_detector_that_does_not_follow_names_the_stretch(detector, remedy):
     cube = torch.cat([torch.zeros_like(drawn().cube[:5]), drawn().cube])
     with pytest.warns(ts.DataWarning) as caught:
         found = ts.detect(cube, detector=detector)
     assert any("ridge moves with range in cells 5 to " in str(warning.message) for warning in caught)
     (finding,) = (finding for finding in found.findings if finding.kind == "range")
     assert set(range(5, 35)) <= set(finding.value)
+    assert finding.message.endswith(f"use {remedy}")
 
 
 def test_the_altitude_line_is_named():

@@ -42,10 +42,12 @@ def _not_followed(inspection: Inspection, background: Background, detector: Dete
     cells = [cell for stretch in background.stretches if stretch.gain > NOTABLE_GAIN for cell in stretch.cells]
     if not cells:
         return []
-    flight = ", or detector=amf with detector.flight" if detector.uses_solver else ""
+    remedy = "detector=auto" + ", or detector=amf with detector.flight" * detector.uses_solver
+    if hasattr(detector, "follow_range"):
+        remedy = "detector.follow_range=true"
     message = (
         f"the clutter ridge moves with range in {inspection.name_cells(cells)}, which this {type(detector).__name__} "
-        f"does not follow, so expect missed targets and false alarms there; use detector=auto{flight}"
+        f"does not follow, so expect missed targets and false alarms there; use {remedy}"
     )
     return [Finding("range", inspection.original(cells), message)]
 

@@ -41,7 +41,8 @@ def direction_figure(found: Detections) -> Figure:
         layout.annotate(str(number), place, (0, 5), textcoords="offset points", fontsize=7, ha="center")
     layout.set(**{f"{side}label": f"{'xyz'[axis]} (wavelengths)" for side, axis in zip("xy", shown, strict=True)})
     layout.set(title="Elements")
-    layout.margins(0.12)
+    centred = positions[:, shown] - positions[:, shown].mean(0)
+    layout.update_datalim((positions[:, shown] + 0.2 * centred).numpy(force=True))  # room for the numbers
     layout.set_aspect("equal", "datalim")
     level, title = found.statistic_db.amax((0, 1)), "Highest of all cells"
     if found.peaks:

@@ -41,7 +41,9 @@ class Planted(NamedTuple):
 
 @dataclass(kw_only=True)
 class RangeStudy(Study):
-    """A trial is one cube. Its targets lie in the look direction, spread over range, at random Dopplers.
+    """Runs `detect` on whole cubes, and counts the targets found and the false rows.
+
+    A trial is one cube. Its targets lie in the look direction, spread over range, at random Dopplers.
 
     Every second one is slow. A row within a resolution cell of a target finds it, and every other row is false.
 

@@ -62,7 +62,9 @@ class Probe:
 
 @dataclass(kw_only=True)
 class DetectionStudy(Study):
-    """Thresholds come from one stream of target-free trials; Pd and the achieved Pfa from another.
+    """Measures Pd against SNR.
+
+    Thresholds come from one stream of target-free trials; Pd and the achieved Pfa from another.
 
     Args:
         probes: The targets, each a `Probe` or its arguments.

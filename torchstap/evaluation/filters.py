@@ -19,7 +19,9 @@ DOPPLER_POINTS, PATTERN_POINTS = 100, 64
 
 @dataclass(kw_only=True)
 class FilterStudy(Study):
-    """For methods whose detector is an AMF. The pattern is the first trial's, through its true errors.
+    """Measures a filter's SINR loss, adapted pattern and eigenspectrum.
+
+    For methods whose detector is an AMF. The pattern is the first trial's, through its true errors.
 
     On any array but a uniform line, its spatial frequency is half the cosine along the longest axis.
 

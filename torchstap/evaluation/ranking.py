@@ -28,7 +28,9 @@ OUTSIDE_NOTCH = 0.5
 
 @dataclass(kw_only=True)
 class RankingStudy(Study):
-    """A trial tests several cells against one set of training cells, each without a target and at every SNR.
+    """Ranks methods by the SNR that they need.
+
+    A trial tests several cells against one set of training cells, each without a target and at every SNR.
 
     The threshold for `pfa` comes from the cells without a target. The achieved Pfa is that of each half of the
     trials under the other half's threshold. The SNR for Pd 0.5 is the median of the SNRs at which a cell

@@ -29,7 +29,7 @@ def read_calibration(path: str | Path, variable: str | None = None, cpi: int | N
 
 
 def read_calibrations(path: str | Path, variable: str | None = None) -> dict[int, Tensor]:
-    """The same for each CPI that the file holds, by number."""
+    """`read_calibration` for each CPI that the file holds, by number."""
     path = existing_file(path)
     if path.suffix.lower() not in (".csv", ".tsv"):
         return {0: read_vector(path, variable)}

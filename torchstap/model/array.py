@@ -28,7 +28,9 @@ Limits = float | Sequence[float] | None
 
 
 class Array:
-    """An element at p answers a wave from the unit direction u with exp(+j2π p·u). An array cannot be changed.
+    """An antenna array of any shape.
+
+    An element at p answers a wave from the unit direction u with exp(+j2π p·u). An array cannot be changed.
 
     Args:
         positions: (M, 3) in wavelengths, in the order of the channels: x along the array, y to broadside and z up.

@@ -55,8 +55,9 @@ def remove_ramp(gain_phase: Tensor, array: Array | None = None) -> Tensor:
 
 
 def calibration_error(truth: Tensor, estimate: Tensor, array: Array | None = None) -> Tensor:
-    """mean |q − 1|² (...), where q is truth / estimate (..., M) without scale, and without its ramp on `array`.
+    """How far estimated gains and phases lie from the true ones.
 
+    It is mean |q − 1|² (...), where q is truth / estimate (..., M) without scale, and without its ramp on `array`.
     Channels that `estimate` reports dead, with a zero, are left out.
     """
     live = estimate != 0

@@ -15,7 +15,9 @@ TERMS = ("gains", "coupling", "positions", "pulse_phases")
 
 
 class LearnedDictionary(Dictionary):
-    """An echo meets displaced elements, their coupling, the channels' gains, and a phase for each pulse.
+    """A dictionary whose array flaws are trainable parameters.
+
+    An echo meets displaced elements, their coupling, the channels' gains, and a phase for each pulse.
 
     It starts as the dictionary that it is made from. `calibrate_dictionary` fits it, and so can any optimiser.
     No data can tell a turn of the scene, a stretch of the array or a shift in Doppler, so the parameters have no

@@ -166,7 +166,7 @@ class JIEADM(AlternatingDirections):
 
 
 class ADM(JIEADM):
-    """`JIEADM` without the update of t. Called with the true `gain_phase`, it is the paper's ADMT."""
+    """`JIEADM` without the calibration. Called with the true `gain_phase`, it is the paper's ADMT."""
 
     calibrate = False
     separable = True

@@ -17,7 +17,9 @@ STEP_BACK = 0.98
 
 
 class BasisPursuit(Solver):
-    """For each snapshot alone, without calibration and without gradients:
+    """Basis pursuit by an interior-point method, the paper's BP-IPM.
+
+    For each snapshot alone, without calibration and without gradients:
 
         minimise ‖α‖₁   subject to  ‖Φα − x‖₂ ≤ ε
 

@@ -15,7 +15,7 @@ LOADING = 1e-12
 
 
 class IAA(Solver):
-    """Weighted least-squares amplitudes for each snapshot alone, without calibration.
+    """The iterative adaptive approach: weighted least squares for each snapshot alone, without calibration.
 
     From the periodogram it repeats, for every grid point k,
 

@@ -55,8 +55,9 @@ class Data(NamedTuple):
 
 
 class SBL(Solver):
-    """Learns one power p_k for each grid point, shared by the snapshots, along with the calibration.
+    """Sparse Bayesian learning, which calibrates best.
 
+    It learns one power p_k for each grid point, shared by the snapshots, along with the calibration.
     With R = Φ diag(p) Φᴴ + σ²I and T = I ⊗ diag(t), it alternates
 
         t ← argmin Σ_l (Tx_l)ᴴ R⁻¹ (Tx_l) − 2LN Σ_m log|t_m|

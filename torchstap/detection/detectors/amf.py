@@ -58,7 +58,9 @@ def adaptive_weights(
 
 @dataclass
 class AMF(Detector):
-    """|sᴴR⁻¹x|² / sᴴR⁻¹s, with R and the calibrated steering vector s recovered from the training cells alone.
+    """The adaptive matched filter, on the covariance that a sparse solver recovers.
+
+    The statistic is |sᴴR⁻¹x|² / sᴴR⁻¹s. R and the calibrated steering vector s come from the training cells alone.
 
     Args:
         tail: How much the filter's true output power varies between range cells, as a relative

@@ -23,7 +23,9 @@ LARGEST_SPARSE, LARGEST_SPARSE_IN_NEED = 256, 1024
 
 @dataclass
 class AutoAMF(ParametricAMF):
-    """`ParametricAMF` that also calibrates the array, and lets a sparse covariance compete for the model.
+    """The detector for measured data, which chooses its own model of the interference.
+
+    It is a `ParametricAMF` that also calibrates the array, and lets a sparse covariance compete for the model.
 
     The calibration is made once for the CPI, by the unrolled JIE-ADM "joint". A solver that is passed to
     `detect` only supplies the Doppler grid, the array and the noise power.

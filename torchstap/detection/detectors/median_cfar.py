@@ -35,8 +35,9 @@ MOST_DOPPLER_BINS = 16_384
 
 @dataclass
 class MedianCFAR(Detector):
-    """20 log₁₀ of ϑ in the cell under test over the median of ϑ in the training cells.
+    """The paper's detector, which compares a cell's profile with those of its neighbours.
 
+    The statistic is 20 log₁₀ of ϑ in the cell under test over the median of ϑ in the training cells.
     ϑ is the sum of |α| over one resolution cell.
 
     Args:

@@ -57,7 +57,9 @@ LOWEST_BIN_DB = -1.0
 
 @dataclass
 class ParametricAMF(Detector):
-    """|sᴴR⁻¹x|² / sᴴR⁻¹s, with R from a multichannel autoregression over the pulses. It forms no NM × NM matrix.
+    """The adaptive matched filter for interference that is stationary from pulse to pulse.
+
+    Its covariance is that of a multichannel autoregression over the pulses, so it forms no NM × NM matrix.
 
     Training cells that hold a target are passed over, neighbouring cells share a filter, and a cell with more
     clutter than its training cells is levelled (`output_power`). The steering vectors are those of the known

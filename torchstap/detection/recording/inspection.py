@@ -110,7 +110,7 @@ def inspect_cube(
     *,
     array: Array | None = None,
 ) -> Inspection:
-    """Look `cube` (range, N, M) over.
+    """Check `cube` (range, N, M) for damage, estimate its noise, and make it ready for detection.
 
     Args:
         cube: Pulse-compressed.

@@ -54,3 +54,4 @@ html_static_path = ["_site/static"]
 html_css_files = ["manual.css"]
 html_math_renderer = "mathml"
 html_copy_source = False
+html_show_search_summary = False  # A browser will not fetch the summaries for a page that is opened as a file.

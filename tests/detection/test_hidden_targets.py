@@ -180,3 +180,26 @@ def test_clutter_is_left_as_it_is(scene):
     cube = simulate(96, (), 12, 8, seed=3, dtype=torch.complex64, **scene).cube
     inspection = inspect_cube(cube)
     assert torch.equal(inspection.cube, cube) and not inspection.echoes.sources
+
+
+SPIKY, DISCRETES = {"clutter": Clutter(texture_shape=0.5)}, {"discretes": ts.Scatterers(0.1, 40)}
+
+
+@pytest.mark.parametrize(
+    ("scene", "cells", "seed"),
+    [(SPIKY, 64, 5), (SPIKY, 64, 52), (SPIKY, 200, 45), (DISCRETES, 200, 29), (DISCRETES, 200, 49)],
+    ids=["spike", "spikes", "tip", "discretes", "walk"],
+)
+def test_a_bright_piece_of_the_ridge_is_no_convoy(scene, cells, seed):
+    """In these draws, a fit without the brightest piece leaves a tear in the ridge, through which it looks clear."""
+    cube = ts.Scene(**scene).simulate(cells, generator=torch.Generator().manual_seed(seed)).cube
+    assert inspect_cube(cube).echoes.homes is None
+
+
+@pytest.mark.parametrize(
+    ("spatial", "off_ridge", "positions"), [(0.0, 0.09, (8.4, 20.6, 33.3, 41.5)), (-0.45, 0.07, (20.4,))]
+)
+def test_slow_targets_are_no_piece_of_the_ridge(spatial, off_ridge, positions):
+    dopplers = 0.834 * spatial + off_ridge + 0.01 * np.resize([-1, 1], len(positions))
+    cube = scene_cube(48, 10, 10, [Planted(*place, spatial, 40) for place in zip(positions, dopplers, strict=True)])
+    assert places(detect(cube, detector=QUICK)) == pytest.approx(positions, abs=0.1)

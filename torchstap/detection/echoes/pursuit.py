@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchstap.detection.echoes.blocks import Blocks, outputs
 from torchstap.detection.echoes.deflation import SPREAD, Deflated, without_target
-from torchstap.detection.echoes.hints import Hint
+from torchstap.detection.echoes.hints import PER_CELL, RESOLVING_PULSES, Hint
 from torchstap.detection.echoes.lines import Line
 from torchstap.detection.interference.estimation import refine
 from torchstap.detection.interference.precision import quadratic_form
-from torchstap.model import Array, squared_magnitude
+from torchstap.model import Array, frequency_grid, squared_magnitude, wrap
 from torchstap.model.directions import unit_vectors
 
 # A line lies off the ridge if a filter that it has not trained keeps this share of the SNR. The second is enough for
@@ -26,6 +26,9 @@ LEAST_LIKENESS = 0.3
 FEW_SIGNATURES = 2
 # A block's filter cancels a line if it gives it less than this share of the gain that it has in its own block.
 CANCELLED = 0.5
+# A ridge keeps less than the first share of the SNR, and a tear in it over the second. The third is how many resolution
+# cells from a tear the ridge goes on.
+RIDGE, TEAR, TEAR_CELLS = 0.06, 0.12, 2.5
 # Hints count as one within so many resolution cells.
 SAME = 0.8
 # The strongest hints come first, until so many have proved to be clutter, or so many for each block.
@@ -94,7 +97,10 @@ class Pursuit:
         line, members = Line.measured(*place, signatures, self.rest, own.blocks), own.blocks.members[0]
         alone, power = any(self._near(other, line.doppler, line.look) for other in self.notches), line.power[members]
         is_wave = is_wave and (alone or len(signatures) <= FEW_SIGNATURES)
-        is_wave = is_wave and (_is_confined(power) or not _at_endfire(line, grid.antenna))
+        like_ground = not alone and len(signatures) > 1
+        if like_ground and _tears_ridge(own.blocks, *place):
+            return None
+        is_wave = is_wave and ((_is_confined(power) and not like_ground) or not _at_endfire(line, grid.antenna))
         if not is_wave and line.stilled(int(members[power.argmax()]), self.spacing) is None:
             return None
         self.blocks = self._spared(self.blocks.with_fits(home, own.blocks), home, line, place)
@@ -125,6 +131,20 @@ class Pursuit:
 def _is_confined(power: Tensor) -> bool:
     """Whether a line's `power` (L,) in one block lies in a part of it."""
     return bool(power.sort().values[len(power) // 4] < SPARSE * power.mean())
+
+
+def _tears_ridge(blocks: Blocks, doppler: Tensor, look: Tensor) -> bool:
+    """Whether one block's filter, fitted without what lies there, has a clutter notch near by but none in that look.
+
+    Then it was a piece of the ground, as in a spike of clutter. A slow target leaves the notch beside it.
+    """
+    grid = blocks.grid
+    near = grid.spatial[grid.antenna.sky.apart(grid.spatial, look[0]) < TEAR_CELLS]
+    dopplers = frequency_grid(PER_CELL * blocks.pulses).to(doppler)
+    across = grid._replace(spatial=torch.cat([look, near])).across
+    kept = quadratic_form(blocks.precision.gain_lags, dopplers, across)[0] / blocks.unhindered
+    beside = wrap(dopplers - doppler).abs() * min(blocks.pulses, RESOLVING_PULSES) < TEAR_CELLS
+    return bool(kept[:, 0].min() > TEAR and kept[beside].min() < RIDGE)
 
 
 def _at_endfire(line: Line, array: Array) -> bool:

@@ -203,3 +203,13 @@ def test_slow_targets_are_no_piece_of_the_ridge(spatial, off_ridge, positions):
     dopplers = 0.834 * spatial + off_ridge + 0.01 * np.resize([-1, 1], len(positions))
     cube = scene_cube(48, 10, 10, [Planted(*place, spatial, 40) for place in zip(positions, dopplers, strict=True)])
     assert places(detect(cube, detector=QUICK)) == pytest.approx(positions, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", [10, 204])
+def test_a_mountain_is_no_convoy(mountaintop, seed):
+    """With these gain errors, the brightest parts of the one around cell 209 are alike and have gaps."""
+    gain, phase = 0.2 * (2 * torch.rand(2, 14, generator=torch.Generator().manual_seed(seed)) - 1)
+    cube, doppler = ts.read_mountaintop(mountaintop), pytest.approx(0.31, abs=0.01)
+    echoes = inspect_cube(cube.samples * torch.polar(1 + gain, math.pi * phase), cube.noise_power).echoes
+    assert any(source.doppler == doppler and 209 in source.cells for source in echoes.sources)
+    assert not any(target.doppler == doppler for target in echoes.targets)

@@ -27,6 +27,8 @@ UNLIKE_POINTS, UNLIKE_CELLS, LEFT_IN_CELL = 0.2, 2.8, 0.02
 JUDGED_CELLS = 64
 # A convoy has so many peaks, the middle half of them within the second of each other in power.
 CONVOY, LIKE = 10, 4.0
+# Its main signature shows at least this share of them. That of a mountain shows only its brightest parts.
+SHOWN = 1 / 3
 # Its gaps have under the first share of their usual power, and take up the second share of its cells.
 GAP, GAP_SHARE = 0.1, 0.33
 
@@ -119,7 +121,7 @@ class Profile(NamedTuple):
     def _is_convoy(self) -> bool:
         """Points do not explain one whose members come close, but it has gaps."""
         _, power, peaks, _ = self.parts[0]
-        if len(peaks) < CONVOY:
+        if len(peaks) < max(CONVOY, SHOWN * len(self.peaks)):
             return False
         low, usual, high = np.quantile(power[peaks], [0.25, 0.5, 0.75])
         return bool(high < LIKE * low and (power[peaks[0] : peaks[-1]] < GAP * usual).mean() > GAP_SHARE)

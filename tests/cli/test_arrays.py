@@ -7,6 +7,7 @@ import torch
 
 import torchstap as ts
 from tests.helpers import db, simulate_on
+from torchstap.cli.listing import print_detections
 from torchstap.detection.metrics import sinr_loss
 
 TARGET = "data.targets=[{range_cell:20,doppler:0.4,snr_db:15,azimuth_deg:-30,elevation_deg:-25}]"
@@ -70,6 +71,18 @@ def test_a_users_cube_with_positions_in_metres_or_a_table(cli):
         assert message in cli(*data[: 4 if "detector=dpca" in options else 5], *options, status=2).err
 
 
+def test_planted_targets_are_matched_on_the_array_that_was_searched(capsys):
+    """The second one lies beyond the spatial frequencies that this array has."""
+    scene = ts.Scene(
+        ts.Radar(pulses=8, elements=6), targets=[ts.Target(0.35, 0.2, 10, 20), ts.Target(-0.2, 0.5, -60, 5)]
+    )
+    cube, array = scene.simulate(32, generator=torch.Generator().manual_seed(0)).cube, ts.Array.linear(6, 0.45)
+    array = ts.Array(array.positions + 0.005 * torch.eye(6, 3))
+    found = ts.detect(cube, detector=ts.ParametricAMF(spatial="all", pfa=1e-2), array=array)
+    print_detections(found, pd.DataFrame(map(vars, found.peaks)), scene)
+    assert len(found.peaks) > 1 and capsys.readouterr().out.endswith("missed: cell 5, Doppler -0.2, -60 dB\n")
+
+
 def test_a_dictionary_from_one_cpi_serves_a_longer_one(cli):
     cli("simulate", *FLAWED, "radar.pulses=10", "data.range_cells=48", out="s")
     np.save("short.npy", ts.read_cube("s/cube.npz").samples[:, :8].numpy())
@@ -86,7 +99,7 @@ def test_a_dictionary_from_one_cpi_serves_a_longer_one(cli):
     )
     assert "the sparse model does not fit" in cli(*detect, "figures=false").err
     run = cli(*detect, "dictionary.path=c/dictionary.pt")
-    assert only_row(run).range_cell == 20 and not run.err
+    assert only_row(run).range_cell == 20 and not run.err and "missed: none" in run.out
     assert "is for a calibrated line of 6" in cli("detect", "dictionary.path=c/dictionary.pt", status=2).err
 
 

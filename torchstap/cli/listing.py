@@ -6,6 +6,7 @@ import pandas as pd
 
 from torchstap.detection import Detection, Detections
 from torchstap.detection.stages.rows import lies_at
+from torchstap.model import Array, InputError
 from torchstap.simulation import Scene, Target
 from torchstap.simulation.sources import look_of
 
@@ -27,7 +28,7 @@ def print_detections(found: Detections, table: pd.DataFrame, scene: Scene | None
     if scene is None or not scene.targets:
         _print_rows(table)
     else:
-        planted = _planted(found.peaks, scene)
+        planted = _planted(found, scene)
         # Planted targets are points in whole cells, so these two columns would only widen the table.
         table = table.drop(columns=["range_position", "extent_cells"])
         _print_rows(table.assign(planted=["none" if target is None else _in_words(target) for target in planted]))
@@ -42,18 +43,24 @@ def _print_rows(table: pd.DataFrame) -> None:
         print(table.head(ROWS_SHOWN).round(digits).to_string(index=False))
 
 
-def _planted(rows: list[Detection], scene: Scene) -> list[Target | None]:
+def _planted(found: Detections, scene: Scene) -> list[Target | None]:
     """The target that each row has found. Each target has at most one row, and the stronger choose first."""
-    left, radar = sorted(scene.targets, key=lambda target: -target.snr_db), scene.radar
-    planted = []
-    for row in rows:
-        near = (
-            t for t in left if lies_at(row, t.range_cell, t.doppler, look_of(t, radar), radar.pulses, radar.antenna)
-        )
-        planted.append(target := next(near, None))
+    left, planted = sorted(scene.targets, key=lambda target: -target.snr_db), []
+    array, pulses = found.array or scene.radar.antenna, scene.radar.pulses
+    for row in found.peaks:
+        planted.append(target := next((one for one in left if _finds(row, one, pulses, array)), None))
         if target is not None:
             left.remove(target)
     return planted
+
+
+def _finds(row: Detection, target: Target, pulses: int, array: Array) -> bool:
+    """`array` is the one that was searched, which may be a calibrated one and not the scene's."""
+    try:
+        look = look_of(target, array)
+    except InputError:  # None of its directions has the target's spatial frequency.
+        return False
+    return lies_at(row, target.range_cell, target.doppler, look, pulses, array)
 
 
 def _in_words(target: Target) -> str:

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from torchstap.model import InputError, Radar
+from torchstap.model import Array, InputError, Radar
 from torchstap.model.checks import check_count, check_flag, check_frequency, check_number
 from torchstap.model.directions import check_direction, unit_vectors
 from torchstap.simulation.draws import Draws
@@ -45,7 +45,7 @@ class Target:
     def sample(self, radar: Radar, draws: Draws, problems: int, flaws: Flaws = FLAWLESS) -> Tensor:
         """(problems, N, M), without gain/phase errors and over the noise."""
         amplitude = (draws.gaussian if self.fluctuating else draws.phase)(problems, 1, 1)
-        vector = flaws.steering(radar, torch.tensor([self.doppler], dtype=torch.float64), look_of(self, radar))[
+        vector = flaws.steering(radar, torch.tensor([self.doppler], dtype=torch.float64), look_of(self, radar.antenna))[
             ..., 0, :, :
         ]
         return 10 ** (self.snr_db / 20) * amplitude * draws.cast(vector)
@@ -74,7 +74,7 @@ class Jammer:
 
     def direction(self, radar: Radar, flaws: Flaws = FLAWLESS) -> Tensor:
         """(..., 1, M) in complex128, the array's response to it, over the noise."""
-        return 10 ** (self.jnr_db / 20) * flaws.response(radar.antenna, look_of(self, radar))
+        return 10 ** (self.jnr_db / 20) * flaws.response(radar.antenna, look_of(self, radar.antenna))
 
 
 def _check_place(whose: str, source: Target | Jammer) -> None:
@@ -85,9 +85,9 @@ def _check_place(whose: str, source: Target | Jammer) -> None:
         raise InputError(f"give {whose} direction either as spatial, or as azimuth_deg and elevation_deg")
 
 
-def look_of(source: Target | Jammer, radar: Radar) -> Tensor:
-    """Its look on the radar's array, as a batch of one."""
-    sky = radar.antenna.sky
+def look_of(source: Target | Jammer, array: Array) -> Tensor:
+    """Its look on that array, as a batch of one."""
+    sky = array.sky
     if source.azimuth_deg is None:
         return sky.at(torch.tensor([source.spatial], dtype=torch.float64))
     return sky.towards(unit_vectors([source.azimuth_deg], source.elevation_deg))

@@ -119,6 +119,7 @@ def test_calibrate_starts_from_a_known_calibration_and_keeps_it(cli):
     assert db(ts.calibration_error(drawn.gain_phase, gains)) < -35
 
 
+@pytest.mark.slow
 def test_lightning_learns_the_dictionary_through_the_layers_without_truth(cli):
     cli("simulate", *FLAWED, "data.range_cells=100", out="s")
     train = ("train", "data=file", "data.path=s/cube.npz", "experiment=learn_dictionary", "batches.held_out_batches=1")
@@ -143,6 +144,7 @@ def test_lightning_learns_the_dictionary_through_the_layers_without_truth(cli):
     assert "needs data=file" in cli("train", "dictionary.learn=[gains]", out="other", status=2).err
 
 
+@pytest.mark.slow
 def test_training_and_studies_take_an_array(cli):
     small = ("array=planar", "array.columns=3", "array.rows=2", "radar.pulses=8")
     cli(

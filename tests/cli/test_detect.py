@@ -97,6 +97,7 @@ def test_clipping_is_seen_before_compression(cli, tmp_path):
     assert "clipping" in cli("detect", "data=file", "data.path=raw.npy", AXES, *sweep, *QUICK).err
 
 
+@pytest.mark.slow
 def test_a_log_in_a_legacy_encoding_is_plain_and_quiet(tmp_path):
     settings = {"PYTHONIOENCODING": "cp1251", "NUMBA_DISABLE_JIT": "1", "MPLCONFIGDIR": str(tmp_path / "fonts")}
     command = [sys.executable, "-m", "torchstap", "detect", "detector=auto", "radar.pulses=4", "radar.elements=4"]

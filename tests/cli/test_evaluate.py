@@ -34,6 +34,7 @@ def test_launchers_give_the_same_results(cli, tmp_path):
         pd.testing.assert_frame_equal(summary(tmp_path / launcher), expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_report_labels_variants_and_names_failed_and_missing_jobs(cli):
     folder = cli("evaluate", "-m", *TINY, "solver.beta=0.1,0.2,-1,0.3", status=2).folder
     shutil.rmtree(folder / "3")

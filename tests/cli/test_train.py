@@ -19,6 +19,7 @@ class Spy(torchstap.training.SupervisedLoss):
 """
 
 
+@pytest.mark.slow
 def test_two_process_ddp(tmp_path):
     (tmp_path / "spy.py").write_text(SPY)
     options = (
@@ -35,6 +36,7 @@ def test_two_process_ddp(tmp_path):
     assert (tmp_path / "out/training.png").exists()
 
 
+@pytest.mark.slow
 def test_sweep_then_detect_with_a_checkpoint(cli):
     run = cli("train", "-m", *TINY, "model.layers=2,3", "learning_rate=0.01")
     assert [

@@ -5,6 +5,7 @@ from torchstap.model.array import Array
 from torchstap.model.calibration import calibration_error, phase_ramp, pointing_bias, remove_ramp
 from torchstap.model.checks import DataWarning, InputError
 from torchstap.model.dictionary import Dictionary
+from torchstap.model.flaws import ArrayFlaws
 from torchstap.model.flight import Flight
 from torchstap.model.learned import LearnedDictionary
 from torchstap.model.radar import Radar
@@ -12,6 +13,7 @@ from torchstap.model.steering import frequency_grid, space_time_steering, steeri
 
 __all__ = [
     "Array",
+    "ArrayFlaws",
     "DataWarning",
     "Dictionary",
     "Flight",

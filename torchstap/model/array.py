@@ -172,12 +172,16 @@ class Array:
 
     def answer(self, directions: Tensor, displacement: Tensor | None = None) -> Tensor:
         """The response (..., K, M) to `directions` (..., K, 3), with the elements moved by (..., M, 3)."""
+        field = self.field(directions, displacement)
+        return field if self.mixing is None else field @ self.mixing.to(field.device).T
+
+    def field(self, directions: Tensor, displacement: Tensor | None = None) -> Tensor:
+        """`answer` at the elements, before the `mixing`."""
         directions = directions.double()
         positions = self._positions.to(directions.device)
         phase = 2 * math.pi * (directions @ (positions if displacement is None else positions + displacement).mT)
         field = torch.complex(phase.cos(), phase.sin())
-        field = field if self.pattern is None else field * self.pattern(directions)
-        return field if self.mixing is None else field @ self.mixing.to(field.device).T
+        return field if self.pattern is None else field * self.pattern(directions)
 
     def as_looks(self, spatial: Tensor) -> Tensor:
         """Looks from spatial frequencies (S,). Looks are returned as they are."""

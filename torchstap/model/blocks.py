@@ -20,16 +20,25 @@ def pulse_lags(dictionary: Dictionary, power: Tensor) -> Tensor:
 
 def gram_of_lags(dictionary: Dictionary, lags: Tensor) -> Tensor:
     """`gram` from `pulse_lags`, which stay the same while the array is fitted."""
-    spatial = dictionary.spatial_factor(lags.dtype, lags.device)
-    return _toeplitz(dictionary, (spatial * lags[..., None, :]) @ spatial.mH)
+    return gram_through(dictionary.spatial_factor(lags.dtype, lags.device), lags, dictionary.pulse_phase)
+
+
+def gram_through(spatial: Tensor, lags: Tensor, phase: Tensor | None) -> Tensor:
+    """`gram_of_lags` for the responses `spatial` (..., M, Ns) and the pulses' `phase` (N,)."""
+    weighted = spatial[..., None, :, :] * lags[..., None, :]
+    return toeplitz((weighted.flatten(-3, -2) @ spatial.mH).unflatten(-2, weighted.shape[-3:-1]), phase)
 
 
 def gram_at(dictionary: Dictionary, power: Tensor, doppler: Tensor, looks: Tensor) -> Tensor:
     """`gram` for points (..., P) off the grid."""
-    spatial, lags = dictionary.response(looks).mT, steering(doppler, dictionary.pulses) * power[..., None]
-    return _toeplitz(
-        dictionary, torch.stack([(spatial * lag[..., None, :]) @ spatial.mH for lag in lags.unbind(-1)], -3)
-    )
+    return gram_of_points(dictionary, power, doppler, dictionary.response(looks))
+
+
+def gram_of_points(dictionary: Dictionary, power: Tensor, doppler: Tensor, response: Tensor) -> Tensor:
+    """`gram_at`, given the channels' `response` (..., P, M) to the points."""
+    spatial, lags = response.mT, steering(doppler, dictionary.pulses) * power[..., None]
+    parts = torch.stack([(spatial * lag[..., None, :]) @ spatial.mH for lag in lags.unbind(-1)], -3)
+    return toeplitz(parts, dictionary.pulse_phase)
 
 
 def pseudo_gram(dictionary: Dictionary, weight: Tensor) -> Tensor:
@@ -50,19 +59,36 @@ def quadratic_forms(dictionary: Dictionary, matrix: Tensor) -> Tensor:
     parts = matrix.unflatten(-1, (pulses, elements)).unflatten(-3, (pulses, elements))
     if (phase := dictionary.pulse_phase) is not None:
         parts = parts * torch.outer(phase.conj(), phase).to(matrix)[:, None, :, None]
-    # The blocks below the diagonal are the adjoints of those above it, so they double the real part.
-    sums = torch.stack([parts.diagonal(lag, -4, -2).sum(-1) * (2 if lag else 1) for lag in range(pulses)], -3)
     spatial = dictionary.spatial_factor(matrix.dtype, matrix.device)
-    by_beam = ((sums @ spatial) * spatial.conj()).sum(-2)
-    temporal = steering_matrix(dictionary.doppler_bins, 0, pulses, matrix.dtype, matrix.device).T
+    return over_doppler((lag_sums(parts) @ spatial * spatial.conj()).sum(-2), dictionary.doppler_bins)
+
+
+def lag_sums(matrix: Tensor) -> Tensor:
+    """(..., N, M, M), the sums of the blocks of `matrix` (..., N, M, N, M) that lie 0, 1, … above its diagonal."""
+    pulses = matrix.shape[-2]
+    pulse = torch.arange(pulses, device=matrix.device)
+    sums = matrix.new_zeros(*matrix.shape[:-4], 2 * pulses - 1, matrix.shape[-3], matrix.shape[-1])
+    lag = (pulse - pulse[:, None] + pulses - 1).flatten()
+    return sums.index_add(-3, lag, matrix.transpose(-3, -2).flatten(-4, -3))[..., pulses - 1 :, :, :]
+
+
+def over_doppler(by_beam: Tensor, doppler_bins: int) -> Tensor:
+    """`quadratic_forms` from those (..., N, Ns) of each of the `lag_sums` in each spatial bin."""
+    temporal = steering_matrix(doppler_bins, 0, by_beam.shape[-2], by_beam.dtype, by_beam.device).T
+    # The blocks below the diagonal are the adjoints of those above it, so they double the real part.
+    temporal = torch.cat([temporal[:, :1], 2 * temporal[:, 1:]], 1)
     return torch.cat([temporal.real, -temporal.imag], 1) @ torch.cat([by_beam.real, by_beam.imag], -2)
 
 
-def _toeplitz(dictionary: Dictionary, lags: Tensor) -> Tensor:
-    """(..., NM, NM) from the blocks (..., N, M, M) of its first block column."""
-    pulse, phase = torch.arange(dictionary.pulses, device=lags.device), dictionary.pulse_phase
-    both = torch.cat([lags[..., 1:, :, :].flip(-3).mH, lags], -3)
-    parts = both.index_select(-3, (pulse[:, None] - pulse + len(pulse) - 1).flatten())
+def both_ways(lags: Tensor) -> Tensor:
+    """The blocks (..., 2N − 1, M, M) of the lags from 1 − N on, of a Hermitian matrix with those from 0 on."""
+    return torch.cat([lags[..., 1:, :, :].flip(-3).mH, lags], -3)
+
+
+def toeplitz(lags: Tensor, phase: Tensor | None = None) -> Tensor:
+    """(..., NM, NM) from the blocks (..., N, M, M) of its first block column, and the pulses' `phase` (N,)."""
+    pulse = torch.arange(lags.shape[-3], device=lags.device)
+    parts = both_ways(lags).index_select(-3, (pulse[:, None] - pulse + len(pulse) - 1).flatten())
     return _joined(parts, None if phase is None else torch.outer(phase, phase.conj()))
 
 

@@ -153,6 +153,15 @@ class Dictionary(nn.Module):
         """The channels' response (..., M) to `looks`."""
         return self.array.response(looks)
 
+    def field(self, looks: Tensor) -> Tensor:
+        """`response` at the elements, before the `mixing`."""
+        return steering(looks, self.elements) if self.nominal.uniform else self.nominal.field(looks)
+
+    @property
+    def mixing(self) -> Tensor | None:
+        """(M, M), from the elements to the channels, if they differ."""
+        return self.nominal.mixing
+
     def spatial_factor(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         """(M, Ns), the response to the grid."""
         if self.uniform:

@@ -1,7 +1,7 @@
 """A dictionary with the flaws of a real radar as its parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -12,6 +12,14 @@ from torchstap.model.checks import InputError, check_choice, check_number
 from torchstap.model.dictionary import Dictionary
 
 TERMS = ("gains", "coupling", "positions", "pulse_phases")
+
+
+def check_terms(terms: Sequence[str]) -> tuple[str, ...]:
+    """Those of the `TERMS` that are named, in their own order."""
+    if not isinstance(terms, Iterable):
+        raise InputError(f"terms must be a list of any of {', '.join(TERMS)}; got {terms!r}")
+    named = {check_choice("each of the terms", name, TERMS) for name in ([terms] if isinstance(terms, str) else terms)}
+    return tuple(name for name in TERMS if name in named)
 
 
 class LearnedDictionary(Dictionary):
@@ -48,10 +56,7 @@ class LearnedDictionary(Dictionary):
             self._unturned = _without_line(array.positions @ array.geometry.axes.T)
             self._unshifted = _without_line(torch.arange(pulses, dtype=torch.float64)[:, None])
             shapes = [(elements, 2), (self._pairs.shape[1], 2), (elements, len(self._axes)), (pulses,)]
-            chosen = {
-                check_choice("each of the terms", name, TERMS)
-                for name in ([terms] if isinstance(terms, str) else terms)
-            }
+            chosen = check_terms(terms)
             values = {
                 name: torch.zeros(shape).double() for name, shape in zip(TERMS, shapes, strict=True) if name in chosen
             }
@@ -72,6 +77,11 @@ class LearnedDictionary(Dictionary):
         if name in self.terms:
             return self.terms[name].double()
         return torch.zeros(shape, dtype=torch.float64, device=self.doppler.device)
+
+    @property
+    def projectors(self) -> tuple[Tensor, Tensor]:
+        """(M, M) and (N, N), which take what no data can tell out of values at the elements and at the pulses."""
+        return self._unturned, self._unshifted
 
     @property
     def gain_phase(self) -> Tensor:
@@ -109,6 +119,14 @@ class LearnedDictionary(Dictionary):
     def response(self, looks: Tensor) -> Tensor:
         field = self.nominal.answer(looks, self.displacement.to(looks.device))
         return field @ (self.gain_phase[:, None] * self.coupling).to(field).T
+
+    def field(self, looks: Tensor) -> Tensor:
+        return self.nominal.field(looks, self.displacement.to(looks.device))
+
+    @property
+    def mixing(self) -> Tensor:
+        own, known = self.gain_phase[:, None] * self.coupling, self.nominal.mixing
+        return own if known is None else own @ known.to(own)
 
     def spatial_factor(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         return self.response(self.looks.to(device)).T.to(dtype)

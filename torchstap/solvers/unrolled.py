@@ -1,6 +1,5 @@
 """JIE-ADM unrolled to a fixed depth, with parameters to learn."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from torchstap.model import DataWarning, Dictionary, InputError, LearnedDictionary, squared_magnitude
+from torchstap.model import DataWarning, Dictionary, InputError, squared_magnitude
 from torchstap.model.checks import check_choice, check_count, check_flag, check_positive
 from torchstap.model.execution import is_readable
 from torchstap.solvers import weights
@@ -24,6 +23,8 @@ from torchstap.solvers.step import TINY_POWER, Parameters, Shrinkage
 UNSTABLE_MISFIT = 1.5
 # With the cap, β, ρ and τ stay within this many nepers of their initial values, where nothing overflows.
 WIDEST_OFFSET = 12.0
+# These parts of the `state_dict` have places of their own in a weights file.
+STORED_APART = ("dictionary.", "offsets.", "shrinkage.", "_extra_state")
 UNSTABLE = (
     "the unrolled model is unstable on some of these data, which were solved with JIEADM's 500 iterations instead; "
     "fine-tune it on them"
@@ -38,6 +39,9 @@ class UnrolledJIEADM(AlternatingDirections):
 
     Without gradients, a problem whose fit ends further from a snapshot than zero is, by half, is solved again
     by `JIEADM`, with a warning; its `iterations` then exceed `layers`. `validate = False` turns that off.
+
+    `pretrained` reads the shipped models "base" and "joint". One that was saved with its own shrinkage needs a
+    `shrinkage` of the same kind, into which its weights are loaded.
 
     Args:
         dictionary: Φ.
@@ -66,6 +70,7 @@ class UnrolledJIEADM(AlternatingDirections):
     """
 
     adaptive = False
+    shipped = "base"
 
     def __init__(
         self,
@@ -182,47 +187,24 @@ class UnrolledJIEADM(AlternatingDirections):
         self.rms, self.joint, self.per_snapshot, self.capped = rms or None, bool(joint), bool(per_snapshot), any(capped)
 
     def record(self) -> dict[str, Any]:
-        """The content of a weights file."""
         own = self.shrinkage.state_dict() if isinstance(self.shrinkage, nn.Module) else {}
-        shrinkage = None if self.shrinkage is None else own
-        return weights.record(self.architecture(), dict(self.offsets), shrinkage, self.dictionary)
+        shrinkage, rest = None if self.shrinkage is None else own, self._state_beside(*STORED_APART)
+        parts = (self.architecture(), dict(self.offsets), shrinkage, self.dictionary)
+        return weights.record(*parts, solver=type(self).__name__, state=rest)
 
-    def save(self, path: str | Path) -> None:
-        """Write a small file that `pretrained` reads."""
-        weights.write_record(path, self.record())
-
-    @classmethod
-    def pretrained(cls, dictionary: Dictionary | None, name: str | Path = "base", **options: Any) -> "UnrolledJIEADM":
-        """A trained model, frozen so that it runs on the fused kernel. `requires_grad_()` thaws it.
-
-        Args:
-            dictionary: Φ, of any size and array. None is the one that was saved with the weights.
-            name: "base", "joint", or the path of a file from `save` or of a training checkpoint.
-            **options: `noise_power`, `backend`, `history`, `checkpointing` or `shrinkage`. A model that was saved
-                with its own shrinkage needs one of the same kind, into which its weights are loaded.
-        """
-        content = weights.read_record(name)
-        if dictionary is None:
-            dictionary = Dictionary.load(weights.locate(name))
-        elif (content["dictionary"] or {}).get("learned") and not isinstance(dictionary, LearnedDictionary):
-            message = f"{name} holds a learned dictionary, which is not used; pass None, or add dictionary.path={name}"
-            warnings.warn(message, DataWarning, stacklevel=2)
-        model = cls(dictionary, **content["architecture"], **options)
-        if content["shrinkage"] is not None and model.shrinkage is None:
+    def load_record(self, content: dict[str, Any], name: str | Path) -> None:
+        if content["shrinkage"] is not None and self.shrinkage is None:
             raise InputError(
                 f"{name} was trained with a shrinkage of its own; pass a module of that kind as shrinkage="
             )
+        if content["state"]:
+            self._load_beside(content, name, *STORED_APART)
         try:
-            model.offsets.load_state_dict(content["offsets"], assign=True)
-            if content["shrinkage"] is not None and isinstance(model.shrinkage, nn.Module):
-                model.shrinkage.load_state_dict(content["shrinkage"])
+            self.offsets.load_state_dict(content["offsets"], assign=True)
+            if content["shrinkage"] is not None and isinstance(self.shrinkage, nn.Module):
+                self.shrinkage.load_state_dict(content["shrinkage"])
         except RuntimeError:
             raise InputError(f"the weights in {name} do not fit the architecture that it states") from None
-        if not all(math.isfinite(offset.detach().sum()) for offset in model.parameters()):
-            raise InputError(f"{name} holds weights that are not finite")
-        for key, weight in model.named_parameters():
-            weight.requires_grad_(weight.requires_grad and key.startswith("dictionary."))  # That is the caller's.
-        return model
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.architecture().items())

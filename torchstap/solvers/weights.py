@@ -1,17 +1,22 @@
 """The weights format. A training checkpoint holds the same record under the key "torchstap"."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from torchstap.model import Dictionary, InputError
+from torchstap.model import DataWarning, Dictionary, InputError, LearnedDictionary
 from torchstap.model.dictionary_file import stamped
 from torchstap.model.storage import check_format, load_plain, save_plain
 
-FORMAT, VERSION = "torchstap-weights", 3
+FORMAT, VERSION = "torchstap-weights", 4
 SHIPPED = Path(__file__).parent / "pretrained"
+# The only one that had weights before version 4.
+FIRST_SOLVER = "UnrolledJIEADM"
 
 
 def record(
@@ -19,21 +24,54 @@ def record(
     offsets: dict[str, Tensor],
     shrinkage: Mapping[str, Tensor] | None = None,
     dictionary: Dictionary | None = None,
+    *,
+    solver: str = FIRST_SOLVER,
+    state: Mapping[str, Tensor] | None = None,
 ) -> dict[str, Any]:
-    """Plain containers only, so that the file loads with `weights_only=True`."""
+    """Plain containers only, so that the file loads with `weights_only=True`.
+
+    Args:
+        architecture: The constructor's arguments.
+        offsets: Those of an `UnrolledJIEADM`.
+        shrinkage: Likewise, the state of its own shrinkage.
+        dictionary: What the solver was trained with.
+        solver: The name of its class, which is for messages alone.
+        state: The rest of its `state_dict`.
+    """
 
     def plain(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        return {name: tensor.detach().cpu().clone() for name, tensor in tensors.items()}
+        return {name: v.detach().cpu().clone() if isinstance(v, Tensor) else v for name, v in tensors.items()}
 
     parts = {"offsets": plain(offsets), "shrinkage": None if shrinkage is None else plain(shrinkage)}
-    parts["dictionary"] = None if dictionary is None else stamped(dictionary)
-    return {"format": FORMAT, "version": VERSION, "architecture": architecture, **parts}
+    parts |= {"state": plain(state or {}), "dictionary": None if dictionary is None else stamped(dictionary)}
+    return {"format": FORMAT, "version": VERSION, "solver": solver, "architecture": architecture, **parts}
+
+
+def settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a constructor's `arguments` that a file can hold: numbers, text, and lists and dicts of them."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {plain(key): plain(entry) for key, entry in value.items()}
+        if isinstance(value, Sequence) and not isinstance(value, str):
+            return [plain(entry) for entry in value]
+        value = value.item() if isinstance(value, np.generic) else value
+        if value is None or type(value) in (bool, int, float, complex, str):
+            return value
+        raise TypeError
+
+    found = {}
+    for name, value in arguments.items():
+        with suppress(TypeError):
+            found[name] = plain(value)
+    return found
 
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
     """A record of any version as one of the newest. Version 1 was trained without the cap, and stays so."""
-    architecture = {"capped": False, "adaptive": False} | content["architecture"]
-    return {"shrinkage": None, "dictionary": None} | content | {"version": VERSION, "architecture": architecture}
+    content = {"solver": FIRST_SOLVER, "shrinkage": None, "dictionary": None, "state": {}} | content
+    since = {"capped": False, "adaptive": False} if content.get("version", 1) < 4 else {}
+    return content | {"version": VERSION, "architecture": since | content["architecture"]}
 
 
 def write(path: str | Path, architecture: dict[str, Any], offsets: dict[str, Tensor]) -> None:
@@ -63,6 +101,16 @@ def read(name: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
 def read_record(name: str | Path) -> dict[str, Any]:
     """The whole record of the same, migrated."""
     return migrate(_load(name))
+
+
+def dictionary_for(content: dict[str, Any], name: str | Path, given: Dictionary | None) -> Dictionary:
+    """The one that is `given`, or else the one in the `content` of the file `name`."""
+    if given is None:
+        return Dictionary.load(locate(name))
+    if (content["dictionary"] or {}).get("learned") and not isinstance(given, LearnedDictionary):
+        message = f"{name} holds a learned dictionary, which is not used; pass None, or add dictionary.path={name}"
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return given
 
 
 def stored_version(name: str | Path) -> int:

@@ -1,0 +1,99 @@
+"""What lets any solver be saved and loaded: its constructor's arguments, and its state."""
+
+import inspect
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from torch import Tensor, nn
+
+from torchstap.model import Dictionary, InputError
+from torchstap.solvers import weights
+
+# These arguments describe the data, so weights carry over to other values of them.
+OF_THE_DATA = ("dictionary", "noise_power")
+
+
+class Stored(nn.Module):
+    """A module that is made from a `dictionary` and some settings.
+
+    Attributes:
+        shipped: The name of the weights that `pretrained` reads by default.
+    """
+
+    shipped: ClassVar[str | None] = None
+    dictionary: Dictionary
+    _arguments: dict[str, Any] = {}  # noqa: RUF012  (It is never changed in place.)
+
+    def __new__(cls, *values: Any, **options: Any) -> Self:
+        module, signature = super().__new__(cls), inspect.signature(cls.__init__)
+        try:
+            given = signature.bind(module, *values, **options)
+        except TypeError:  # A copy is made without arguments, and `__init__` says what is wrong with any others.
+            return module
+        given.apply_defaults()
+        arguments = dict(list(given.arguments.items())[1:])
+        for name, parameter in signature.parameters.items():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                arguments |= arguments.pop(name)
+            elif parameter.kind is parameter.VAR_POSITIONAL and not arguments[name]:
+                del arguments[name]
+        module.__dict__["_arguments"] = weights.settings(arguments)
+        return module
+
+    def architecture(self) -> dict[str, Any]:
+        """The arguments that give the weights their meaning. Only plain values count: a module must be given anew."""
+        return {name: value for name, value in self._arguments.items() if name not in OF_THE_DATA}
+
+    def record(self) -> dict[str, Any]:
+        """The content of a weights file."""
+        name, state = type(self).__name__, self._state_beside("dictionary.")
+        return weights.record(self.architecture(), {}, None, self.dictionary, solver=name, state=state)
+
+    def _state_beside(self, *prefixes: str) -> dict[str, Tensor]:
+        return {name: value for name, value in self.state_dict().items() if not name.startswith(prefixes)}
+
+    def save(self, path: str | Path) -> None:
+        """Write a small file that `pretrained` reads."""
+        weights.write_record(path, self.record())
+
+    @classmethod
+    def pretrained(cls, dictionary: Dictionary | None, name: str | Path | None = None, **options: Any) -> Self:
+        """A trained model. It is frozen, so that it keeps no graph; `requires_grad_()` thaws it.
+
+        Args:
+            dictionary: Φ, of any size and array. None is the one that was saved with the weights.
+            name: That of a shipped model, or the path of a file from `save` or of a training checkpoint.
+            **options: For the constructor, such as `noise_power`. They replace those that were saved.
+        """
+        name = name or cls.shipped
+        if name is None:
+            raise InputError(f"no weights are shipped for {cls.__name__}; give the name of a file")
+        content = weights.read_record(name)
+        dictionary, arguments = weights.dictionary_for(content, name, dictionary), content["architecture"] | options
+        try:
+            inspect.signature(cls.__init__).bind(None, dictionary, **arguments)
+        except TypeError as error:
+            raise InputError(
+                f"{cls.__name__} cannot be made from {name}, saved by {content['solver']}: {error}"
+            ) from None
+        model = cls(dictionary, **arguments)
+        model.load_record(content, name)
+        if not all(weight.isfinite().all() for weight in model.parameters()):
+            raise InputError(f"{name} holds weights that are not finite")
+        for key, weight in model.named_parameters():
+            weight.requires_grad_(weight.requires_grad and key.startswith("dictionary."))  # That is the caller's.
+        return model.eval()
+
+    def load_record(self, content: dict[str, Any], name: str | Path) -> None:
+        """Take the weights from the `content` of the file `name`."""
+        self._load_beside(content, name, "dictionary.")
+
+    def _load_beside(self, content: dict[str, Any], name: str | Path, *prefixes: str) -> None:
+        own, stored = self._state_beside(*prefixes), content["state"]
+        shapes = [{key: getattr(value, "shape", ()) for key, value in state.items()} for state in (own, stored)]
+        if unlike := sorted({key for key, _ in shapes[0].items() ^ shapes[1].items()}):
+            raise InputError(
+                f"the weights in {name}, saved by {content['solver']}, do not fit this {type(self).__name__}: "
+                f"they differ in {', '.join(unlike)}"
+            )
+        self.load_state_dict(stored, strict=False, assign=True)

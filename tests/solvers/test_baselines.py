@@ -8,7 +8,7 @@ from tests.helpers import db, simulate
 from torchstap import AMF, IAA, SBL, BasisPursuit, Dictionary, calibration_error
 from torchstap.evaluation import sinr_loss
 from torchstap.model import space_time_steering
-from torchstap.solvers.sbl import _pool
+from torchstap.solvers.bayes.grids import pool
 
 SIZES = (5, 4, 13, 12)
 PHI = dense_dictionary(*SIZES)
@@ -78,4 +78,5 @@ def test_sbl_gradients():
 def test_pooling_keeps_power_at_its_frequency(bins, factor):
     fine = torch.zeros(1, bins * factor, bins * factor)
     fine[0, bins * factor // 2 + factor, bins * factor // 2 - factor] = 1
-    assert _pool(fine, factor)[0].nonzero().tolist() == [[bins // 2 + 1, bins // 2 - 1]]
+    grids = (Dictionary(2, 2, size, size) for size in (bins * factor, bins))
+    assert pool(fine, *grids)[0].nonzero().tolist() == [[bins // 2 + 1, bins // 2 - 1]]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import Dictionary, lags, squared_magnitude
+from torchstap.model import ArrayFlaws, Dictionary, lags, squared_magnitude
 
 
 class History(NamedTuple):
@@ -21,9 +21,16 @@ class History(NamedTuple):
     objective: Tensor
 
 
+class FinePower(NamedTuple):
+    """The `power` (..., Nd, Ns) of each point of a finer grid than the caller's, which `dictionary` has."""
+
+    dictionary: Dictionary
+    power: Tensor
+
+
 @dataclass(frozen=True)
 class Solution:
-    """The recovery of a batch (...) of problems: x ≈ gain_phase · dictionary(profile).
+    """The recovery of a batch (...) of problems: x ≈ gain_phase · dictionary(profile), through any `flaws`.
 
     Attributes:
         profile: α, (..., L, Nd, Ns), in the data's units.
@@ -35,6 +42,8 @@ class Solution:
         dictionary: The grid of `profile`.
         prior_power: (..., Nd, Ns), from a solver that estimates each grid point's variance.
         history: On request, from the ADM solvers.
+        fine: From a solver that works on a finer grid. The covariance is formed from it.
+        flaws: The displacement, the coupling and the pulse phases, from a solver that finds them.
     """
 
     profile: Tensor
@@ -46,6 +55,8 @@ class Solution:
     dictionary: Dictionary
     prior_power: Tensor | None = None
     history: History | None = None
+    fine: FinePower | None = None
+    flaws: ArrayFlaws | None = None
 
     @property
     def power(self) -> Tensor:
@@ -53,17 +64,31 @@ class Solution:
         return squared_magnitude(self.profile).mean(-3) if self.prior_power is None else self.prior_power
 
     def covariance(self, dtype: torch.dtype | None = None) -> Tensor:
-        """C Φ diag(power) Φᴴ Cᴴ + noise, (..., NM, NM).
+        """C Φ diag(power) Φᴴ Cᴴ + noise, (..., NM, NM), on the `fine` grid and through the `flaws` if there are any.
 
         Args:
             dtype: The profile's by default. Ask for complex128 before inverting the matrix: from
                 a CNR of about 40 dB, single precision rounds the noise floor away.
         """
         dtype = dtype or self.profile.dtype
-        return self.as_received(lags.gram(self.dictionary, self.power.to(dtype.to_real())))
+        grid, power = self.fine or (self.dictionary, self.power)
+        gram = lags.gram if self.flaws is None else self.flaws.gram
+        return self.as_received(gram(grid, power.to(dtype.to_real())))
+
+    def echoes(self) -> Tensor:
+        """(..., L, N, M), the snapshots that the profiles give through the radar as it was found."""
+        ideal = (
+            self.dictionary(self.profile) if self.flaws is None else self.flaws.echoes(self.dictionary, self.profile)
+        )
+        return self.gain_phase[..., None, None, :] * ideal
+
+    def steering(self, doppler: Tensor, spatial: Tensor) -> Tensor:
+        """The steering vectors (..., D, S, N, M) of the radar as it was found, at `doppler` (D,) and S looks."""
+        vectors = (self.flaws or ArrayFlaws()).steering(self.dictionary, doppler.to(self.gain_phase.device), spatial)
+        return self.gain_phase[..., None, None, None, :] * vectors
 
     def as_received(self, clutter: Tensor) -> Tensor:
-        """The covariance `clutter` (..., NM, NM) of an ideal array, through the calibration and with the noise."""
+        """The covariance `clutter` (..., NM, NM) before the gains, through the calibration and with the noise."""
         gain = self.gain_phase.to(clutter.dtype).tile(self.dictionary.pulses)
         noise = torch.diag_embed(self.noise_power[..., None].expand(gain.shape))
         return gain[..., :, None] * clutter * gain[..., None, :].conj() + noise.to(clutter.dtype)

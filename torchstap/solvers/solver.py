@@ -3,17 +3,18 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchstap.model import DataWarning, Dictionary, InputError, divide_out
+from torchstap.model import ArrayFlaws, DataWarning, Dictionary, InputError, divide_out
 from torchstap.model.checks import check_complex, check_finite, check_positive
 from torchstap.model.execution import full_precision, is_readable
 from torchstap.solvers.channels import find_dead_channels, pulses_with_data
-from torchstap.solvers.solution import History, Solution
+from torchstap.solvers.solution import FinePower, History, Solution
+from torchstap.solvers.stored import Stored
 
 # Sums of squares of larger samples overflow single precision.
 LARGEST_OVER_NOISE = 1e12
@@ -34,10 +35,21 @@ class Recovery(NamedTuple):
     prior_power: Tensor | None = None
     noise_power: Tensor | None = None
     history: History | None = None
+    fine: FinePower | None = None
+    flaws: ArrayFlaws | None = None
 
 
-class Solver(nn.Module):
+class Held(NamedTuple):
+    """What `Solver.held_to` found of one radar: its `gain_phase` (M,) and its other `flaws`."""
+
+    gain_phase: Tensor
+    flaws: ArrayFlaws
+
+
+class Solver(Stored):
     """A module from snapshots to a `Solution`. A new solver implements `recover`.
+
+    Any solver with parameters can be trained. `save` and `pretrained` write and read them.
 
     Args:
         dictionary: Φ.
@@ -51,6 +63,7 @@ class Solver(nn.Module):
         joint: Whether the snapshots share one support, which suppresses a target that only one holds.
         clairvoyant: Whether it must be given the true gains and phases.
         dense: Whether it holds NM × NM matrices.
+        held: What it keeps of the radar, if it comes from `held_to`.
     """
 
     validate = True
@@ -59,6 +72,7 @@ class Solver(nn.Module):
     joint = False
     clairvoyant = False
     dense = False
+    held: Held | None = None
 
     def __init__(self, dictionary: Dictionary, noise_power: float = 1.0) -> None:
         super().__init__()
@@ -94,6 +108,16 @@ class Solver(nn.Module):
         with full_precision(x.device):
             return self._solve(x, gain_phase, pulse_mask)
 
+    def held_to(self, cells: Tensor, gain_phase: Tensor | None = None, pulse_mask: Tensor | None = None) -> Self:
+        """The solver for the other cells of a cube. One that finds the radar's flaws fits them now, and keeps them.
+
+        Args:
+            cells: (K, N, M) without targets, or (blocks, K, N, M) if each block has clutter of its own.
+            gain_phase: As for `forward`.
+            pulse_mask: Likewise.
+        """
+        return self
+
     def _solve(self, x: Tensor, gain_phase: Tensor | None, pulse_mask: Tensor | None) -> Solution:
         batch, validate = x.shape[:-3], self.validate and is_readable(x)
         known = _known_calibration(gain_phase, x, validate)
@@ -126,6 +150,9 @@ class Solver(nn.Module):
             dictionary=self.dictionary,
             prior_power=None if found.prior_power is None else unflatten(found.prior_power.to(real) * unit**2),
             history=None if found.history is None else History(*map(unflatten, found.history)),
+            fine=found.fine and found.fine._replace(power=unflatten(found.fine.power.to(real) * unit**2)),
+            flaws=found.flaws
+            and found.flaws.map(lambda flaw: unflatten(flaw.to(x.dtype if flaw.is_complex() else real))),
         )
 
     def _pulse_option(self, live_pulses: Tensor | None) -> dict[str, Tensor]:
@@ -147,8 +174,7 @@ class Solver(nn.Module):
             x, live = x.flatten(0, 1)[:, None], live.repeat_interleave(snapshots, 0)
         size = max(1, MATRIX_ENTRIES[x.device.type == "cpu"] // x.shape[-2:].numel() ** 2)
         parts = [part(a.to(torch.complex128), b) for a, b in zip(x.split(size), live.split(size), strict=True)]
-        fields: list[Any] = [None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True)]
-        found = Recovery(*fields)
+        found = _joined(parts)
         if not self.separable:
             return found
         return Recovery(
@@ -169,6 +195,13 @@ class Solver(nn.Module):
             channels = dead.any(0).nonzero().flatten().tolist()
             message = f"dead or very weak channels {channels} (counted from 0) are left out of the fit"
             warnings.warn(message, DataWarning, stacklevel=6)
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    """One batch from its `parts`, which are tensors or named tuples of them. Anything else is the same in all."""
+    if isinstance(parts[0], tuple):
+        return type(parts[0])(*map(_joined, zip(*parts, strict=True)))
+    return torch.cat(list(parts)) if isinstance(parts[0], Tensor) else parts[0]
 
 
 def _known_calibration(gain_phase: Tensor | None, x: Tensor, validate: bool) -> Tensor:

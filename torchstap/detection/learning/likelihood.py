@@ -1,4 +1,4 @@
-"""The likelihood of clutter under a dictionary, and its maximum: SBL's model, with the dictionary set free."""
+"""The likelihood of clutter under a dictionary, and its maximum: SBL's step, with the dictionary's terms set free."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -6,18 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import LearnedDictionary, blocks, squared_magnitude
-from torchstap.solvers.channels import restrict
+from torchstap.model import ArrayFlaws, Dictionary, LearnedDictionary
+from torchstap.solvers.bayes.likelihood import Likelihood, Model
+from torchstap.solvers.bayes.step import Pace, step
+from torchstap.solvers.bayes.unknowns import KINDS, TERM_OF, Parts, Unknowns, lay_out
 
-# In each round the powers are updated so many times, and L-BFGS takes so many steps on the dictionary.
-POWER_UPDATES, STEPS = 3, 12
+# A round has so many steps on the powers alone, and then so many on them and the dictionary.
+POWER_UPDATES, STEPS = 1, 4
 # Each cell's cost rises by this times a term's sum of squares. That holds what the clutter does not show, and keeps
 # coupling from shaping the beams to suit the grid. A flaw that matters costs far more.
 STIFFNESS = {"gains": 0.2, "coupling": 20.0, "positions": 1.0, "pulse_phases": 0.2}
+# The same for what a dictionary has no part in, such as a turn of the scene.
+RIGID = 1e9
+# As in `Pace`, for all terms but the gains.
+CAUTION = 1e-4
 # As for `SBL`. Without it the grid would take up the noise.
 SPARSITY = 3.0
-# The noise is never taken to be below this share of the total power, which keeps R invertible.
-LOWEST_NOISE = 1e-11
 
 
 class Cells(NamedTuple):
@@ -44,67 +48,85 @@ class Fit:
     least_noise: float
 
     @classmethod
+    @torch.no_grad()
     def first(cls, dictionary: LearnedDictionary, cells: Cells, least_noise: float) -> "Fit":
         """From the periodogram."""
-        with torch.no_grad():
-            periodogram = blocks.quadratic_forms(dictionary, _scatter(cells.x)).clamp_min(0) / cells.live.sum()
+        likelihood = _likelihood(dictionary, cells)
+        periodogram = likelihood.periodogram(_flaws(dictionary, likelihood.unknowns)) / cells.live.double().mean()
         noise = periodogram.flatten().sort().values[periodogram.numel() // 10].clamp_min(least_noise)
         return cls(dictionary, periodogram / dictionary.columns, noise, least_noise)
 
     @torch.no_grad()
     def costs(self, cells: Cells) -> Tensor:
         """(B, K), each cell's negative log-likelihood, up to a constant."""
-        return self._costs(blocks.gram(self.dictionary, self.power), cells)
+        likelihood = _likelihood(self.dictionary, cells)
+        return likelihood.at(self._model(likelihood)).costs()
 
+    @torch.no_grad()
     def improved(self, cells: Cells, rounds: int) -> "Fit":
-        fit = self
-        for _ in range(rounds):
-            fit = fit.settled(cells)
-            fit._move_dictionary(cells)
-        return fit.settled(cells)
+        likelihood = _likelihood(self.dictionary, cells)
+        moving = _pace(self.dictionary, likelihood)
+        model = self._after(likelihood, ([None] * POWER_UPDATES + [moving] * STEPS) * rounds + [None])
+        _assign(self.dictionary, likelihood.unknowns, model.flaws)
+        return replace(self, power=model.power, noise=model.noise[0])
 
     @torch.no_grad()
     def settled(self, cells: Cells) -> "Fit":
         """With better powers and noise, by MacKay's rule."""
-        fit = self
-        for _ in range(POWER_UPDATES):
-            factor = fit._factor(blocks.gram(fit.dictionary, fit.power), cells)
-            inverse = restrict(torch.cholesky_inverse(factor), cells.live)
-            whitened = cells.x @ inverse.mT
-            seen, expected = blocks.quadratic_forms(fit.dictionary, torch.stack([_scatter(whitened), inverse]))
-            ratio = squared_magnitude(whitened).mean(1).sum() / inverse.diagonal(0, 1, 2).real.sum()
-            noise = (fit.noise * ratio).clamp_min(self.least_noise)
-            expected = expected * (1 + fit.noise * expected * (SPARSITY / cells.x.shape[1] ** 0.5 / cells.live.sum()))
-            fit = replace(fit, power=fit.power * seen.clamp_min(0) / expected.clamp_min(1e-300), noise=noise)
-        return fit
+        model = self._after(_likelihood(self.dictionary, cells), [None] * STEPS)
+        return replace(self, power=model.power, noise=model.noise[0])
 
-    def _move_dictionary(self, cells: Cells) -> None:
-        parameters = {name: value for name, value in self.dictionary.terms.items() if value.requires_grad}
-        lags = blocks.pulse_lags(self.dictionary, self.power)
-        if not parameters:
-            return
-        optimiser = torch.optim.LBFGS(
-            parameters.values(), max_iter=STEPS, max_eval=2 * STEPS, line_search_fn="strong_wolfe"
-        )
+    def _model(self, likelihood: Likelihood) -> Model:
+        return Model(self.power, self.noise.expand(len(self.power)), _flaws(self.dictionary, likelihood.unknowns))
 
-        def cost() -> Tensor:
-            optimiser.zero_grad()
-            penalty = sum(STIFFNESS[name] * value.square().sum() for name, value in parameters.items())
-            total = (self._costs(blocks.gram_of_lags(self.dictionary, lags), cells) + penalty).sum()
-            total.backward()
-            return total
-
-        optimiser.step(cost)
-
-    def _factor(self, clutter: Tensor, cells: Cells) -> Tensor:
-        noise = torch.maximum(self.noise, LOWEST_NOISE * self.power.sum((1, 2)).max())
-        return torch.linalg.cholesky_ex(restrict(clutter, cells.live) + torch.where(cells.live, noise, 1).diag()).L
-
-    def _costs(self, clutter: Tensor, cells: Cells) -> Tensor:
-        factor = self._factor(clutter, cells)
-        white = torch.linalg.solve_triangular(factor, cells.x.mT, upper=False)
-        return squared_magnitude(white).sum(1) + 2 * factor.diagonal(0, 1, 2).real.log().sum(1, keepdim=True)
+    def _after(self, likelihood: Likelihood, paces: list[Pace | None]) -> Model:
+        model = self._model(likelihood)
+        for pace in paces:
+            model = step(likelihood, model, pace).applied_to(model, SPARSITY, estimate_noise=True)
+            model = model._replace(noise=model.noise.mean().clamp_min(self.least_noise).expand_as(model.noise))
+        return model
 
 
-def _scatter(x: Tensor) -> Tensor:
-    return x.mT @ x.conj() / x.shape[1]
+def _likelihood(dictionary: LearnedDictionary, cells: Cells) -> Likelihood:
+    """On the grid of `dictionary`, whose terms are the flaws."""
+    free = tuple(name for name, value in dictionary.terms.items() if value.requires_grad)
+    array, x = dictionary.nominal, cells.x.unflatten(2, dictionary.sizes[:2])
+    unknowns = lay_out(array, dictionary.pulses, tuple(dictionary.terms), free, dictionary.reach, x.device)
+    return Likelihood(x, cells.live.expand(len(x), -1), Dictionary(*dictionary.sizes, array=array), unknowns)
+
+
+def _flaws(dictionary: LearnedDictionary, unknowns: Unknowns) -> Tensor:
+    """(1, J), the terms of `dictionary` as `unknowns` lays them out."""
+    parts = unknowns.parts(unknowns.of(ArrayFlaws(coupling=dictionary.coupling[None])))
+    values = {name: value[None].double() for name, value in dictionary.terms.items() if name != "coupling"}
+    if "gains" in values:
+        values["gains"] = torch.view_as_complex(values["gains"])
+    return _observable(dictionary, parts._replace(**values))
+
+
+def _observable(dictionary: LearnedDictionary, parts: Parts) -> Tensor:
+    """The vectors of `parts`, without what `dictionary` has no part in."""
+    (gains, coupling, positions, phases), (unturned, unshifted) = parts, dictionary.projectors
+    gains = torch.complex(gains.real - gains.real.mean(1, True), gains.imag @ unturned)
+    return Parts(gains, coupling, unturned @ positions, phases @ unshifted if phases.numel() else phases).joined()
+
+
+def _assign(dictionary: LearnedDictionary, unknowns: Unknowns, flaws: Tensor) -> None:
+    gains, _, positions, phases = unknowns.parts(flaws)
+    values = {"gains": torch.view_as_real(gains[0]), "positions": positions[0], "pulse_phases": phases[0]}
+    if (coupling := unknowns.physical(flaws).coupling) is not None:
+        values["coupling"] = torch.view_as_real(coupling[0, dictionary.nominal.neighbours(dictionary.reach)])
+    for name, value in dictionary.terms.items():
+        if value.requires_grad and value.numel():
+            value.copy_(values[name])
+
+
+def _pace(dictionary: LearnedDictionary, likelihood: Likelihood) -> Pace:
+    unknowns, (blocks, count, pulses, _) = likelihood.unknowns, likelihood.x.shape
+    free = torch.eye(len(unknowns.slots), dtype=torch.float64)
+    unobservable = free - unknowns.free(_observable(dictionary, unknowns.parts(unknowns.vector(free))))
+    dead = ~likelihood.live[0].view(pulses, -1).any(0)
+    of_dead = unknowns.free(unknowns.with_gains((1 + 1j) * dead[None].double()))[0].diag()
+    stiffness = free.new_tensor([STIFFNESS[TERM_OF.get(kind, kind)] for kind in KINDS])
+    precision = torch.tensordot(stiffness, unknowns.kinds, 1) + RIGID * (unobservable + of_dead)
+    return Pace(2 * blocks * count * precision, caution=CAUTION * (1 - unknowns.kinds[0].diagonal()))

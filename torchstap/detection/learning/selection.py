@@ -51,9 +51,9 @@ def calibrate_dictionary(
     refine: int | None = None,
     reach: float = 1.5,
 ) -> LearnedDictionary:
-    """Fit gains and phases, coupling, positions and pulse phases to clutter, by gradients through the dictionary.
+    """Fit gains and phases, coupling, positions and pulse phases to clutter.
 
-    It maximises the likelihood that `SBL` does, in turn over the grid's powers and over the dictionary.
+    It maximises the likelihood that `SBL` does, and by the same step, with all of these flaws set free.
 
     Args:
         dictionary: What to start from. It is not changed. A learned one keeps the terms that are not fitted now.
@@ -68,7 +68,7 @@ def calibrate_dictionary(
     Returns:
         It is frozen, so that solvers run on their kernels. `requires_grad_()` thaws it.
     """
-    with torch.inference_mode(False), torch.enable_grad(), full_precision(torch.device("cpu")):
+    with torch.inference_mode(False), full_precision(torch.device("cpu")):
         wanted = LearnedDictionary(dictionary, terms, reach)
         x = _checked(cells, dictionary, check_flag("select", select))
         known, usual = ([*dictionary.terms], 1) if isinstance(dictionary, LearnedDictionary) else ([], REFINE)

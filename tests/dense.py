@@ -12,6 +12,14 @@ def dense_dictionary(pulses, elements, doppler_bins, spatial_bins, spatial=None)
     return np.kron(factor(pulses, doppler_bins), factor(elements, spatial_bins) if spatial is None else spatial)
 
 
+def flawed_dictionary(grid, flaws):
+    """Φ of a line at half a wavelength, with the spatial frequencies of `grid` and the `flaws` of one radar."""
+    displacement, coupling, pulse_phase = (flaw.numpy(force=True) for flaw in flaws)
+    places = np.arange(grid.elements) + 2 * displacement[:, 0]
+    spatial = coupling @ np.exp(2j * np.pi * np.outer(places, grid.looks.numpy(force=True)))
+    return np.repeat(pulse_phase, grid.elements)[:, None] * dense_dictionary(*grid.sizes, spatial)
+
+
 def dense_jie_adm(x, bins, beta=0.1, rho=0.01, tau=0.99, tol=1e-4, max_iter=500, noise_power=1.0, t=None, phi=None):
     """Profile (L, Nd, Ns), c and the iteration count for x (L, N, M). A given t is kept fixed."""
     snapshots, pulses, elements = x.shape

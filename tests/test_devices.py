@@ -22,6 +22,7 @@ SOLVERS = {
     "base": (ts.UnrolledJIEADM.pretrained, 3),
     "joint": (partial(ts.UnrolledJIEADM.pretrained, name="joint"), 3),
     "sbl": (partial(ts.SBL, max_iter=3, estimate_noise=True), 3),
+    "unrolled_sbl": (ts.UnrolledSBL.pretrained, 2),
     "iaa": (partial(ts.IAA, max_iter=3), 5),
     "basis_pursuit": (partial(ts.BasisPursuit, max_iter=3), 15),
 }

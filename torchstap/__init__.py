@@ -30,7 +30,7 @@ from torchstap.model import (
     calibration_error,
 )
 from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Simulation, Target
-from torchstap.solvers import ADM, ADMT, IAA, JIEADM, SBL, BasisPursuit, Solution, Solver, UnrolledJIEADM
+from torchstap.solvers import ADM, ADMT, IAA, JIEADM, SBL, BasisPursuit, Solution, Solver, UnrolledJIEADM, UnrolledSBL
 
 __version__ = "0.2.0"
 
@@ -71,6 +71,7 @@ __all__ = [
     "Solver",
     "Target",
     "UnrolledJIEADM",
+    "UnrolledSBL",
     "calibrate_dictionary",
     "calibration_error",
     "detect",

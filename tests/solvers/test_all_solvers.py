@@ -8,9 +8,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from tests.dense import dense_dictionary
+from tests.dense import dense_dictionary, flawed_dictionary
 from tests.helpers import db, simulate
-from torchstap import ADM, IAA, JIEADM, SBL, BasisPursuit, Clutter, DataWarning, Dictionary, InputError, UnrolledJIEADM
+from torchstap import (
+    ADM,
+    IAA,
+    JIEADM,
+    SBL,
+    BasisPursuit,
+    Clutter,
+    DataWarning,
+    Dictionary,
+    InputError,
+    UnrolledJIEADM,
+    UnrolledSBL,
+)
 from torchstap.model import calibration_error
 from torchstap.model.execution import full_precision
 
@@ -23,6 +35,7 @@ SOLVERS = {
     "iaa": partial(IAA, max_iter=3),
     "basis_pursuit": partial(BasisPursuit, max_iter=3),
     "sbl": partial(SBL, max_iter=2, estimate_noise=True),
+    "unrolled_sbl": UnrolledSBL.pretrained,
 }
 every_solver = pytest.mark.parametrize("make", SOLVERS.values(), ids=SOLVERS)
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
@@ -59,9 +72,11 @@ def test_zero_data_give_a_zero_profile(make, device):
 @every_solver
 def test_covariance(make, device):
     solution = make(SMALL, noise_power=2.0).to(device)(simulate(3, (), 4, 4).cube.to(device))
-    phi = solution.gain_phase.tile(4)[:, None] * torch.as_tensor(dense_dictionary(*SMALL.sizes)).to(device)
+    grid, power = solution.fine or (SMALL, solution.power)
+    phi = dense_dictionary(*grid.sizes) if solution.flaws is None else flawed_dictionary(grid, solution.flaws)
+    phi = solution.gain_phase.tile(4)[:, None] * torch.as_tensor(phi).to(device)
     noise = solution.noise_power * torch.eye(16, device=device, dtype=torch.float64)
-    assert_close(solution.covariance(), (phi * solution.power.flatten()) @ phi.mH + noise)
+    assert_close(solution.covariance(), (phi * power.flatten()) @ phi.mH + noise)
 
 
 @every_solver
@@ -73,7 +88,9 @@ def test_a_dead_channels_samples_do_not_matter(make):
     assert_close(first.profile, second.profile)
 
 
-@pytest.mark.parametrize("solver", [JIEADM, partial(JIEADM, backend="torch", max_iter=150), SBL])
+@pytest.mark.parametrize(
+    "solver", [JIEADM, partial(JIEADM, backend="torch", max_iter=150), SBL, UnrolledSBL.pretrained]
+)
 @pytest.mark.parametrize(("gain", "cnr_db"), [(0, 30), (0.1, 30), (0, 8)])
 def test_the_other_channels_are_still_calibrated(solver, gain, cnr_db):
     drawn = simulate(10, (), 10, 10, dtype=torch.complex64, clutter=Clutter(cnr_db))
@@ -82,8 +99,7 @@ def test_the_other_channels_are_still_calibrated(solver, gain, cnr_db):
     with pytest.warns(DataWarning, match=r"channels \[3\]"):
         solution = solver(Dictionary(10, 10))(x)
     assert db(calibration_error(drawn.gain_phase, solution.gain_phase)) < (-27 if cnr_db == 30 else -18)
-    fit = solution.gain_phase * solution.dictionary(solution.profile)
-    assert (fit - x)[..., ~solution.dead_channels].abs().square().mean() < 2
+    assert (solution.echoes() - x)[..., ~solution.dead_channels].abs().square().mean() < 2
 
 
 @pytest.mark.parametrize("cnr_db", [-20, 3, 8, 30])
@@ -133,7 +149,7 @@ def test_a_masked_pulse_is_as_if_the_cpi_had_ended_before_it(make):
     assert_close(solver(spoilt, None, mask).profile, masked.profile)
 
 
-@pytest.mark.parametrize("solver", [JIEADM, SBL])
+@pytest.mark.parametrize("solver", [JIEADM, SBL, UnrolledSBL.pretrained])
 def test_a_lost_pulse_is_named_and_does_not_spoil_the_calibration(solver):
     drawn = simulate(10, (), 10, 10)
     drawn.cube[:, 4] = 0

@@ -111,7 +111,7 @@ def test_bad_files(tmp_path):
         torch.save(content, tmp_path / "bad.pt")
         with pytest.raises(InputError, match=message):
             UnrolledJIEADM.pretrained(SMALL, tmp_path / "bad.pt")
-    with pytest.raises(InputError, match=r"neither a shipped model \(base, joint\)"):
+    with pytest.raises(InputError, match=r"neither a shipped model \(base, joint, unrolled_sbl\)"):
         UnrolledJIEADM.pretrained(SMALL, "bsae")
 
 

@@ -4,9 +4,10 @@ from torchstap.solvers.adm import ADM, ADMT, JIEADM
 from torchstap.solvers.basis_pursuit import BasisPursuit
 from torchstap.solvers.iaa import IAA
 from torchstap.solvers.sbl import SBL
-from torchstap.solvers.solution import History, Solution
+from torchstap.solvers.solution import FinePower, History, Solution
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.unrolled import UnrolledJIEADM
+from torchstap.solvers.unrolled_sbl import UnrolledSBL
 
 __all__ = [
     "ADM",
@@ -15,9 +16,11 @@ __all__ = [
     "JIEADM",
     "SBL",
     "BasisPursuit",
+    "FinePower",
     "History",
     "Recovery",
     "Solution",
     "Solver",
     "UnrolledJIEADM",
+    "UnrolledSBL",
 ]

@@ -1,0 +1,160 @@
+"""Sparse Bayesian learning unrolled to a fixed depth, with all of the radar's flaws in its likelihood."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from torchstap.model import ArrayFlaws, Dictionary
+from torchstap.model.checks import check_complex, check_count
+from torchstap.model.learned import TERMS, check_terms
+from torchstap.solvers.bayes.flaw_prior import FlawPrior
+from torchstap.solvers.bayes.grids import fine_grid, is_ordered
+from torchstap.solvers.bayes.likelihood import Likelihood, Model
+from torchstap.solvers.bayes.numbers import CONDITIONS, COUNT, LEVERAGE, Numbers, conditions
+from torchstap.solvers.bayes.recovery import as_recovery
+from torchstap.solvers.bayes.ridge_prior import COARSER, RidgePrior
+from torchstap.solvers.bayes.step import Pace, Step, step
+from torchstap.solvers.bayes.unknowns import Unknowns, lay_out
+from torchstap.solvers.channels import live_samples
+from torchstap.solvers.solution import Solution
+from torchstap.solvers.solver import Held, Recovery, Solver
+
+# Elements couple within so many times the distance to their nearest neighbour: on a line, and on any other array.
+LINE_REACH, PLANE_REACH = 2.1, 1.5
+# In this share of the layers only the gains move. The other flaws do not show until the ridge is sharp.
+OPENING = 1 / 3
+# A layer changes a power by at most so many nepers, and the logarithms of the powers stay within the limits.
+LONGEST_MOVE, LOG_POWERS = 6.0, (-25.0, 60.0)
+# A problem has converged if what its last layer found unexplained is below this many times the noise.
+UNEXPLAINED = 2.0
+
+
+class UnrolledSBL(Solver):
+    """A learned solver that finds the clutter and the radar's flaws from the same few cells.
+
+    Each layer inverts the covariance once. It takes a Newton step on the gains, the coupling, the element positions
+    and the pulse phases, and then a step on the powers of a grid with 12 points to a resolution cell. Untrained, it is
+    a fixed algorithm. `pretrained` reads the shipped weights, which serve any size and any array.
+
+    The `Solution` holds what was found in `gain_phase` and `flaws`, and `AMF` steers through both. `converged` says
+    whether the model explained the cells to within 3 dB of the noise.
+
+    Args:
+        dictionary: Φ. The profile lies on its grid. With a learned one, the flaws are those that remain.
+        layers: The depth.
+        noise_power: Per element and pulse, in the data's units.
+        terms: Which of gains, coupling, positions and pulse_phases to find.
+        width: Of the network that corrects the step on the powers. 0 is none. Only a line of elements can use it.
+    """
+
+    joint = True
+    dense = True
+    shipped = "unrolled_sbl"
+
+    def __init__(
+        self,
+        dictionary: Dictionary,
+        layers: int = 12,
+        noise_power: float = 1.0,
+        *,
+        terms: Sequence[str] = TERMS,
+        width: int = 16,
+    ) -> None:
+        super().__init__(dictionary, noise_power)
+        self.layers, self.width = check_count("layers", layers), check_count("width", width, 0)
+        self.terms = check_terms(terms)
+        self.calibrate = "gains" in self.terms
+        # The first table goes with the network, and the second is for the arrays that cannot use it.
+        self.table = nn.Parameter(torch.zeros(2, layers, CONDITIONS, COUNT))
+        self.tuning = nn.Parameter(torch.zeros(layers, CONDITIONS, 2 * width))
+        self.prior = RidgePrior(width) if width else None
+        self._shared = False
+
+    def held_to(self, cells: Tensor, gain_phase: Tensor | None = None, pulse_mask: Tensor | None = None) -> Self:
+        """A copy that keeps the gains and the flaws of `cells`, and only finds the powers.
+
+        A `gain_phase` that is given to the copy only says which channels are dead.
+        """
+        check_complex("cells", cells, "(..., cell, pulse, element)", (None, *self.dictionary.sizes[:2]))
+        fitting, held = copy.copy(self), copy.copy(self)
+        fitting.held, fitting._shared = None, True
+        found = fitting(cells.reshape(-1, *cells.shape[-3:]), gain_phase, pulse_mask)
+        block = found.dead_channels.sum(1).argmin()
+        held.held = Held(found.gain_phase[block], (found.flaws or ArrayFlaws()).map(lambda flaw: flaw[0]))
+        return held
+
+    def forward(self, x: Tensor, gain_phase: Tensor | None = None, pulse_mask: Tensor | None = None) -> Solution:
+        if self.held is not None:
+            held = self.held.gain_phase
+            if gain_phase is not None:
+                check_complex("gain_phase", gain_phase, "(..., element)", held.shape)
+            gain_phase = held if gain_phase is None else held.to(gain_phase.device) * (gain_phase != 0)
+        return super().forward(x, gain_phase, pulse_mask)
+
+    def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
+        part = partial(self._recover_problems, grid=fine_grid(self.dictionary, COARSER), real=x.dtype.to_real())
+        live = live_samples(live, live_pulses, x.shape[2])
+        return part(x.to(torch.complex128), live) if self._shared else self.recover_in_parts(x, live, part)
+
+    def _recover_problems(self, x: Tensor, live: Tensor, grid: Dictionary, real: torch.dtype) -> Recovery:
+        likelihood = Likelihood(x, live, grid, self._unknowns(0, x.device))
+        known, prior = conditions(x), self.prior if is_ordered(grid.nominal) else None
+        known = known.mean(0, keepdim=True) if self._shared else known
+        table = known @ self.table[int(prior is None)].to(known)
+        tunings = (LEVERAGE * known @ self.tuning.to(known)).to(real)
+
+        flaws = likelihood.unknowns.none(len(known))
+        if self.held is not None:
+            flaws = likelihood.unknowns.of(self.held.flaws.map(lambda flaw: flaw[None].to(x.device)))
+        log_power = (likelihood.periodogram(flaws) / grid.columns + 1e-6).log().to(real)
+        noise, flaw_prior = torch.ones_like(x[:, 0, 0, 0].real), FlawPrior.start(len(known), x.device)
+        last, move, kept = flaws, torch.zeros_like(log_power), None
+        for layer, (offsets, tuning) in enumerate(zip(table, tunings, strict=True)):
+            numbers, unknowns = Numbers.of(offsets), self._unknowns(layer, x.device)
+            if unknowns is not likelihood.unknowns:
+                flaws, last = (unknowns.with_gains(likelihood.unknowns.parts(one).gains) for one in (flaws, last))
+                likelihood = replace(likelihood, unknowns=unknowns)
+            precision, drift = flaw_prior.precision(unknowns, numbers.widening), unknowns.free(flaws - last)
+            caution = numbers.caution @ unknowns.kinds.diagonal(0, 1, 2)
+            pace = Pace(precision, numbers.length, numbers.damping, caution, numbers.momentum * drift)
+            found = step(likelihood, Model(log_power.exp(), noise, flaws), pace)
+            flaws, last, flaw_prior = found.flaws, flaws, flaw_prior.after(found, unknowns, numbers.trust)
+
+            log_ratio, move = _mackay(found, numbers, move)
+            if prior is not None:
+                correction, kept = prior(log_power, found.depth, log_ratio, tuning, kept)
+                move = move + correction
+            move = LONGEST_MOVE * (move / LONGEST_MOVE).tanh()
+            log_power = (log_power + move).clamp(*LOG_POWERS)
+
+        status = torch.full_like(noise, self.layers, dtype=torch.int64), found.noise_ratio < UNEXPLAINED
+        return as_recovery(likelihood, Model(log_power.exp(), noise, flaws), self.dictionary, status)
+
+    def _unknowns(self, layer: int, device: torch.device) -> Unknowns:
+        array, terms = self.dictionary.nominal, self.terms
+        if self.held is None and layer < int(OPENING * self.layers):
+            terms = ("gains",) if self.calibrate else ()
+        reach = LINE_REACH if array.sky.rank == 1 else PLANE_REACH
+        return lay_out(array, self.dictionary.pulses, terms, terms if self.held is None else (), reach, device)
+
+    def layer_parameters(self) -> dict[str, Tensor]:
+        """The chief learned numbers by name, each (layers,), for two cells on a line at a CNR of 43 dB."""
+        numbers = Numbers.of(self.table[int(self.prior is None), :, 0].double())
+        return {
+            name: value[:, 0] for name, value in numbers._asdict().items() if value.shape[1] == 1 and name != "floor"
+        }
+
+    def extra_repr(self) -> str:
+        return f"layers={self.layers}, terms={self.terms}, width={self.width}"
+
+
+def _mackay(found: Step, numbers: Numbers, last_move: Tensor) -> tuple[Tensor, Tensor]:
+    """The logarithm of MacKay's factor, and the move of the log powers that the `numbers` make of it."""
+    exponent, sparsity, floor, inertia = (number[..., None].to(last_move) for number in numbers[:4])
+    log_ratio = (found.ratio + floor).log()
+    return log_ratio, (exponent * log_ratio - found.shrinkage(sparsity).log()).addcmul(inertia, last_move)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.median_cfar import MedianCFAR
 from torchstap.detection.interference.background import Background
+from torchstap.detection.learning.holding import held_for
 from torchstap.detection.recording.inspection import Finding, Inspection, check_cube, inspect_cube
 from torchstap.detection.snapshots import as_tensor
 from torchstap.detection.stages.array import doubt_array, settle_array, with_own_pulses
@@ -25,7 +26,7 @@ from torchstap.detection.stages.response import AdaptedFilter, adapted_filter
 from torchstap.detection.stages.scoring import Survey, score
 from torchstap.detection.stages.thresholding import threshold
 from torchstap.detection.windows import training_indices
-from torchstap.model import Array, DataWarning, InputError, LearnedDictionary
+from torchstap.model import Array, ArrayFlaws, DataWarning, InputError, LearnedDictionary
 from torchstap.model.checks import check_complex
 from torchstap.model.directions import angles
 from torchstap.model.execution import full_precision
@@ -56,6 +57,7 @@ class Detections:
         array: As given, or as assumed.
         looks: The look directions on its sky. `array.sky.angles(looks)` gives them in degrees.
         ambiguity: What the array cannot tell apart in any row, in words.
+        flaws: Of the radar, from a solver that finds them. They were fitted once, and held for every range cell.
     """
 
     peaks: list[Detection]
@@ -75,6 +77,7 @@ class Detections:
     array: Array | None = None
     looks: Tensor | None = None
     ambiguity: str = ""
+    flaws: ArrayFlaws | None = None
 
 
 @torch.no_grad()
@@ -99,7 +102,7 @@ def detect(
         detector: `MedianCFAR` by default. `AutoAMF` is the one for measured data.
         gain_phase: A known calibration (M,), for the solver to start from or to keep.
         scene: For a detector that needs target-free cells to set its threshold, the scene to simulate them from.
-            By default, and with a learned dictionary, they are made from the cube's own cells.
+            By default, and with a learned dictionary or held flaws, they are made from the cube's own cells.
         truth: The simulation that made `cube`, for a clairvoyant solver or detector.
         generator: For those target-free cells; by default seeded with 0.
         progress: Show progress bars, on a terminal.
@@ -120,14 +123,16 @@ def detect(
             cube, noise_power, known_calibration(gain_phase, truth, solver, detector), array=array
         )
     inspection = replace(inspection, array=array)
-    solver, scene = (
-        with_own_pulses(solver, inspection),
-        None if isinstance(solver.dictionary, LearnedDictionary) else scene,
-    )
+    solver = with_own_pulses(solver, inspection)
     if noise_power is None:
         solver.noise_power = inspection.noise_power
     _warn(inspection.findings)
     detector = detector.sized(pulses, elements, inspection.neighbours.usable(len(inspection.cube)))
+
+    if detector.uses_solver:
+        solver = held_for(solver, inspection.cube, inspection.neighbours, inspection.gain_phase)
+    if solver.held is not None or isinstance(solver.dictionary, LearnedDictionary):
+        scene = None  # Simulated cubes would have other flaws.
 
     with full_precision(cube.device):
         background = calibrate(inspection, detector)
@@ -162,6 +167,7 @@ def detect(
         array=array,
         looks=survey.looks,
         ambiguity=ambiguity_of(array),
+        flaws=solver.held and solver.held.flaws,
     )
 
 

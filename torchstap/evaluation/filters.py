@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchstap.detection import AMF, Detector, adapted_pattern, adaptive_weights
+from torchstap.detection.detectors.amf import flaws_of
 from torchstap.evaluation import intervals
 from torchstap.evaluation.metrics import sinr_loss
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
@@ -38,9 +39,11 @@ class FilterStudy(Study):
         if not isinstance(detector, AMF) or windows.covariance is None:
             raise InputError(f"the filter study needs an AMF, not {type(detector).__name__}")
         radar, look = case.scene.radar, detector.looks[:1].to(self.device)
-        covariance, estimate = detector.interference(solver, windows)
+        covariance, estimate = found = detector.interference(solver, windows)
         doppler = torch.cat([frequency_grid(DOPPLER_POINTS), torch.tensor([self.doppler])]).to(self.device)
-        weights = adaptive_weights(covariance, estimate, doppler, look, dictionary=solver.dictionary)[:, :, 0]
+        weights = adaptive_weights(covariance, estimate, doppler, look, None, solver.dictionary, flaws_of(found))[
+            :, :, 0
+        ]
         steering = trials.steering(radar, doppler, look)
         grid = Dictionary(radar.pulses, radar.elements, *(max(PATTERN_POINTS, n) for n in weights.shape[2:]))
         response = grid.adjoint(weights[:, -1] * gain_phase[:, None].conj()).abs()

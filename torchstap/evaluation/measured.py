@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection import Detector, Windows
+from torchstap.detection.learning.holding import held_for
 from torchstap.detection.windows import training_indices
 from torchstap.evaluation.detection import DetectionStudy
 from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Trials, as_arrays
@@ -93,6 +94,7 @@ class MeasuredStudy(DetectionStudy):
 
     def _scan(self, errors: Tensor, solver: Solver, detector: Detector) -> tuple[Tensor, Tensor, Tensor]:
         cube = self.cube.samples.to(self.device) * errors
+        solver = held_for(solver, cube) if detector.uses_solver else solver
         statistic = torch.cat([scores.statistic_db[:, 0, :, 0] for scores in detector.scan(solver, cube, None)]).cpu()
         near = (torch.arange(len(cube)) - self.target_cell).abs()
         on_target = wrap(solver.dictionary.doppler.cpu() - self.target_doppler).abs() <= 0.5 / cube.shape[1]

@@ -1,7 +1,7 @@
 """The adaptive matched filter, and the ways to estimate its covariance."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchstap.detection.interference.ridge import Ridge, own_powers
 from torchstap.detection.snapshots import decibels, recover
 from torchstap.detection.thresholds import pooled_thresholds
 from torchstap.detection.windows import distinct_cells
-from torchstap.model import Dictionary, Flight, InputError, Radar, space_time_steering, squared_magnitude
+from torchstap.model import ArrayFlaws, Dictionary, Flight, InputError, Radar, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_count, check_number, from_keys
 from torchstap.model.directions import unit_vectors
 from torchstap.solvers import Solution, Solver
@@ -26,6 +26,7 @@ def adaptive_weights(
     spatial: Tensor,
     pulse_mask: Tensor | None = None,
     dictionary: Dictionary | None = None,
+    flaws: ArrayFlaws | None = None,
 ) -> Tensor:
     """w = R⁻¹s / √(sᴴR⁻¹s) with s = c ⊙ v, so that interference of covariance R comes out at unit power.
 
@@ -36,6 +37,7 @@ def adaptive_weights(
         spatial: (S,), or with a `dictionary` S looks.
         pulse_mask: (..., N), false for a pulse to give no weight.
         dictionary: What v is steered through. None is an ideal uniform line.
+        flaws: Those that a solver found beyond its `dictionary`, which v is steered through too.
 
     Returns:
         (..., D, S, N, M). The filter's output is `(w.conj() * x).sum((-2, -1))`.
@@ -44,7 +46,9 @@ def adaptive_weights(
     if dictionary is None:
         vectors = space_time_steering(doppler[:, None], spatial, covariance.shape[-1] // elements, elements)
     else:
-        vectors = dictionary.steering(doppler, spatial)
+        vectors = (
+            dictionary.steering(doppler, spatial) if flaws is None else flaws.steering(dictionary, doppler, spatial)
+        )
     steer = gain_phase.to(covariance)[..., None, None, None, :] * vectors.to(covariance)
     if pulse_mask is not None:
         live = pulse_mask.repeat_interleave(elements, -1)
@@ -54,6 +58,22 @@ def adaptive_weights(
     white = torch.linalg.solve_triangular(factor, steer.flatten(-2).flatten(-3, -2).mT, upper=False)
     white = white * squared_magnitude(white).sum(-2, keepdim=True).rsqrt()
     return torch.linalg.solve_triangular(factor.mH, white, upper=True).mT.reshape(steer.shape)
+
+
+class _Interference(NamedTuple):
+    covariance: Tensor
+    gain_phase: Tensor
+
+
+class Interference(_Interference):
+    """What `AMF.interference` finds. It unpacks without the `flaws`, which the filter steers through."""
+
+    flaws: ArrayFlaws | None = None
+
+
+def flaws_of(interference: tuple[Tensor, Tensor]) -> ArrayFlaws | None:
+    """An override of `AMF.interference` may return a plain pair."""
+    return interference.flaws if isinstance(interference, Interference) else None
 
 
 @dataclass
@@ -126,7 +146,9 @@ class AMF(Detector):
         elif torch.as_tensor(elevation_deg).any():
             raise InputError("elevation_deg needs azimuth_deg too")
         covariance = solution.covariance(torch.complex128)
-        weights = adaptive_weights(covariance, solution.gain_phase, doppler, looks, dictionary=solution.dictionary)
+        weights = adaptive_weights(
+            covariance, solution.gain_phase, doppler, looks, None, solution.dictionary, solution.flaws
+        )
         return weights.to(solution.profile.dtype)
 
     def interference(self, solver: Solver, windows: Windows) -> tuple[Tensor, Tensor]:
@@ -136,16 +158,22 @@ class AMF(Detector):
         else:
             solution = recover(solver, windows.training, windows.gain_phase)
         if (ridge := self._ridge()) is None:
-            return solution.covariance(torch.complex128), solution.gain_phase
-        if windows.places is None:
+            covariance = solution.covariance(torch.complex128)
+        elif windows.places is None:
             raise InputError("to use a flight, the AMF must know the range cells of its windows; see Windows.at")
-        power = own_powers(solver, windows.training, solution)
-        return ridge.covariance(solution, power, windows.places.training, windows.places.tested), solution.gain_phase
+        else:
+            power = own_powers(solver, windows.training, solution)
+            covariance = ridge.covariance(solution, power, windows.places.training, windows.places.tested)
+        found = Interference(covariance, solution.gain_phase)
+        found.flaws = solution.flaws
+        return found
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
-        covariance, gain_phase = self.interference(solver, windows)
+        covariance, gain_phase = found = self.interference(solver, windows)
         pulse_mask = pulses_with_data(windows.training)
-        weights = adaptive_weights(covariance, gain_phase, doppler, spatial, pulse_mask, solver.dictionary)
+        weights = adaptive_weights(
+            covariance, gain_phase, doppler, spatial, pulse_mask, solver.dictionary, flaws_of(found)
+        )
         output = torch.einsum("bdsnm,btnm->btds", weights.conj(), windows.cells.to(weights))
         statistic = decibels(squared_magnitude(output)).to(windows.cells.real)
         return Scores(statistic, gain_phase, weights.to(windows.cells))

@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -43,13 +44,12 @@ class Ridge:
         distinct, which = trained.unique(return_inverse=True)
         marks = self._marks(distinct, dictionary.nominal)
         nearest, is_ground = map(torch.stack, zip(*(self._nearest(dictionary, one) for one in marks), strict=True))
-        clutter = []
+        clutter: list[Tensor] = []
         for cells, profiles, there in zip(which, power.double(), self._marks(tested, dictionary.nominal), strict=True):
+            gram_at = lags.gram_at if solution.flaws is None else solution.flaws.map(itemgetter(len(clutter))).gram_at
             moves = (there - marks[cells]).gather(1, nearest[cells, :, None].expand(-1, -1, grid.shape[1]))
             moved = (grid + moves * is_ground[cells, :, None]).flatten(0, 1)
-            clutter.append(
-                lags.gram_at(dictionary, profiles.flatten() / len(cells), moved[:, 0], moved[:, 1:].squeeze(1))
-            )
+            clutter.append(gram_at(dictionary, profiles.flatten() / len(cells), moved[:, 0], moved[:, 1:].squeeze(1)))
         return solution.as_received(torch.stack(clutter))
 
     def _azimuths(self, device: torch.device) -> Tensor:
@@ -77,7 +77,10 @@ def own_powers(solver: Solver, training: Tensor, solution: Solution) -> Tensor:
     """(B, K, Nd, Ns), the profile of each of the cells `training` (B, K, N, M) that gave `solution`.
 
     SBL spreads every cell over the ridges of them all, so it solves each again alone, with the calibration of all.
+    So does a solver that holds the flaws.
     """
+    if solver.held is not None:
+        return recover(solver, training[:, :, None], solution.gain_phase[:, None]).power
     if not isinstance(solver, SBL):
         return squared_magnitude(solution.profile)
     alone = copy.copy(solver)

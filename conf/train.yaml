@@ -5,7 +5,7 @@ defaults:
   - array: default
   - data: simulated
   - loss: supervised
-  - model: base
+  - model: base  # unrolled_sbl brings its own recipe; custom takes model._target_ and +model.KEY=VALUE
   - experiment: null
   - override hydra/job_logging: none
 
@@ -14,6 +14,7 @@ command: train
 init: null  # a shipped model or a file to start from, which then defines the architecture
 steps: 3500
 learning_rate: 0.025
+warmup: 0  # steps over which the learning rate rises
 dictionary_rate: 0.03  # the learning rate of the terms in dictionary.learn
 
 dictionary:
@@ -39,6 +40,11 @@ ranges:
   feature_rate: 0.15
   stress_rate: 0.0
   plain_rate: 0.0
+  flaw_rate: 0.0
+  stray_rate: 0.0
+  patchy_rate: 0.0
+  flight_rate: 0.0
+  shape_rate: 0.0
 
 # With measured data.
 cells:

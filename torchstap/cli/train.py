@@ -4,7 +4,9 @@ import logging
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
@@ -15,8 +17,8 @@ from torchstap.cli.files import write_table
 from torchstap.model import Dictionary, InputError, LearnedDictionary, Radar
 from torchstap.model.checks import check_count
 from torchstap.model.progress import on_terminal
-from torchstap.solvers import UnrolledJIEADM, weights
-from torchstap.training import MeasuredCells, SceneRanges, SimulatedScenes, UnrolledTraining, fit, read_log
+from torchstap.solvers import Solver, UnrolledJIEADM, weights
+from torchstap.training import MeasuredCells, SceneRanges, SimulatedScenes, SinrLoss, UnrolledTraining, fit, read_log
 from torchstap.training.data import Batches
 
 # Compiling takes a few minutes, and halves the time of a step.
@@ -31,9 +33,11 @@ def run(config: DictConfig, folder: Path) -> None:
     warnings.filterwarnings("ignore", ".*(does not have many workers|exists and is not empty|LeafSpec).*")
 
     loss = build.factory(config.loss, "loss")()
-    batches, dictionary = _batches(config, covariance=bool(getattr(loss, "sinr", 0)))
+    batches, dictionary = _batches(config, loss)
     dictionary, last = _learning(dictionary, build.plain(config.dictionary.learn)), folder / "checkpoints" / "last.ckpt"
-    module = UnrolledTraining(_model(config, dictionary, last), loss, config.learning_rate, config.dictionary_rate)
+    torch.manual_seed(check_count("seed", config.seed, 0))  # For a model that starts from random weights.
+    model = _model(config, dictionary, last)
+    module = UnrolledTraining(model, loss, config.learning_rate, config.dictionary_rate, config.warmup)
     if last.exists():
         print("Resuming from checkpoints/last.ckpt")
     options = {"enable_progress_bar": config.progress and on_terminal()} | options
@@ -41,14 +45,12 @@ def run(config: DictConfig, folder: Path) -> None:
     if not trainer.is_global_zero:
         return
 
-    learned = isinstance(dictionary, LearnedDictionary)
-    options = {"name": last.with_name("best.ckpt"), "shrinkage": module.model.shrinkage}
-    best = UnrolledJIEADM.pretrained(None if learned else dictionary, **options)
-    log = read_log(folder)
+    module.cpu().load_state_dict(torch.load(last.with_name("best.ckpt"), "cpu", weights_only=True)["state_dict"])
+    best, log = module.model, read_log(folder)
     best.save(folder / "weights.pt")
     write_table(folder / "metrics.csv", log, digits=5)
-    plots.save(plots.training_figure(log, best.layer_parameters()), folder / "training")
-    print(f"Best validation loss: {log.validation_loss.min():.2f} dB. Its weights are in {folder / 'weights.pt'}")
+    plots.save(plots.training_figure(log, getattr(best, "layer_parameters", dict)()), folder / "training")
+    print(f"Best validation loss: {log.validation_loss.min():.2f}. Its weights are in {folder / 'weights.pt'}")
     if isinstance(best.dictionary, LearnedDictionary):
         plots.save(plots.dictionary_figure(best.dictionary), folder / "dictionary", ["png"])
         print(f"They hold the dictionary too, for dictionary.path: {best.dictionary.describe()}")
@@ -67,25 +69,28 @@ def _learning(dictionary: Dictionary, terms: list[str]) -> Dictionary:
     return learning
 
 
-def _model(config: DictConfig, dictionary: Dictionary, last: Path) -> UnrolledJIEADM:
+def _model(config: DictConfig, dictionary: Dictionary, last: Path) -> Solver:
     start, settings = config.init, build.plain(config.model)
     if settings.get("backend", "auto") is None:
         settings["backend"] = "compiled" if check_count("steps", config.steps) >= STEPS_WORTH_COMPILING else "auto"
     if last.exists() and weights.stored_version(last) == 1:  # It began under other defaults, and goes on as it began.
         start = last
+    make: Any = build.factory(settings, "model")
     if start is None:
-        return build.factory(settings, "model")(dictionary)
+        return make(dictionary)
+    kind: Any = make.func if isinstance(make.func, type) else UnrolledJIEADM
     options = {key: settings[key] for key in ("checkpointing", "backend") if key in settings}
-    return UnrolledJIEADM.pretrained(dictionary, str(start), **options)
+    return kind.pretrained(dictionary, str(start), **options)
 
 
-def _batches(config: DictConfig, covariance: bool) -> tuple[Batches, Dictionary]:
+def _batches(config: DictConfig, loss: Any) -> tuple[Batches, Dictionary]:
     options = build.plain(config.batches) | {"seed": config.seed}
     if config.data.source == "simulated":
         if config.dictionary.learn or config.dictionary.path:
             raise InputError("each simulated scene has flaws of its own, so a learned dictionary needs data=file")
         radar, ranges = Radar(**build.radar(config)), SceneRanges(**build.plain(config.ranges))
-        scenes = SimulatedScenes(radar, ranges, covariance=covariance, **options)
+        truth = {"covariance": bool(getattr(loss, "sinr", 0)), "steering": isinstance(loss, SinrLoss)}
+        scenes = SimulatedScenes(radar, ranges, **truth, **options)
         return scenes, build.dictionary(config, radar.pulses, radar.elements, radar.array)
     cube, *others = data.load(config)
     if others:

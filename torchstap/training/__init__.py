@@ -1,8 +1,8 @@
-"""Training `UnrolledJIEADM` with Lightning."""
+"""Training solvers with Lightning."""
 
 from torchstap.training.data import MeasuredCells, SimulatedScenes
 from torchstap.training.fit import fit, read_log
-from torchstap.training.losses import Batch, HeldOutLoss, SelfSupervisedLoss, SupervisedLoss
+from torchstap.training.losses import Batch, HeldOutLoss, SelfSupervisedLoss, SinrLoss, SteeredBatch, SupervisedLoss
 from torchstap.training.module import DivergenceError, UnrolledTraining
 from torchstap.training.scenes import SceneRanges
 
@@ -14,6 +14,8 @@ __all__ = [
     "SceneRanges",
     "SelfSupervisedLoss",
     "SimulatedScenes",
+    "SinrLoss",
+    "SteeredBatch",
     "SupervisedLoss",
     "UnrolledTraining",
     "fit",

@@ -4,20 +4,23 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from lightning import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from torchstap.model import InputError, Radar
+from torchstap.model import InputError, Radar, frequency_grid
 from torchstap.model.checks import check_complex, check_count, check_finite, check_positive
-from torchstap.simulation import seeded_generator
-from torchstap.training.losses import Batch
+from torchstap.simulation import Simulation, seeded_generator
+from torchstap.training.losses import Batch, SteeredBatch
 from torchstap.training.scenes import SceneRanges
 
 # Studies use the streams below 100.
 STREAMS = {"train": 100, "validation": 101, "test": 102}
+# A steered batch has targets at so many Dopplers, and looks up to this spatial frequency.
+DOPPLERS, WIDEST_LOOK = 32, 0.3
 
 
 class Batches(LightningDataModule):
@@ -108,24 +111,51 @@ class SimulatedScenes(Batches):
         radar: The paper's by default.
         ranges: What to draw from.
         covariance: Add the true covariance, which the `sinr` term of `SupervisedLoss` needs.
+        steering: Add that and the true steering vectors, which `SinrLoss` needs. Batches are then `SteeredBatch`.
         **options: Those of `Batches`.
     """
 
     def __init__(
-        self, radar: Radar | None = None, ranges: SceneRanges | None = None, *, covariance: bool = False, **options: int
+        self,
+        radar: Radar | None = None,
+        ranges: SceneRanges | None = None,
+        *,
+        covariance: bool = False,
+        steering: bool = False,
+        **options: int,
     ) -> None:
         super().__init__(**options)
-        self.covariance = covariance
+        self.covariance, self.steering = covariance or steering, steering
         self.radar, self.ranges = radar or Radar(), ranges or SceneRanges()
+        if self.ranges.shape_rate and not steering:
+            raise InputError("only steered batches say which array they are of; use loss=sinr, or ranges.shape_rate=0")
+
+    def batch(self, split: str, index: int) -> Any:
+        if not self.steering:
+            return super().batch(split, index)
+        generator = seeded_generator(self.seed, STREAMS[split], index)
+        radar, drawn = self._simulate(generator)
+        (x, *truth), (offset, side) = self._truth(drawn), torch.rand(2, generator=generator).double()
+        doppler = frequency_grid(DOPPLERS) + offset / DOPPLERS
+        spatial = (2 * side[None] - 1) ** 3 * min(WIDEST_LOOK, radar.antenna.spacing / 2)
+        steering = torch.stack([one.steering(doppler, spatial) for one in drawn])
+        seed = torch.randint(2**62, (), generator=generator)
+        return SteeredBatch._make([x, seed, *truth, steering, doppler, spatial, radar.array])
 
     def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
+        return self._truth(self._simulate(generator)[1])
+
+    def _simulate(self, generator: torch.Generator) -> tuple[Radar, list[Simulation]]:
         ranges = self.ranges.for_batch(generator)
         radar, snapshots = ranges.draw_sizes(self.radar, generator)
         scenes = [ranges.draw(radar, snapshots, generator) for _ in range(self.batch_size)]
-        drawn = [scene.simulate(snapshots, generator=generator) for scene in scenes]
+        return radar, [scene.simulate(snapshots, generator=generator) for scene in scenes]
+
+    def _truth(self, drawn: list[Simulation]) -> tuple[Tensor, ...]:
+        snapshots = len(drawn[0].cube)
         doppler = torch.full((self.batch_size, snapshots), torch.nan)
-        for row, scene in zip(doppler, scenes, strict=True):
-            for target in scene.targets:
+        for row, one in zip(doppler, drawn, strict=True):
+            for target in one.scene.targets:
                 row[target.range_cell] = target.doppler
         names = ("cube", "signal", "gain_phase")
         truth = (torch.stack([getattr(one, name) for one in drawn]) for name in names)

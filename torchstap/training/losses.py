@@ -5,17 +5,17 @@ Logarithms make scenes of different difficulty count alike.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.detectors.amf import adaptive_weights
+from torchstap.detection.detectors.amf import AMF, adaptive_weights
 from torchstap.detection.detectors.median_cfar import window_sums
 from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.windows import true_median
-from torchstap.model import InputError, calibration_error, frequency_grid, squared_magnitude
-from torchstap.model.checks import check_number
+from torchstap.model import Array, InputError, calibration_error, frequency_grid, squared_magnitude
+from torchstap.model.checks import check_number, check_positive
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
 from torchstap.solvers import Solution, Solver
@@ -43,6 +43,57 @@ class Batch(NamedTuple):
     gain_phase: Tensor | None = None
     target_doppler: Tensor | None = None
     covariance: Tensor | None = None
+
+
+class SteeredBatch(NamedTuple):
+    """A `Batch` with all of its truth, and with targets to steer at.
+
+    Attributes:
+        steering: (B, D, N, M), their true steering vectors.
+        doppler: (D,).
+        spatial: (1,), the look direction.
+        array: What the radar takes its array to be. None is a uniform line.
+    """
+
+    x: Tensor
+    seed: Tensor
+    signal: Tensor
+    gain_phase: Tensor
+    target_doppler: Tensor
+    covariance: Tensor
+    steering: Tensor
+    doppler: Tensor
+    spatial: Tensor
+    array: Array | None
+
+
+@dataclass(frozen=True)
+class SinrLoss:
+    """What the AMF loses against the clairvoyant filter, through every flaw of the simulated radar.
+
+    The loss is log(1 + d), where d is the mean in dB over the Dopplers. The logarithm keeps the hardest scenes from
+    ruling the others.
+
+    Args:
+        notch_db: Dopplers are left out where the clairvoyant filter is this far below its best.
+    """
+
+    notch_db: float = 15.0
+
+    def __post_init__(self) -> None:
+        check_positive("notch_db", self.notch_db)
+
+    def __call__(self, model: Solver, batch: Any) -> dict[str, Tensor]:
+        if not isinstance(batch, SteeredBatch):
+            raise InputError(
+                "the SINR loss needs the true steering vectors; use SimulatedScenes(steering=True), "
+                "or on measured cells loss=held_out"
+            )
+        weights = AMF.weights(model(batch.x), batch.doppler, batch.spatial)[:, :, 0]
+        best = optimum_sinr(batch.steering, batch.covariance)
+        lost = -10 * (output_sinr(weights, batch.steering, batch.covariance) / best + 1e-9).log10()
+        counted = best > best.amax(1, keepdim=True) * 10 ** (-self.notch_db / 10)
+        return {"sinr": ((lost * counted).sum(1) / counted.sum(1)).log1p().mean().float()}
 
 
 @dataclass(frozen=True)
@@ -167,7 +218,7 @@ def _lost_sinr(solution: Solution, gain_phase: Tensor, covariance: Tensor) -> Te
     doppler = frequency_grid(dictionary.pulses).to(covariance.device) + 0.5 / dictionary.pulses
     estimate, look = solution.covariance(covariance.dtype), 0 * doppler[:1]
     steering = gain_phase[:, None, None] * dictionary.steering(doppler, look)[:, 0]
-    weights = adaptive_weights(estimate, solution.gain_phase, doppler, look, dictionary=dictionary)
+    weights = adaptive_weights(estimate, solution.gain_phase, doppler, look, None, dictionary, solution.flaws)
     kept = optimum_sinr(steering, covariance)
     lost = -10 * (output_sinr(weights[:, :, 0], steering, covariance) / kept + 1e-6).log10()
     return ((lost * kept).sum(1) / kept.sum(1)).mean()
@@ -175,8 +226,7 @@ def _lost_sinr(solution: Solution, gain_phase: Tensor, covariance: Tensor) -> Te
 
 def _misfit(solution: Solution, reference: Tensor) -> Tensor:
     """In the data's frame, where the scale and ramp that no data can fix cancel out."""
-    fit = solution.gain_phase[..., None, None, :] * solution.dictionary(solution.profile)
-    return squared_magnitude(fit - reference).mean((-3, -2, -1))
+    return squared_magnitude(solution.echoes() - reference).mean((-3, -2, -1))
 
 
 def _mean_db(error: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from torchstap.model import InputError
-from torchstap.model.checks import check_device_type, check_positive
+from torchstap.model import Dictionary, InputError
+from torchstap.model.checks import check_count, check_device_type, check_positive
 from torchstap.model.execution import full_precision
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
 from torchstap.training.losses import Batch, SupervisedLoss
@@ -26,49 +26,60 @@ class DivergenceError(InputError):
 
 
 @contextmanager
-def _posed_for(model: UnrolledJIEADM, x: Tensor) -> Iterator[None]:
-    """The model on a grid for the size of `x`, and without the fallback, which would hide a failure."""
-    validate, dictionary, backend = model.validate, model.dictionary, model.backend
-    model.validate = False
-    if backend == "compiled" and not torch.is_grad_enabled():  # Validation is too short to repay compiling.
-        model.backend = "auto"
-    if x.shape[-2:] != (dictionary.pulses, dictionary.elements):
-        model.dictionary = dictionary.resized(*x.shape[-2:]).to(x.device)
+def _posed_for(model: Solver, batch: Batch) -> Iterator[None]:
+    """The model on a grid for the size and the array of `batch`, and without a fallback, which would hide a failure."""
+    x, array, dictionary = batch.x, getattr(batch, "array", None), model.dictionary
+    changes: dict[str, Any] = {"validate": False}
+    if getattr(model, "backend", None) == "compiled" and not torch.is_grad_enabled():
+        changes["backend"] = "auto"  # Validation is too short to repay compiling.
+    if array is not None and (dictionary.given_array is None or not dictionary.stands_for(array)):
+        changes["dictionary"] = Dictionary(*x.shape[-2:], array=array).to(x.device)
+    elif x.shape[-2:] != (dictionary.pulses, dictionary.elements):
+        changes["dictionary"] = dictionary.resized(*x.shape[-2:]).to(x.device)
+    before = {name: getattr(model, name) for name in changes}
     try:
+        for name, value in changes.items():
+            setattr(model, name, value)
         yield
     finally:
-        model.validate, model.dictionary, model.backend = validate, dictionary, backend
+        for name, value in before.items():
+            setattr(model, name, value)
 
 
 class UnrolledTraining(LightningModule):
-    """Trains an `UnrolledJIEADM` with Adam and cosine decay. `UnrolledJIEADM.pretrained` reads its checkpoints.
+    """Trains any `Solver` with Adam and cosine decay. The solver's `pretrained` reads its checkpoints.
 
     Args:
         model: Trained in place, and thawed if it is frozen.
         loss: `SupervisedLoss` by default.
         learning_rate: At the start.
         dictionary_rate: That of a `LearnedDictionary`. Only those of its parameters are trained that are not frozen.
+        warmup: Steps over which the learning rates rise from zero.
     """
 
     def __init__(
         self,
-        model: UnrolledJIEADM,
+        model: Solver,
         loss: Callable[[Solver, Batch], dict[str, Tensor]] | None = None,
         learning_rate: float = 0.03,
         dictionary_rate: float = 0.03,
+        warmup: int = 0,
     ) -> None:
         super().__init__()
+        if not isinstance(model, Solver):
+            raise InputError(f"the model must be a torchstap.Solver, got {type(model).__name__}")
         for name, weight in model.named_parameters():
             weight.requires_grad_(weight.requires_grad or not name.startswith("dictionary."))
-        if not (model.learn or any(weight.requires_grad for weight in model.dictionary.parameters())):
-            raise InputError("the model has nothing to learn; name at least one parameter in `learn`")
+        if not any(weight.requires_grad for weight in model.parameters()):
+            cure = "name at least one parameter in `learn`" if hasattr(model, "learn") else "it has no nn.Parameter"
+            raise InputError(f"the model has nothing to learn; {cure}")
         self.model, self.dictionary_rate = model, check_positive("dictionary_rate", dictionary_rate)
         self.loss = loss or SupervisedLoss()
         self.learning_rate = check_positive("learning_rate", learning_rate)
-        self.best = math.inf
+        self.warmup, self.best = check_count("warmup", warmup, 0), math.inf
 
     def _evaluate(self, batch: Batch, stage: str) -> Tensor:
-        with _posed_for(self.model, batch.x), full_precision(batch.x.device):
+        with _posed_for(self.model, batch), full_precision(batch.x.device):
             terms = self.loss(self.model, batch)
         loss = torch.stack(list(terms.values())).sum()
         options: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": len(batch.x), "sync_dist": True}
@@ -95,7 +106,9 @@ class UnrolledTraining(LightningModule):
         optimizer = torch.optim.Adam([group for group in groups if group["params"]], self.learning_rate)
         # Estimating starts the loader, which must not happen before a resumed run knows its step.
         steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.trainer.estimated_stepping_batches
-        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
+        decay = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(1, (step + 1) / (self.warmup + 1)) * (1 + math.cos(math.pi * step / steps)) / 2
+        )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -103,7 +116,8 @@ class UnrolledTraining(LightningModule):
         if not all(weight.grad is None or weight.grad.isfinite().all() for weight in self.parameters()):
             self._diverged("the gradient is not finite")
         # Capped layers stay finite whatever their weights, so their divergence shows only here.
-        if any(offset.abs().max() > RUNAWAY_OFFSET for offset in self.model.offsets.values()):
+        offsets = self.model.offsets.values() if isinstance(self.model, UnrolledJIEADM) else ()
+        if any(offset.abs().max() > RUNAWAY_OFFSET for offset in offsets):
             self._diverged("the parameters have run away")
 
     def on_train_epoch_end(self) -> None:
@@ -136,9 +150,10 @@ class UnrolledTraining(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = checkpoint.get("torchstap", {"architecture": {}})
         saved = weights.migrate(record)["architecture"]
+        own = self.model.architecture()
         if record.get("version") == 1:  # It goes on as it began, without the cap.
-            saved["capped"] = self.model.capped
-        if saved != self.model.architecture():
+            saved["capped"] = own.get("capped")
+        if saved != own:
             raise InputError(
                 f"the checkpoint is of another model ({saved}); resume with its settings, or use a new output folder"
             )

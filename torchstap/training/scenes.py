@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
 
-from torchstap.model import InputError, Radar
+from torchstap.model import Array, Flight, InputError, Radar
 from torchstap.model.checks import check_count, check_flag, check_number
 from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Target
+
+# The arrays of `shape_rate`. They are small, as a grid of directions grows with the square of the aperture.
+SHAPES = (Array.planar(3, 2), Array.planar(3, 3), Array.planar(4, 2), Array.circular(6), Array.circular(8))
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,11 @@ class SceneRanges:
         size_spread: A batch's pulses and elements each lie within this factor of the radar's. An array stays.
         few_snapshots: Draw L uniformly in its logarithm, so that small numbers get their share.
         plain_rate: The share of batches drawn from the default limits, which lie close around the paper's scene.
+        flaw_rate: The probability of each of coupling, position errors and phase noise, beyond `feature_rate`.
+        stray_rate: That of a weak leakage between all of the channels, which stands for flaws that no model has.
+        patchy_rate: That of clutter from a few directions alone, as among mountains.
+        flight_rate: That of a flight at altitude, in place of the flat world.
+        shape_rate: The share of batches on a small plane or circle, where the radar has no array of its own.
     """
 
     cnr_db: Sequence[float] = (25.0, 35.0)
@@ -44,6 +52,11 @@ class SceneRanges:
     size_spread: float = 1.0
     few_snapshots: bool = False
     plain_rate: float = 0.0
+    flaw_rate: float = 0.0
+    stray_rate: float = 0.0
+    patchy_rate: float = 0.0
+    flight_rate: float = 0.0
+    shape_rate: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("cnr_db", "slope", "error", "snapshots", "target_snr_db"):
@@ -53,7 +66,7 @@ class SceneRanges:
             check_number(f"the high end of {name}", limits[1], check_number(f"the low end of {name}", limits[0]))
         for count in self.snapshots:
             check_count("snapshots", count)
-        for name in ("target_rate", "stress_rate", "feature_rate", "plain_rate"):
+        for name in (field.name for field in fields(self) if field.name.endswith("_rate")):
             check_number(name, getattr(self, name), 0, 1)
         check_number("size_spread", self.size_spread, 1, 8)
         check_flag("few_snapshots", self.few_snapshots)
@@ -70,6 +83,9 @@ class SceneRanges:
             snapshots = min(most, math.floor(between.logarithmic(fewest, most + 1)))
         else:
             snapshots = int(torch.randint(fewest, most + 1, (), generator=generator))
+        if self.shape_rate and radar.array is None and between(0, 1) < self.shape_rate:
+            array = SHAPES[int(torch.randint(len(SHAPES), (), generator=generator))]
+            radar = replace(radar, elements=array.elements, array=array)
         if self.size_spread == 1:
             return radar, snapshots
         pulses, elements = (
@@ -90,7 +106,12 @@ class SceneRanges:
         cells = [cell for cell in range(snapshots) if between(0, 1) < self.target_rate]
         targets = [Target(between(-0.5, 0.5), 0.0, between(*self.target_snr_db), cell) for cell in cells]
         scene = Scene(radar, clutter, error, error, targets=targets)
-        return self._with_features(scene, between) if self.feature_rate else scene
+        scene = self._with_features(scene, between) if self.feature_rate else scene
+        changes = [(self.flaw_rate, flaw) for flaw in (_coupled, _displaced, _jittered)]
+        changes += [(self.patchy_rate, _patchy), (self.flight_rate, _flying), (self.stray_rate, _straying)]
+        for rate, change in changes:
+            scene = change(scene, between) if rate and between(0, 1) < rate else scene
+        return scene
 
     def _with_features(self, scene: Scene, between: "_Uniform") -> Scene:
         def some(features: dict[str, Any], weight: float = 1.0) -> dict[str, Any]:
@@ -111,6 +132,37 @@ class SceneRanges:
         flaws = {"coupling_db": between(-35, -18), "position_error": between(0, 0.03), "pulse_phase_deg": between(0, 3)}
         features = some({"jammers": jammers}) | some({"discretes": discretes}, 2) | some(flaws, 0.5)
         return replace(scene, clutter=clutter, **features)
+
+
+def _coupled(scene: Scene, between: "_Uniform") -> Scene:
+    return replace(scene, coupling_db=20 * math.log10(between(0.01, 0.16)))
+
+
+def _displaced(scene: Scene, between: "_Uniform") -> Scene:
+    return replace(scene, position_error=between(0.002, 0.03))
+
+
+def _jittered(scene: Scene, between: "_Uniform") -> Scene:
+    return replace(scene, pulse_phase_deg=between(0.2, 3.5))
+
+
+def _patchy(scene: Scene, between: "_Uniform") -> Scene:
+    return replace(scene, clutter=replace(scene.clutter, patches=round(between.logarithmic(3, 20))))
+
+
+def _flying(scene: Scene, between: "_Uniform") -> Scene:
+    """From the ground 10° to 50° down. A flight sets the ridge, and with it the side that is heard."""
+    height, backlobe_db = 5000.0, between(-40, 0)
+    flight = Flight(height, between(50, 200), height * between(1.3, 6), between(5, 40), 180 * between(-1, 1) ** 3)
+    clutter = replace(scene.clutter, slope=None, crab_deg=0.0, backlobe_db=backlobe_db if backlobe_db > -20 else None)
+    return replace(scene, clutter=clutter, flight=flight)
+
+
+def _straying(scene: Scene, between: "_Uniform") -> Scene:
+    array = scene.radar.antenna
+    leakage = torch.randn(array.elements, array.elements, dtype=torch.complex128, generator=between.generator)
+    mixing = torch.eye(array.elements) + leakage * 10 ** (between(-50, -25) / 20) / math.sqrt(array.elements)
+    return replace(scene, radar=replace(scene.radar, array=array.adjusted(torch.zeros(array.elements, 3), mixing)))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,2 @@
+_target_: torchstap.training.SinrLoss
+notch_db: 15.0

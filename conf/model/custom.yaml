@@ -1,0 +1,1 @@
+_target_: ???  # any Solver with parameters

@@ -5,6 +5,7 @@ defaults:
   - solver@solvers.admt: admt
   - solver@solvers.unrolled: unrolled
   - solver@solvers.sbl: sbl
+  - solver@solvers.unrolled_sbl: unrolled_sbl
   - solver@solvers.iaa: iaa
   - solver@solvers.basis_pursuit: basis_pursuit
   - detector@detectors.median_cfar: median_cfar
@@ -83,6 +84,20 @@ methods:
     solver_options: {beta: 0.02, rho: 0.01, max_iter: 20, tol: 0}  # the best calibration in scripts/tune_fixed.py
   sbl_amf:
     solver: ${solvers.sbl}
+    detector: ${detectors.amf}
+  sbl_pooled_amf:
+    solver: ${solvers.sbl}
+    detector: ${detectors.amf}
+    solver_options: {pooled: true}
+  unrolled_sbl_amf:
+    solver: ${solvers.unrolled_sbl}
+    detector: ${detectors.amf}
+  unrolled_sbl_gains_amf:
+    solver: ${solvers.unrolled_sbl}
+    detector: ${detectors.amf}
+    solver_options: {terms: [gains]}
+  unrolled_sbl_untrained_amf:
+    solver: {_target_: torchstap.UnrolledSBL}
     detector: ${detectors.amf}
   sbl_flight_amf:
     solver: ${solvers.sbl}

@@ -48,7 +48,7 @@ Find targets in a cube. Writes detections.csv, gain_phase.csv and figures.
   data.noise_power=    per element and pulse; estimated if the file does not state it
   array=               linear, planar, circular; file for positions, table for steering vectors
   dictionary.path=     from torchstap calibrate
-  solver=              jie_adm, adm, admt, unrolled, sbl, iaa, basis_pursuit
+  solver=              jie_adm, adm, admt, unrolled, sbl, unrolled_sbl, iaa, basis_pursuit; trained for one of your own
   detector=            auto, median_cfar, amf, pamf, post_doppler, dpca, smi, amf_pc, d3ls, optimum
   detector.spatial=0   the look direction, [several] or all; or detector.directions=[[AZIMUTH,ELEVATION]]
   detector.pfa=1e-3    or detector.threshold_db=15"""
@@ -65,13 +65,14 @@ Writes dictionary.pt and a figure.
   fit.terms=[gains,coupling,positions,pulse_phases]    held-out cells choose among them, unless fit.select=false"""
     + COMMON,
     "train": """\
-Train an unrolled JIE-ADM. Writes weights.pt, checkpoints, a log and a figure.
+Train an unrolled solver. Writes weights.pt, checkpoints, a log and a figure.
 Run it again with the same hydra.run.dir to resume.
 
   torchstap train model=joint steps=300
   torchstap detect solver=unrolled solver.name=DIR/weights.pt
 
   model=               base, joint; experiment=joint and then joint_refined make the shipped one
+                       unrolled_sbl, with its own recipe; custom, with model._target_=ANY.SOLVER
   model.layers=20 learning_rate=0.025 trainer.devices=1
   init=NAME            start from a shipped model or a file
   data=file loss=self_supervised    fine-tune on your own cube
@@ -85,7 +86,7 @@ Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resu
 
   experiment=          profiles, long_cpi, pd_snr, error_levels, roc, run_time, headline, unrolled,
                        ranking, flights, changes, short, slow, scenes, training_cells, filters,
-                       false_alarms, achieved_pfa, mountaintop
+                       false_alarms, achieved_pfa, mountaintop, few_cells, ablation, other_arrays, quick_clutter
   size=                quick, full
   compare=[a,b]        methods from conf/methods.yaml, in place of solver and detector
   -m shards=4 shard=0,1,2,3    split the trials over jobs"""

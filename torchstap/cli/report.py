@@ -44,8 +44,9 @@ def write(report: Report, out: Path) -> None:
         for name, figure in plots.study_figures(report.kind, report.tables):
             plots.save(figure, out / name)
     if (summary := report.tables.get("summary")) is not None:
+        shown = (*SHOWN[:2], "training_cells", *SHOWN[2:]) if report.kind == "few_cells" else SHOWN
         print(
-            summary[[name for name in SHOWN if name in summary]].to_string(
+            summary[[name for name in shown if name in summary]].to_string(
                 index=False, float_format="{:.3g}".format, na_rep=""
             )
         )

@@ -4,6 +4,7 @@ from torchstap.evaluation.along_range import RangeStudy
 from torchstap.evaluation.bounds import calibration_bound
 from torchstap.evaluation.detection import DetectionStudy, Probe
 from torchstap.evaluation.false_alarms import FalseAlarmStudy
+from torchstap.evaluation.few_cells import FewCellsStudy
 from torchstap.evaluation.filters import FilterStudy
 from torchstap.evaluation.measured import MeasuredStudy
 from torchstap.evaluation.metrics import sinr_loss
@@ -19,6 +20,7 @@ __all__ = [
     "Case",
     "DetectionStudy",
     "FalseAlarmStudy",
+    "FewCellsStudy",
     "FilterStudy",
     "MeasuredStudy",
     "Method",

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection import Detector, detect, inspect_cube
+from torchstap.detection.learning.holding import held_for
 from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.pipeline import known_calibration
 from torchstap.detection.stages.calibration import calibrate
@@ -128,6 +129,8 @@ class RangeStudy(Study):
         steering = truth.steering(doppler, look).expand(len(cells), -1, -1, -1)
         sinr = optimum = optimum_sinr(steering, covariance)
         if not detector.clairvoyant:
+            if detector.uses_solver:
+                solver = held_for(solver, inspection.cube, inspection.neighbours, inspection.gain_phase)
             weights = filters_at(inspection, calibrate(inspection, detector), solver, detector, cells, doppler, look)
             sinr = output_sinr(weights[:, :, 0], steering, covariance)
         unhindered = squared_magnitude(steering).sum((2, 3)) / truth.scene.noise_at(cells)[:, None]
@@ -135,12 +138,9 @@ class RangeStudy(Study):
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:
         test = results["test"]
-        hits, planted = test["targets"].sum(0).T
-        row = {
-            "trials": len(test["warned"]),
-            "pd": hits[0] / max(planted[0], 1),
-            "slow_pd": hits[1] / max(planted[1], 1),
-        }
+        row: dict[str, float] = {"trials": len(test["warned"])}
+        for name, counts in zip(("pd", "slow_pd"), np.moveaxis(test["targets"], 1, 0), strict=True):
+            row |= intervals.share(*counts.T).columns(name)
         row |= intervals.mean(test["false_rows"]).columns("false_rows")
         row |= {"announced_rows": test["announced"].mean(), "warned": test["warned"].mean()}
         if "loss" in test:

@@ -25,13 +25,21 @@ def proportion(hits: NDArray) -> Estimate:
     Clopper and Pearson's interval, for the number of independent cells that would give the variance seen
     between trials (Korn and Graubard). Where none is seen, each trial counts as one cell.
     """
-    by_trial = hits.reshape(len(hits), -1).mean(1)
-    share, cells = by_trial.mean(), float(len(hits))
-    if hits.size > len(hits) > 1 and by_trial.var() > 0:
-        cells = np.clip(share * (1 - share) * len(hits) / by_trial.var(ddof=1), len(hits), hits.size)
-    low = stats.beta.ppf(0.025, share * cells, (1 - share) * cells + 1) if share > 0 else 0.0
-    high = stats.beta.ppf(0.975, share * cells + 1, (1 - share) * cells) if share < 1 else 1.0
-    return Estimate(share, low, high)
+    return share(hits.reshape(len(hits), -1).sum(1), np.full(len(hits), hits[0].size))
+
+
+def share(hits: NDArray, tried: NDArray) -> Estimate:
+    """`proportion` from the counts of each trial, which may have tried different numbers of cells."""
+    hits, tried = hits[tried > 0].astype(float), tried[tried > 0].astype(float)
+    if not (trials := len(hits)):
+        return Estimate(0.0, 0.0, 1.0)
+    value, cells = hits.sum() / tried.sum(), float(trials)
+    if tried.sum() > trials > 1 and (hits / tried).var() > 0:
+        spread = ((hits - value * tried) / tried.mean()).var(ddof=1)
+        cells = np.clip(value * (1 - value) * trials / spread, trials, tried.sum())
+    low = stats.beta.ppf(0.025, value * cells, (1 - value) * cells + 1) if value > 0 else 0.0
+    high = stats.beta.ppf(0.975, value * cells + 1, (1 - value) * cells) if value < 1 else 1.0
+    return Estimate(value, low, high)
 
 
 def mean(values: NDArray) -> Estimate:

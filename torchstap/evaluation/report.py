@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,12 @@ from torchstap.evaluation import store
 from torchstap.evaluation.along_range import RangeStudy
 from torchstap.evaluation.detection import DetectionStudy
 from torchstap.evaluation.false_alarms import FalseAlarmStudy
+from torchstap.evaluation.few_cells import FewCellsStudy
 from torchstap.evaluation.filters import FilterStudy
 from torchstap.evaluation.measured import MeasuredStudy
 from torchstap.evaluation.profiles import ProfileStudy
 from torchstap.evaluation.ranking import RankingStudy
-from torchstap.evaluation.study import Arrays, Block, Case, Study
+from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study
 from torchstap.evaluation.timing import TimingStudy
 from torchstap.model import InputError
 from torchstap.simulation import Scene
@@ -34,6 +35,7 @@ STUDIES: dict[str, type[Study]] = {
         FalseAlarmStudy,
         RankingStudy,
         RangeStudy,
+        FewCellsStudy,
     )
 }
 
@@ -103,7 +105,21 @@ def merge(folder: str | Path) -> Report:
         if absent < len(one.blocks):
             for table, row in one.study.summarise(one.case, one.results()):
                 rows[table].append({"case": case_label, "method": method_label, **row})
+    for table, row in _across_cases(gathered):
+        rows[table].append(row)
     return Report(kinds[0], {table: pd.DataFrame(content) for table, content in rows.items()}, missing)
+
+
+def _across_cases(gathered: dict[tuple[str, str], _Gathered]) -> Rows:
+    """What a study makes of each method's cases together, if they are all measured, and measured alike."""
+    for method in dict.fromkeys(method for _, method in gathered):
+        own = [one for (_, label), one in gathered.items() if label == method]
+        study = own[0].study
+        if type(study).summarise_together is Study.summarise_together:
+            return
+        if all(any(one.blocks.values()) and replace(one.study, trials=study.trials) == study for one in own):
+            for table, row in study.summarise_together([(one.case, one.results()) for one in own]):
+                yield table, {"case": row["case"], "method": method, **row}
 
 
 def _labels(

@@ -1,6 +1,6 @@
 """What all studies share. A study measures each method in each case, a block of trials at a time."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -144,6 +144,10 @@ class Study:
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:
         """(table, row) pairs from the arrays of each stream."""
         raise NotImplementedError
+
+    def summarise_together(self, results: Sequence[tuple[Case, Mapping[str, Arrays]]]) -> Rows:
+        """(table, row) pairs from one method's arrays in all the cases. Each row names its own `case`."""
+        yield from ()
 
     def generator(self, block: Block) -> torch.Generator:
         return seeded_generator(self.seed, STREAMS[block.stream], block.first)

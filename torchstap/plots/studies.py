@@ -12,6 +12,7 @@ from torchstap.plots.style import DOPPLER, RANGE, SPATIAL, as_text, draw_map, fi
 
 SNR, PD, PFA = "SNR per element and pulse (dB)", "Probability of detection", "Probability of false alarm"
 CALIBRATION, LOSS = "Calibration error (dB)", "SINR loss (dB)"
+LOSS_TICKS = (-40, -20, -10, -5, -3, -2, -1, 0)
 
 
 def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
@@ -24,6 +25,8 @@ def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tup
     if kind == "range" and "by_range" in tables:
         yield "sinr_loss", _curves(tables["by_range"], "range_cell", "sinr_loss_db", RANGE, LOSS)
         yield "range_doppler", range_doppler_figure(tables["range_doppler"])
+    if kind == "few_cells":
+        yield from _few_cells_figures(tables)
     if "margin" in tables:
         yield ("margin", _grid_of_numbers(tables["margin"], "margin_db", "Margin of the true target (dB)", -10, 15))
     if "profile" in tables:
@@ -57,6 +60,20 @@ def _ranking_figures(summary: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
     for column, (label, worst, best) in measures.items():
         if column in summary:
             yield column.rpartition("_")[0], _grid_of_numbers(summary, column, label, worst, best)
+
+
+def _few_cells_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
+    summary = tables["summary"]
+    curves = summary if summary.case.nunique() <= 6 else tables.get("summary_by_kind", summary)
+    figure = _curves(curves, "training_cells", "sinr_loss_db", "Training cells", LOSS, xscale="log")
+    for axis in figure.axes:  # Methods that fail lose tens of dB, and the others differ by tenths.
+        axis.set_yscale("symlog", linthresh=2)
+        axis.set_yticks(LOSS_TICKS, [f"{tick:g}".replace("-", "−") for tick in LOSS_TICKS])
+        axis.set_ylim(1.2 * curves.sinr_loss_db.min(), 0)
+        axis.minorticks_off()
+    yield "sinr_loss", figure
+    for count, rows in summary.groupby("training_cells") if summary.case.nunique() > 6 else ():
+        yield f"cells_{count}", _grid_of_numbers(rows, "sinr_loss_db", f"{LOSS}; training cells: {count}", -10, 0)
 
 
 def _detection_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:

@@ -9,7 +9,7 @@ model:
   terms: [gains, coupling, positions, pulse_phases]
   width: 16
 
-steps: 7000
+steps: 6500
 learning_rate: 0.002
 warmup: 50
 radar: {pulses: 8, elements: 8}
@@ -26,5 +26,5 @@ ranges:
   flaw_rate: 0.3
   stray_rate: 0.08
   patchy_rate: 0.05
-  flight_rate: 0.12
+  flight_rate: 0.22
   shape_rate: 0.06

@@ -11,9 +11,10 @@ from lightning import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from torchstap.detection.windows import training_indices
 from torchstap.model import InputError, Radar, frequency_grid
 from torchstap.model.checks import check_complex, check_count, check_finite, check_positive
-from torchstap.simulation import Simulation, seeded_generator
+from torchstap.simulation import Scene, Simulation, seeded_generator
 from torchstap.training.losses import Batch, SteeredBatch
 from torchstap.training.scenes import SceneRanges
 
@@ -21,6 +22,8 @@ from torchstap.training.scenes import SceneRanges
 STREAMS = {"train": 100, "validation": 101, "test": 102}
 # A steered batch has targets at so many Dopplers, and looks up to this spatial frequency.
 DOPPLERS, WIDEST_LOOK = 32, 0.3
+# On a flight, the filter is judged in this range cell, which has up to so many guard cells.
+TESTED_CELL, MOST_GUARDS = 10, 6
 
 
 class Batches(LightningDataModule):
@@ -149,7 +152,10 @@ class SimulatedScenes(Batches):
         ranges = self.ranges.for_batch(generator)
         radar, snapshots = ranges.draw_sizes(self.radar, generator)
         scenes = [ranges.draw(radar, snapshots, generator) for _ in range(self.batch_size)]
-        return radar, [scene.simulate(snapshots, generator=generator) for scene in scenes]
+        return radar, [
+            scene.simulate(snapshots, generator=generator, places=_around_tested(scene, snapshots, generator))
+            for scene in scenes
+        ]
 
     def _truth(self, drawn: list[Simulation]) -> tuple[Tensor, ...]:
         snapshots = len(drawn[0].cube)
@@ -161,7 +167,21 @@ class SimulatedScenes(Batches):
         truth = (torch.stack([getattr(one, name) for one in drawn]) for name in names)
         if not self.covariance:
             return *truth, doppler
-        return *truth, doppler, torch.stack([one.covariance(snapshots // 2, torch.complex128) for one in drawn])
+        return *truth, doppler, torch.stack([_tested_covariance(one) for one in drawn])
+
+
+def _around_tested(scene: Scene, snapshots: int, generator: torch.Generator) -> Tensor | None:
+    """On a flight, the range cells of the snapshots. They lie beyond some guards, as those of a detector do."""
+    if scene.flight is None:
+        return None
+    guards = 2 * int(torch.randint(MOST_GUARDS // 2 + 1, (), generator=generator))
+    return training_indices(TESTED_CELL + snapshots + MOST_GUARDS + 1, snapshots, guards)[TESTED_CELL]
+
+
+def _tested_covariance(drawn: Simulation) -> Tensor:
+    """That of the middle snapshot, or on a flight that of the cell which the snapshots lie around."""
+    level = drawn.levels[len(drawn.cube) // 2]
+    return drawn.scene.covariance(drawn.gain_phase.to(torch.complex128), level, drawn.flaws, TESTED_CELL)
 
 
 class MeasuredCells(Batches):

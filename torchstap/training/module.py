@@ -73,7 +73,7 @@ class UnrolledTraining(LightningModule):
         if not any(weight.requires_grad for weight in model.parameters()):
             cure = "name at least one parameter in `learn`" if hasattr(model, "learn") else "it has no nn.Parameter"
             raise InputError(f"the model has nothing to learn; {cure}")
-        self.model, self.dictionary_rate = model, check_positive("dictionary_rate", dictionary_rate)
+        self.model, self.dictionary_rate = model.train(), check_positive("dictionary_rate", dictionary_rate)
         self.loss = loss or SupervisedLoss()
         self.learning_rate = check_positive("learning_rate", learning_rate)
         self.warmup, self.best = check_count("warmup", warmup, 0), math.inf

@@ -1,3 +1,4 @@
-# A solver of your own, with the weights that torchstap train gave it.
-_target_: ???  # module.Class.pretrained
-name: ???  # the path of weights or of a checkpoint
+# A solver of your own, with the weights that it was trained to.
+_target_: torchstap.cli.build.trained
+model: ???  # its class, as module.Class
+path: ???  # weights, or a checkpoint

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from hydra.utils import instantiate
+from hydra.utils import get_class, instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from torchstap.cli.antenna import build_array
@@ -13,6 +13,7 @@ from torchstap.cli.arguments import suggestion
 from torchstap.model import Array, Dictionary, InputError
 from torchstap.model.checks import check_device_type
 from torchstap.simulation import Scene
+from torchstap.solvers import Solver
 
 
 def plain(section: Any) -> Any:
@@ -39,6 +40,17 @@ def factory(section: DictConfig | dict[str, Any], name: str) -> Callable[..., An
             if key not in parameters:
                 raise InputError(f"unknown key '{name}.{key}'{suggestion(key, parameters)}")
     return bound
+
+
+def trained(dictionary: Dictionary, path: str, model: str, **options: Any) -> Solver:
+    """`solver=trained`: the class that `model` names, with the weights in `path`."""
+    try:
+        kind = get_class(model)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"solver.model '{model}' is no class that can be imported; is it on PYTHONPATH?") from error
+    if not issubclass(kind, Solver):
+        raise InputError(f"solver.model '{model}' must derive from torchstap.Solver")
+    return kind.pretrained(dictionary, str(path), **options)
 
 
 def radar(config: DictConfig) -> dict[str, Any]:

@@ -62,7 +62,7 @@ def _method(config: DictConfig, name: str, entry: dict[str, Any]) -> Method:
     if config.compare is not None:
         settings["detector"]["spatial"] = build.plain(config.look)
     solver, detector = (build.factory(settings["solver"], "solver"), build.factory(settings["detector"], "detector")())
-    weights = Path(str(settings["solver"].get("name")))
+    weights = Path(str(settings["solver"].get("name") or settings["solver"].get("path")))
     if (shipped := SHIPPED / f"{weights}.pt").is_file():
         weights = shipped
     if weights.is_file():  # Retraining into the same file makes another method.

@@ -1,0 +1,20 @@
+"""A solver as a user would write it."""
+
+import torch
+
+import torchstap as ts
+from torchstap.solvers import Recovery
+
+
+class Lista(ts.Solver):
+    def __init__(self, dictionary, layers=2, noise_power=1.0, start=0.5):
+        super().__init__(dictionary, noise_power)
+        self.first = start / dictionary.columns
+        self.steps = torch.nn.Parameter(torch.zeros(layers))
+
+    def recover(self, x, live):
+        profile = 0 * self.dictionary.adjoint(x)
+        for step in self.first * self.steps.exp():
+            profile = profile + step * self.dictionary.adjoint(x - self.dictionary(profile))
+        done = torch.ones(len(x), dtype=torch.bool, device=x.device)
+        return Recovery(profile, done.long(), done)

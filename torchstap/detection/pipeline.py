@@ -47,7 +47,7 @@ class Detections:
         spatial: (S,), the look directions as spatial frequencies.
         gain_phase: (M,), the mean calibration over range; zero on a dead channel.
         pulse_phase: (N,), of unit modulus; zero for a pulse that was left out. Only the parametric detectors
-            correct for it.
+            and a solver that finds the `flaws` correct for it.
         noise_power: As given or estimated.
         sector: The angles that were searched, in words.
         model: What a parametric detector chose, in one line.
@@ -157,7 +157,7 @@ def detect(
         doppler=survey.doppler,
         spatial=array.sky.spatial(survey.looks),
         gain_phase=survey.gain_phase,
-        pulse_phase=_pulse_phase(background, inspection),
+        pulse_phase=_pulse_phase(background, inspection, solver),
         noise_power=inspection.noise_power,
         sector=_sector(detector, survey, array),
         model=describe(background, inspection.gain_phase, inspection) if background.own else "",
@@ -195,8 +195,9 @@ def _over_all_cells(survey: Survey, inspection: Inspection) -> Tensor:
     return statistic
 
 
-def _pulse_phase(background: Background, inspection: Inspection) -> Tensor:
-    phase = background.pulse_phase.clone()
+def _pulse_phase(background: Background, inspection: Inspection, solver: Solver) -> Tensor:
+    held = solver.held and solver.held.flaws.pulse_phase
+    phase = background.pulse_phase.clone() if held is None else solver.dictionary.turned(held[:, None])[:, 0].clone()
     phase[list(inspection.missing)] = 0
     return phase
 

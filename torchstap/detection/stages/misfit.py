@@ -45,10 +45,11 @@ def doubt_model(
         weights = background.weights_at(cells, doppler, looks)
         parametric = _passed(weights, cube[cells], ideal * background.pulse_phase[:, None] * background.gain_phase)
         excess = max(excess, true_median(decibels(sparse / parametric).flatten(), 0).item())
+    cures = "detector=auto" + ", solver=unrolled_sbl, or a dictionary from calibrate_dictionary" * (solver.held is None)
     message = (
         f"the sparse model does not fit these data: it leaves {excess:.0f} dB too much power in held-out cells, as "
         "coupling, position errors, phase noise, an uncalibrated array or too low a noise_power would, and weak "
-        "targets are lost; use detector=auto, or a dictionary from calibrate_dictionary"
+        f"targets are lost; use {cures}"
     )
     return [Finding("model", excess, message)] if excess > MISFIT_DB else []
 

@@ -86,3 +86,16 @@ def test_a_users_names_stay_text(cli, tmp_path):
     for figure in figures.values():
         figure.draw_without_rendering()
     assert len(figures["run_time"].legends[0].texts) == 1
+
+
+def test_the_few_cells_study_averages_each_kind_of_scene(cli):
+    options = ("compare=[optimum,smi]", "study.training_cells=[1,30]", *SMALL)
+    folder = cli("evaluate", "experiment=ablation", *options).folder / "report"
+    each, kinds = (pd.read_csv(folder / f"{name}.csv") for name in ("summary", "summary_by_kind"))
+    flawed = each[each.case.isin(["coupling", "positions", "phase_noise", "all_flaws"])]
+    expected = flawed.groupby(["method", "training_cells"]).sinr_loss_db.mean().tolist()
+    assert kinds[kinds.case == "flawed arrays"].sinr_loss_db.tolist() == pytest.approx(expected, abs=0.02)
+    optimum, one, many = kinds[kinds.case == "gain errors only"].sinr_loss_db.tolist()[1:]
+    assert optimum == pytest.approx(0, abs=1e-3) and one < many < -0.5
+    assert (folder / "sinr_loss.png").exists() and (folder / "cells_30.png").exists()
+    assert "needs a linear filter" in cli("evaluate", "study=few_cells", *SMALL, out="cfar", status=2).err

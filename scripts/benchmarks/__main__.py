@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import compiled, footprint, gpu, peers, release, speed, workers
+from benchmarks import compiled, footprint, gpu, learned, peers, release, speed, workers
 
 SECTIONS = {
     "kernel": speed.kernel,
@@ -25,6 +25,7 @@ SECTIONS = {
     "triton": gpu.against_torch,
     "solvers": speed.other_solvers,
     "release": release.sbl,
+    "learned": learned.unrolled_sbl,
     "peers": peers.race,
     "auto": footprint.auto,
     "cells": footprint.cells,

@@ -4,7 +4,7 @@ import json
 import pickle
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -98,19 +98,24 @@ def scale(device: torch.device) -> Rows:
         yield "  peak memory of the process", peak, "GB"
 
 
+def peak_bytes(work: Callable[[], object]) -> int:
+    """The most tensor memory that `work` has in use at once."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        work()
+    events = sorted(
+        (event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"),
+        key=lambda event: event.start_ns(),
+    )
+    return np.cumsum([event.nbytes() for event in events]).max()
+
+
 def training_memory(device: torch.device) -> Rows:
     """The most tensor memory in use during one training step, on 3 problems of 10 snapshots."""
     x = snapshots(3, 10).to(device)
     for layers in (20, 80, 320):
         for checkpointing in (False, True):
             model = UnrolledJIEADM(Dictionary(10, 10), layers, checkpointing=checkpointing).to(device)
-            with torch.profiler.profile(profile_memory=True) as profile:
-                model(x).profile.abs().sum().backward()
-            events = sorted(
-                (event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"),
-                key=lambda event: event.start_ns(),
-            )
-            peak = np.cumsum([event.nbytes() for event in events]).max()
+            peak = peak_bytes(lambda model=model: model(x).profile.abs().sum().backward())
             yield (
                 f"peak of a step, {layers} layers, checkpointing {'on' if checkpointing else 'off'}",
                 peak / 1e6,

@@ -10,7 +10,7 @@ from benchmarks.timing import Rows, alternate, cube, ratio, snapshots
 from benchmarks.workers import NOW, workers
 from torchstap import Scene
 
-FIRST_RELEASE, LAST_RELEASE = "7f47329", "7d95058"
+FIRST_RELEASE, LAST_RELEASE = "7f47329", "0071a35"
 JIE_ADM = """
 import sys, torch, torchstap as ts
 loads, solvers = torch.load(sys.argv[1]), {}
@@ -59,18 +59,18 @@ def jie_adm(_: torch.device, commits: Sequence[str]) -> Rows:
 
 def sbl(_: torch.device) -> Rows:
     drawn = Scene().simulate(10, 32, generator=torch.Generator().manual_seed(0))
-    with workers([FIRST_RELEASE], SBL, (drawn.cube, drawn.gain_phase)) as ask:
+    with workers([LAST_RELEASE], SBL, (drawn.cube, drawn.gain_phase)) as ask:
         if ask is None:
             return
         for problems in (1, 32):
             times = alternate(
-                {name: (partial(ask, name, problems), problems) for name in (FIRST_RELEASE, NOW)}, rounds=5
+                {name: (partial(ask, name, problems), problems) for name in (LAST_RELEASE, NOW)}, rounds=5
             )
-            what = f"SBL on {problems} × 10 snapshots, over commit {FIRST_RELEASE}"
-            yield what, ratio(times[FIRST_RELEASE], times[NOW]), "×"
+            what = f"SBL on {problems} × 10 snapshots, over commit {LAST_RELEASE}"
+            yield what, ratio(times[LAST_RELEASE], times[NOW]), "×"
             yield "  time for a problem", np.median(times[NOW]) * 1e3, "ms"
         yield "  median calibration error", ask(NOW, 32), "dB"
-        yield f"  that of commit {FIRST_RELEASE}", ask(FIRST_RELEASE, 32), "dB"
+        yield f"  that of commit {LAST_RELEASE}", ask(LAST_RELEASE, 32), "dB"
 
 
 def auto(_: torch.device) -> Rows:

@@ -1,6 +1,6 @@
 # @package _global_
 # The best methods on the paper's scene, with enough trials to resolve a few tenths of a dB.
-compare: [optimum, jie_adm, tuned, base, jie_adm_amf, tuned_amf, base_amf, joint_amf, sbl_amf]
+compare: [optimum, jie_adm, tuned, base, jie_adm_amf, tuned_amf, base_amf, joint_amf, sbl_amf, unrolled_sbl_amf]
 seed: 1
 study:
   probes:

@@ -3,7 +3,8 @@
 defaults:
   - override /study: measured
 
-compare: [auto, pamf, staggered, adjacent_bin, adaptive_dpca, amf_pc, smi, adm, jie_adm, base, joint_amf, sbl_amf]
+compare: [auto, pamf, staggered, adjacent_bin, adaptive_dpca, amf_pc, smi, adm, jie_adm, base, joint_amf, sbl_amf,
+  unrolled_sbl_amf]
 look: 0.117
 cases:
   as measured: {scene: {gain_error: 0, phase_error: 0}}

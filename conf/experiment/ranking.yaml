@@ -20,8 +20,8 @@ defaults:
   - /scene@scenes.ambiguous: ambiguous
   - override /study: ranking
 
-compare: [optimum, auto, auto_10, pamf, sbl_amf, sbl_flight_amf, joint_amf, base_amf, jie_adm_amf, base, jie_adm, adm,
-  amf_pc, smi, staggered, adjacent_bin, adaptive_dpca, fixed_dpca, d3ls]
+compare: [optimum, auto, auto_10, pamf, unrolled_sbl_amf, sbl_amf, sbl_flight_amf, joint_amf, base_amf, jie_adm_amf,
+  base, jie_adm, adm, amf_pc, smi, staggered, adjacent_bin, adaptive_dpca, fixed_dpca, d3ls]
 cases:
   paper: {}
   motion: {scene: '${scenes.motion}'}

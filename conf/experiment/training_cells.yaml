@@ -1,6 +1,6 @@
 # @package _global_
 # The filters on the paper's scene, from 1 to 60 training cells.
-compare: [optimum, auto, pamf, sbl_amf, joint_amf, jie_adm_amf, smi, staggered, adaptive_dpca]
+compare: [optimum, auto, pamf, unrolled_sbl_amf, sbl_amf, joint_amf, jie_adm_amf, smi, staggered, adaptive_dpca]
 cases:
   1 cells: {training_cells: 1}
   2 cells: {training_cells: 2}

@@ -13,7 +13,7 @@ defaults:
   - /scene@scenes.all_flaws: all_flaws
   - override /study: few_cells
 
-compare: [unrolled_sbl_amf, sbl_amf, joint_amf, base_amf, jie_adm_amf, adm_amf, iaa_amf, bp_amf, auto]
+compare: [unrolled_sbl_amf, sbl_amf, joint_amf, base_amf, jie_adm_amf, adm_amf, iaa_amf, bp_amf]
 seed: 7
 cases:
   paper: {}

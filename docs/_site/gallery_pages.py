@@ -19,6 +19,7 @@ EXAMPLES = [
     "forward_looking.py",
     "planar_and_circular.py",
     "calibrate_a_dictionary.py",
+    "two_cells.py",
     "train_with_lightning.py",
     "learned_prior.py",
     "hydra_sweep.py",

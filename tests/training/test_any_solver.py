@@ -33,7 +33,7 @@ def test_a_users_solver_trains_resumes_and_loads(tmp_path):
 
 def test_the_sinr_loss_trains_unrolled_sbl_on_lines_and_other_shapes(tmp_path):
     torch.manual_seed(0)
-    ranges = SceneRanges(snapshots=(1, 2), target_rate=0, flaw_rate=0.3, shape_rate=0.2)
+    ranges = SceneRanges(snapshots=(1, 2), target_rate=0, flaw_rate=0.3, shape_rate=0.4)
     data = SimulatedScenes(ts.Radar(4, 4), ranges, steering=True, steps_per_epoch=12, held_out_batches=1, batch_size=2)
     model, batch = ts.UnrolledSBL(ts.Dictionary(4, 4), 3, width=2), SimulatedScenes(ts.Radar(4, 4), steering=True)
     before = SinrLoss()(model, batch.batch("test", 0))["sinr"]

@@ -10,7 +10,7 @@ from torchstap.model.learned import TERMS
 from torchstap.simulation import seeded_generator
 from torchstap.solvers import sbl
 from torchstap.solvers.bayes import Likelihood, Model
-from torchstap.solvers.bayes.derivatives import derivatives
+from torchstap.solvers.bayes.derivatives import Echoes, derivatives
 from torchstap.solvers.bayes.grids import fine_grid
 from torchstap.solvers.bayes.step import step
 from torchstap.solvers.bayes.unknowns import lay_out
@@ -18,6 +18,7 @@ from torchstap.solvers.bayes.unknowns import lay_out
 PULSES, SNAPSHOTS = 3, 2
 GRIDS = {
     "line": lambda: fine_grid(ts.Dictionary(PULSES, 5), 1),
+    "wide line": lambda: fine_grid(ts.Dictionary(PULSES, 7), 1),
     "plane": lambda: ts.Dictionary(PULSES, 4, 7, 20, array=ts.Array.planar(2, 2)),
     "learned": lambda: flawed(PULSES, ts.Array.circular(5), 7, 20),
 }
@@ -42,7 +43,7 @@ def dense(likelihood, model):
     grid, live = likelihood.grid, likelihood.live[0]
     found = likelihood.unknowns.physical(model.flaws)
     doppler = ts.model.frequency_grid(grid.doppler_bins)
-    vectors = found.steering(grid, doppler, grid.looks)[0] * model.flaws.new_ones(())
+    vectors = found.steering(grid, doppler, grid.looks)[0]
     phi = (vectors * likelihood.unknowns.parts(model.flaws).gains.exp()).flatten(2).flatten(0, 1).T[live]
     noise = likelihood.unknowns.parts(model.flaws).gains.exp().abs().square().tile(PULSES)[0, live]
     return phi, (phi * model.power.flatten()) @ phi.mH + noise.diag()
@@ -83,6 +84,14 @@ def test_the_hessian_is_that_of_the_echoes_as_a_dense_matrix(posed):
     level = (x.conj() * covariance.whiten(x)).real.sum() / (SNAPSHOTS * likelihood.live.sum())
     expected = torch.einsum("pli,ij,qlj->pq", echoes.conj(), covariance.inverse[0], echoes).real * 2 / level
     assert_close(slope.hessian[0], expected)
+
+
+def test_the_gains_hessian_from_many_snapshots_is_the_sum_of_those_from_few():
+    generator = seeded_generator(2)
+    x, root = (torch.randn(2, 12, *shape, dtype=torch.complex128, generator=generator) for shape in ((4, 1, 3), (12,)))
+    channels, inverse = x.movedim(1, 3), root @ root.mH
+    few = sum(Echoes(some).products(inverse, x.dtype) for some in channels.split(2, 3))
+    assert_close(Echoes(channels).products(inverse, x.dtype), few)
 
 
 def test_the_users_units_convert_back(posed):

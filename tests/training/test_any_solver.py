@@ -38,7 +38,7 @@ def test_the_sinr_loss_trains_unrolled_sbl_on_lines_and_other_shapes(tmp_path):
     model, batch = ts.UnrolledSBL(ts.Dictionary(4, 4), 3, width=2), SimulatedScenes(ts.Radar(4, 4), steering=True)
     before = SinrLoss()(model, batch.batch("test", 0))["sinr"]
     fit(UnrolledTraining(model, SinrLoss(), 0.02, warmup=2), data, tmp_path, 12, **QUIET)
-    assert SinrLoss()(model, batch.batch("test", 0))["sinr"] < 0.97 * before and model.table[1].any()
+    assert SinrLoss()(model, batch.batch("test", 0))["sinr"] < before - 0.02 and model.table[1].any()
     with pytest.raises(ts.InputError, match="true steering vectors"):
         SinrLoss()(model, SimulatedScenes(ts.Radar(4, 4)).batch("test", 0))
 

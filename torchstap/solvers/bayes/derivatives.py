@@ -43,7 +43,10 @@ class Echoes(NamedTuple):
         """GᴴR⁻¹G (B, J, J), in the precision `dtype`."""
         channels, elements, mixing, pulses = (None if part is None else part.to(dtype) for part in self)
         assert channels is not None
-        problems, count, _, _, length = channels.shape
+        problems, count, sources, snapshots, length = channels.shape
+        if sources == 1 and elements is None and pulses is None and snapshots >= 3 * length:
+            x = channels[:, :, 0].movedim(1, 3).flatten(2)  # Many snapshots are quicker to sum first.
+            return (inverse.to(dtype) * (x.mH @ x)).view(problems, length, count, length, count).sum((1, 3))
         # (B, M, N, M, N), so that what is summed last lies together.
         inverse = inverse.view(problems, length, count, length, count).permute(0, 2, 1, 4, 3)
         inverse = inverse.to(dtype, memory_format=torch.contiguous_format).contiguous()

@@ -79,10 +79,8 @@ class Likelihood:
 
     def corrected(self, flaws: Tensor) -> Tensor:
         """u, (B, L, N, M)."""
-        parts = self.unknowns.parts(flaws)
-        logarithm = (
-            parts.gains[:, None] + 1j * parts.pulse_phases[..., None] if self.unknowns.pulses else parts.gains[:, None]
-        )
+        gains, _, _, phases = self.unknowns.parts(flaws)
+        logarithm = gains[:, None] + 1j * phases[..., None] if self.unknowns.pulses else gains[:, None]
         return self.grid.turned(self.x, back=True) * (-logarithm[:, None]).exp()
 
     def periodogram(self, flaws: Tensor) -> Tensor:
@@ -123,14 +121,23 @@ class Sight:
         return self.mixing @ self.field
 
     @cached_property
-    def pairs(self) -> Tensor:
-        """(B or 1, M · M, Ns), the `field` at each element times the conjugate of that at each other."""
-        return (self.field[:, :, None] * self.field[:, None].conj()).flatten(1, 2)
+    def pairs(self) -> Tensor | None:
+        """([B,] M · M, Ns), the `field` at each element times the conjugate of that at each other.
+
+        They turn each sum over the grid into one product. With far more elements than pulses they are too large.
+        """
+        if self.grid.elements > 2 * self.grid.pulses:
+            return None
+        return (self.field[:, :, None] * self.field[:, None].conj()).flatten(1, 2).squeeze(0)
 
     def forms(self, sums: Tensor) -> Tensor:
         """diag(Φᴴ A Φ) (B, Nd, Ns), from the `lag_sums` of a Hermitian matrix A."""
         at_elements = self.mixing[:, None].mH @ sums @ self.mixing[:, None]
-        return blocks.over_doppler(at_elements.mT.flatten(2) @ _shared(self.pairs), self.grid.doppler_bins)
+        if self.pairs is None:
+            by_beam = (at_elements @ self.field[:, None] * self.field[:, None].conj()).sum(2)
+        else:
+            by_beam = at_elements.mT.flatten(2) @ self.pairs
+        return blocks.over_doppler(by_beam, self.grid.doppler_bins)
 
     def mean_response(self, x: Tensor) -> Tensor:
         """mean_l |Φᴴx_l|², (B, Nd, Ns)."""
@@ -155,8 +162,12 @@ class Covariance(Sight):
         """(B, 1 + axes, N, M, M), of the clutter at the elements by lag: as it is, and times each cosine."""
         weights = pad(self.likelihood.cosines, (0, 0, 1, 0), value=1)
         by_lag = blocks.pulse_lags(self.grid, self.model.power.double())[:, None] * weights[:, None]
-        pulses, elements = self.grid.sizes[:2]
-        return (by_lag.flatten(1, 2) @ _shared(self.pairs).mT).view(len(by_lag), -1, pulses, elements, elements)
+        (pulses, elements), by_lag = self.grid.sizes[:2], by_lag.flatten(1, 2)
+        if self.pairs is None:
+            found = (self.field[:, None] * by_lag[:, :, None]).flatten(1, 2) @ self.field.mH
+        else:
+            found = by_lag @ self.pairs.mT
+        return found.view(len(by_lag), -1, pulses, elements, elements)
 
     def _matrix(self) -> Tensor:
         """R, with the samples that are not live cut off from the others."""
@@ -193,9 +204,8 @@ class Covariance(Sight):
         """(B, L, Nd, Ns), the posterior mean of each snapshot's profile, times a `factor` (B,)."""
         whitened = self.whiten(self.likelihood.corrected(self.flaws)) * factor[:, None, None, None]
         temporal = steering_matrix(self.grid.doppler_bins, 0, self.grid.pulses, whitened.dtype, whitened.device)
-        return self.model.power[:, None] * ((temporal.mH @ whitened).flatten(1, 2) @ self.spatial.conj()).unflatten(
-            1, (whitened.shape[1], -1)
-        )
+        response = (temporal.mH @ whitened).flatten(1, 2) @ self.spatial.conj()
+        return self.model.power[:, None] * response.unflatten(1, (whitened.shape[1], -1))
 
     def costs(self) -> Tensor:
         """(B, L), of each snapshot, up to a constant."""
@@ -205,11 +215,6 @@ class Covariance(Sight):
         gains = likelihood.unknowns.parts(self.flaws).gains.real.tile(self.grid.pulses)
         volume = ((factor.diagonal(0, 1, 2).real.log() + gains) * likelihood.live).sum(1, keepdim=True)
         return squared_magnitude(white).sum(1) + 2 * volume
-
-
-def _shared(matrices: Tensor) -> Tensor:
-    """Without a batch of one, which a product would copy for each problem."""
-    return matrices.squeeze(0)
 
 
 def definite_inverse(matrix: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resu
   experiment=          profiles, long_cpi, pd_snr, error_levels, roc, run_time, headline, unrolled,
                        ranking, flights, changes, short, slow, scenes, training_cells, filters,
                        false_alarms, achieved_pfa, mountaintop, few_cells, ablation, other_arrays,
-                       quick_clutter, quick_cubes
+                       few_cells_flights, quick_clutter, quick_cubes
   size=                quick, full
   compare=[a,b]        methods from conf/methods.yaml, in place of solver and detector
   -m shards=4 shard=0,1,2,3    split the trials over jobs"""

@@ -97,10 +97,9 @@ def test_only_the_terms_that_are_named_move():
 
 
 def test_each_problem_has_its_own_status():
-    x = simulate(4, 2, 10, 10, 66, **FLAWS).cube
-    x[1] = 100 * torch.randn(4, 10, 10, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
-    x[1, :, ::2] *= 5  # No stationary clutter is louder in every second pulse.
-    assert ts.UnrolledSBL.pretrained(PAPER)(x).converged.tolist() == [True, False]
+    scenes = (FLAWS, {"clutter": ts.Clutter(110)}, {"noise_power": 10.0}, {"clutter": ts.Clutter(0)})
+    x = torch.stack([simulate(1, 5, 10, 10, 66, **scene).cube for scene in scenes])
+    assert ts.UnrolledSBL.pretrained(PAPER)(x).converged.float().mean(1).round().tolist() == [1, 0, 0, 1]
 
 
 def test_gradients_reach_the_data_and_every_weight():

@@ -30,8 +30,8 @@ LINE_REACH, PLANE_REACH = 2.1, 1.5
 OPENING = 1 / 3
 # A layer changes a power by at most so many nepers, and the logarithms of the powers stay within the limits.
 LONGEST_MOVE, LOG_POWERS = 6.0, (-25.0, 60.0)
-# A problem has converged if what its last layer found unexplained is below this many times the noise.
-UNEXPLAINED = 2.0
+# A problem has converged if the `noise_ratio` of its last step, which is 1 at the optimum, lies between these.
+SETTLED = (0.25, 1.6)
 
 
 class UnrolledSBL(Solver):
@@ -42,7 +42,8 @@ class UnrolledSBL(Solver):
     a fixed algorithm. `pretrained` reads the shipped weights, which serve any size and any array.
 
     The `Solution` holds what was found in `gain_phase` and `flaws`, and `AMF` steers through both. `converged` says
-    whether the model explained the cells to within 3 dB of the noise.
+    whether what the model leaves of the cells is like the noise. It is not if the layers were too few for the clutter,
+    or if `noise_power` is far too low.
 
     Args:
         dictionary: Φ. The profile lies on its grid. With a learned one, the flaws are those that remain.
@@ -132,7 +133,8 @@ class UnrolledSBL(Solver):
             move = LONGEST_MOVE * (move / LONGEST_MOVE).tanh()
             log_power = (log_power + move).clamp(*LOG_POWERS)
 
-        status = torch.full_like(noise, self.layers, dtype=torch.int64), found.noise_ratio < UNEXPLAINED
+        converged = (found.noise_ratio > SETTLED[0]) & (found.noise_ratio < SETTLED[1])
+        status = torch.full_like(noise, self.layers, dtype=torch.int64), converged
         return as_recovery(likelihood, Model(log_power.exp(), noise, flaws), self.dictionary, status)
 
     def _unknowns(self, layer: int, device: torch.device) -> Unknowns:

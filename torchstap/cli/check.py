@@ -103,7 +103,7 @@ def _works(config: DictConfig) -> Iterator[tuple[str, Work, Work]]:
         solver, data = made(partial(ts.JIEADM, max_iter=100), device), cube.to(device)
         return lambda: 10 ** (ts.detect(data, solver, detector).statistic_db / 20)
 
-    solvers = JIE_ADM_SOLVERS | {"SBL": ts.SBL, "UnrolledSBL": ts.UnrolledSBL.pretrained}
+    solvers: dict[str, Callable[..., Any]] = JIE_ADM_SOLVERS | {"SBL": ts.SBL, "UnrolledSBL": ts.UnrolledSBL.pretrained}
     works: dict[str, Work] = {name: partial(solve, make, x) for name, make in solvers.items()}
     works |= {slow.__name__: partial(solve, slow, x[:1]) for slow in (ts.IAA, ts.BasisPursuit)}
     works["training step"] = partial(learn, "torch")

@@ -19,7 +19,7 @@ def training_figure(log: pd.DataFrame, parameters: Mapping[str, Tensor]) -> Figu
     for axis, (name, values) in zip(axes, parameters.items(), strict=True):
         axis.plot(range(1, len(values) + 1), values.numpy(force=True), "o-", markersize=4, color="#009E73")
         symbol = {"beta": "β", "tau": "τ", "rho": "ρ"}.get(name, name.replace("_", " ").capitalize())
-        axis.set(xlabel="Layer", ylabel=symbol, yscale="log" if name in ("beta", "rho", "damping") else "linear")
+        axis.set(xlabel="Layer", ylabel=symbol, yscale="log" if name in ("beta", "rho") else "linear")
         axis.locator_params("x", integer=True)
     for axis in (loss, *axes):
         axis.grid(alpha=0.3)

@@ -42,8 +42,8 @@ for name, solver in solvers.items():
 # %%
 # See what it found
 # -----------------
-# No data can tell a shift in Doppler, so the pulse phases are compared without their ramp. Two cells show them well.
-# The coupling is rougher, as it only has to explain the clutter that is there.
+# No data can tell a shift in Doppler, so the pulse phases are compared without their ramp.
+# The solution also holds the gains and the elements' displacement.
 
 figure, (loss, pulses, coupling) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
 for name, loss_db in losses_db.items():
@@ -53,7 +53,7 @@ for name, flaws, style in (("True", truth.flaws, "ko"), ("Found", solution.flaws
     pulses.plot(remove_ramp(flaws.pulse_phase).angle().rad2deg(), style, fillstyle="none", label=name)
     coupling.plot(20 * flaws.coupling.diagonal(1).abs().log10(), style, fillstyle="none")
 pulses.set(xlabel="Pulse", ylabel="Phase (degrees)")
-coupling.set(xlabel="Element", ylabel="Coupling from the next (dB)", ylim=(-40, 0))
+coupling.set(xlabel="Element", ylabel="Coupling from the next (dB)", ylim=(-25, -15))
 for axis in (loss, pulses, coupling):
     axis.grid(alpha=0.3)
 figure.legend(loc="outside upper center", ncols=5, frameon=False)

@@ -103,21 +103,24 @@ class UnrolledSBL(Solver):
         return part(x.to(torch.complex128), live) if self._shared else self.recover_in_parts(x, live, part)
 
     def _recover_problems(self, x: Tensor, live: Tensor, grid: Dictionary, real: torch.dtype) -> Recovery:
-        likelihood = Likelihood(x, live, grid, self._unknowns(0, x.device))
+        opening = int(OPENING * self.layers) if self.held is None else 0
+        unknowns = self._unknowns(tuple(term for term in self.terms if term == "gains" or not opening), x.device)
+        likelihood = Likelihood(x, live, grid, unknowns)
         known, prior = conditions(x), self.prior if is_ordered(grid.nominal) else None
         known = known.mean(0, keepdim=True) if self._shared else known
         table = known @ self.table[int(prior is None)].to(known)
         tunings = (LEVERAGE * known @ self.tuning.to(known)).to(real)
 
-        flaws = likelihood.unknowns.none(len(known))
+        flaws = unknowns.none(len(known))
         if self.held is not None:
-            flaws = likelihood.unknowns.of(self.held.flaws.map(lambda flaw: flaw[None].to(x.device)))
+            flaws = unknowns.of(self.held.flaws.map(lambda flaw: flaw[None].to(x.device)))
         log_power = (likelihood.periodogram(flaws) / grid.columns + 1e-6).log().to(real)
         noise, flaw_prior = torch.ones_like(x[:, 0, 0, 0].real), FlawPrior.start(len(known), x.device)
         last, move, kept = flaws, torch.zeros_like(log_power), None
         for layer, (offsets, tuning) in enumerate(zip(table, tunings, strict=True)):
-            numbers, unknowns = Numbers.of(offsets), self._unknowns(layer, x.device)
-            if unknowns is not likelihood.unknowns:
+            numbers = Numbers.of(offsets)
+            if opening and layer == opening:
+                unknowns = self._unknowns(self.terms, x.device)
                 flaws, last = (unknowns.with_gains(likelihood.unknowns.parts(one).gains) for one in (flaws, last))
                 likelihood = replace(likelihood, unknowns=unknowns)
             precision, drift = flaw_prior.precision(unknowns, numbers.widening), unknowns.free(flaws - last)
@@ -137,10 +140,8 @@ class UnrolledSBL(Solver):
         status = torch.full_like(noise, self.layers, dtype=torch.int64), converged
         return as_recovery(likelihood, Model(log_power.exp(), noise, flaws), self.dictionary, status)
 
-    def _unknowns(self, layer: int, device: torch.device) -> Unknowns:
-        array, terms = self.dictionary.nominal, self.terms
-        if self.held is None and layer < int(OPENING * self.layers):
-            terms = ("gains",) if self.calibrate else ()
+    def _unknowns(self, terms: tuple[str, ...], device: torch.device) -> Unknowns:
+        array = self.dictionary.nominal
         reach = LINE_REACH if array.sky.rank == 1 else PLANE_REACH
         return lay_out(array, self.dictionary.pulses, terms, terms if self.held is None else (), reach, device)
 

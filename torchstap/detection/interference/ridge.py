@@ -79,10 +79,10 @@ def own_powers(solver: Solver, training: Tensor, solution: Solution) -> Tensor:
     SBL spreads every cell over the ridges of them all, so it solves each again alone, with the calibration of all.
     So does a solver that holds the flaws.
     """
-    if solver.held is not None:
-        return recover(solver, training[:, :, None], solution.gain_phase[:, None]).power
-    if not isinstance(solver, SBL):
+    if not isinstance(solver, SBL) and solver.held is None:
         return squared_magnitude(solution.profile)
     alone = copy.copy(solver)
-    alone.calibrate = alone.validate = alone.estimate_noise = False
+    alone.validate = False
+    if isinstance(alone, SBL):
+        alone.calibrate = alone.estimate_noise = False
     return recover(alone, training[:, :, None], solution.gain_phase[:, None]).power

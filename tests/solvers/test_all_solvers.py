@@ -69,11 +69,12 @@ def test_zero_data_give_a_zero_profile(make, device):
     assert_close(solution.gain_phase, torch.ones_like(solution.gain_phase))
 
 
-@every_solver
-def test_covariance(make, device):
+@pytest.mark.parametrize("name", [*SOLVERS, "sbl_pooled"])
+def test_covariance(name, device):
+    make = partial(SOLVERS["sbl"], pooled=True) if name == "sbl_pooled" else SOLVERS[name]
     solution = make(SMALL, noise_power=2.0).to(device)(simulate(3, (), 4, 4).cube.to(device))
-    grid, power = solution.fine or (SMALL, solution.power)
-    phi = dense_dictionary(*grid.sizes) if solution.flaws is None else flawed_dictionary(grid, solution.flaws)
+    grid, power = solution.fine if name in ("sbl", "unrolled_sbl") else (SMALL, solution.power)
+    phi = flawed_dictionary(grid, solution.flaws) if name == "unrolled_sbl" else dense_dictionary(*grid.sizes)
     phi = solution.gain_phase.tile(4)[:, None] * torch.as_tensor(phi).to(device)
     noise = solution.noise_power * torch.eye(16, device=device, dtype=torch.float64)
     assert_close(solution.covariance(), (phi * power.flatten()) @ phi.mH + noise)
@@ -99,7 +100,8 @@ def test_the_other_channels_are_still_calibrated(solver, gain, cnr_db):
     with pytest.warns(DataWarning, match=r"channels \[3\]"):
         solution = solver(Dictionary(10, 10))(x)
     assert db(calibration_error(drawn.gain_phase, solution.gain_phase)) < (-27 if cnr_db == 30 else -18)
-    assert (solution.echoes() - x)[..., ~solution.dead_channels].abs().square().mean() < 2
+    fit = solution.gain_phase * solution.dictionary(solution.profile) if solution.flaws is None else solution.echoes()
+    assert (fit - x)[..., ~solution.dead_channels].abs().square().mean() < 2
 
 
 @pytest.mark.parametrize("cnr_db", [-20, 3, 8, 30])

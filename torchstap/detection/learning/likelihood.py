@@ -122,10 +122,10 @@ def _assign(dictionary: LearnedDictionary, unknowns: Unknowns, flaws: Tensor) ->
 
 
 def _pace(dictionary: LearnedDictionary, likelihood: Likelihood) -> Pace:
-    unknowns, (blocks, count, pulses, _) = likelihood.unknowns, likelihood.x.shape
+    unknowns, (blocks, count) = likelihood.unknowns, likelihood.x.shape[:2]
     free = torch.eye(len(unknowns.slots), dtype=torch.float64)
     unobservable = free - unknowns.free(_observable(dictionary, unknowns.parts(unknowns.vector(free))))
-    dead = ~likelihood.live[0].view(pulses, -1).any(0)
+    dead = ~likelihood.channels[0]
     of_dead = unknowns.free(unknowns.with_gains((1 + 1j) * dead[None].double()))[0].diag()
     stiffness = free.new_tensor([STIFFNESS[TERM_OF.get(kind, kind)] for kind in KINDS])
     precision = torch.tensordot(stiffness, unknowns.kinds, 1) + RIGID * (unobservable + of_dead)

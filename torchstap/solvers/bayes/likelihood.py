@@ -57,6 +57,11 @@ class Likelihood:
         return is_readable(self.live) and bool(self.live.all())
 
     @cached_property
+    def channels(self) -> Tensor:
+        """(B, M), true for a channel with any live sample."""
+        return self.live.view(-1, *self.x.shape[2:]).any(1)
+
+    @cached_property
     def fourier(self) -> bool:
         """Whether Φ is a Fourier matrix, which the quicker products of `lags` need."""
         return self.grid.uniform and not self.unknowns.spatial

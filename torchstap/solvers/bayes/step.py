@@ -80,8 +80,7 @@ def step(likelihood: Likelihood, model: Model, pace: Pace | None = PLAIN) -> Ste
 
 
 def _newton(likelihood: Likelihood, flaws: Tensor, slope: Derivatives, pace: Pace) -> tuple[Tensor, Tensor]:
-    unknowns, (_, snapshots, pulses, elements) = likelihood.unknowns, likelihood.x.shape
-    channels = likelihood.live.view(-1, pulses, elements).any(1)
+    unknowns, channels, (_, snapshots, pulses, _) = likelihood.unknowns, likelihood.channels, likelihood.x.shape
     gradient, observed = slope.gradient[..., None], slope.hessian
     damping = 2 * snapshots * pulses * pace.damping + pace.caution * observed.diagonal(0, 1, 2)
     if len(flaws) < len(gradient):

@@ -44,9 +44,9 @@ class Ridge:
         distinct, which = trained.unique(return_inverse=True)
         marks = self._marks(distinct, dictionary.nominal)
         nearest, is_ground = map(torch.stack, zip(*(self._nearest(dictionary, one) for one in marks), strict=True))
-        clutter: list[Tensor] = []
-        for cells, profiles, there in zip(which, power.double(), self._marks(tested, dictionary.nominal), strict=True):
-            gram_at = lags.gram_at if solution.flaws is None else solution.flaws.map(itemgetter(len(clutter))).gram_at
+        clutter, windows = [], zip(which, power.double(), self._marks(tested, dictionary.nominal), strict=True)
+        for window, (cells, profiles, there) in enumerate(windows):
+            gram_at = lags.gram_at if solution.flaws is None else solution.flaws.map(itemgetter(window)).gram_at
             moves = (there - marks[cells]).gather(1, nearest[cells, :, None].expand(-1, -1, grid.shape[1]))
             moved = (grid + moves * is_ground[cells, :, None]).flatten(0, 1)
             clutter.append(gram_at(dictionary, profiles.flatten() / len(cells), moved[:, 0], moved[:, 1:].squeeze(1)))

@@ -1,8 +1,9 @@
 """Training solvers with Lightning."""
 
+from torchstap.training.batch import Batch, SteeredBatch
 from torchstap.training.data import MeasuredCells, SimulatedScenes
 from torchstap.training.fit import fit, read_log
-from torchstap.training.losses import Batch, HeldOutLoss, SelfSupervisedLoss, SinrLoss, SteeredBatch, SupervisedLoss
+from torchstap.training.losses import HeldOutLoss, SelfSupervisedLoss, SinrLoss, SupervisedLoss
 from torchstap.training.module import DivergenceError, UnrolledTraining
 from torchstap.training.scenes import SceneRanges
 

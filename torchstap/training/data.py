@@ -15,7 +15,7 @@ from torchstap.detection.windows import training_indices
 from torchstap.model import InputError, Radar, frequency_grid
 from torchstap.model.checks import check_complex, check_count, check_finite, check_positive
 from torchstap.simulation import Scene, Simulation, seeded_generator
-from torchstap.training.losses import Batch, SteeredBatch
+from torchstap.training.batch import Batch, SteeredBatch
 from torchstap.training.scenes import SceneRanges
 
 # Studies use the streams below 100.

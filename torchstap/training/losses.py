@@ -5,7 +5,7 @@ Logarithms make scenes of different difficulty count alike.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,57 +14,16 @@ from torchstap.detection.detectors.amf import AMF, adaptive_weights
 from torchstap.detection.detectors.median_cfar import window_sums
 from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.windows import true_median
-from torchstap.model import Array, InputError, calibration_error, frequency_grid, squared_magnitude
+from torchstap.model import InputError, calibration_error, frequency_grid, squared_magnitude
 from torchstap.model.checks import check_number, check_positive
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import restrict
+from torchstap.training.batch import Batch, SteeredBatch
 
 # At boresight, Doppler beyond this many resolution cells from zero is clear of the clutter ridge.
 CLEAR_CELLS = 2
-
-
-class Batch(NamedTuple):
-    """Problems of unit noise power.
-
-    Attributes:
-        x: (B, L, N, M).
-        seed: (), for a loss that draws random numbers.
-        signal: `x` without noise and errors, if known.
-        gain_phase: (B, M), if known.
-        target_doppler: (B, L), of each snapshot's target at boresight, or NaN where it has none; if known.
-        covariance: (B, NM, NM) in complex128, of the interference in the middle snapshot; if known.
-    """
-
-    x: Tensor
-    seed: Tensor
-    signal: Tensor | None = None
-    gain_phase: Tensor | None = None
-    target_doppler: Tensor | None = None
-    covariance: Tensor | None = None
-
-
-class SteeredBatch(NamedTuple):
-    """A `Batch` with all of its truth, and with targets to steer at.
-
-    Attributes:
-        steering: (B, D, N, M), their true steering vectors.
-        doppler: (D,).
-        spatial: (1,), the look direction.
-        array: What the radar takes its array to be. None is a uniform line.
-    """
-
-    x: Tensor
-    seed: Tensor
-    signal: Tensor
-    gain_phase: Tensor
-    target_doppler: Tensor
-    covariance: Tensor
-    steering: Tensor
-    doppler: Tensor
-    spatial: Tensor
-    array: Array | None
 
 
 @dataclass(frozen=True)

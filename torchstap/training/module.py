@@ -13,7 +13,8 @@ from torchstap.model import Dictionary, InputError
 from torchstap.model.checks import check_count, check_device_type, check_positive
 from torchstap.model.execution import full_precision
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
-from torchstap.training.losses import Batch, SupervisedLoss
+from torchstap.training.batch import Batch
+from torchstap.training.losses import SupervisedLoss
 
 # A validation loss this far above the best so far is a blow-up that happened to stay finite.
 DIVERGED_DB = 60.0

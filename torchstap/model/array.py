@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchstap.model.checks import InputError, check_choice, check_count, check_positive
 from torchstap.model.directions import View, unit_vectors
+from torchstap.model.execution import lasting
 from torchstap.model.pattern import Pattern, azimuth_span, fit_pattern, fit_positions
 from torchstap.model.sky import Directions, Frequencies
 from torchstap.model.steering import steering
@@ -159,7 +160,7 @@ class Array:
     @cached_property
     def geometry(self) -> Directions:
         """`sky` in unit vectors, for a uniform line too."""
-        with torch.inference_mode(False):  # A later call may need it in an autograd graph.
+        with lasting():
             return Directions(self._positions, self.spacing, self.view)
 
     def steering(self, azimuth_deg: Any, elevation_deg: Any = 0.0) -> Tensor:
@@ -251,7 +252,8 @@ class Array:
 
     @cached_property
     def _key(self) -> str:
-        return json.dumps(self.record())
+        with lasting():
+            return json.dumps(self.record())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Array) and self._key == other._key
@@ -306,7 +308,7 @@ def _numbers(name: str, value: Any, dtype: torch.dtype, axes: str, shape: tuple[
     sizes = zip(values.shape, shape, strict=False)
     if values.ndim != len(shape) or not values.size or any(want not in (None, got) for got, want in sizes):
         raise InputError(f"{name} has shape {values.shape}; expected {axes}")
-    with torch.inference_mode(False):
+    with lasting():
         tensor = torch.from_numpy(np.array(values, np.complex128 if dtype.is_complex else np.float64, order="C"))
     if not tensor.isfinite().all():
         raise InputError(

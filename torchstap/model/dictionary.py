@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchstap.model.array import Array, check_array, uniform_line
 from torchstap.model.checks import InputError, check_complex, check_count
+from torchstap.model.execution import lasting
 from torchstap.model.limits import MOST_BINS, MOST_COLUMNS, check_at_most
 from torchstap.model.steering import frequency_grid, steering
 
@@ -25,7 +26,7 @@ def steering_matrix(bins: int, first: int, count: int, dtype: torch.dtype, devic
 
     It is cached here and not held as a buffer, because `Module.to` mishandles complex buffers.
     """
-    with torch.inference_mode(False):  # A later call may need it in an autograd graph.
+    with lasting():
         grid = frequency_grid(bins)
         matrix = steering(grid, count) * torch.exp(2j * torch.pi * first * grid)[:, None]
         return matrix.T.contiguous().to(device, dtype)
@@ -34,13 +35,13 @@ def steering_matrix(bins: int, first: int, count: int, dtype: torch.dtype, devic
 @lru_cache(maxsize=16)
 def _responses(array: Array, bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """(M, bins), cached like `steering_matrix`."""
-    with torch.inference_mode(False):
+    with lasting():
         return array.response(array.sky.grid(bins)).T.contiguous().to(device, dtype)
 
 
 @lru_cache(maxsize=16)
 def _singular_values(array: Array, bins: int, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
+    with lasting():
         return torch.linalg.svdvals(array.response(array.sky.grid(bins))).to(device)
 
 

@@ -7,13 +7,27 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 
 def is_readable(value: Tensor) -> bool:
-    """Whether Python can look at the values, which it cannot on the meta device or under `torch.func.vmap`."""
+    """Whether Python can look at the values, which it cannot on the meta device, under `vmap` or in an export."""
     if torch.compiler.is_compiling():
-        return not value.is_meta
+        return not (value.is_meta or torch.compiler.is_exporting())
     return not (value.is_meta or torch._C._are_functorch_transforms_active())
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """For making tensors that outlive this call: a later one may need them in an autograd graph.
+
+    An export gets them as constants. Its own tensors hold no values, and would spoil every later call.
+    """
+    with torch.inference_mode(False), ExitStack() as stack:
+        if torch.compiler.is_exporting():
+            stack.enter_context(_disable_current_modes())
+            stack.enter_context(torch._C.DisableTorchFunction())
+        yield
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchstap.model import blocks
 from torchstap.model.arithmetic import squared_magnitude
 from torchstap.model.dictionary import Dictionary, steering_matrix
+from torchstap.model.execution import lasting
 
 
 def gram(dictionary: Dictionary, power: Tensor) -> Tensor:
@@ -105,7 +106,7 @@ def _spread(lags: Tensor, index: Tensor) -> Tensor:
 @lru_cache(maxsize=4)
 def _indices(pulses: int, elements: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Where the difference and the sum of each pair of samples lie in a flattened table of lags, each (NM, NM)."""
-    with torch.inference_mode(False):  # A later call may need them in an autograd graph.
+    with lasting():
         position = (torch.arange(pulses)[:, None] * (2 * elements - 1) + torch.arange(elements)).flatten()
         return (position[:, None] - position + position[-1]).to(device), (position[:, None] + position).to(device)
 
@@ -114,6 +115,6 @@ def _indices(pulses: int, elements: int, device: torch.device) -> tuple[Tensor, 
 def _factors(sizes: tuple[int, int, int, int], dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """Complex (2N − 1, Nd), and real (Ns, 2M) with the two parts of each lag side by side."""
     pulses, elements, doppler_bins, spatial_bins = sizes
-    with torch.inference_mode(False):
+    with lasting():
         spatial = torch.view_as_real(steering_matrix(spatial_bins, 0, elements, dtype, device).T.contiguous())
         return steering_matrix(doppler_bins, 1 - pulses, 2 * pulses - 1, dtype, device), spatial.flatten(1)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchstap.model.checks import InputError
 from torchstap.model.directions import View, angles, unit_vectors
+from torchstap.model.execution import lasting
 from torchstap.model.rings import Rings, check_size
 from torchstap.model.steering import frequency_grid, wrap
 
@@ -135,14 +136,14 @@ class Directions:
         if self._whole_line:
             return self._along_line(check_size(round(2 * per_beam * self.extents[0].item())) + 1)
         if ("covering", per_beam) not in self._grids:
-            with torch.inference_mode(False):  # A later call may need it in an autograd graph.
+            with lasting():
                 self._grids["covering", per_beam] = self._rings.at_density(per_beam)
         return self._grids["covering", per_beam]
 
     def grid(self, count: int) -> Tensor:
         """Where the view ends at the array's own rim, it overhangs that, and its outermost vectors are too long."""
         if ("grid", count) not in self._grids:
-            with torch.inference_mode(False):
+            with lasting():
                 looks = self._along_line(count) if self._whole_line else self._rings.with_count(count)
                 if self.rank < 3 and not any(self.view):
                     looks = self._lifted((looks @ self.axes.T) * (1 + OVERHANG / self.extents))

@@ -1,5 +1,6 @@
 """Sparse recovery of angle-Doppler profiles."""
 
+from torchstap.solvers import exporting
 from torchstap.solvers.adm import ADM, ADMT, JIEADM
 from torchstap.solvers.basis_pursuit import BasisPursuit
 from torchstap.solvers.iaa import IAA
@@ -8,6 +9,8 @@ from torchstap.solvers.solution import FinePower, History, Solution
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.unrolled import UnrolledJIEADM
 from torchstap.solvers.unrolled_sbl import UnrolledSBL
+
+exporting.register()
 
 __all__ = [
     "ADM",

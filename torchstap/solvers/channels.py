@@ -29,10 +29,15 @@ def find_dead_channels(x: Tensor, live_pulses: Tensor | None = None) -> Tensor:
     return torch.logical_or(weak, noise_only & (typical > 3))
 
 
-def pulses_with_data(x: Tensor) -> Tensor | None:
-    """(..., N), false for a pulse that is zero in all the snapshots (..., L, N, M), or None if there is none."""
+def heard_pulses(x: Tensor) -> Tensor:
+    """(..., N), false for a pulse that is zero in all the snapshots (..., L, N, M), unless every pulse is."""
     heard = (x != 0).any(-1).any(-2)
-    heard = heard | ~heard.any(-1, keepdim=True)
+    return heard | ~heard.any(-1, keepdim=True)
+
+
+def pulses_with_data(x: Tensor) -> Tensor | None:
+    """`heard_pulses`, or None if all are."""
+    heard = heard_pulses(x)
     return None if heard.all() else heard
 
 

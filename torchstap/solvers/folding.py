@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Dictionary, frequency_grid
+from torchstap.model.execution import lasting
 
 
 class FoldedDictionary(NamedTuple):
@@ -95,7 +96,7 @@ def pulse_basis(pulses: int) -> Tensor:
 def fold_dictionary(sizes: tuple[int, int, int, int], dtype: torch.dtype, device: torch.device) -> FoldedDictionary:
     """The folded form of a dictionary with `sizes` (N, M, Nd, Ns), for data of complex `dtype`."""
     pulses, elements, doppler_bins, spatial_bins = sizes
-    with torch.inference_mode(False):  # A later call may need it in an autograd graph.
+    with lasting():
         basis = pulse_basis(pulses)
         temporal = centred_steering(frequency_grid(doppler_bins), pulses) / math.sqrt(doppler_bins)
         spatial = centred_steering(frequency_grid(spatial_bins), elements) / math.sqrt(spatial_bins)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchstap.model import ArrayFlaws, DataWarning, Dictionary, InputError, divide_out
 from torchstap.model.checks import check_complex, check_finite, check_positive
 from torchstap.model.execution import full_precision, is_readable
-from torchstap.solvers.channels import find_dead_channels, pulses_with_data
+from torchstap.solvers.channels import find_dead_channels, heard_pulses, pulses_with_data
 from torchstap.solvers.solution import FinePower, History, Solution
 from torchstap.solvers.stored import Stored
 
@@ -120,6 +120,9 @@ class Solver(Stored):
 
     def _solve(self, x: Tensor, gain_phase: Tensor | None, pulse_mask: Tensor | None) -> Solution:
         batch, validate = x.shape[:-3], self.validate and is_readable(x)
+        if self.validate and torch.compiler.is_exporting():  # The program cannot branch on what it is given.
+            torch._assert_async(torch.view_as_real(x).isfinite().all(), "x holds NaN or infinite samples")
+            pulse_mask = heard_pulses(x) if pulse_mask is None and self._masks_pulses() else pulse_mask
         known = _known_calibration(gain_phase, x, validate)
         unit = math.sqrt(self.noise_power)
         scaled = x.reshape(-1, *x.shape[-3:]) / unit
@@ -155,10 +158,13 @@ class Solver(Stored):
             and found.flaws.map(lambda flaw: unflatten(flaw.to(x.dtype if flaw.is_complex() else real))),
         )
 
+    def _masks_pulses(self) -> bool:
+        return "live_pulses" in inspect.signature(self.recover).parameters
+
     def _pulse_option(self, live_pulses: Tensor | None) -> dict[str, Tensor]:
         if live_pulses is None:
             return {}
-        if "live_pulses" in inspect.signature(self.recover).parameters:
+        if self._masks_pulses():
             return {"live_pulses": live_pulses}
         message = f"{type(self).__name__}.recover takes no live_pulses, so it fits the missing pulses as zeros"
         warnings.warn(message, DataWarning, stacklevel=6)

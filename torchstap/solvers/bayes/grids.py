@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Array, Dictionary, frequency_grid
+from torchstap.model.execution import lasting
 from torchstap.model.sky import OVERHANG
 
 # Grid points to a resolution cell. Between them, clutter is modelled by a wider ridge. Twice as many gain nothing,
@@ -37,6 +38,7 @@ def is_ordered(array: Array) -> bool:
     return array.sky.rank == 1 and not any(array.view)
 
 
+@lasting()
 def fine_grid(dictionary: Dictionary, multiple: int) -> Dictionary:
     """The steering vectors of `dictionary` on a grid of `DENSITY`. On a line, its sizes are a `multiple` of that."""
     array, doppler_bins = dictionary.nominal, DENSITY * dictionary.pulses
@@ -66,6 +68,6 @@ def _nearest_bins(frequencies: Tensor, bins: int) -> Tensor:
 
 @lru_cache(maxsize=16)
 def _nearest_looks(array: Array, fine: int, coarse: int) -> Tensor:
-    with torch.inference_mode(False):  # A later call may need it in an autograd graph.
+    with lasting():
         points, bins = (array.geometry.in_beamwidths(array.sky.grid(count)) for count in (fine, coarse))
         return torch.cat([torch.cdist(some, bins).argmin(1) for some in points.split(1024)])

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, silu
 
+from torchstap.model.execution import lasting
+
 # It sees the grid so many times coarser, which is three points to a resolution cell.
 COARSER = 4
 # The maps that it sees, those that it gives, and those that it keeps from one layer to the next.
@@ -76,7 +78,7 @@ def _convolve(layer: Any, maps: Tensor) -> Tensor:
 @lru_cache(maxsize=32)
 def _tents(size: int, wraps: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
     """(size, size / COARSER), which interpolates linearly from the coarse grid."""
-    with torch.inference_mode(False):  # A later call may need it in an autograd graph.
+    with lasting():
         count = size // COARSER
         apart = ((torch.arange(size).double()[:, None] + 0.5) / COARSER - 0.5 - torch.arange(count)).abs()
         tents = (1 - (torch.minimum(apart, count - apart) if wraps else apart)).clamp_min(0)

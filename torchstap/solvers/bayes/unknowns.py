@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Array
+from torchstap.model.execution import lasting
 from torchstap.model.flaws import ArrayFlaws
 
 # Each term has one kind, but for coupling. Between antennas that is the same both ways, and it is strongest between
@@ -127,7 +128,7 @@ def lay_out(
     array: Array, pulses: int, terms: Sequence[str], free: Sequence[str], reach: float, device: torch.device
 ) -> Unknowns:
     """The unknowns for these `terms`, of which those that are `free` move. The vector always has gains."""
-    with torch.inference_mode(False):  # A later call may need them in an autograd graph.
+    with lasting():
         channel = torch.arange(array.elements)[:, None]
         coupled = array.neighbours(reach) & ("coupling" in terms)
         order = (~coupled).int().argsort(dim=1, stable=True)[:, : int(coupled.sum(1).max())]

@@ -45,5 +45,6 @@ def blanked(cells: Tensor, pulses: tuple[int, ...]) -> Tensor:
 
 
 def decibels(power: Tensor) -> Tensor:
-    """10 log₁₀, in which 0 / 0 counts as nothing."""
-    return 10 * torch.log10(power.nan_to_num(nan=0.0, posinf=torch.inf))
+    """10 log₁₀, in which 0 / 0 counts as nothing. Nothing is −inf, and has a gradient of zero."""
+    power = power.nan_to_num(nan=0.0, posinf=torch.inf)
+    return 10 * torch.log10(power.masked_fill(power == 0, 0) if power.requires_grad else power)

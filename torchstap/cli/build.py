@@ -1,11 +1,12 @@
 """From config sections to the library's objects."""
 
-import inspect
+import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.utils import get_class, instantiate
+from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from torchstap.cli.antenna import build_array
@@ -14,6 +15,7 @@ from torchstap.model import Array, Dictionary, InputError
 from torchstap.model.checks import check_device_type
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
+from torchstap.solvers.stored import signature_of
 
 
 def plain(section: Any) -> Any:
@@ -30,11 +32,9 @@ def factory(section: DictConfig | dict[str, Any], name: str) -> Callable[..., An
     options = plain(section)
     if "_target_" not in options:
         raise InputError(f"the {name} config has no _target_")
-    try:
-        bound = instantiate(options, _partial_=True, _convert_="all")
-    except Exception as error:
-        raise InputError(f"{name}._target_ '{options['_target_']}' cannot be imported; is it on PYTHONPATH?") from error
-    parameters = inspect.signature(bound.func).parameters
+    target = located(options["_target_"], f"{name}._target_")
+    bound = instantiate(options, _partial_=True, _convert_="all")
+    parameters = signature_of(target).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for key in bound.keywords:
             if key not in parameters:
@@ -42,13 +42,30 @@ def factory(section: DictConfig | dict[str, Any], name: str) -> Callable[..., An
     return bound
 
 
+def located(path: Any, key: str) -> Any:
+    """The class or function that the config's `key` names by its dotted `path`."""
+    try:
+        found = get_object(str(path))
+    except (ImportError, ValueError) as error:
+        cause = error.__cause__ or error
+        if isinstance(cause, ModuleNotFoundError) and f"{path}.".startswith(f"{cause.name}."):
+            module, _, lacking = str(cause.name).rpartition(".")
+            why = f"{module} has no {lacking}" if module else f"there is no {lacking}.py in the working folder"
+            why += "" if module else ", and no such package; write module.Class"
+        else:
+            frames = [frame for frame in traceback.extract_tb(cause.__traceback__) if frame.name == "<module>"]
+            where = f" ({Path(frames[0].filename).name}, line {frames[0].lineno})" if frames else ""
+            why = f"{type(cause).__name__}: {cause}{where}"
+        raise InputError(f"{key} '{path}' cannot be imported: {why}") from error
+    if not callable(found):
+        raise InputError(f"{key} '{path}' is no class or function; write module.Class")
+    return found
+
+
 def trained(dictionary: Dictionary, path: str, model: str, **options: Any) -> Solver:
     """`solver=trained`: the class that `model` names, with the weights in `path`."""
-    try:
-        kind = get_class(model)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"solver.model '{model}' is no class that can be imported; is it on PYTHONPATH?") from error
-    if not issubclass(kind, Solver):
+    kind = located(model, "solver.model")
+    if not (isinstance(kind, type) and issubclass(kind, Solver)):
         raise InputError(f"solver.model '{model}' must derive from torchstap.Solver")
     return kind.pretrained(dictionary, str(path), **options)
 

@@ -21,6 +21,7 @@ from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import InputError, Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
 from torchstap.solvers import Solver
+from torchstap.solvers.solver import made_for
 
 
 @torch.no_grad()
@@ -33,7 +34,7 @@ def run(config: DictConfig, folder: Path) -> None:
         cells, pulses, elements = cube.samples.shape
         cube = replace(cube, samples=cube.samples.to(device))
         dictionary = build.dictionary(config, pulses, elements, cube.antenna)
-        solver, truth = make_solver(dictionary, noise_power=cube.noise_power or 1.0).to(device), _truth(cube)
+        solver, truth = made_for(make_solver, dictionary, cube.noise_power or 1.0).to(device), _truth(cube)
         detector = _with_radar(detector, cube.radar)
         detector.check(solver)
         method = _method(solver, detector, cube.samples)
@@ -41,7 +42,7 @@ def run(config: DictConfig, folder: Path) -> None:
         inspection = data.inspect(
             cube, known_calibration(given, truth, solver, detector), dictionary.given_array and dictionary.array
         )
-        solver = make_solver(dictionary, noise_power=inspection.noise_power).to(device)
+        solver = made_for(make_solver, dictionary, inspection.noise_power).to(device)
         options: dict[str, Any] = {"inspection": inspection, "scene": _named_scene(config, cube), "truth": truth}
         generator = seeded_generator(config.seed, 2, device=device)
         found = detect(cube.samples, solver, detector, generator=generator, progress=config.progress, **options)

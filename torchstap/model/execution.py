@@ -1,7 +1,8 @@
 """The conditions that torch code runs under: lowered precision, tracing and transforms."""
 
 import threading
-from collections.abc import Iterator
+import weakref
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -39,6 +40,22 @@ def full_precision(device: torch.device) -> Iterator[None]:
         if not torch.compiler.is_compiling():
             stack.enter_context(_FULL_PRODUCTS)
         yield
+
+
+def full_precision_behind(results: Iterable[Tensor]) -> None:
+    """Suspend TF32 in any backward pass, from when it reaches one of `results` until it ends."""
+    if not torch.compiler.is_compiling():
+        for result in results:
+            if result.grad_fn is not None and is_readable(result):
+                result.register_hook(_until_backward_ends)
+
+
+def _until_backward_ends(_: Tensor) -> None:
+    stack = ExitStack()
+    stack.enter_context(_FULL_PRODUCTS)
+    close = stack.close
+    weakref.finalize(close, stack.close)  # A backward pass that fails drops its callbacks without calling them.
+    torch.autograd.Variable._execution_engine.queue_callback(close)
 
 
 class _FullProducts:

@@ -132,12 +132,12 @@ class Directions:
         """(·, 3), those along which an element may be off its place: a line's own, or else all three."""
         return self.axes if self.rank == 1 else torch.eye(3, dtype=torch.float64)
 
+    @lasting()
     def covering(self, per_beam: int = 2) -> Tensor:
         if self._whole_line:
             return self._along_line(check_size(round(2 * per_beam * self.extents[0].item())) + 1)
         if ("covering", per_beam) not in self._grids:
-            with lasting():
-                self._grids["covering", per_beam] = self._rings.at_density(per_beam)
+            self._grids["covering", per_beam] = self._rings.at_density(per_beam)
         return self._grids["covering", per_beam]
 
     def grid(self, count: int) -> Tensor:

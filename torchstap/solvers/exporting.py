@@ -55,7 +55,8 @@ def _flatten_with_names(solution: Solution) -> tuple[list[Any], Layout]:
 
 
 def _unflatten(tensors: Any, layout: Layout) -> Solution:
-    parts = dict(zip(layout.names, tensors, strict=True)) | ({"fine.dictionary": layout.fine} if layout.fine else {})
+    parts: dict[str, Any] = dict(zip(layout.names, tensors, strict=True))
+    parts |= {"fine.dictionary": layout.fine} if layout.fine else {}
     for group, kind in GROUPS.items():
         own = {name: parts.pop(f"{group}.{name}") for name in kind._fields if f"{group}.{name}" in parts}
         parts[group] = kind(**own) if own else None

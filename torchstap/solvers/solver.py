@@ -8,35 +8,20 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from torchstap.model import ArrayFlaws, DataWarning, Dictionary, InputError, divide_out
 from torchstap.model.checks import check_complex, check_finite, check_positive
-from torchstap.model.execution import full_precision, is_readable
+from torchstap.model.execution import full_precision, full_precision_behind, is_readable
 from torchstap.solvers.channels import find_dead_channels, heard_pulses, pulses_with_data
-from torchstap.solvers.solution import FinePower, History, Solution
-from torchstap.solvers.stored import Stored
+from torchstap.solvers.recovery import Recovery, completed
+from torchstap.solvers.solution import History, Solution
+from torchstap.solvers.stored import Stored, check_initialised, construct
 
 # Sums of squares of larger samples overflow single precision.
 LARGEST_OVER_NOISE = 1e12
 # Entries of NM × NM matrices to work on at once: enough to fill an accelerator, or to stay near a CPU's cache.
 MATRIX_ENTRIES = {False: 10_000_000, True: 200_000}
-
-
-class Recovery(NamedTuple):
-    """What `Solver.recover` returns for B problems: the like-named fields of `Solution`, in units of the noise.
-
-    A solver leaves out what it does not estimate.
-    """
-
-    profile: Tensor
-    iterations: Tensor
-    converged: Tensor
-    gain_phase: Tensor | None = None
-    prior_power: Tensor | None = None
-    noise_power: Tensor | None = None
-    history: History | None = None
-    fine: FinePower | None = None
-    flaws: ArrayFlaws | None = None
 
 
 class Held(NamedTuple):
@@ -81,12 +66,13 @@ class Solver(Stored):
         self.dictionary = dictionary
         self.noise_power = check_positive("noise_power", noise_power)
 
-    def recover(self, x: Tensor, live: Tensor) -> Recovery:
+    def recover(self, x: Tensor, live: Tensor) -> Recovery | Tensor:
         """Solve B problems `x` (B, L, N, M) of unit noise power, which are zero where not `live` (B, M).
 
-        A solver that can leave out pulses also takes `live_pulses` (B, N), which it is given only if any are.
+        It returns the profiles (B, L, Nd, Ns), or a `Recovery` if it finds more. A solver that can leave out pulses
+        also takes `live_pulses` (B, N), which it is given only if any are.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} lacks the method recover(self, x, live)")
 
     def forward(self, x: Tensor, gain_phase: Tensor | None = None, pulse_mask: Tensor | None = None) -> Solution:
         """Recover the profiles of `x`.
@@ -135,7 +121,9 @@ class Solver(Stored):
         if validate:
             self._check_values(x, scaled, dead & (known != 0))
 
-        found = self.recover(scaled * ~dead[:, None, None], ~dead, **self._pulse_option(live_pulses))
+        recovered = self.recover(scaled * ~dead[:, None, None], ~dead, **self._pulse_option(live_pulses))
+        found = completed(recovered, scaled, self.dictionary, type(self).__name__)
+        full_precision_behind(part for part in tree_leaves(found) if isinstance(part, Tensor))
 
         def unflatten(value: Tensor) -> Tensor:
             return value.reshape((*batch, *value.shape[1:]))
@@ -201,6 +189,30 @@ class Solver(Stored):
             channels = dead.any(0).nonzero().flatten().tolist()
             message = f"dead or very weak channels {channels} (counted from 0) are left out of the fit"
             warnings.warn(message, DataWarning, stacklevel=6)
+
+
+def made_for(make: Callable[..., Any], dictionary: Dictionary, noise_power: float | None = None) -> Solver:
+    """The solver that `make`, a class or any other function of a dictionary, gives for data of this `noise_power`."""
+    solver = construct(make, dictionary, {} if noise_power is None else {"noise_power": noise_power})
+    check_solver(solver)
+    return solver
+
+
+def check_solver(solver: object) -> None:
+    """Say what a user's class lacks."""
+    name = type(solver).__name__
+    if not isinstance(solver, Solver):
+        raise InputError(f"the model must be a torchstap.Solver, got {name}; derive the class from it")
+    check_initialised(solver)
+    if type(solver).forward is not Solver.forward:  # It decides for itself what to call.
+        return
+    if type(solver).recover is Solver.recover:
+        raise InputError(f"{name} lacks the method recover(self, x, live)")
+    try:
+        inspect.signature(solver.recover).bind("x", "live")
+    except TypeError:
+        given = ", ".join(inspect.signature(solver.recover).parameters)
+        raise InputError(f"{name}.recover must take (x, live), and takes ({given})") from None
 
 
 def _joined(parts: Sequence[Any]) -> Any:

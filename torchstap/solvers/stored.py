@@ -1,12 +1,15 @@
 """What lets any solver be saved and loaded: its constructor's arguments, and its state."""
 
 import inspect
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
 
 from torchstap.model import Dictionary, InputError
+from torchstap.model.checks import check_positive
 from torchstap.solvers import weights
 
 # These arguments describe the data, so weights carry over to other values of them.
@@ -18,10 +21,13 @@ class Stored(nn.Module):
 
     Attributes:
         shipped: The name of the weights that `pretrained` reads by default.
+        loaded_from: What `pretrained` read this one from, if it did.
     """
 
     shipped: ClassVar[str | None] = None
+    loaded_from: str | None = None
     dictionary: Dictionary
+    noise_power: float
     _arguments: dict[str, Any] = {}  # noqa: RUF012  (It is never changed in place.)
 
     def __new__(cls, *values: Any, **options: Any) -> Self:
@@ -70,14 +76,10 @@ class Stored(nn.Module):
             raise InputError(f"no weights are shipped for {cls.__name__}; give the name of a file")
         content = weights.read_record(name)
         dictionary, arguments = weights.dictionary_for(content, name, dictionary), content["architecture"] | options
-        try:
-            inspect.signature(cls.__init__).bind(None, dictionary, **arguments)
-        except TypeError as error:
-            raise InputError(
-                f"{cls.__name__} cannot be made from {name}, saved by {content['solver']}: {error}"
-            ) from None
-        model = cls(dictionary, **arguments)
+        model = construct(cls, dictionary, arguments, f" from {name}, saved by {content['solver']}")
+        check_initialised(model)
         model.load_record(content, name)
+        model.loaded_from = str(name)
         if not all(weight.isfinite().all() for weight in model.parameters()):
             raise InputError(f"{name} holds weights that are not finite")
         for key, weight in model.named_parameters():
@@ -90,10 +92,55 @@ class Stored(nn.Module):
 
     def _load_beside(self, content: dict[str, Any], name: str | Path, *prefixes: str) -> None:
         own, stored = self._state_beside(*prefixes), content["state"]
-        shapes = [{key: getattr(value, "shape", ()) for key, value in state.items()} for state in (own, stored)]
-        if unlike := sorted({key for key, _ in shapes[0].items() ^ shapes[1].items()}):
+        faults = [f"the file lacks {key}" for key in own if key not in stored]
+        faults += [f"the class has no {key}" for key in stored if key not in own]
+        for key in (key for key in own if key in stored):
+            wanted, came = (tuple(getattr(state[key], "shape", ())) for state in (own, stored))
+            faults += [f"{key} is {came} in the file and {wanted} here"] * (wanted != came)
+        if faults:
             raise InputError(
-                f"the weights in {name}, saved by {content['solver']}, do not fit this {type(self).__name__}: "
-                f"they differ in {', '.join(unlike)}"
+                f"the weights in {name}, saved by {content['solver']}, do not fit this {type(self).__name__} "
+                f"on a grid of {self.dictionary.doppler_bins} × {self.dictionary.spatial_bins}: {'; '.join(faults[:6])}"
             )
         self.load_state_dict(stored, strict=False, assign=True)
+
+
+def construct(make: Callable[..., Any], dictionary: Dictionary, options: dict[str, Any], source: str = "") -> Any:
+    """`make(dictionary, **options)`. It need not take `noise_power`, or pass it on: `Solver` alone uses that.
+
+    `source` says where the options come from, for messages.
+    """
+    kind = getattr(make, "func", make)
+    name = getattr(kind, "__name__", repr(kind))
+    signature = signature_of(kind)
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
+    passed = {k: v for k, v in options.items() if k != "noise_power" or k in signature.parameters or takes_any}
+    try:
+        signature.bind(*getattr(make, "args", ()), dictionary, **getattr(make, "keywords", {}) | passed)
+    except TypeError as error:
+        raise InputError(f"{name} cannot be made{source}: {error}; its first argument is the dictionary") from None
+    try:
+        made = make(dictionary, **passed)
+    except AttributeError as error:
+        if "before Module.__init__" not in str(error):
+            raise
+        raise _not_initialised(name) from error
+    kept_back = "noise_power" not in passed or (isinstance(kind, type) and getattr(made, "noise_power", None) == 1)
+    if "noise_power" in options and kept_back and isinstance(made, Stored):
+        made.noise_power = check_positive("noise_power", options["noise_power"])
+    return made
+
+
+def signature_of(make: Any) -> inspect.Signature:
+    """Of a function, or of a class's `__init__`. That of the class itself is `__new__`'s, which takes anything."""
+    stored = isinstance(make, type) and issubclass(make, Stored)
+    return inspect.signature(partial(make.__init__, None) if stored else make)
+
+
+def check_initialised(module: Stored) -> None:
+    if "dictionary" not in vars(module).get("_modules", {}):
+        raise _not_initialised(type(module).__name__)
+
+
+def _not_initialised(name: str) -> InputError:
+    return InputError(f"{name}.__init__ must begin with super().__init__(dictionary)")

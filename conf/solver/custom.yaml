@@ -1,0 +1,1 @@
+_target_: ???  # any Solver that needs no weights; add its arguments with +solver.KEY=VALUE

@@ -1,6 +1,7 @@
 """Seeded Monte Carlo studies, their metrics and their reports."""
 
 from torchstap.evaluation.along_range import RangeStudy
+from torchstap.evaluation.benchmark import run_benchmark
 from torchstap.evaluation.bounds import calibration_bound
 from torchstap.evaluation.detection import DetectionStudy, Probe
 from torchstap.evaluation.false_alarms import FalseAlarmStudy
@@ -35,6 +36,7 @@ __all__ = [
     "calibration_error",
     "merge",
     "pointing_bias",
+    "run_benchmark",
     "run_study",
     "sinr_loss",
 ]

@@ -61,6 +61,7 @@ class RangeStudy(Study):
     slow_sinr_db: float = 22.0
 
     kind: ClassVar[str] = "range"
+    objective: ClassVar[str] = "-pd"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -81,6 +81,7 @@ class DetectionStudy(Study):
     check_cells: int = 1
 
     kind: ClassVar[str] = "detection"
+    objective: ClassVar[str] = "-pd"
 
     def __post_init__(self) -> None:
         super().__post_init__()

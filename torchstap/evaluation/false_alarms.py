@@ -34,6 +34,7 @@ class FalseAlarmStudy(Study):
     pfa: tuple[float, ...] = (1e-2, 1e-3)
 
     kind: ClassVar[str] = "false_alarms"
+    objective: ClassVar[str] = "achieved_pfa"
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         traffic, generator, counts = case.scene.traffic, self.generator(block), []

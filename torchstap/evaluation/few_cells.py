@@ -36,6 +36,7 @@ class FewCellsStudy(Study):
     notch_db: float = 10.0
 
     kind: ClassVar[str] = "few_cells"
+    objective: ClassVar[str] = "-sinr_loss_db"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -33,6 +33,7 @@ class FilterStudy(Study):
     doppler: float = 0.25
 
     kind: ClassVar[str] = "filters"
+    objective: ClassVar[str] = "-sinr_loss_db"
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         windows, gain_phase, _ = trials = self.draw(case, solver, detector, block)

@@ -50,6 +50,7 @@ class MeasuredStudy(DetectionStudy):
     draws: int = 1
 
     kind: ClassVar[str] = "measured"
+    objective: ClassVar[str] = "-margin_db"
 
     @cached_property
     def cube(self) -> Cube:

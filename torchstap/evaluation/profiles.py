@@ -28,6 +28,7 @@ class ProfileStudy(Study):
     targets: Sequence[Sequence[float]] = ((-0.13, 0.2), (0.11, -3.8), (0.41, -3.8))
 
     kind: ClassVar[str] = "profiles"
+    objective: ClassVar[str] = "false_peak_db"
 
     def adapt(self, case: Case) -> Case:
         if not case.scene.radar.antenna.uniform:

@@ -49,6 +49,7 @@ class RankingStudy(Study):
     pfa: float = 1e-2
 
     kind: ClassVar[str] = "ranking"
+    objective: ClassVar[str] = "snr_for_half_db"
 
     def __post_init__(self) -> None:
         super().__post_init__()

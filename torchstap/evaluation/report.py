@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchstap.evaluation import store
 from torchstap.evaluation.along_range import RangeStudy
+from torchstap.evaluation.benchmark_study import BenchmarkStudy
 from torchstap.evaluation.detection import DetectionStudy
 from torchstap.evaluation.false_alarms import FalseAlarmStudy
 from torchstap.evaluation.few_cells import FewCellsStudy
@@ -36,6 +37,7 @@ STUDIES: dict[str, type[Study]] = {
         RankingStudy,
         RangeStudy,
         FewCellsStudy,
+        BenchmarkStudy,
     )
 }
 
@@ -53,6 +55,23 @@ class Report:
     kind: str
     tables: dict[str, pd.DataFrame]
     missing: list[str]
+
+    def objective(self, column: str | None = None, method: str | None = None) -> float:
+        """A number for a sweeper to minimise: the mean of a `column`, or with a − before its name minus that.
+
+        Args:
+            column: Of the summary, or else of the first table that has it. By default it is the study's `objective`.
+            method: Whose rows count. By default all do.
+        """
+        column = column or STUDIES[self.kind].objective
+        name, sign = column.removeprefix("-"), -1 if column.startswith("-") else 1
+        tables = [self.tables[key] for key in sorted(self.tables, key=lambda key: key != "summary")]
+        for table in tables:
+            if name in table.select_dtypes("number"):
+                return sign * float((table if method is None else table[table.method == method])[name].mean())
+        columns = dict.fromkeys(key for table in tables for key in table.select_dtypes("number"))
+        known = ", ".join(key for key in columns if not key.endswith(("_low", "_high")))
+        raise InputError(f"the study gives no '{name}' to take as the objective; it has {known or 'no results'}")
 
 
 @dataclass

@@ -61,12 +61,12 @@ def read_block(path: Path) -> Arrays:
 def case_settings(manifest: Mapping[str, Any], case: str) -> dict[str, Any]:
     """Everything that defines a case's trials, by dotted key."""
     study = {key: value for key, value in manifest["study"].items() if key not in EXTENT}
-    return dict(_flatten({**manifest["cases"][case], "study": study, "kind": manifest["kind"]}))
+    return dict(flatten({**manifest["cases"][case], "study": study, "kind": manifest["kind"]}))
 
 
 def method_settings(manifest: Mapping[str, Any], method: str) -> dict[str, Any]:
     """Without the options that earlier releases lacked, wherever they have their defaults."""
-    settings = dict(_flatten(manifest["methods"][method]["settings"]))
+    settings = dict(flatten(manifest["methods"][method]["settings"]))
     if "detector" in settings:  # A method from Python is known by its `repr`.
         settings["detector"] = re.sub(rf", ({'|'.join(LATER_DEFAULTS)})\b", "", str(settings["detector"]))
     return {
@@ -82,9 +82,9 @@ def differences(settings: list[dict[str, Any]]) -> list[str]:
     return [key for key in keys if any(one.get(key) != settings[0].get(key) for one in settings)]
 
 
-def _flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in values.items():
         if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{key}.")
+            yield from flatten(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value

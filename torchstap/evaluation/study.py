@@ -14,6 +14,7 @@ from torchstap.model import Dictionary, InputError, Radar
 from torchstap.model.checks import check_count
 from torchstap.simulation import Flaws, Scene, seeded_generator
 from torchstap.solvers import Solver
+from torchstap.solvers.solver import made_for
 
 # Trials are seeded and stored in blocks of this many, so no split across jobs can change them.
 BLOCK = 10
@@ -74,7 +75,7 @@ class Method:
 
     Args:
         name: Its label in the results.
-        solver: Called with a dictionary and `noise_power=`; a solver class will do.
+        solver: Called with a dictionary, and with `noise_power=` if it takes that. A solver class will do.
         detector: Its first look direction is the one tested.
         most_trials: A cap for a slow method, which then sees the first of the same trials.
         settings: Plain values that identify it, to tell the jobs of a sweep apart and to guard resuming.
@@ -91,7 +92,7 @@ class Method:
     def build(self, case: Case, device: str, range_cells: int | None = None) -> tuple[Solver, Detector]:
         radar = case.scene.radar
         dictionary = Dictionary(radar.pulses, radar.elements, case.doppler_bins, case.spatial_bins, array=radar.array)
-        solver = self.solver(dictionary, noise_power=case.scene.noise_power).to(device)
+        solver = made_for(self.solver, dictionary, case.scene.noise_power).to(device)
         detector = replace(self.detector, training_cells=case.training_cells or self.detector.training_cells)
         if self.knows_flight and not isinstance(detector, AMF):
             raise InputError(f"{type(detector).__name__} cannot use a flight, so '{self.name}' cannot know one")
@@ -110,6 +111,9 @@ class Study:
         trials: For each method and case.
         seed: Of all trials.
         device: Where the methods run. Trials are drawn on the CPU, so they are the same on any device.
+
+    Attributes:
+        objective: The column of its tables that a sweep minimises. A − before the name maximises it.
     """
 
     trials: int = 100
@@ -117,6 +121,7 @@ class Study:
     device: str = "cpu"
 
     kind: ClassVar[str]
+    objective: ClassVar[str]
 
     def __post_init__(self) -> None:
         check_count("trials", self.trials)

@@ -18,6 +18,7 @@ class TimingStudy(Study):
     """The time to recover one snapshot in one call, after a call to warm up. Run it on an idle machine."""
 
     kind: ClassVar[str] = "timing"
+    objective: ClassVar[str] = "seconds"
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         windows, seconds = self.draw(case, solver, detector, block).windows, []

@@ -27,6 +27,8 @@ def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tup
         yield "range_doppler", range_doppler_figure(tables["range_doppler"])
     if kind == "few_cells":
         yield from _few_cells_figures(tables)
+    if kind == "benchmark":
+        yield from _benchmark_figures(tables)
     if "margin" in tables:
         yield ("margin", _grid_of_numbers(tables["margin"], "margin_db", "Margin of the true target (dB)", -10, 15))
     if "profile" in tables:
@@ -65,15 +67,31 @@ def _ranking_figures(summary: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
 def _few_cells_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
     summary = tables["summary"]
     curves = summary if summary.case.nunique() <= 6 else tables.get("summary_by_kind", summary)
+    yield "sinr_loss", _loss_by_cells(curves)
+    for count, rows in summary.groupby("training_cells") if summary.case.nunique() > 6 else ():
+        yield f"cells_{count}", _grid_of_numbers(rows, "sinr_loss_db", f"{LOSS}; training cells: {count}", -10, 0)
+
+
+def _benchmark_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
+    if (summary := tables.get("summary")) is not None:
+        summary = summary.assign(case=f"Benchmark {summary.version.iloc[0]}, all scenes")
+        yield "sinr_loss", _loss_by_cells(summary)
+        yield "pd", _curves(summary, "training_cells", "pd", "Training cells", PD, xscale="log", ylim=(0, 1))
+        yield (
+            "calibration",
+            _curves(summary, "training_cells", "calibration_db", "Training cells", CALIBRATION, xscale="log"),
+        )
+    yield "scenes", _loss_by_cells(tables["scenes"])
+
+
+def _loss_by_cells(curves: pd.DataFrame) -> Figure:
     figure = _curves(curves, "training_cells", "sinr_loss_db", "Training cells", LOSS, xscale="log")
     for axis in figure.axes:  # Methods that fail lose tens of dB, and the others differ by tenths.
         axis.set_yscale("symlog", linthresh=2)
         axis.set_yticks(LOSS_TICKS, [f"{tick:g}".replace("-", "−") for tick in LOSS_TICKS])
         axis.set_ylim(1.2 * curves.sinr_loss_db.min(), 0)
         axis.minorticks_off()
-    yield "sinr_loss", figure
-    for count, rows in summary.groupby("training_cells") if summary.case.nunique() > 6 else ():
-        yield f"cells_{count}", _grid_of_numbers(rows, "sinr_loss_db", f"{LOSS}; training cells: {count}", -10, 0)
+    return figure
 
 
 def _detection_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:

@@ -1,0 +1,102 @@
+"""The fixed benchmark. Nothing that decides its figures may change, unless `VERSION` does."""
+
+import copy
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchstap.detection import AMF
+from torchstap.evaluation.benchmark_study import BenchmarkStudy
+from torchstap.evaluation.report import Report, merge
+from torchstap.evaluation.runner import run_study
+from torchstap.evaluation.study import Case, Method
+from torchstap.model import Dictionary, InputError, Radar
+from torchstap.model.checks import check_choice
+from torchstap.simulation import Clutter, Jammer, Scene
+from torchstap.solvers import ADM, IAA, JIEADM, SBL, Solver, UnrolledJIEADM, UnrolledSBL
+from torchstap.solvers.solver import made_for
+
+VERSION = 1
+TRIALS = {"full": 100, "quick": 10}
+STUDY = partial(BenchmarkStudy, version=VERSION, training_cells=(1, 2, 4, 10), notch_db=10.0, pfa=1e-3, sinr_db=15.0)
+
+RADAR = Radar(pulses=10, elements=10)
+SCENES = {
+    "calibrated": Scene(RADAR, Clutter(cnr_db=35.0), gain_error=0.0, phase_error=0.0),
+    "strong clutter": Scene(RADAR, Clutter(cnr_db=55.0, slope=1.4), gain_error=0.15, phase_error=0.15),
+    "wind": Scene(RADAR, Clutter(cnr_db=38.0, motion=0.7), gain_error=0.06, phase_error=0.06),
+    "crab": Scene(RADAR, Clutter(cnr_db=33.0, crab_deg=50.0), gain_error=0.12, phase_error=0.08),
+    "jammers": Scene(
+        RADAR,
+        Clutter(cnr_db=28.0),
+        gain_error=0.08,
+        phase_error=0.12,
+        jammers=(Jammer(-0.37, 35.0), Jammer(0.18, 25.0)),
+    ),
+    "flawed array": Scene(
+        RADAR, Clutter(cnr_db=42.0), 0.1, 0.1, position_error=0.015, coupling_db=-23.0, pulse_phase_deg=1.5
+    ),
+}
+
+SHIPPED: dict[str, Callable[..., Solver]] = {
+    "unrolled_sbl": UnrolledSBL.pretrained,
+    "sbl": SBL,
+    "joint": partial(UnrolledJIEADM.pretrained, name="joint"),
+    "base": partial(UnrolledJIEADM.pretrained, name="base"),
+    "jie_adm": JIEADM,
+    "adm": ADM,
+    "iaa": IAA,
+}
+COMPARED = ("unrolled_sbl", "sbl", "joint", "base", "jie_adm")
+
+
+def run_benchmark(
+    solvers: Mapping[str, Solver | Callable[..., Solver]],
+    folder: str | Path,
+    *,
+    compare: Sequence[str] = COMPARED,
+    size: str = "full",
+    device: str = "cpu",
+    progress: bool = False,
+) -> Report:
+    """Score `solvers` beside the shipped ones. The report's tables are `summary`, and `scenes` for each by itself.
+
+    Args:
+        solvers: By name. Each is a solver on `Dictionary(10, 10)`, or a class or function that makes one from that.
+        folder: For the trials. Running again resumes, also with other solvers.
+        compare: Which of unrolled_sbl, sbl, joint, base, jie_adm, adm and iaa to score too.
+        size: "quick" runs the first tenth of the trials, for a first look.
+        device: Where the solvers run.
+        progress: Show a progress bar.
+    """
+    study = STUDY(trials=TRIALS[check_choice("size", size, list(TRIALS))], device=device)
+    shipped = {name: SHIPPED[check_choice("each entry of compare", name, list(SHIPPED))] for name in compare}
+    for name in set(solvers) & set(SHIPPED):
+        raise InputError(f"'{name}' is the name of a shipped solver; give yours another")
+    methods = [_method(name, solver) for name, solver in {**solvers, **shipped}.items()]
+    run_study(study, [Case(name, scene) for name, scene in SCENES.items()], methods, folder, progress=progress)
+    return merge(folder)
+
+
+def _method(name: str, given: Solver | Callable[..., Solver]) -> Method:
+    """It is known by its settings and its weights, so that a folder never mixes two solvers under one name."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)  # For one that starts from random weights.
+        make = (lambda _: copy.deepcopy(given)) if isinstance(given, Solver) else given
+        solver = made_for(make, Dictionary(RADAR.pulses, RADAR.elements), 1.0)
+    if solver.dictionary.sizes[:2] != (RADAR.pulses, RADAR.elements) or not solver.dictionary.uniform:
+        raise InputError(f"the benchmark has a uniform line, and 10 × 10 samples; '{name}' has {solver.dictionary}")
+    digest = hashlib.sha256()
+    for value in solver.state_dict().values():
+        digest.update(value.numpy(force=True).tobytes() if isinstance(value, torch.Tensor) else repr(value).encode())
+    settings: dict[str, Any] = {
+        "solver": type(solver).__name__,
+        "grid": solver.dictionary.sizes,
+        "weights": digest.hexdigest()[:12],
+    }
+    settings["arguments"] = {key: repr(value) for key, value in solver.architecture().items()}
+    return Method(name, lambda _: solver.eval(), AMF(), settings=settings)

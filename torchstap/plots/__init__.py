@@ -6,18 +6,21 @@ from torchstap.plots.filters import pattern_figure, sinr_loss_figure
 from torchstap.plots.overview import overview_figure
 from torchstap.plots.studies import study_figures
 from torchstap.plots.style import save
-from torchstap.plots.training import training_figure
+from torchstap.plots.training import learning_curves_figure, parameter_figure, sweep_figure, training_figure
 
 __all__ = [
     "dictionary_figure",
     "direction_figure",
     "gain_phase_figure",
+    "learning_curves_figure",
     "overview_figure",
+    "parameter_figure",
     "pattern_figure",
     "profile_figure",
     "save",
     "sinr_loss_figure",
     "statistic_figure",
     "study_figures",
+    "sweep_figure",
     "training_figure",
 ]

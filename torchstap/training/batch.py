@@ -47,3 +47,16 @@ class SteeredBatch(NamedTuple):
     doppler: Tensor
     spatial: Tensor
     array: Array | None
+
+
+class WindowBatch(NamedTuple):
+    """Measured cells as a detector takes them.
+
+    Attributes:
+        x: (B, L, N, M), the training cells.
+        cells: (B, T, N, M), the cells under test, which lie between them and behind guard cells.
+    """
+
+    x: Tensor
+    seed: Tensor
+    cells: Tensor

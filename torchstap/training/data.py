@@ -13,9 +13,9 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from torchstap.detection.windows import training_indices
 from torchstap.model import InputError, Radar, frequency_grid
-from torchstap.model.checks import check_complex, check_count, check_finite, check_positive
+from torchstap.model.checks import check_complex, check_count, check_finite, check_flag, check_positive
 from torchstap.simulation import Scene, Simulation, seeded_generator
-from torchstap.training.batch import Batch, SteeredBatch
+from torchstap.training.batch import Batch, SteeredBatch, WindowBatch
 from torchstap.training.scenes import SceneRanges
 
 # Studies use the streams below 100.
@@ -24,6 +24,8 @@ STREAMS = {"train": 100, "validation": 101, "test": 102}
 DOPPLERS, WIDEST_LOOK = 32, 0.3
 # On a flight, the filter is judged in this range cell, which has up to so many guard cells.
 TESTED_CELL, MOST_GUARDS = 10, 6
+# So many measured cells under test may share their training cells.
+MOST_TESTED = 4
 
 
 class Batches(LightningDataModule):
@@ -192,6 +194,7 @@ class MeasuredCells(Batches):
         noise_power: Per element and pulse, in the cube's units.
         snapshots: Cells in a run.
         exclude: (first, last) spans of cells to leave out, such as those around known targets.
+        windows: Serve each run as a `WindowBatch`, around cells under test. `DetectionLoss` needs that.
         **options: Those of `Batches`.
 
     The cells that remain are cut into stretches of two runs' length. Of every five stretches, three go to
@@ -204,11 +207,14 @@ class MeasuredCells(Batches):
         noise_power: float,
         snapshots: int = 10,
         exclude: Sequence[Sequence[int]] = (),
+        *,
+        windows: bool = False,
         **options: int,
     ) -> None:
         super().__init__(**options)
         check_finite("cube", check_complex("cube", cube, "(range, pulse, element)", (None, None, None)))
-        self.snapshots = check_count("snapshots", snapshots)
+        self.snapshots, self.windows = check_count("snapshots", snapshots), check_flag("windows", windows)
+        cube = cube.detach().cpu()  # A loader's workers cannot reach a GPU. Lightning moves each batch there.
         keep = cube.flatten(1).any(1)
         for span in exclude:
             if not isinstance(span, Sequence) or len(span) != 2:
@@ -230,3 +236,27 @@ class MeasuredCells(Batches):
         which = torch.randint(len(stretches), (self.batch_size, 1), generator=generator)
         first = torch.randint(self.snapshots + 1, (self.batch_size, 1), generator=generator)
         return (stretches[which, first + torch.arange(self.snapshots)],)
+
+    def batch(self, split: str, index: int) -> Any:
+        if not self.windows:
+            return super().batch(split, index)
+        generator, stretches = seeded_generator(self.seed, STREAMS[split], index), self.stretches[split]
+        training, tested = self._layout()
+        which = torch.randint(len(stretches), (self.batch_size, 1), generator=generator)
+        place = torch.randint(len(tested), (self.batch_size,), generator=generator)
+        seed = torch.randint(2**62, (), generator=generator)
+        return WindowBatch(stretches[which, training[place]], seed, stretches[which, tested[place]])
+
+    def every_window(self, split: str) -> Iterator[WindowBatch]:
+        """A batch for each stretch, in which all of its cells are tested."""
+        training, tested = self._layout()
+        for number, stretch in enumerate(self.stretches[split]):
+            seed = torch.randint(2**62, (), generator=seeded_generator(self.seed, STREAMS[split], number))
+            yield WindowBatch(stretch[training], seed, stretch[tested])
+
+    def _layout(self) -> tuple[Tensor, Tensor]:
+        """The training cells (W, L) and the cells under test (W, T) of the windows that fit in a stretch."""
+        length, guards = 2 * self.snapshots, min(MOST_GUARDS, (self.snapshots - 1) // 2 * 2)
+        shared = min(MOST_TESTED, self.snapshots - guards)
+        tested = torch.arange(length - length % shared).view(-1, shared)
+        return training_indices(length, self.snapshots, guards, shared=shared)[: len(tested)], tested

@@ -77,7 +77,7 @@ class SupervisedLoss:
 
     def __call__(self, model: Solver, batch: Batch) -> dict[str, Tensor]:
         if batch.signal is None or batch.gain_phase is None or batch.target_doppler is None:
-            raise InputError("the supervised loss needs the truth; train on measured cells with loss=self_supervised")
+            raise InputError("the supervised loss needs the truth; use experiment=fine_tune, or loss=self_supervised")
         solution = model(batch.x)
         error = calibration_error(batch.gain_phase, solution.gain_phase, model.dictionary.nominal)
         terms = {"calibration": self.calibration * _mean_db(error)}

@@ -1,0 +1,105 @@
+"""A loss through a detector's own statistic, on planted targets."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.detection import AMF, Detector, MedianCFAR, Windows
+from torchstap.detection.snapshots import recover
+from torchstap.model import InputError, frequency_grid
+from torchstap.model.checks import check_frequency, check_number
+from torchstap.simulation.draws import Draws
+from torchstap.solvers import Solver
+from torchstap.training.batch import SteeredBatch, WindowBatch
+
+# The target-free statistics are averaged in this power, which weighs their tail, where a threshold would lie.
+TAIL_ORDER = 3
+# A target this far above that tail is found at any usual Pfa, so a wider margin earns little.
+ENOUGH_DB = 13.0
+# A simulated problem has so many target-free cells under test, and each is tested again with a target in it.
+SIMULATED_CELLS = 4
+# Measured cells are tested at so many Dopplers to a resolution cell.
+DOPPLER_DENSITY = 3
+
+
+class _Trial(NamedTuple):
+    """Target-free `cells` (B, T, N, M) and their `training` cells, with the `steering` (B, D, N, M) of targets."""
+
+    cells: Tensor
+    training: Tensor
+    steering: Tensor
+    doppler: Tensor
+    look: Tensor
+
+
+@dataclass(frozen=True)
+class DetectionLoss:
+    """How little planted targets stand out in a detector's statistic: minus their margin over its tail, in dB.
+
+    On simulated scenes the cells under test are drawn from the true covariance, and the targets have the true steering
+    vectors. Measured cells need no truth: there the targets are steered through the calibration that the model finds.
+
+    Args:
+        detector: By default `AMF` for a solver whose snapshots share a support, and else `MedianCFAR`.
+        snr_db: Of a target, summed over all pulses and elements. Choose one that is just detectable.
+        spatial: Where the targets lie in measured cells; None is boresight. Simulated scenes have looks of their own.
+    """
+
+    detector: Detector | None = None
+    snr_db: float = 20.0
+    spatial: float | None = None
+
+    def __post_init__(self) -> None:
+        check_number("snr_db", self.snr_db)
+        check_frequency("spatial", self.spatial or 0.0)
+        if self.detector is not None and not (isinstance(self.detector, Detector) and self.detector.uses_solver):
+            raise InputError(f"the detection loss needs a detector that uses the solver, got {self.detector!r}")
+
+    def __call__(self, model: Solver, batch: Any) -> dict[str, Tensor]:
+        empty, target = self.levels(model, batch)
+        return {"detection": shortfall_db(empty, target).mean()}
+
+    def levels(self, model: Solver, batch: Any) -> tuple[Tensor, Tensor]:
+        """log(1 + statistic) for each problem's target-free tests (B, ·), and for its targets (B, ·)."""
+        detector, x = self.detector or (AMF() if model.joint else MedianCFAR()), batch.x
+        detector.check(model)
+        draws = Draws(torch.Generator().manual_seed(int(batch.seed)), x.dtype)
+        trial = _simulated(batch, draws) if isinstance(batch, SteeredBatch) else self._measured(model, batch)
+        problems, tested = trial.cells.shape[:2]
+        which = torch.randint(len(trial.doppler), (problems, tested), generator=draws.generator).to(x.device)
+        size = math.sqrt(model.noise_power * 10 ** (self.snr_db / 10) / x.shape[-2:].numel())
+        echoes = trial.steering.take_along_dim(which[..., None, None], 1).to(x)
+        planted = trial.cells + size * draws.phase(problems, tested, 1, 1).to(x) * echoes
+
+        windows = Windows(torch.cat([trial.cells, planted], 1), trial.training)
+        statistic_db = detector.score_together(model, windows, trial.doppler, trial.look).statistic_db[..., 0]
+        # Below 0 dB a statistic says nothing, and that of an empty profile is −inf.
+        level = torch.nn.functional.softplus(statistic_db * (math.log(10) / 10))
+        return level[:, :tested].flatten(1), level[:, tested:].take_along_dim(which[..., None], 2)[..., 0]
+
+    def _measured(self, model: Solver, batch: Any) -> _Trial:
+        if not isinstance(batch, WindowBatch):
+            raise InputError("the detection loss needs SimulatedScenes(steering=True) or MeasuredCells(windows=True)")
+        training, cells, pulses = batch.x, batch.cells, batch.x.shape[2]
+        doppler = frequency_grid(DOPPLER_DENSITY * pulses).to(cells.device)
+        look = model.dictionary.nominal.sky.at(doppler.new_tensor([self.spatial or 0.0]))
+        with torch.no_grad():
+            steering = recover(model, training, None).steering(doppler, look)[:, :, 0]
+        heard = (training != 0).any(3, keepdim=True).any(1, keepdim=True)
+        return _Trial(cells, training, steering * heard, doppler, look)
+
+
+def shortfall_db(empty: Tensor, target: Tensor) -> Tensor:
+    """(...), from the `levels` of target-free tests (..., E) and of targets (..., T)."""
+    tail = ((TAIL_ORDER * empty).logsumexp(-1, keepdim=True) - math.log(empty.shape[-1])) / TAIL_ORDER
+    return 10 * ((tail - target).exp() + 10 ** (-ENOUGH_DB / 10)).log10().mean(-1)
+
+
+def _simulated(batch: SteeredBatch, draws: Draws) -> _Trial:
+    factor = torch.linalg.cholesky_ex(batch.covariance).L
+    white = draws.gaussian(len(factor), SIMULATED_CELLS, factor.shape[-1]).to(factor)
+    cells = (white @ factor.mT).unflatten(2, batch.x.shape[2:]).to(batch.x)
+    return _Trial(cells, batch.x, batch.steering, batch.doppler, batch.spatial)

@@ -7,7 +7,7 @@ import yaml
 import torchstap
 from tests.helpers import ROOT
 
-LAYERS = [["model"], ["solvers", "simulation", "io"], ["detection"], ["training", "evaluation", "plots"], ["cli"]]
+LAYERS = [["model"], ["solvers", "simulation", "io"], ["detection"], ["evaluation", "plots"], ["training"], ["cli"]]
 
 
 @pytest.mark.parametrize("package", [name for row in LAYERS for name in row])

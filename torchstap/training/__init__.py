@@ -1,16 +1,23 @@
 """Training solvers with Lightning."""
 
-from torchstap.training.batch import Batch, SteeredBatch
+from torchstap.training.batch import Batch, SteeredBatch, WindowBatch
 from torchstap.training.data import MeasuredCells, SimulatedScenes
+from torchstap.training.detection_loss import DetectionLoss
+from torchstap.training.figures import LogFigures
 from torchstap.training.fit import fit, read_log
 from torchstap.training.losses import HeldOutLoss, SelfSupervisedLoss, SinrLoss, SupervisedLoss
 from torchstap.training.module import DivergenceError, UnrolledTraining
+from torchstap.training.runs import Comparison, compare_runs
 from torchstap.training.scenes import SceneRanges
+from torchstap.training.schedules import cosine_decay
 
 __all__ = [
     "Batch",
+    "Comparison",
+    "DetectionLoss",
     "DivergenceError",
     "HeldOutLoss",
+    "LogFigures",
     "MeasuredCells",
     "SceneRanges",
     "SelfSupervisedLoss",
@@ -19,6 +26,9 @@ __all__ = [
     "SteeredBatch",
     "SupervisedLoss",
     "UnrolledTraining",
+    "WindowBatch",
+    "compare_runs",
+    "cosine_decay",
     "fit",
     "read_log",
 ]

@@ -1,49 +1,90 @@
 """A training run in a folder: logs, checkpoints and resuming."""
 
+import copy
+import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
 from lightning import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.loggers import CSVLogger, Logger
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.plugins.io import CheckpointIO
 
 from torchstap.model.checks import check_count, check_device_type
 from torchstap.model.progress import on_terminal
-from torchstap.model.storage import atomic_path
-from torchstap.training.data import Batches
+from torchstap.training.checkpoints import AtomicCheckpoints, RunCheckpoint
+from torchstap.training.data import Batches, MeasuredCells
+from torchstap.training.detection_loss import DetectionLoss
+from torchstap.training.figures import LogFigures
+from torchstap.training.fine_tuning import keep_the_better
 from torchstap.training.module import UnrolledTraining
 
 
-class _AtomicCheckpoints(TorchCheckpointIO):
-    """A kill while saving leaves the previous checkpoint whole."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path) as partial:
-            super().save_checkpoint(checkpoint, partial, storage_options)
-
-
-def fit(module: UnrolledTraining, data: Batches, folder: str | Path, steps: int = 1500, **options: Any) -> Trainer:
+def fit(
+    module: UnrolledTraining,
+    data: Batches,
+    folder: str | Path,
+    steps: int = 1500,
+    *,
+    judge: DetectionLoss | None = None,
+    **options: Any,
+) -> Trainer:
     """Train up to `steps`, carrying on from `folder`/checkpoints/last.ckpt if it exists.
 
-    After every epoch this writes that file, `best.ckpt` beside it, and a row of the log.
+    After every epoch, and after the last step, this writes that file, `best.ckpt` beside it, and a row of the log.
+
+    A model from `pretrained` on `MeasuredCells` is being fine-tuned. It ends with the weights of `best.ckpt` if they
+    clearly detect better on the held-out cells, and else with those that it came with. Any other keeps its last.
 
     Args:
         module: The model and its loss.
         data: The batches.
         folder: For the outputs.
         steps: Optimiser steps in all.
-        **options: For `lightning.Trainer`. The accelerator is CUDA if there is one, or else the CPU.
+        judge: Of fine-tuning. By default it is the module's loss if that is a `DetectionLoss`, or else a plain one.
+        **options: For `lightning.Trainer`. A `logger`, `callbacks` and `plugins` add to ours. The accelerator is
+            CUDA if there is one, or else the CPU.
     """
-    checkpoints = Path(folder) / "checkpoints"
-    common: dict[str, Any] = {"dirpath": checkpoints, "enable_version_counter": False, "save_on_train_epoch_end": True}
+    folder, last = Path(folder), Path(folder) / "checkpoints" / "last.ckpt"
     data.steps_per_epoch = min(data.steps_per_epoch, check_count("steps", steps))
+    start = copy.deepcopy(module.model) if is_fine_tuning(module, data) else None
+    trainer = Trainer(**_arguments(folder, steps, options))
+    with warnings.catch_warnings():  # Our batches follow from the step, so they resume anywhere.
+        warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended before the epoch ended")
+        trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
+    if start is not None and isinstance(data, MeasuredCells):
+        load_best(module, folder)
+        judge = judge or (module.loss if isinstance(module.loss, DetectionLoss) else DetectionLoss())
+        keep_the_better(module.model, start, data, judge)
+    return trainer
+
+
+def is_fine_tuning(module: UnrolledTraining, data: Batches) -> bool:
+    """Whether trained layers meet measured cells. A dictionary that is learned through them is an end in itself."""
+    learns_dictionary = any(term.requires_grad for term in module.model.dictionary.parameters())
+    return isinstance(data, MeasuredCells) and module.model.loaded_from is not None and not learns_dictionary
+
+
+def load_best(module: UnrolledTraining, folder: Path) -> None:
+    """Give `module` the weights with the best validation loss, if any were saved."""
+    if (best := folder / "checkpoints" / "best.ckpt").exists():
+        module.load_state_dict(torch.load(best, "cpu", weights_only=True)["state_dict"])
+
+
+def _arguments(folder: Path, steps: int, options: dict[str, Any]) -> dict[str, Any]:
     if options.get("accelerator") in ("auto", "gpu") and not torch.cuda.is_available():  # On a Mac both mean MPS.
         options["accelerator"] = {"auto": "cpu", "gpu": "cuda"}[options["accelerator"]]
     check_device_type(options.get("accelerator"))
+    callbacks, plugins = _listed(options.get("callbacks")), _listed(options.get("plugins"))
+    ours: list[Any] = [] if any(isinstance(callback, LogFigures) for callback in callbacks) else [LogFigures()]
+    if options.get("enable_checkpointing", True):
+        place = folder / "checkpoints"
+        ours += [RunCheckpoint(place, "best", "validation_loss"), RunCheckpoint(place, "last")]
     defaults: dict[str, Any] = {
+        "default_root_dir": folder,  # Under Slurm, Lightning resumes from any hpc_ckpt that it finds there.
         "max_epochs": -1,  # Steps end the run: after resuming, Lightning counts one epoch that has no batches.
         "max_steps": steps,
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
@@ -52,20 +93,44 @@ def fit(module: UnrolledTraining, data: Batches, folder: str | Path, steps: int 
         "num_sanity_val_steps": 0,
         "log_every_n_steps": 1,
         "enable_model_summary": False,
-        "logger": CSVLogger(folder, "logs", flush_logs_every_n_steps=1),
-        "plugins": [_AtomicCheckpoints()],
-        "callbacks": [
-            ModelCheckpoint(filename="best", monitor="validation_loss", **common),
-            ModelCheckpoint(filename="last", **common),
-        ],
     }
-    trainer, last = Trainer(**defaults | options), checkpoints / "last.ckpt"
-    trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
-    return trainer
+    added = {
+        "logger": options.get("logger") is not False and _with_our_log(_listed(options.get("logger")), folder),
+        "callbacks": ours + callbacks,
+        "plugins": plugins
+        if any(isinstance(one, CheckpointIO) for one in plugins)
+        else [AtomicCheckpoints(), *plugins],
+    }
+    return defaults | options | added
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None or given is True else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _with_our_log(loggers: list[Logger], folder: Path) -> list[Logger]:
+    """Theirs come first, so that they are `trainer.logger`."""
+    ours = CSVLogger(folder, "logs", flush_logs_every_n_steps=1)
+    taken = any(isinstance(one, CSVLogger) and Path(one.root_dir) == Path(ours.root_dir) for one in loggers)
+    return loggers if taken else [*loggers, ours]
+
+
+def is_started_by_slurm() -> bool:
+    """Whether `srun` has started this process as one of several, so that Lightning starts no others."""
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1 and SLURMEnvironment.detect()
+
+
+def log_folders(folder: str | Path) -> list[Path]:
+    """One for each time that the run in `folder` was started, in that order."""
+    return sorted(Path(folder).glob("logs/version_[0-9]*"), key=lambda path: int(path.name.removeprefix("version_")))
 
 
 def read_log(folder: str | Path) -> pd.DataFrame:
-    """One row for each epoch of the run in `folder`, across all the times that it was resumed."""
-    files = sorted(Path(folder).glob("logs/version_*/metrics.csv"), key=lambda path: int(path.parent.name[8:]))
-    log = pd.concat(map(pd.read_csv, files)).drop(columns="epoch", errors="ignore")
-    return log.groupby("step", as_index=False).last().dropna()
+    """One row for each validation of the run in `folder`, across all the times that it was resumed."""
+    files = [path / "metrics.csv" for path in log_folders(folder) if (path / "metrics.csv").exists()]
+    empty = pd.DataFrame(columns=["step", "train_loss", "validation_loss"])
+    log = pd.concat(map(pd.read_csv, files)) if files else empty
+    if "validation_loss" not in log:
+        return empty
+    log = log.drop(columns="epoch", errors="ignore").groupby("step", as_index=False).last()
+    return log.dropna(subset="validation_loss").dropna(axis=1, how="all").reset_index(drop=True)

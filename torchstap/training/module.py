@@ -1,7 +1,7 @@
 """The LightningModule."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,8 +13,11 @@ from torchstap.model import Dictionary, InputError
 from torchstap.model.checks import check_count, check_device_type, check_positive
 from torchstap.model.execution import full_precision
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
+from torchstap.solvers.solver import check_solver
+from torchstap.training import recipe
 from torchstap.training.batch import Batch
 from torchstap.training.losses import SupervisedLoss
+from torchstap.training.schedules import cosine_decay, for_lightning, scaled_rates
 
 # A validation loss this far above the best so far is a blow-up that happened to stay finite.
 DIVERGED_DB = 60.0
@@ -27,7 +30,7 @@ class DivergenceError(InputError):
 
 
 @contextmanager
-def _posed_for(model: Solver, batch: Batch) -> Iterator[None]:
+def posed_for(model: Solver, batch: Any) -> Iterator[None]:
     """The model on a grid for the size and the array of `batch`, and without a fallback, which would hide a failure."""
     x, array, dictionary = batch.x, getattr(batch, "array", None), model.dictionary
     changes: dict[str, Any] = {"validate": False}
@@ -48,29 +51,38 @@ def _posed_for(model: Solver, batch: Batch) -> Iterator[None]:
 
 
 class UnrolledTraining(LightningModule):
-    """Trains any `Solver` with Adam and cosine decay. The solver's `pretrained` reads its checkpoints.
+    """Trains any `Solver`. The solver's `pretrained` reads its checkpoints.
 
     Args:
-        model: Trained in place, and thawed if it is frozen.
-        loss: `SupervisedLoss` by default.
+        model: Trained in place. It is thawed if all of it is frozen, and else keeps what is.
+        loss: From the model and a batch to named terms in dB, or to one. `SupervisedLoss` by default.
         learning_rate: At the start.
         dictionary_rate: That of a `LearnedDictionary`. Only those of its parameters are trained that are not frozen.
-        warmup: Steps over which the learning rates rise from zero.
+        warmup: Steps over which the learning rates rise from zero. It scales whatever the `scheduler` gives.
+        optimizer: Called with the groups of parameters and `lr=`.
+        scheduler: Called with the optimiser, and with the run's `steps=` if it takes them. It moves on at every step,
+            but `ReduceLROnPlateau` at every validation. None keeps the rate constant.
+
+    Attributes:
+        settings: Plain values that describe the run, for the loggers and the checkpoints.
     """
 
     def __init__(
         self,
         model: Solver,
-        loss: Callable[[Solver, Batch], dict[str, Tensor]] | None = None,
+        loss: Callable[[Solver, Any], Mapping[str, Tensor] | Tensor] | None = None,
         learning_rate: float = 0.03,
         dictionary_rate: float = 0.03,
         warmup: int = 0,
+        *,
+        optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
+        scheduler: Callable[..., Any] | None = cosine_decay,
     ) -> None:
         super().__init__()
-        if not isinstance(model, Solver):
-            raise InputError(f"the model must be a torchstap.Solver, got {type(model).__name__}")
-        for name, weight in model.named_parameters():
-            weight.requires_grad_(weight.requires_grad or not name.startswith("dictionary."))
+        check_solver(model)
+        own = [weight for name, weight in model.named_parameters() if not name.startswith("dictionary.")]
+        for weight in own if not any(weight.requires_grad for weight in own) else ():
+            weight.requires_grad_()
         if not any(weight.requires_grad for weight in model.parameters()):
             cure = "name at least one parameter in `learn`" if hasattr(model, "learn") else "it has no nn.Parameter"
             raise InputError(f"the model has nothing to learn; {cure}")
@@ -78,11 +90,24 @@ class UnrolledTraining(LightningModule):
         self.loss = loss or SupervisedLoss()
         self.learning_rate = check_positive("learning_rate", learning_rate)
         self.warmup, self.best = check_count("warmup", warmup, 0), math.inf
+        for name, make in (("optimizer", optimizer), ("scheduler", scheduler or cosine_decay)):
+            if not callable(make):
+                raise InputError(f"{name} must be a class or a function that makes one, got {type(make).__name__}")
+        self.make_optimizer, self.make_scheduler = optimizer, scheduler
+        self.settings: dict[str, Any] = {
+            "model": model.architecture(),
+            "learning_rate": learning_rate,
+            "warmup": warmup,
+        }
 
     def _evaluate(self, batch: Batch, stage: str) -> Tensor:
-        with _posed_for(self.model, batch), full_precision(batch.x.device):
+        with posed_for(self.model, batch), full_precision(batch.x.device):
             terms = self.loss(self.model, batch)
-        loss = torch.stack(list(terms.values())).sum()
+        terms, loss = ({}, terms) if isinstance(terms, Tensor) else (terms, torch.stack(list(terms.values())).sum())
+        if stage == "train" and not loss.requires_grad:
+            raise InputError(
+                f"no parameter of {type(self.model).__name__} reaches this loss, so none can learn from it"
+            )
         options: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": len(batch.x), "sync_dist": True}
         self.log(f"{stage}_loss", loss, prog_bar=True, **options)
         self.log_dict({f"{stage}_{name}": value for name, value in terms.items()}, **options)
@@ -104,13 +129,28 @@ class UnrolledTraining(LightningModule):
         terms = list(self.model.dictionary.parameters())
         layers = [weight for weight in self.parameters() if not any(weight is term for term in terms)]
         groups: list[dict[str, Any]] = [{"params": layers}, {"params": terms, "lr": self.dictionary_rate}]
-        optimizer = torch.optim.Adam([group for group in groups if group["params"]], self.learning_rate)
+        optimizer = self.make_optimizer([group for group in groups if group["params"]], lr=self.learning_rate)
+        if self.make_scheduler is None:
+            return optimizer
         # Estimating starts the loader, which must not happen before a resumed run knows its step.
         steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.trainer.estimated_stepping_batches
-        decay = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min(1, (step + 1) / (self.warmup + 1)) * (1 + math.cos(math.pi * step / steps)) / 2
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+        return {"optimizer": optimizer, "lr_scheduler": for_lightning(self.make_scheduler, optimizer, steps)}
+
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
+        with scaled_rates(optimizer, min(1, (self.global_step + 1) / (self.warmup + 1))):
+            super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+
+    def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
+        with full_precision(loss.device):
+            super().backward(loss, *arguments, **options)
+
+    def on_train_start(self) -> None:
+        for logger in self.loggers:
+            logger.log_hyperparams(self.settings)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        # A run that is told to stop is validated first. One that runs out of steps within an epoch is not.
+        self.trainer.should_stop |= self.global_step == self.trainer.max_steps
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # The ranks have averaged their gradients by now, so they all stop together.
@@ -146,7 +186,10 @@ class UnrolledTraining(LightningModule):
         )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchstap"] = self.model.record()
+        checkpoint["torchstap"], checkpoint[recipe.KEY] = self.model.record(), self._recipe()
+
+    def _recipe(self) -> dict[str, Any]:
+        return recipe.record(self.make_optimizer, self.make_scheduler, self.learning_rate, self.settings)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = checkpoint.get("torchstap", {"architecture": {}})
@@ -160,6 +203,8 @@ class UnrolledTraining(LightningModule):
             )
         if record.get("dictionary") and _layout(record["dictionary"]) != _layout(self.model.dictionary.record()):
             raise InputError("the checkpoint has another array or other terms; resume with those, or use a new folder")
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            recipe.check_continues(recipe.stored_in(checkpoint), self._recipe())
 
 
 def _layout(record: dict[str, Any]) -> tuple[Any, list[str]]:

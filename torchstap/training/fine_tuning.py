@@ -1,0 +1,44 @@
+"""Whether fine-tuning on a measured cube has made a better detector.
+
+A loss can fall while detection gets worse. A cube's few hundred cells also differ so much that a gain on average can
+hide a loss where the clutter is strong. So each held-out stretch is judged by itself, on planted targets.
+"""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchstap.model import DataWarning
+from torchstap.solvers import Solver
+from torchstap.training.data import MeasuredCells
+from torchstap.training.detection_loss import DetectionLoss, shortfall_db
+from torchstap.training.module import posed_for
+
+# New weights must gain this much on average, and lose no more than the second in any stretch. A real target's margin
+# moves by a dB or two between weights that planted targets cannot tell apart, so less is not worth the change.
+LEAST_GAIN_DB, MOST_LOSS_DB = 1.0, 0.25
+
+
+@torch.no_grad()
+def held_out_margins(model: Solver, cells: MeasuredCells, judge: DetectionLoss) -> Tensor:
+    """The margin of planted targets in dB, for each stretch of validation cells and of test cells."""
+    margins, device = [], model.dictionary.doppler.device
+    for batch in (*cells.every_window("validation"), *cells.every_window("test")):
+        batch = batch._replace(x=batch.x.to(device), cells=batch.cells.to(device))
+        with posed_for(model, batch):
+            margins.append(-shortfall_db(*(level.flatten() for level in judge.levels(model, batch))))
+    return torch.stack(margins).cpu()
+
+
+def keep_the_better(model: Solver, start: Solver, cells: MeasuredCells, judge: DetectionLoss) -> None:
+    """Give `model` the weights of `start` back, with a warning, unless its own are clearly better."""
+    gains = held_out_margins(model.eval(), cells, judge) - held_out_margins(start.eval(), cells, judge)
+    if not (gains.mean() >= LEAST_GAIN_DB and gains.min() >= -MOST_LOSS_DB):
+        model.load_state_dict(start.state_dict())
+        message = (
+            "fine-tuning did not clearly improve detection, so the starting weights are kept: on held-out cells, "
+            f"planted targets gain {gains.mean():+.1f} dB on average and {gains.min():+.1f} dB in the worst stretch; "
+            "the tuned weights are in checkpoints/best.ckpt"
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)

@@ -17,6 +17,9 @@ look: 0.0
 compare: null  # names from methods.yaml; null runs `solver` with `detector`
 cases: {}  # by name, changes to scene, radar, array, dictionary, training_cells and range_cell
 
+# What a sweeper minimises, for the first method: a column of the tables, -COLUMN to maximise it, or a list of such.
+objective: null  # null is the study's own
+
 size: quick
 sizes:  # slow_trials caps both kinds of trial for the methods marked slow
   quick: {trials: 20, threshold_trials: 20, slow_trials: 2}

@@ -21,6 +21,9 @@ defaults:
   - _self_
 
 methods:
+  own:  # whatever `solver` and `detector` are
+    solver: ${solver}
+    detector: ${detector}
   jie_adm:
     solver: ${solvers.jie_adm}
     detector: ${detectors.median_cfar}

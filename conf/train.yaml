@@ -5,6 +5,10 @@ defaults:
   - array: default
   - data: simulated
   - loss: supervised
+  - optimizer: adam
+  - scheduler: cosine
+  - logger: csv
+  - callbacks: none  # one, or [several]; they add to the checkpoints
   - model: base  # unrolled_sbl brings its own recipe; custom takes model._target_ and +model.KEY=VALUE
   - experiment: null
   - override hydra/job_logging: none

@@ -1,6 +1,7 @@
 """One line for each way that a user's input can be wrong."""
 
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,21 @@ from torchstap.model import InputError
 from torchstap.model.limits import lacks_memory
 
 FAILURE_FILE = "failed.txt"
+# Hydra's plugins, by the extra that installs each.
+EXTRAS = {"optuna": "optuna", "joblib": "joblib", "submitit_local": "submitit", "submitit_slurm": "submitit"}
+# These sections hold the arguments of any class, which checks them itself.
+OF_ANY_CLASS = (
+    "solver",
+    "detector",
+    "model",
+    "loss",
+    "study",
+    "trainer",
+    "logger",
+    "callbacks",
+    "optimizer",
+    "scheduler",
+)
 
 
 def describe(error: BaseException, command: str, arguments: list[str]) -> str | None:
@@ -26,6 +42,8 @@ def describe(error: BaseException, command: str, arguments: list[str]) -> str | 
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, choice = error.missing_cfg_file.rpartition("/")
         options = error.options or []
+        if group.startswith("hydra/") and choice in EXTRAS:
+            return f"{group}={choice} needs torchstap's extra [{EXTRAS[choice]}]; install it with pip"
         return f"there is no {group} '{choice}'" + (
             suggestion(choice, options) or f"; choose from {', '.join(options)}"
         )
@@ -40,19 +58,25 @@ def describe(error: BaseException, command: str, arguments: list[str]) -> str | 
     return None
 
 
+def is_divergence(error: BaseException) -> bool:
+    """Without importing Lightning, which takes seconds."""
+    training = sys.modules.get("torchstap.training")
+    return training is not None and isinstance(error, training.DivergenceError)
+
+
 def check_keys(config: DictConfig) -> None:
     """Refuse keys that nothing reads. A preset may add any key, so Hydra lets a misspelt one through."""
     known = _own_keys(config.command) | {"methods", "solvers", "detectors", "scenes", "sizes"}
     for group in _groups():
         known |= {group} | (set() if group == "experiment" else _group_keys(group))
-    open_ended = ("methods", "solvers", "detectors", "scenes", "sizes", "cases", "trainer", "study", "loss")
+    open_ended = ("methods", "solvers", "detectors", "scenes", "sizes", "cases")
     content: Any = OmegaConf.to_container(config)
     for name in (*_groups(), "dictionary", "calibration", "batches", "ranges", "cells", "fit", "trainer"):
         if not isinstance(content.get(name, {}), dict):
             raise InputError(f"the section '{name}' must hold keys, got {content[name]!r}; check its indentation")
     for key in _keys(content):
         section = key.split(".")[0]
-        if key not in known and section not in (*open_ended, "solver", "detector", "model"):
+        if key not in known and section not in (*open_ended, *OF_ANY_CLASS):
             raise InputError(f"unknown key '{key}'{suggestion(key, known)}")
 
 

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchstap.cli import build, report
 from torchstap.cli.arguments import suggestion
-from torchstap.evaluation import Case, Method, merge, run_study
+from torchstap.cli.sweeps import is_optimising, is_sweep
+from torchstap.evaluation import Case, Method, Report, merge, run_study
+from torchstap.evaluation.report import STUDIES
 from torchstap.model import InputError
 from torchstap.model.checks import check_choice
 from torchstap.solvers.weights import SHIPPED
@@ -18,16 +19,34 @@ from torchstap.solvers.weights import SHIPPED
 CELL_KEYS = ("training_cells", "range_cell")
 
 
-def run(config: DictConfig, folder: Path) -> None:
+def run(config: DictConfig, folder: Path) -> float | list[float] | None:
+    if is_optimising() and config.shards != 1:
+        raise InputError("an optimising sweeper needs each trial whole; use shards=1, and hydra.sweeper.n_jobs")
     check_choice("size", config.size, list(config.sizes))
     study = build.factory(config.study, "study")(seed=config.seed, device=str(build.device(config)))
-    alone = HydraConfig.get().mode == RunMode.RUN
+    alone = not is_sweep()
     options = {"shard": config.shard, "shards": config.shards, "progress": config.progress and alone}
-    run_study(study, cases(config), methods(config), folder, **options)
-    if alone and config.shards == 1:
-        report.write(merge(folder), folder / "report")
+    scenes, chosen = cases(config), methods(config)
+    run_study(study, scenes, chosen, folder, **options)
+    known = study.kind in STUDIES or alone  # A sweep of a user's own study is theirs to merge.
+    merged = merge(folder) if config.shards == 1 and known else None
+    if alone and merged is not None:
+        report.write(merged, folder / "report")
     else:
         print(f"Finished {folder}. Merge with: torchstap report {folder if alone else folder.parent}")
+    return None if merged is None else objective(merged, build.plain(config.objective), chosen[0].name)
+
+
+def objective(merged: Report, columns: str | list[str] | None, method: str) -> float | list[float]:
+    """That of the first `method`. It is said aloud if it was asked for, or if a sweeper goes by it."""
+    several = isinstance(columns, list)
+    names = [
+        str(name) for name in (columns if isinstance(columns, list) else [columns or STUDIES[merged.kind].objective])
+    ]
+    values = [merged.objective(name, method) for name in names]
+    if columns or is_optimising():
+        print("Objective:", ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True)))
+    return values if several else values[0]
 
 
 def cases(config: DictConfig) -> list[Case]:

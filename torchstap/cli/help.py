@@ -8,9 +8,10 @@ usage: torchstap <command> [key=value ...]
   simulate   write a simulated cube with its truth
   detect     find targets in a simulated or a measured cube
   calibrate  fit a dictionary to a cube's clutter, for the sparse solvers
-  train      learn the parameters of an unrolled JIE-ADM
+  train      learn the parameters of an unrolled solver, ours or your own
   evaluate   run a seeded Monte Carlo study
-  report     merge a study or a sweep into tables and figures
+  benchmark  score a solver beside the shipped ones, on fixed scenes
+  report     merge a study, or a sweep of studies or of training, into tables and figures
   check      compare a GPU's results and speed with the CPU's
 
 `torchstap <command> --help` shows a command's main keys.
@@ -74,8 +75,14 @@ Run it again with the same hydra.run.dir to resume.
   model=               base, joint; experiment=joint and then joint_refined make the shipped one
                        unrolled_sbl, with its own recipe; custom, with model._target_=ANY.SOLVER
   model.layers=20 learning_rate=0.025 trainer.devices=1
+  loss=                supervised, sinr, detection; on measured cells detection, self_supervised, held_out
+  optimizer=           adam, adamw, sgd, custom
+  scheduler=           cosine, constant, plateau, one_cycle, custom
+  logger=              csv, tensorboard, custom
+  callbacks=[a,b]      early_stopping, learning_rate; or +callbacks.NAME._target_=ANY.CALLBACK
   init=NAME            start from a shipped model or a file
-  data=file loss=self_supervised    fine-tune on your own cube
+  -m hydra/sweeper=optuna 'learning_rate=interval(0.01,0.1)'    search for the lowest validation loss
+  data=file experiment=fine_tune    fine-tune on your own cube
   data=file experiment=learn_dictionary    learn its dictionary through the layers"""
     + COMMON,
     "evaluate": """\
@@ -89,11 +96,25 @@ Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resu
                        false_alarms, achieved_pfa, mountaintop, few_cells, ablation, other_arrays,
                        few_cells_flights, quick_clutter, quick_cubes
   size=                quick, full
-  compare=[a,b]        methods from conf/methods.yaml, in place of solver and detector
+  compare=[a,b]        methods from conf/methods.yaml, in place of solver and detector, which are `own`
+  objective=-pd        the column that hydra/sweeper=optuna minimises
   -m shards=4 shard=0,1,2,3    split the trials over jobs"""
     + COMMON,
+    "benchmark": """\
+Score a solver beside the shipped ones, on the fixed scenes of the benchmark. Run it on an idle machine.
+Run it again with the same hydra.run.dir to resume, or to add another solver.
+
+  torchstap benchmark
+  torchstap benchmark solver=trained solver.model=mine.Lista solver.path=weights.pt
+
+  solver=              any of detect's; custom, with solver._target_=ANY.SOLVER, for one without weights
+  name=                its label
+  compare=[a,b]        of unrolled_sbl, sbl, joint, base, jie_adm, adm and iaa
+  size=                full; quick has a tenth of the trials"""
+    + COMMON,
     "report": """\
-Merge the results of `torchstap evaluate` into CSV tables and figures, and name missing or failed jobs.
+Merge the results of `torchstap evaluate`, or compare the runs of `torchstap train`, in CSV tables and figures.
+It names missing or failed jobs.
 
   torchstap report DIR [out=DIR]
 

@@ -4,6 +4,7 @@ import codecs
 import importlib
 import io
 import logging
+import math
 import os
 import sys
 import warnings
@@ -19,7 +20,8 @@ from omegaconf import DictConfig
 from torchstap import __version__
 from torchstap.cli import help as texts
 from torchstap.cli.arguments import CONFIG_FOLDER, for_hydra, split_command
-from torchstap.cli.errors import FAILURE_FILE, check_keys, describe
+from torchstap.cli.errors import FAILURE_FILE, check_keys, describe, is_divergence
+from torchstap.cli.sweeps import is_optimising
 
 SPELLINGS = {"×": "x", "−": "-", "–": "-", "±": "+-", "°": " deg", "π": "pi", "·": "*", "…": "...", "µ": "u"}
 
@@ -60,9 +62,11 @@ def _spell(error: Any) -> tuple[str, int]:
     return "".join(SPELLINGS.get(sign) or sign.encode("ascii", "backslashreplace").decode() for sign in text), error.end
 
 
-def run_job(config: DictConfig) -> None:
-    """One job, in this process or in a launcher's worker."""
+def run_job(config: DictConfig) -> Any:
+    """One job, in this process or in a launcher's worker. It returns the command's objective, for a sweeper."""
     _prepare_output()
+    if (start := HydraConfig.get().runtime.cwd) not in sys.path:
+        sys.path.append(start)  # For the user's own modules. It comes last, so that they hide no installed one.
     folder = Path(HydraConfig.get().runtime.output_dir)
     # A report has no folder of its own to record a failure in.
     failure = Path(os.devnull) if config.command == "report" else folder / FAILURE_FILE
@@ -72,11 +76,14 @@ def run_job(config: DictConfig) -> None:
             failure.unlink(missing_ok=True)
         try:
             check_keys(config)
-            importlib.import_module(f"torchstap.cli.{config.command}").run(config, folder)
+            return importlib.import_module(f"torchstap.cli.{config.command}").run(config, folder)
         except Exception as error:
             failure.write_text(f"{describe(error, config.command, []) or repr(error)}\n", encoding="utf-8")
             if HydraConfig.get().mode == RunMode.RUN:  # Hydra would add a line of its own.
                 _exit_with_one_line(error, config.command, [])
+            if is_optimising() and is_divergence(error):  # That is a poor setting, and no reason to stop looking.
+                _show_warning(f"job {folder}: {error}")
+                return math.inf
             raise
 
 

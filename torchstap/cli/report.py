@@ -2,15 +2,14 @@
 
 import sys
 from pathlib import Path
-from typing import Any
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from omegaconf import DictConfig, OmegaConf
+import pandas as pd
+from omegaconf import DictConfig
 
 from torchstap import plots
 from torchstap.cli.errors import FAILURE_FILE
 from torchstap.cli.files import write_record, write_table
+from torchstap.cli.sweeps import planned_jobs
 from torchstap.evaluation import Report, merge
 from torchstap.evaluation.store import MANIFEST
 from torchstap.model import InputError
@@ -20,6 +19,27 @@ SHOWN = (
     "sinr_loss_db", "worst_cell_db", "mdv_mps", "false_peak_db", "pd", "slow_pd", "false_rows", "announced_rows",
     "warned", "columns", "seconds",
 )  # fmt: skip
+# The column, its title, its scale and its decimals.
+BENCHMARK_BLOCKS = (
+    ("sinr_loss_db", "SINR loss (dB)", 1, 2),
+    ("pd", "Pd at a Pfa of 0.001", 1, 3),
+    ("calibration_db", "Calibration error (dB)", 1, 1),
+    ("seconds", "Time for a problem (ms)", 1000, 1),
+)
+TRAINING_LOGS = "logs/version_[0-9]*"
+MOST_SETTINGS_DRAWN = 9
+# Runs that differ in these keys have validation losses that do not compare.
+OF_THE_LOSS = (
+    "loss.",
+    "data.",
+    "ranges.",
+    "radar.",
+    "array.",
+    "cells.",
+    "seed",
+    "batches.batch_size",
+    "batches.held_out",
+)
 
 
 def run(config: DictConfig, _: Path) -> None:
@@ -29,10 +49,46 @@ def run(config: DictConfig, _: Path) -> None:
     unfinished = unfinished_jobs(folder)
     for line in unfinished:
         print(line)
-    report = merge(folder)
-    write(report, folder / "report" if config.out is None else Path(str(config.out)))
-    if unfinished or report.missing:
+    out = folder / "report" if config.out is None else Path(str(config.out))
+    if any(folder.rglob(MANIFEST)) or not any(folder.rglob(TRAINING_LOGS)):
+        report = merge(folder)
+        write(report, out)
+        missing = report.missing
+    else:
+        missing = write_runs(folder, out)
+    if unfinished or missing:
         sys.exit(1)
+
+
+def write_runs(folder: Path, out: Path) -> list[str]:
+    """Compare the training runs below `folder`, and return a line for each that is unfinished."""
+    from torchstap.training import compare_runs  # Lightning takes seconds to import.
+
+    runs = compare_runs(folder)
+    write_table(out / "runs.csv", runs.table, digits=5)
+    write_record(out / "report.json", "torchstap-report", 1, kind="training", missing=runs.unfinished)
+    if runs.logs:
+        curves = [log.assign(run=name)[["run", *log]] for name, log in runs.logs.items()]
+        write_table(out / "curves.csv", pd.concat(curves), digits=5)
+        shown = runs.table[["run", *runs.varied, "validation_loss", "best_step"]]
+        labels = [_label(row, runs.varied) for row in shown.to_dict("records")]
+        plots.save(plots.learning_curves_figure(dict(zip(labels, runs.logs.values(), strict=True))), out / "curves")
+        if runs.varied:
+            plots.save(plots.sweep_figure(runs.table, runs.varied[:MOST_SETTINGS_DRAWN]), out / "settings")
+        print(shown.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+        if any(name.startswith(OF_THE_LOSS) for name in runs.varied):
+            print("Note: the runs differ in their loss or their validation data, so rank them by torchstap benchmark")
+        if (best := folder / runs.table.run[0] / "weights.pt").exists():
+            print(f"The best weights are {best}")
+    for line in runs.unfinished:
+        print(f"Incomplete: {line}")
+    print(f"Tables and figures are in {out}")
+    return runs.unfinished
+
+
+def _label(row: dict, varied: list[str]) -> str:
+    values = (f"{key}={row[key]:.3g}" if isinstance(row[key], float) else f"{key}={row[key]}" for key in varied[:2])
+    return ": ".join(filter(None, (row["run"], ", ".join(values))))
 
 
 def write(report: Report, out: Path) -> None:
@@ -43,7 +99,10 @@ def write(report: Report, out: Path) -> None:
     if report.tables:
         for name, figure in plots.study_figures(report.kind, report.tables):
             plots.save(figure, out / name)
-    if (summary := report.tables.get("summary")) is not None:
+    summary = report.tables.get("summary")
+    if summary is not None and report.kind == "benchmark":
+        print_benchmark(summary)
+    elif summary is not None:
         shown = (*SHOWN[:2], "training_cells", *SHOWN[2:]) if report.kind == "few_cells" else SHOWN
         print(
             summary[[name for name in shown if name in summary]].to_string(
@@ -58,16 +117,24 @@ def write(report: Report, out: Path) -> None:
     print(f"Tables and figures are in {out}")
 
 
+def print_benchmark(summary: pd.DataFrame) -> None:
+    """A block for each measure, with the solvers down and the training cells across."""
+    version, trials = summary.version.iloc[0], summary.trials.min()
+    print(f"torchstap benchmark {version}, {trials} trials a scene; 95% intervals; columns are training cells")
+    for column, title, scale, digits in BENCHMARK_BLOCKS:
+        half = (summary[f"{column}_high"] - summary[f"{column}_low"]) / 2
+        cells = [f"{scale * a:.{digits}f} ± {scale * b:.{digits}f}" for a, b in zip(summary[column], half, strict=True)]
+        block = summary.assign(cell=cells).pivot(index="method", columns="training_cells", values="cell")
+        print(f"\n{title}\n{block.loc[summary.method.unique()].rename_axis(index=None, columns=None).to_string()}")
+    counts = summary.groupby("method", sort=False).parameters.first()
+    print("\nLearned real numbers:", ", ".join(f"{name} {count}" for name, count in counts.items()))
+
+
 def unfinished_jobs(folder: Path) -> list[str]:
     """A line for each job that failed, and for each job of a sweep that never started."""
     failures = sorted(folder.rglob(FAILURE_FILE))
     lines = [f"Failed: job {path.parent}: {path.read_text(encoding='utf-8').strip()}" for path in failures]
-    for record in sorted(folder.rglob("multirun.yaml")):
-        sweep: Any = OmegaConf.to_container(OmegaConf.load(record))
-        overrides = OverridesParser.create().parse_overrides(sweep["hydra"]["overrides"]["task"])
-        numbered = sweep["hydra"]["sweep"]["subdir"] == "${hydra.job.num}"
-        for number, job in enumerate(BasicSweeper.split_arguments(overrides, None)[0] if numbered else []):
-            path = record.parent / str(number)
-            if not (path / MANIFEST).exists() and not (path / FAILURE_FILE).exists():
-                lines.append(f"Missing: job {path} ({' '.join(job)}) did not start")
+    for path, job in planned_jobs(folder):
+        if not any(any(path.glob(mark)) for mark in (MANIFEST, TRAINING_LOGS, FAILURE_FILE)):
+            lines.append(f"Missing: job {path} ({job}) did not start")
     return lines

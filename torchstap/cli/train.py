@@ -1,59 +1,96 @@
 """`torchstap train`."""
 
 import logging
-import os
 import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchstap import plots
-from torchstap.cli import build, data
+from torchstap.cli import build, data, trainer_parts
 from torchstap.cli.files import write_table
+from torchstap.cli.sweeps import is_sweep
+from torchstap.evaluation.store import differences, flatten
 from torchstap.model import Dictionary, InputError, LearnedDictionary, Radar
 from torchstap.model.checks import check_count
-from torchstap.model.progress import on_terminal
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
-from torchstap.training import MeasuredCells, SceneRanges, SimulatedScenes, SinrLoss, UnrolledTraining, fit, read_log
+from torchstap.solvers.solver import made_for
+from torchstap.training import (
+    DetectionLoss,
+    MeasuredCells,
+    SceneRanges,
+    SimulatedScenes,
+    SinrLoss,
+    UnrolledTraining,
+    fit,
+    read_log,
+    recipe,
+)
 from torchstap.training.data import Batches
+from torchstap.training.figures import learned_parameters
+from torchstap.training.fit import is_fine_tuning, is_started_by_slurm, load_best
 
 # Compiling takes a few minutes, and halves the time of a step.
 STEPS_WORTH_COMPILING = 1500
+# A job of a sweep may carry on from a checkpoint that differs from it in these keys alone.
+FREE_TO_CHANGE = ("steps", "trainer.", "callbacks.", "batches.workers", "model.backend", "model.checkpointing")
 
 
-def run(config: DictConfig, folder: Path) -> None:
-    options = build.plain(config.trainer)
-    if HydraConfig.get().mode == RunMode.MULTIRUN and options.get("devices") != 1 and "SLURM_NTASKS" not in os.environ:
+def run(config: DictConfig, folder: Path) -> float | None:
+    """Returns the best validation loss, in the first of DDP's processes."""
+    if is_sweep() and config.trainer.get("devices") != 1 and not is_started_by_slurm():
         raise InputError("DDP starts the whole command again, so a local sweep needs trainer.devices=1")
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", ".*(does not have many workers|exists and is not empty|LeafSpec).*")
+    warnings.filterwarnings(
+        "ignore",
+        ".*(does not have many workers|exists and is not empty|LeafSpec|overriding `LightningModule.optimizer_).*",
+    )
 
     loss = build.factory(config.loss, "loss")()
     batches, dictionary = _batches(config, loss)
     dictionary, last = _learning(dictionary, build.plain(config.dictionary.learn)), folder / "checkpoints" / "last.ckpt"
     torch.manual_seed(check_count("seed", config.seed, 0))  # For a model that starts from random weights.
     model = _model(config, dictionary, last)
-    module = UnrolledTraining(model, loss, config.learning_rate, config.dictionary_rate, config.warmup)
+    rates = (config.learning_rate, config.dictionary_rate, config.warmup)
+    module = UnrolledTraining(model, loss, *rates, **trainer_parts.optimisation(config))
+    module.settings = _settings(config)
     if last.exists():
+        if is_sweep():
+            _check_same_job(last, module.settings)
         print("Resuming from checkpoints/last.ckpt")
-    options = {"enable_progress_bar": config.progress and on_terminal()} | options
-    trainer = fit(module, batches, folder, config.steps, **options)
+    judge = loss if isinstance(loss, DetectionLoss) else DetectionLoss(spatial=config.data.get("look"))
+    trainer = fit(module, batches, folder, config.steps, judge=judge, **trainer_parts.options(config, folder))
     if not trainer.is_global_zero:
-        return
+        return None
 
-    module.cpu().load_state_dict(torch.load(last.with_name("best.ckpt"), "cpu", weights_only=True)["state_dict"])
-    best, log = module.model, read_log(folder)
+    if not is_fine_tuning(module, batches):
+        load_best(module, folder)
+    best, log = module.cpu().model, read_log(folder)
+    if log.empty:
+        raise InputError("the run logged no validation, so it has no best weights; check the keys under trainer")
     best.save(folder / "weights.pt")
     write_table(folder / "metrics.csv", log, digits=5)
-    plots.save(plots.training_figure(log, getattr(best, "layer_parameters", dict)()), folder / "training")
+    plots.save(plots.training_figure(log, learned_parameters(best)), folder / "training")
     print(f"Best validation loss: {log.validation_loss.min():.2f}. Its weights are in {folder / 'weights.pt'}")
     if isinstance(best.dictionary, LearnedDictionary):
         plots.save(plots.dictionary_figure(best.dictionary), folder / "dictionary", ["png"])
         print(f"They hold the dictionary too, for dictionary.path: {best.dictionary.describe()}")
+    return float(log.validation_loss.min())
+
+
+def _settings(config: DictConfig) -> dict[str, Any]:
+    """Without the logger's, which may hold a key to its service."""
+    return {str(key): build.plain(config[key]) for key in config if key not in ("command", "progress", "logger")}
+
+
+def _check_same_job(last: Path, settings: dict[str, Any]) -> None:
+    """A sweep numbers its folders from 0 each time, so another sweep's result could pass for this job's."""
+    saved = recipe.stored_in(torch.load(last, "cpu", weights_only=True))["settings"]
+    changed = differences([dict(flatten(saved)), dict(flatten(settings))]) if saved else []
+    if changed := [key for key in changed if not key.startswith(FREE_TO_CHANGE)]:
+        raise InputError(f"{last.parents[1]} holds a run with another {', '.join(changed[:4])}; use a new sweep folder")
 
 
 def _learning(dictionary: Dictionary, terms: list[str]) -> Dictionary:
@@ -77,8 +114,10 @@ def _model(config: DictConfig, dictionary: Dictionary, last: Path) -> Solver:
         start = last
     make: Any = build.factory(settings, "model")
     if start is None:
-        return make(dictionary)
+        return made_for(make, dictionary)
     kind: Any = make.func if isinstance(make.func, type) else UnrolledJIEADM
+    if not issubclass(kind, Solver):
+        raise InputError(f"model._target_ '{settings['_target_']}' must derive from torchstap.Solver")
     options = {key: settings[key] for key in ("checkpointing", "backend") if key in settings}
     return kind.pretrained(dictionary, str(start), **options)
 
@@ -89,12 +128,14 @@ def _batches(config: DictConfig, loss: Any) -> tuple[Batches, Dictionary]:
         if config.dictionary.learn or config.dictionary.path:
             raise InputError("each simulated scene has flaws of its own, so a learned dictionary needs data=file")
         radar, ranges = Radar(**build.radar(config)), SceneRanges(**build.plain(config.ranges))
-        truth = {"covariance": bool(getattr(loss, "sinr", 0)), "steering": isinstance(loss, SinrLoss)}
+        truth = {"covariance": bool(getattr(loss, "sinr", 0)), "steering": isinstance(loss, SinrLoss | DetectionLoss)}
         scenes = SimulatedScenes(radar, ranges, **truth, **options)
         return scenes, build.dictionary(config, radar.pulses, radar.elements, radar.array)
     cube, *others = data.load(config)
     if others:
         raise InputError(f"fine-tuning takes one CPI, and the file holds {len(others) + 1}")
     noise_power = cube.noise_power or data.inspect(cube).noise_power
-    cells = MeasuredCells(cube.samples, noise_power, **build.plain(config.cells), **options)
+    cells = MeasuredCells(
+        cube.samples, noise_power, **build.plain(config.cells), windows=isinstance(loss, DetectionLoss), **options
+    )
     return cells, build.dictionary(config, cube.samples.shape[1], cube.samples.shape[2], cube.antenna)

@@ -1,0 +1,1 @@
+# Every run writes logs/version_N/metrics.csv. Another logger adds to that.

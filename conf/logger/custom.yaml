@@ -1,0 +1,1 @@
+_target_: ???  # any Lightning logger; its save_dir is the run's folder unless you give one

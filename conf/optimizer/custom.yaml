@@ -1,0 +1,1 @@
+_target_: ???  # any torch optimiser; add its arguments with +optimizer.KEY=VALUE

@@ -1,0 +1,1 @@
+# The rate stays at learning_rate.

@@ -1,0 +1,1 @@
+_target_: torchstap.training.cosine_decay

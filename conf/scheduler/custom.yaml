@@ -1,0 +1,1 @@
+_target_: ???  # any torch scheduler, which moves on at every step; add its arguments with +scheduler.KEY=VALUE

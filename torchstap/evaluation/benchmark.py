@@ -26,7 +26,7 @@ STUDY = partial(BenchmarkStudy, version=VERSION, training_cells=(1, 2, 4, 10), n
 
 RADAR = Radar(pulses=10, elements=10)
 SCENES = {
-    "calibrated": Scene(RADAR, Clutter(cnr_db=35.0), gain_error=0.0, phase_error=0.0),
+    "small errors": Scene(RADAR, Clutter(cnr_db=35.0), gain_error=0.01, phase_error=0.01),
     "strong clutter": Scene(RADAR, Clutter(cnr_db=55.0, slope=1.4), gain_error=0.15, phase_error=0.15),
     "wind": Scene(RADAR, Clutter(cnr_db=38.0, motion=0.7), gain_error=0.06, phase_error=0.06),
     "crab": Scene(RADAR, Clutter(cnr_db=33.0, crab_deg=50.0), gain_error=0.12, phase_error=0.08),

@@ -57,6 +57,7 @@ class BenchmarkStudy(Study):
         (_, training, known, covariance), steering = trials.windows, trials.steering(radar, doppler, 0 * doppler[:1])
         assert covariance is not None
         best, by_count = optimum_sinr(steering, covariance), []
+        solver(training[:1, :1], None if known is None else known[:1]).profile.cpu()  # A first call may compile.
         for count in self.training_cells:
             start = time.perf_counter()
             solution = solver(training[:, :count], known)

@@ -11,40 +11,50 @@ import pandas as pd
 import torch
 
 from torchstap import AMF, Dictionary, MedianCFAR, UnrolledJIEADM, detect, read_mountaintop
-from torchstap.training import MeasuredCells, SelfSupervisedLoss, UnrolledTraining, fit
+from torchstap.training import DetectionLoss, MeasuredCells, SelfSupervisedLoss, UnrolledTraining, fit
+from torchstap.training.fine_tuning import held_out_margins
 
-TARGET, LOOK, STEPS = 146, 0.117, 120
+TARGET, LOOK, SEEDS = 146, 0.117, (1, 2, 3)
+JUDGE = DetectionLoss(spatial=LOOK)
+# The loss, its learning rate and its steps. The first is experiment=fine_tune, and the second has the default rate.
+RECIPES = {"detection": (JUDGE, 0.005, 200), "self_supervised": (SelfSupervisedLoss(), 0.025, 120)}
 
 
-@torch.no_grad()
-def measure(model, cube, cells):
-    """The loss on held-out cells, how often the layers blow up on them, and the target's margin."""
-    batches = [cells.batch("test", index) for index in range(30)]
-    row = {"unstable_share": torch.cat([model(batch.x).iterations > model.layers for batch in batches]).float().mean()}
-    model.validate = False  # From here on the layers stand alone, without the fallback.
-    terms = [SelfSupervisedLoss()(model, batch) for batch in batches]
-    row |= {f"{name}_loss_db": torch.stack([one[name] for one in terms]).median() for name in terms[0]}
+def measure(model, cube):
+    """The target's statistic and the highest one elsewhere, in dB."""
     detector = (AMF if model.joint else MedianCFAR)(spatial=LOOK, threshold_db=0)
     by_cell = detect(cube, model, detector).statistic_db.amax((1, 2))
     distance = (torch.arange(len(cube)) - TARGET).abs()
-    row["margin_db"] = by_cell[distance <= 1].max() - by_cell.masked_fill(distance <= 3, -torch.inf)[8:-8].max()
-    model.validate = True
-    return {name: round(value.item(), 2) for name, value in row.items()}
+    return by_cell[distance <= 1].max().item(), by_cell.masked_fill(distance <= 3, -torch.inf)[8:-8].max().item()
+
+
+def fine_tune(name, recipe, seed, cube):
+    """A row for the tuned weights, which also says whether `fit` kept them."""
+    loss, rate, steps = RECIPES[recipe]
+    options = {"batch_size": 2, "steps_per_epoch": 50, "held_out_batches": 15, "seed": seed}
+    cells = MeasuredCells(cube, 1.0, 10, [[130, 162]], windows=loss is JUDGE, **options)
+    start, result = (UnrolledJIEADM.pretrained(Dictionary(16, 14), name) for _ in range(2))
+    with tempfile.TemporaryDirectory() as folder:
+        fit(UnrolledTraining(result, loss, rate), cells, folder, steps, judge=JUDGE, accelerator="cpu")
+        tuned = UnrolledJIEADM.pretrained(Dictionary(16, 14), f"{folder}/checkpoints/best.ckpt")
+    gains = held_out_margins(tuned, cells, JUDGE) - held_out_margins(start, cells, JUDGE)
+    kept = not torch.equal(result.offsets["beta"], start.offsets["beta"])
+    row = {"planted_gain_db": gains.mean().item(), "worst_stretch_db": gains.min().item(), "kept": kept}
+    return row | dict(zip(("target_db", "rival_db"), measure(tuned, cube), strict=True))
 
 
 def main(path, out):
     warnings.simplefilter("ignore")
     measured, rows = read_mountaintop(path), []
     cube = measured.samples / measured.noise_power**0.5
-    cells = MeasuredCells(cube, 1.0, 6, [[130, 162]], batch_size=1, steps_per_epoch=40, held_out_batches=6)
     for name in ("base", "joint"):
-        model = UnrolledJIEADM.pretrained(Dictionary(16, 14), name)
-        rows.append({"model": name, "weights": "shipped", **measure(model, cube, cells)})
-        with tempfile.TemporaryDirectory() as folder:
-            fit(UnrolledTraining(model, SelfSupervisedLoss()), cells, folder, STEPS, accelerator="cpu")
-        rows.append({"model": name, "weights": "fine-tuned", **measure(model, cube, cells)})
-    pd.DataFrame(rows).to_csv(out, index=False)
-    print(pd.DataFrame(rows).to_string(index=False))
+        target, rival = measure(UnrolledJIEADM.pretrained(Dictionary(16, 14), name), cube)
+        rows.append({"model": name, "loss": "none", "target_db": target, "rival_db": rival})
+        for recipe in RECIPES:
+            rows += [{"model": name, "loss": recipe, "seed": s, **fine_tune(name, recipe, s, cube)} for s in SEEDS]
+    table = pd.DataFrame(rows).assign(margin_db=lambda table: table.target_db - table.rival_db).round(2)
+    table.to_csv(out, index=False)
+    print(table.to_string(index=False))
 
 
 if __name__ == "__main__":

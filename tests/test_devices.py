@@ -146,6 +146,20 @@ def test_a_training_step_agrees(gpu, loss):
     assert_close(*weights)
 
 
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize("measured", [False, True])
+def test_the_detection_loss_agrees(gpu, joint, measured):
+    cells = training.MeasuredCells(simulate(30).cube.to(DEVICE), 1.0, 3, windows=True)
+    batch = (cells if measured else training.SimulatedScenes(ts.Radar(6, 5), steering=True)).batch("train", 0)
+    assert not any(map(emulated.remote, [*batch, *cells.stretches.values()]))  # A loader's workers can take these.
+    losses = []
+    for device in ("cpu", DEVICE):
+        model = ts.UnrolledJIEADM(ts.Dictionary(6, 5), 3, rms=30.0, joint=joint).to(device)
+        moved = batch._make(part if part is None else part.to(device) for part in batch)
+        losses.append(training.DetectionLoss()(model, moved)["detection"].detach().cpu())
+    assert_close(*losses, atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize("name", ["cpu", pytest.param("cuda", marks=pytest.mark.slow)])
 def test_the_check_command(name, cli, request):
     if name == "cuda":

@@ -19,8 +19,9 @@ def summary(folder):
 @pytest.mark.parametrize("path", OPTIONS, ids=lambda path: f"{path.parent.name}={path.stem}")
 def test_every_config_composes(cli, path):
     group = path.parent.name
-    command = {"study": "evaluate", "experiment": "evaluate", "model": "train", "loss": "train"}.get(group, "detect")
-    command = "train" if "torchstap train" in path.read_text() else command
+    command = "evaluate" if group in ("study", "experiment") else "detect"
+    for_training = group in ("model", "loss", "optimizer", "scheduler", "logger", "callbacks")
+    command = "train" if for_training or "torchstap train" in path.read_text() else command
     assert yaml.safe_load(cli(command, f"{group}={path.stem}", "--cfg", "job", "--resolve").out)["command"] == command
 
 

@@ -57,7 +57,12 @@ def test_weights_that_do_not_fit_say_how(tmp_path):
         (ts.UnrolledSBL, tmp_path / "lista.pt", {}, "saved by Lista: .* argument 'start'"),
         (ts.UnrolledSBL, "base", {}, "saved by UnrolledJIEADM"),
         (ts.UnrolledJIEADM, "unrolled_sbl", {}, "saved by UnrolledSBL"),
-        (ts.UnrolledSBL, None, {"layers": 3}, "differ in table, tuning"),
+        (
+            ts.UnrolledSBL,
+            None,
+            {"layers": 3},
+            r"table is \(2, 12, 3, 28\) in the file and \(2, 3, 3, 28\) here; tuning",
+        ),
         (Lista, None, {}, "no weights are shipped for Lista"),
     ]:
         with pytest.raises(ts.InputError, match=message):
@@ -105,5 +110,5 @@ def test_the_commands_train_and_run_it(cli, model, solver):
 
 
 def test_a_class_that_is_no_solver_gets_one_line(cli):
-    for model, message in (("tests.lista.Lost", "can be imported"), ("pathlib.Path", "must derive from")):
+    for model, message in (("tests.lista.Lost", "tests.lista has no Lost"), ("pathlib.Path", "must derive from")):
         assert message in cli("detect", "solver=trained", f"solver.model={model}", "solver.path=a.pt", status=2).err

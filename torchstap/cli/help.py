@@ -77,7 +77,7 @@ Run it again with the same hydra.run.dir to resume.
   model.layers=20 learning_rate=0.025 trainer.devices=1
   loss=                supervised, sinr, detection; on measured cells detection, self_supervised, held_out
   optimizer=           adam, adamw, sgd, custom
-  scheduler=           cosine, constant, plateau, one_cycle, custom
+  scheduler=           cosine, constant, plateau, custom
   logger=              csv, tensorboard, custom
   callbacks=[a,b]      early_stopping, learning_rate; or +callbacks.NAME._target_=ANY.CALLBACK
   init=NAME            start from a shipped model or a file

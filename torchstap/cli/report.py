@@ -22,7 +22,7 @@ SHOWN = (
 # The column, its title, its scale and its decimals.
 BENCHMARK_BLOCKS = (
     ("sinr_loss_db", "SINR loss (dB)", 1, 2),
-    ("pd", "Pd at a Pfa of 0.001", 1, 3),
+    ("pd", "Pd at a Pfa of {pfa:g}", 1, 3),
     ("calibration_db", "Calibration error (dB)", 1, 1),
     ("seconds", "Time for a problem (ms)", 1000, 1),
 )
@@ -125,7 +125,8 @@ def print_benchmark(summary: pd.DataFrame) -> None:
         half = (summary[f"{column}_high"] - summary[f"{column}_low"]) / 2
         cells = [f"{scale * a:.{digits}f} ± {scale * b:.{digits}f}" for a, b in zip(summary[column], half, strict=True)]
         block = summary.assign(cell=cells).pivot(index="method", columns="training_cells", values="cell")
-        print(f"\n{title}\n{block.loc[summary.method.unique()].rename_axis(index=None, columns=None).to_string()}")
+        print(f"\n{title.format(pfa=summary.pfa.iloc[0])}")
+        print(block.loc[summary.method.unique()].rename_axis(index=None, columns=None).to_string())
     counts = summary.groupby("method", sort=False).parameters.first()
     print("\nLearned real numbers:", ", ".join(f"{name} {count}" for name, count in counts.items()))
 

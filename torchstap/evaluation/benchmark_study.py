@@ -107,7 +107,12 @@ class BenchmarkStudy(Study):
             pd = np.mean([self.pd(one[picks], level[picks]) for one, level in zip(kept, residue, strict=True)], 0)
             calibration = np.mean([10 * np.log10(scene["calibration"][:, column] + 1e-12) for scene in scenes], 0)
             seconds = np.concatenate([scene["seconds"][::BLOCK, column] for scene in scenes])
-            row: dict[str, float] = {"version": self.version, "trials": trials, "training_cells": count}
+            row: dict[str, float] = {
+                "version": self.version,
+                "trials": trials,
+                "pfa": self.pfa,
+                "training_cells": count,
+            }
             row |= intervals.mean(loss).columns("sinr_loss_db")
             row |= intervals.Estimate(pd[0], *np.quantile(pd[1:], [0.025, 0.975])).columns("pd")
             row |= intervals.mean(calibration).columns("calibration_db") | intervals.median(seconds).columns("seconds")

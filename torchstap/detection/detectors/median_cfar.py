@@ -83,7 +83,10 @@ class MedianCFAR(Detector):
 
     def statistic(self, solver: Solver, tested: Tensor, background: Tensor) -> Tensor:
         floor = self.floor * math.sqrt(solver.noise_power / (solver.dictionary.pulses * solver.dictionary.elements))
-        return 2 * decibels(tested / background.clamp_min(floor))
+        background = background.clamp_min(floor)
+        if not floor:  # A ratio to nothing has no gradient.
+            tested, background = (part.where(background > 0, part.detach()) for part in (tested, background))
+        return 2 * decibels(tested / background)
 
     def scan(
         self,

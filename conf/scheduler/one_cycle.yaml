@@ -1,3 +1,0 @@
-_target_: torch.optim.lr_scheduler.OneCycleLR
-max_lr: ${learning_rate}
-total_steps: ${steps}

@@ -23,6 +23,7 @@ EXAMPLES = [
     "train_with_lightning.py",
     "learned_prior.py",
     "hydra_sweep.py",
+    "your_own_variant.py",
     "on_a_gpu.py",
 ]
 

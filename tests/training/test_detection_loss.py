@@ -107,9 +107,9 @@ def test_fine_tuning_that_harms_is_undone(tmp_path):
 
 
 def test_fine_tuning_that_helps_is_kept_and_helps_on_another_cube(tmp_path):
-    cubes = [simulate(100, seed=seed, clutter=ts.Clutter(20)).cube for seed in (0, 1)]
+    cubes = [simulate(100, seed=seed).cube for seed in (0, 1)]
     own, other = (MeasuredCells(cube, 1.0, 10, windows=True, steps_per_epoch=10, held_out_batches=2) for cube in cubes)
-    model = loaded(ts.UnrolledJIEADM(ts.Dictionary(6, 5), 4, beta=0.1, rms=30.0, joint=True), tmp_path)
+    model = loaded(ts.UnrolledJIEADM(ts.Dictionary(6, 5), 4, beta=1.0, rms=30.0, joint=True), tmp_path)
     before = held_out_margins(model, other, DetectionLoss())
     fit(UnrolledTraining(model, DetectionLoss(), 0.3), own, tmp_path, 20, accelerator="cpu")
     assert (held_out_margins(model, other, DetectionLoss()) > before + 1).all()

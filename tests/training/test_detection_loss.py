@@ -55,6 +55,18 @@ def test_in_noise_the_levels_are_those_of_the_matched_filter():
     assert (empty, target) == (pytest.approx(1, rel=0.1), pytest.approx(101, rel=0.03))
 
 
+def test_on_measured_cells_a_calibration_that_drifts_loses_its_targets():
+    class Squinting(ts.JIEADM):
+        def recover(self, x, live):
+            found = super().recover(x, live)  # The same fit, seen a beam further over.
+            ramp = torch.exp(-2j * torch.pi * torch.arange(5) / 5)
+            return found._replace(profile=found.profile.roll(2, -1), gain_phase=found.gain_phase * ramp)
+
+    cells = MeasuredCells(simulate(50).cube, 1.0, 5, windows=True)
+    true, squinting = (held_out_margins(kind(SMALL), cells, DetectionLoss(ts.AMF())) for kind in (ts.JIEADM, Squinting))
+    assert (squinting < true - 3).all()
+
+
 @pytest.mark.parametrize("joint", [False, True])
 def test_training_through_the_statistic_finds_more_on_other_scenes(tmp_path, joint):
     data = SimulatedScenes(

@@ -114,7 +114,9 @@ class BenchmarkStudy(Study):
                 "training_cells": count,
             }
             row |= intervals.mean(loss).columns("sinr_loss_db")
-            row |= intervals.Estimate(pd[0], *np.quantile(pd[1:], [0.025, 0.975])).columns("pd")
+            # A threshold rests on the worst trials, so resampling errs to one side. The interval is even about the Pd.
+            margin = np.quantile(abs(pd[1:] - pd[0]), 0.95)
+            row |= intervals.Estimate(pd[0], max(pd[0] - margin, 0), min(pd[0] + margin, 1)).columns("pd")
             row |= intervals.mean(calibration).columns("calibration_db") | intervals.median(seconds).columns("seconds")
             rows.append(row | {"parameters": int(scenes[0]["parameters"][0])})
         return rows

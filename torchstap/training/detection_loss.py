@@ -12,7 +12,7 @@ from torchstap.detection.snapshots import recover
 from torchstap.model import InputError, frequency_grid
 from torchstap.model.checks import check_frequency, check_number
 from torchstap.simulation.draws import Draws
-from torchstap.solvers import Solver
+from torchstap.solvers import JIEADM, Solver
 from torchstap.training.batch import SteeredBatch, WindowBatch
 
 # The target-free statistics are averaged in this power, which weighs their tail, where a threshold would lie.
@@ -40,7 +40,7 @@ class DetectionLoss:
     """How little planted targets stand out in a detector's statistic: minus their margin over its tail, in dB.
 
     On simulated scenes the cells under test are drawn from the true covariance, and the targets have the true steering
-    vectors. Measured cells need no truth: there the targets are steered through the calibration that the model finds.
+    vectors. Measured cells need no truth: there the targets are steered through the calibration that `JIEADM` finds.
 
     Args:
         detector: By default `AMF` for a solver whose snapshots share a support, and else `MedianCFAR`.
@@ -86,8 +86,10 @@ class DetectionLoss:
         training, cells, pulses = batch.x, batch.cells, batch.x.shape[2]
         doppler = frequency_grid(DOPPLER_DENSITY * pulses).to(cells.device)
         look = model.dictionary.nominal.sky.at(doppler.new_tensor([self.spatial or 0.0]))
+        # Through its own calibration, a model could let that drift and never lose a planted target.
+        reference = JIEADM(model.dictionary, noise_power=model.noise_power)
         with torch.no_grad():
-            steering = recover(model, training, None).steering(doppler, look)[:, :, 0]
+            steering = recover(reference, training, None).steering(doppler, look)[:, :, 0]
         heard = (training != 0).any(3, keepdim=True).any(1, keepdim=True)
         return _Trial(cells, training, steering * heard, doppler, look)
 

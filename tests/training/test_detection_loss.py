@@ -118,6 +118,14 @@ def test_fine_tuning_that_harms_is_undone(tmp_path):
     assert ts.UnrolledJIEADM.pretrained(SMALL, tmp_path / "checkpoints/best.ckpt").offsets["tau"].mean() < -1
 
 
+def test_fine_tuning_that_cannot_be_judged_says_so(tmp_path):
+    cells, model = MeasuredCells(simulate(20).cube, 1.0, 2, held_out_batches=1), loaded(Classic(SMALL), tmp_path)
+    module, judge = UnrolledTraining(model, lambda m, _: m.threshold.sum()), DetectionLoss(ts.AMF(memory_gb=0.1))
+    with pytest.warns(ts.DataWarning, match="could not be judged: .* over the limit"):
+        fit(module, cells, tmp_path, 1, judge=judge, accelerator="cpu")
+    assert (model.threshold < 0.01).all()
+
+
 def test_fine_tuning_that_helps_is_kept_and_helps_on_another_cube(tmp_path):
     cubes = [simulate(100, seed=seed).cube for seed in (0, 1)]
     own, other = (MeasuredCells(cube, 1.0, 10, windows=True, steps_per_epoch=10, held_out_batches=2) for cube in cubes)

@@ -73,7 +73,8 @@ def run(config: DictConfig, folder: Path) -> float | None:
     best.save(folder / "weights.pt")
     write_table(folder / "metrics.csv", log, digits=5)
     plots.save(plots.training_figure(log, learned_parameters(best)), folder / "training")
-    print(f"Best validation loss: {log.validation_loss.min():.2f}. Its weights are in {folder / 'weights.pt'}")
+    whose = "The" if is_fine_tuning(module, batches) else "Its"  # Fine-tuning may have kept the starting ones.
+    print(f"Best validation loss: {log.validation_loss.min():.2f}. {whose} weights are in {folder / 'weights.pt'}")
     if isinstance(best.dictionary, LearnedDictionary):
         plots.save(plots.dictionary_figure(best.dictionary), folder / "dictionary", ["png"])
         print(f"They hold the dictionary too, for dictionary.path: {best.dictionary.describe()}")

@@ -9,7 +9,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchstap.model import DataWarning
+from torchstap.model import DataWarning, InputError
 from torchstap.solvers import Solver
 from torchstap.training.data import MeasuredCells
 from torchstap.training.detection_loss import DetectionLoss, shortfall_db
@@ -33,7 +33,11 @@ def held_out_margins(model: Solver, cells: MeasuredCells, judge: DetectionLoss) 
 
 def keep_the_better(model: Solver, start: Solver, cells: MeasuredCells, judge: DetectionLoss) -> None:
     """Give `model` the weights of `start` back, with a warning, unless its own are clearly better."""
-    gains = held_out_margins(model.eval(), cells, judge) - held_out_margins(start.eval(), cells, judge)
+    try:
+        gains = held_out_margins(model.eval(), cells, judge) - held_out_margins(start.eval(), cells, judge)
+    except InputError as error:  # A cube may be too large for the detector, and not for the training.
+        warnings.warn(f"the tuned weights are kept, but could not be judged: {error}", DataWarning, stacklevel=3)
+        return
     if not (gains.mean() >= LEAST_GAIN_DB and gains.min() >= -MOST_LOSS_DB):
         model.load_state_dict(start.state_dict())
         message = (

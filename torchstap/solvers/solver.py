@@ -123,7 +123,8 @@ class Solver(Stored):
 
         recovered = self.recover(scaled * ~dead[:, None, None], ~dead, **self._pulse_option(live_pulses))
         found = completed(recovered, scaled, self.dictionary, type(self).__name__)
-        full_precision_behind(part for part in tree_leaves(found) if isinstance(part, Tensor))
+        if torch.is_grad_enabled():
+            full_precision_behind(part for part in tree_leaves(found) if isinstance(part, Tensor))
 
         def unflatten(value: Tensor) -> Tensor:
             return value.reshape((*batch, *value.shape[1:]))

@@ -87,7 +87,8 @@ def test_commands_print_what_the_page_shows(page, cli, capsys):
 def test_commands_name_real_keys_and_links_lead_somewhere(page, cli):
     for arguments in commands("".join(code for code, _ in blocks(page, "sh"))):
         if not {"report", "--help", "--cfg"} & set(arguments):
-            single = [re.sub(r"=([^\[{,]*),.*", r"=\1", word) if "-m" in arguments else word for word in arguments]
+            first = r"=(?:interval\()?([^\[{,]*),.*"  # Of the values that a sweep takes.
+            single = [re.sub(first, r"=\1", word) if "-m" in arguments else word for word in arguments]
             assert "command:" in cli(*(word for word in single if word != "-m"), "--cfg", "job", out=None).out
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
         assert (page.parent / target).exists(), target

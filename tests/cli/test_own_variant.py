@@ -102,6 +102,7 @@ def test_optuna_gets_the_validation_loss_and_the_report_ranks_the_runs(cli):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("objective", "column", "sign"), [("null", "sinr_loss_db", -1), ("trials", "trials", 1)])
 def test_optuna_gets_a_studys_objective(cli, objective, column, sign):
     study = (

@@ -75,13 +75,9 @@ Run it again with the same hydra.run.dir to resume.
   model=               base, joint; experiment=joint and then joint_refined make the shipped one
                        unrolled_sbl, with its own recipe; custom, with model._target_=ANY.SOLVER
   model.layers=20 learning_rate=0.025 trainer.devices=1
-  loss=                supervised, sinr, detection; on measured cells detection, self_supervised, held_out
-  optimizer=           adam, adamw, sgd, custom
-  scheduler=           cosine, constant, plateau, custom
-  logger=              csv, tensorboard, custom
-  callbacks=[a,b]      early_stopping, learning_rate; or +callbacks.NAME._target_=ANY.CALLBACK
+  loss=detection optimizer=adamw scheduler=plateau logger=tensorboard callbacks=[early_stopping]
   init=NAME            start from a shipped model or a file
-  -m hydra/sweeper=optuna 'learning_rate=interval(0.01,0.1)'    search for the lowest validation loss
+  -m hydra/sweeper=optuna 'learning_rate=interval(0.01,0.1)'    search for the best settings
   data=file experiment=fine_tune    fine-tune on your own cube
   data=file experiment=learn_dictionary    learn its dictionary through the layers"""
     + COMMON,

@@ -10,7 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchstap import plots
+from torchstap.plots import parameter_figure, profile_figure
 from torchstap.solvers import Solver
 from torchstap.training.module import posed_for
 
@@ -56,9 +56,9 @@ def _figures(model: Solver, batch: Any) -> Iterator[tuple[str, Figure]]:
         solution, dictionary = model(batch.x[:1]), model.dictionary
         matched = dictionary.adjoint(batch.x[0, 0]) / batch.x[0, 0].numel()
     profiles = {"Matched filter": matched, "Recovered": solution.profile[0, 0]}
-    yield "profile", plots.profile_figure(profiles, model.noise_power, dictionary=dictionary)
+    yield "profile", profile_figure(profiles, model.noise_power, dictionary=dictionary)
     if parameters := learned_parameters(model):
-        yield "parameters", plots.parameter_figure(parameters)
+        yield "parameters", parameter_figure(parameters)
 
 
 def _pixels(figure: Figure) -> np.ndarray:

@@ -21,8 +21,13 @@ def sinr_loss(weights: Tensor, steering: Tensor, covariance: Tensor) -> Tensor:
 def output_sinr(weights: Tensor, steering: Tensor, covariance: Tensor) -> Tensor:
     """|wᴴs|² / wᴴRw, with the shapes of `sinr_loss`."""
     w, s = (vectors.flatten(-2).mT.to(covariance) for vectors in (weights, steering))
-    passed = torch.linalg.vecdot(w, covariance @ w, dim=-2).real
-    return squared_magnitude(torch.linalg.vecdot(w, s, dim=-2)) / passed
+    return squared_magnitude(torch.linalg.vecdot(w, s, dim=-2)) / output_power(weights, covariance)
+
+
+def output_power(weights: Tensor, covariance: Tensor) -> Tensor:
+    """wᴴRw, with the shapes of `sinr_loss`."""
+    w = weights.flatten(-2).mT.to(covariance)
+    return torch.linalg.vecdot(w, covariance @ w, dim=-2).real
 
 
 def optimum_sinr(steering: Tensor, covariance: Tensor) -> Tensor:

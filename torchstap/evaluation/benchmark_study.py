@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
 from torchstap.detection import AMF, Detector
-from torchstap.detection.metrics import optimum_sinr, output_sinr
+from torchstap.detection.metrics import optimum_sinr, output_power, output_sinr
 from torchstap.detection.snapshots import decibels
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Study, as_arrays
@@ -68,15 +68,14 @@ class BenchmarkStudy(Study):
                     f"{type(solver).__name__} gives NaN or infinity on the benchmark's scene '{case.name}'"
                 )
             weights = AMF.weights(solution, doppler)[:, :, 0].to(covariance)
-            flat = weights.flatten(2)
             measured = {
                 "kept": output_sinr(weights, steering, covariance) / best,
-                "residue": (flat.conj() * (flat @ covariance.mT)).sum(2).real,
+                "residue": output_power(weights, covariance),
                 "calibration": calibration_error(trials.gain_phase, solution.gain_phase),
                 "seconds": torch.full((block.size,), seconds),
             }
             by_count.append(measured)
-        learned = [value for name, value in solver.named_parameters() if not name.startswith("dictionary.")]
+        learned = solver.own_parameters().values()
         return as_arrays(
             **{name: torch.stack([one[name] for one in by_count], 1).float() for name in by_count[0]},
             optimum_db=decibels(best * solver.noise_power / squared_magnitude(steering).sum((2, 3))).float(),

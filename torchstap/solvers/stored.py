@@ -55,6 +55,10 @@ class Stored(nn.Module):
         name, state = type(self).__name__, self._state_beside("dictionary.")
         return weights.record(self.architecture(), {}, None, self.dictionary, solver=name, state=state)
 
+    def own_parameters(self) -> dict[str, nn.Parameter]:
+        """All but the dictionary's, which are the caller's."""
+        return {name: value for name, value in self.named_parameters() if not name.startswith("dictionary.")}
+
     def _state_beside(self, *prefixes: str) -> dict[str, Tensor]:
         return {name: value for name, value in self.state_dict().items() if not name.startswith(prefixes)}
 
@@ -82,8 +86,8 @@ class Stored(nn.Module):
         model.loaded_from = str(name)
         if not all(weight.isfinite().all() for weight in model.parameters()):
             raise InputError(f"{name} holds weights that are not finite")
-        for key, weight in model.named_parameters():
-            weight.requires_grad_(weight.requires_grad and key.startswith("dictionary."))  # That is the caller's.
+        for weight in model.own_parameters().values():
+            weight.requires_grad_(False)
         return model.eval()
 
     def load_record(self, content: dict[str, Any], name: str | Path) -> None:

@@ -47,8 +47,7 @@ def learned_parameters(model: Solver) -> dict[str, Tensor]:
     """What to draw of a model: its `layer_parameters()` if it has them, or else its first few parameters."""
     if (by_layer := getattr(model, "layer_parameters", None)) is not None:
         return by_layer()
-    own = [(name, value) for name, value in model.named_parameters() if not name.startswith("dictionary.")]
-    return dict(own[:MOST_PANELS])
+    return dict(list(model.own_parameters().items())[:MOST_PANELS])
 
 
 def _figures(model: Solver, batch: Any) -> Iterator[tuple[str, Figure]]:

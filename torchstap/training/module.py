@@ -80,9 +80,10 @@ class UnrolledTraining(LightningModule):
     ) -> None:
         super().__init__()
         check_solver(model)
-        own = [weight for name, weight in model.named_parameters() if not name.startswith("dictionary.")]
-        for weight in own if not any(weight.requires_grad for weight in own) else ():
-            weight.requires_grad_()
+        own = model.own_parameters().values()
+        if not any(weight.requires_grad for weight in own):
+            for weight in own:
+                weight.requires_grad_()
         if not any(weight.requires_grad for weight in model.parameters()):
             cure = "name at least one parameter in `learn`" if hasattr(model, "learn") else "it has no nn.Parameter"
             raise InputError(f"the model has nothing to learn; {cure}")

@@ -13,6 +13,7 @@ from torchstap.model import InputError, frequency_grid
 from torchstap.model.checks import check_frequency, check_number
 from torchstap.simulation.draws import Draws
 from torchstap.solvers import JIEADM, Solver
+from torchstap.solvers.channels import heard_pulses
 from torchstap.training.batch import SteeredBatch, WindowBatch
 
 # The target-free statistics are averaged in this power, which weighs their tail, where a threshold would lie.
@@ -90,8 +91,7 @@ class DetectionLoss:
         reference = JIEADM(model.dictionary, noise_power=model.noise_power)
         with torch.no_grad():
             steering = recover(reference, training, None).steering(doppler, look)[:, :, 0]
-        heard = (training != 0).any(3, keepdim=True).any(1, keepdim=True)
-        return _Trial(cells, training, steering * heard, doppler, look)
+        return _Trial(cells, training, steering * heard_pulses(training)[:, None, :, None], doppler, look)
 
 
 def shortfall_db(empty: Tensor, target: Tensor) -> Tensor:

@@ -18,19 +18,11 @@ from torchstap.model.limits import lacks_memory
 FAILURE_FILE = "failed.txt"
 # Hydra's plugins, by the extra that installs each.
 EXTRAS = {"optuna": "optuna", "joblib": "joblib", "submitit_local": "submitit", "submitit_slurm": "submitit"}
-# These sections hold the arguments of any class, which checks them itself.
-OF_ANY_CLASS = (
-    "solver",
-    "detector",
-    "model",
-    "loss",
-    "study",
-    "trainer",
-    "logger",
-    "callbacks",
-    "optimizer",
-    "scheduler",
-)
+# These sections hold names of the user's choice, or the arguments of a class, which checks them itself.
+OPEN_ENDED = (
+    "methods", "solvers", "detectors", "scenes", "sizes", "cases",
+    "solver", "detector", "model", "loss", "study", "trainer", "logger", "callbacks", "optimizer", "scheduler",
+)  # fmt: skip
 
 
 def describe(error: BaseException, command: str, arguments: list[str]) -> str | None:
@@ -69,14 +61,13 @@ def check_keys(config: DictConfig) -> None:
     known = _own_keys(config.command) | {"methods", "solvers", "detectors", "scenes", "sizes"}
     for group in _groups():
         known |= {group} | (set() if group == "experiment" else _group_keys(group))
-    open_ended = ("methods", "solvers", "detectors", "scenes", "sizes", "cases")
     content: Any = OmegaConf.to_container(config)
     for name in (*_groups(), "dictionary", "calibration", "batches", "ranges", "cells", "fit", "trainer"):
         if not isinstance(content.get(name, {}), dict):
             raise InputError(f"the section '{name}' must hold keys, got {content[name]!r}; check its indentation")
     for key in _keys(content):
         section = key.split(".")[0]
-        if key not in known and section not in (*open_ended, *OF_ANY_CLASS):
+        if key not in known and section not in OPEN_ENDED:
             raise InputError(f"unknown key '{key}'{suggestion(key, known)}")
 
 

@@ -39,14 +39,11 @@ def run(config: DictConfig, folder: Path) -> float | list[float] | None:
 
 def objective(merged: Report, columns: str | list[str] | None, method: str) -> float | list[float]:
     """That of the first `method`. It is said aloud if it was asked for, or if a sweeper goes by it."""
-    several = isinstance(columns, list)
-    names = [
-        str(name) for name in (columns if isinstance(columns, list) else [columns or STUDIES[merged.kind].objective])
-    ]
-    values = [merged.objective(name, method) for name in names]
+    names = columns if isinstance(columns, list) else [columns or STUDIES[merged.kind].objective]
+    values = [merged.objective(str(name), method) for name in names]
     if columns or is_optimising():
         print("Objective:", ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True)))
-    return values if several else values[0]
+    return values if isinstance(columns, list) else values[0]
 
 
 def cases(config: DictConfig) -> list[Case]:

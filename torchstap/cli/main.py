@@ -14,14 +14,13 @@ from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchstap import __version__
 from torchstap.cli import help as texts
 from torchstap.cli.arguments import CONFIG_FOLDER, for_hydra, split_command
 from torchstap.cli.errors import FAILURE_FILE, check_keys, describe, is_divergence
-from torchstap.cli.sweeps import is_optimising
+from torchstap.cli.sweeps import is_optimising, is_sweep
 
 SPELLINGS = {"×": "x", "−": "-", "–": "-", "±": "+-", "°": " deg", "π": "pi", "·": "*", "…": "...", "µ": "u"}
 
@@ -79,7 +78,7 @@ def run_job(config: DictConfig) -> Any:
             return importlib.import_module(f"torchstap.cli.{config.command}").run(config, folder)
         except Exception as error:
             failure.write_text(f"{describe(error, config.command, []) or repr(error)}\n", encoding="utf-8")
-            if HydraConfig.get().mode == RunMode.RUN:  # Hydra would add a line of its own.
+            if not is_sweep():  # Hydra would add a line of its own.
                 _exit_with_one_line(error, config.command, [])
             if is_optimising() and is_divergence(error):  # That is a poor setting, and no reason to stop looking.
                 _show_warning(f"job {folder}: {error}")

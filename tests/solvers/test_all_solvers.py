@@ -102,6 +102,7 @@ def test_the_other_channels_are_still_calibrated(solver, gain, cnr_db):
     assert db(calibration_error(drawn.gain_phase, solution.gain_phase)) < (-27 if cnr_db == 30 else -18)
     fit = solution.gain_phase * solution.dictionary(solution.profile) if solution.flaws is None else solution.echoes()
     assert (fit - x)[..., ~solution.dead_channels].abs().square().mean() < 2
+    assert (solution.echoes() - x)[..., ~solution.dead_channels].abs().square().mean() < 2
 
 
 @pytest.mark.parametrize("cnr_db", [-20, 3, 8, 30])

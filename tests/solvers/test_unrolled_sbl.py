@@ -99,7 +99,9 @@ def test_only_the_terms_that_are_named_move():
 def test_each_problem_has_its_own_status():
     scenes = (FLAWS, {"clutter": ts.Clutter(110)}, {"noise_power": 10.0}, {"clutter": ts.Clutter(0)})
     x = torch.stack([simulate(1, 5, 10, 10, 66, **scene).cube for scene in scenes])
-    assert ts.UnrolledSBL.pretrained(PAPER)(x).converged.float().mean(1).round().tolist() == [1, 0, 0, 1]
+    converged = ts.UnrolledSBL.pretrained(PAPER)(x).converged
+    assert converged.float().mean(1).round().tolist() == [1, 0, 0, 1]
+    assert converged[[0, 3]].all() and not converged[1].any()
 
 
 def test_gradients_reach_the_data_and_every_weight():

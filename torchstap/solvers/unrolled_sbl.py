@@ -43,7 +43,7 @@ class UnrolledSBL(Solver):
 
     The `Solution` holds what was found in `gain_phase` and `flaws`, and `AMF` steers through both. `converged` says
     whether what the model leaves of the cells is like the noise. It is not if the layers were too few for the clutter,
-    or if `noise_power` is far too low.
+    or if `noise_power` is far too low. It can be true of cells that are no stationary clutter at all.
 
     Args:
         dictionary: Φ. The profile lies on its grid. With a learned one, the flaws are those that remain.

@@ -7,7 +7,6 @@ It writes one table each. Every draw has its own Doppler, angle, range and array
 
 import argparse
 import math
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -18,9 +17,8 @@ import pandas as pd
 import torch
 
 import torchstap as ts
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.range_response import Planted, scene_cube
+from torchstap.simulation import seeded_generator
+from torchstap.simulation.range_response import Planted, plant
 
 # No constant of the detection was chosen on these seeds.
 FIRST_SEED, CELLS = 7000, 100
@@ -41,6 +39,13 @@ DETECTORS: dict[str, Callable[[ts.Dictionary], tuple[Any, Any]]] = {
 }
 
 
+def scene_cube(scene: str, targets: list[Planted], seed: int, pulse: str = "plain") -> torch.Tensor:
+    pulses, elements, options = SCENES[scene]
+    drawn = ts.Scene(ts.Radar(pulses, elements), **options).simulate(CELLS, generator=seeded_generator(seed))
+    plant(drawn, targets, seeded_generator(seed, 1), pulse)
+    return drawn.cube
+
+
 def draw_places(kind: str, random: np.random.Generator) -> np.ndarray:
     if kind == "convoy":
         step = random.integers(2, 5)
@@ -52,7 +57,7 @@ def draw_places(kind: str, random: np.random.Generator) -> np.ndarray:
 
 def trial(scene: str, detector: str, kind: str, level_db: float, seed: int) -> dict[str, float]:
     """`level_db` is a lone target's SNR per element and pulse, or that of each of many after integration."""
-    (pulses, elements, options), random = SCENES[scene], np.random.default_rng(seed)
+    (pulses, elements, _), random = SCENES[scene], np.random.default_rng(seed)
     spatial, places = random.uniform(-0.15, 0.15) * (detector == "auto"), draw_places(kind, random)
     doppler = math.remainder(spatial + random.choice([-1, 1]) * random.uniform(0.25, 0.5), 1)
     doppler = random.uniform(-0.35, -0.15) if scene == "forward" else doppler
@@ -62,18 +67,14 @@ def trial(scene: str, detector: str, kind: str, level_db: float, seed: int) -> d
         Planted(at, doppler + off, spatial, snr_db, walk * (kind == "walk"))
         for at, off in zip(places, spread, strict=True)
     ]
-    cube = scene_cube(CELLS, pulses, elements, targets, seed, "hamming" if kind == "tapered" else "plain", **options)
+    cube = scene_cube(scene, targets, seed, "hamming" if kind == "tapered" else "plain")
     found = ts.detect(cube, *DETECTORS[detector](ts.Dictionary(pulses, elements)))
     like = [
         row
         for row in found.peaks
         if abs(math.remainder(row.doppler - doppler, 1)) < 0.7 / pulses and abs(row.spatial - spatial) < 0.6 / elements
     ]
-    # The rows of releases before `range_position` are judged by their cell.
-    rows = np.array(
-        [(vars(row).get("range_position", row.range_cell), vars(row).get("extent_cells", 1)) for row in like]
-    )
-    position, extent = rows.reshape(-1, 2).T
+    position, extent = np.array([(row.range_position, row.extent_cells) for row in like]).reshape(-1, 2).T
     distance = np.abs(places[:, None] - position)
     covers = distance <= np.maximum(1, extent / 2)
     nearest = {
@@ -98,12 +99,12 @@ def table(cases: list[tuple[str, str, str, float]], draws: int) -> Iterator[dict
 def loud_pulses(draws: int) -> Iterator[dict[str, Any]]:
     """The share of the draws in which exactly the bad pulses are named, and the target of 0 dB is found."""
     for scene in ("all_flaws", "jammed", "forward"):
-        pulses, elements, options = SCENES[scene]
+        pulses, elements, _ = SCENES[scene]
         for count, power_db in ((count, power_db) for count in (1, 2) for power_db in (20, 40, 60, 80)):
             results = []
             for seed in range(FIRST_SEED, FIRST_SEED + draws):
                 random = np.random.default_rng([seed, count, power_db])
-                cube = scene_cube(CELLS, pulses, elements, [Planted(50, -0.3, 0, 0)], seed, **options)
+                cube = scene_cube(scene, [Planted(50, -0.3, 0, 0)], seed)
                 bad, rank = sorted(random.choice(pulses, count, False).tolist()), (1, elements)[seed % 2]
                 emitter = random.normal(size=(CELLS, count, rank, 2)) @ [1, 1j] / math.sqrt(2 * rank)
                 emitter = emitter @ np.exp(2j * np.pi * random.uniform(size=(rank, elements)))

@@ -6,6 +6,7 @@ import torch
 
 from torchstap import Dictionary, LearnedDictionary, Radar, Scene
 from torchstap.simulation import seeded_generator
+from torchstap.simulation.range_response import plant
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -19,6 +20,12 @@ def simulate(snapshots=3, batch=(), pulses=6, elements=5, seed=0, dtype=torch.co
 def simulate_on(array, snapshots=3, batch=(), pulses=6, seed=0, dtype=torch.complex64, **scene):
     generator = seeded_generator(seed)
     return Scene(Radar(pulses, array=array), **scene).simulate(snapshots, batch, generator=generator, dtype=dtype)
+
+
+def scene_cube(cells, pulses, elements, targets, seed=0, pulse="plain", **scene):
+    drawn = simulate(cells, (), pulses, elements, seed, torch.complex64, **scene)
+    plant(drawn, targets, seeded_generator(seed, 1), pulse)
+    return drawn.cube
 
 
 def flawed(pulses, array, *bins, seed=0):

@@ -8,11 +8,11 @@ import pytest
 import torch
 
 import torchstap as ts
-from tests.helpers import simulate
-from tests.range_response import Planted, scene_cube
+from tests.helpers import scene_cube, simulate
 from torchstap import Clutter, DataWarning, detect, inspect_cube
 from torchstap.detection.echoes.extent import extent_of
 from torchstap.simulation import seeded_generator
+from torchstap.simulation.range_response import Planted
 
 pytestmark = pytest.mark.filterwarnings("error::torchstap.DataWarning", "ignore:the sparse model")
 

@@ -1,0 +1,1 @@
+"""The scorecard of `detect`. `scripts/scorecard` runs it."""

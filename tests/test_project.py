@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import tomllib
 
 import pytest
@@ -27,6 +28,18 @@ def test_each_package_imports_only_from_below(package):
                 assert top != "torchstap" or package == "cli" or rest.split(".")[0] in allowed, path
                 assert top not in ("hydra", "omegaconf") or package == "cli", path
                 assert top != "lightning" or package == "training", path
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    """Imports inside functions count too. A package is left out, as it only gathers the names of its modules."""
+    imports = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): {
+            node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
+        }
+        for package in ("model", "detection")
+        for path in (ROOT / "torchstap" / package).rglob("*.py")
+    }
+    assert set(graphlib.TopologicalSorter(imports).static_order()) > set(imports)
 
 
 def test_the_version_is_the_same_everywhere():

@@ -3,16 +3,18 @@
 import copy
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchstap.model.array import Array, check_array, uniform_line
 from torchstap.model.checks import InputError, check_complex, check_count
+from torchstap.model.dictionary_format import FORMAT, VERSION, read_record, with_format
 from torchstap.model.execution import lasting
 from torchstap.model.limits import MOST_BINS, MOST_COLUMNS, check_at_most
 from torchstap.model.steering import frequency_grid, steering
+from torchstap.model.storage import check_format, save_plain
 
 # Grid points to a resolution cell.
 OVERSAMPLING = 5
@@ -67,6 +69,13 @@ class Dictionary(nn.Module):
     spatial: Tensor
     # As it was given. An object that an earlier release pickled has none.
     given_array: Array | None = None
+    # The subclasses that add a key to the `record`. Each has `restored(dictionary, that key's value)`.
+    _kinds: ClassVar[dict[str, Any]] = {}
+
+    def __init_subclass__(cls, record_key: str | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if record_key is not None:
+            Dictionary._kinds[record_key] = cls
 
     def __init__(
         self,
@@ -216,16 +225,27 @@ class Dictionary(nn.Module):
 
     def save(self, path: str | Path) -> None:
         """Write a small file that `load` reads."""
-        from torchstap.model.dictionary_file import write_dictionary
-
-        write_dictionary(path, self)
+        save_plain(path, with_format(self.record()))
 
     @staticmethod
     def load(path: str | Path) -> "Dictionary":
         """From a file of `save`, of an unrolled model's weights or of a checkpoint. What was learned is frozen."""
-        from torchstap.model.dictionary_file import read_dictionary
+        path = Path(path).expanduser()
+        return Dictionary.from_record(read_record(path), path)
 
-        return read_dictionary(path)
+    @staticmethod
+    def from_record(record: Any, path: str | Path) -> "Dictionary":
+        """From a `record` with its format, which came from the file `path`."""
+        check_format(record, FORMAT, VERSION, path)
+        try:
+            dictionary = Dictionary(*record["sizes"], array=record["array"] and Array.from_record(record["array"]))
+            for key, kind in Dictionary._kinds.items():
+                dictionary = dictionary if record[key] is None else kind.restored(dictionary, record[key])
+        except (KeyError, TypeError, RuntimeError):
+            raise InputError(f"the dictionary in {path} is damaged: its parts do not fit each other") from None
+        if not all(value.isfinite().all() for value in dictionary.parameters()):
+            raise InputError(f"the dictionary in {path} holds values that are not finite")
+        return dictionary.requires_grad_(False)
 
     def extra_repr(self) -> str:
         sizes = "pulses={}, elements={}, doppler_bins={}, spatial_bins={}".format(*self.sizes)

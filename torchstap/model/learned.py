@@ -1,7 +1,7 @@
 """A dictionary with the flaws of a real radar as its parameters."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -22,7 +22,7 @@ def check_terms(terms: Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in TERMS if name in named)
 
 
-class LearnedDictionary(Dictionary):
+class LearnedDictionary(Dictionary, record_key="learned"):
     """A dictionary whose array flaws are trainable parameters.
 
     An echo meets displaced elements, their coupling, the channels' gains, and a phase for each pulse.
@@ -152,6 +152,13 @@ class LearnedDictionary(Dictionary):
     def record(self) -> dict[str, Any]:
         values = {name: value.detach().cpu().clone() for name, value in self.terms.items()}
         return super().record() | {"learned": {"reach": self.reach, "terms": values}}
+
+    @classmethod
+    def restored(cls, dictionary: Dictionary, learned: Mapping[str, Any]) -> "LearnedDictionary":
+        """`dictionary` with what the `record` holds under "learned"."""
+        restored = cls(dictionary, list(learned["terms"]), learned["reach"])
+        restored.terms.load_state_dict(learned["terms"])
+        return restored
 
     def describe(self) -> str:
         """The size of each term, in one line."""

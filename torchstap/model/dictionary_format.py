@@ -1,0 +1,25 @@
+"""The dictionary format. Weights and checkpoints hold the same record under the key "dictionary"."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchstap.model.checks import InputError
+from torchstap.model.storage import load_plain
+
+FORMAT, VERSION = "torchstap-dictionary", 1
+
+
+def with_format(record: Mapping[str, Any]) -> dict[str, Any]:
+    return {"format": FORMAT, "version": VERSION, **record}
+
+
+def read_record(path: Path) -> Any:
+    """That of a dictionary's own file, of weights or of a checkpoint."""
+    if not path.is_file():
+        raise InputError(f"there is no file {path}")
+    content = load_plain(path)
+    weights = isinstance(content, Mapping) and "architecture" in content
+    if weights and (content := content.get("dictionary")) is None:
+        raise InputError(f"the weights in {path} were saved without a dictionary")
+    return content

@@ -122,11 +122,14 @@ def test_refusals():
         MedianCFAR(guard_cells=3)
 
 
-def test_on_mountaintop_only_calibration_finds_the_target(mountaintop):
+@pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
+@pytest.mark.parametrize(("solver", "first_cell"), [(ADM, 118), (JIEADM, 146)])
+def test_on_mountaintop_only_calibration_finds_the_target(mountaintop, solver, first_cell):
+    """The target lies in cell 146, and `JIEADM` is `ADM` with the calibration."""
     cube = torchstap.read_mountaintop(mountaintop)
     detector = MedianCFAR(spatial=0.117, threshold_db=15)
-    found = detect(cube.samples, ADM(Dictionary(16, 14), noise_power=cube.noise_power), detector)
-    assert found.peaks[0].range_cell == 118
+    found = detect(cube.samples, solver(Dictionary(16, 14), noise_power=cube.noise_power), detector)
+    assert found.peaks[0].range_cell == first_cell
 
 
 @pytest.mark.filterwarnings("ignore:the sparse model")

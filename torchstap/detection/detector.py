@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.interference.background import Background
+from torchstap.detection.record import Record
 from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import BLOCK_BYTES, decibels, missing_pulses, recover
 from torchstap.detection.windows import ADJACENT, Neighbours, check_guard_cells, training_indices
@@ -36,14 +37,7 @@ class Places(NamedTuple):
     training: Tensor
 
 
-class _Windows(NamedTuple):
-    cells: Tensor
-    training: Tensor
-    gain_phase: Tensor | None = None
-    covariance: Tensor | None = None
-
-
-class Windows(_Windows):
+class Windows(Record):
     """B sets of training cells, each with T cells to test against it. A pulse that is zero throughout is left out.
 
     Attributes:
@@ -51,9 +45,14 @@ class Windows(_Windows):
         training: (B, K, N, M).
         gain_phase: A known calibration, (M,) or (B, M).
         covariance: (B, NM, NM), the true interference, for a clairvoyant detector.
-        places: Where they lie along range, if that is known. It unpacks without them.
+        places: Where they lie along range, if that is known.
     """
 
+    cells: Tensor
+    training: Tensor
+    gain_phase: Tensor | None = None
+    covariance: Tensor | None = None
+    _: KW_ONLY
     places: Places | None = None
 
     @classmethod
@@ -62,25 +61,13 @@ class Windows(_Windows):
     ) -> Self:
         """The cells `tested` (B,) of `cube` (range, N, M), each with its cells `training` (B, K)."""
         places = neighbours.places_of(cube)
-        return cls(cube[tested, None], cube[training], gain_phase).at(Places(places[tested], places[training]))
+        return cls(cube[tested, None], cube[training], gain_phase, places=Places(places[tested], places[training]))
 
     def at(self, places: Places | None) -> Self:
-        placed = type(self)(*self)
-        placed.places = places
-        return placed
-
-    def _replace(self, **changes: Any) -> Self:
-        return super()._replace(**changes).at(self.places)
+        return self._replace(places=places)
 
 
-class _Scores(NamedTuple):
-    statistic_db: Tensor
-    gain_phase: Tensor
-    weights: Tensor | None = None
-    position: Tensor | None = None
-
-
-class Scores(_Scores):
+class Scores(Record):
     """A detector's output at D Doppler and S spatial frequencies.
 
     Attributes:
@@ -88,9 +75,14 @@ class Scores(_Scores):
         gain_phase: (B, M), the calibration that was used.
         weights: (B, D, S, N, M), from a detector that is a linear filter.
         position: (B, T, D, S, 2), the Doppler and spatial frequency to report, if not the tested ones.
-        noise_gain: (D, S), the highest ‖w‖², from a filter that gives no `weights`. It unpacks without it.
+        noise_gain: (D, S), the highest ‖w‖², from a filter that gives no `weights`.
     """
 
+    statistic_db: Tensor
+    gain_phase: Tensor
+    weights: Tensor | None = None
+    position: Tensor | None = None
+    _: KW_ONLY
     noise_gain: Tensor | None = None
 
 

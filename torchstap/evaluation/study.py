@@ -1,7 +1,7 @@
 """What all studies share. A study measures each method in each case, a block of trials at a time."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchstap.detection import AMF, Detector, MedianCFAR, Places, Windows
+from torchstap.detection.record import Record
 from torchstap.detection.windows import training_indices
 from torchstap.model import Dictionary, InputError, Radar
 from torchstap.model.checks import check_count
 from torchstap.simulation import Flaws, Scene, seeded_generator
+from torchstap.simulation.flaws import FLAWLESS
 from torchstap.solvers import Solver
 from torchstap.solvers.solver import made_for
 
@@ -181,9 +183,7 @@ class Study:
         if places is not None:
             each = places.to(self.device).expand(block.size, -1)
             windows = windows.at(Places(each[:, middle], each[:, training]))
-        trials = Trials(windows, truth.gain_phase, amplitudes[: block.size].to(self.device))
-        trials.flaws = truth.flaws
-        return trials
+        return Trials(windows, truth.gain_phase, amplitudes[: block.size].to(self.device), flaws=truth.flaws)
 
 
 def _places(tested: int, nearest: list[int], cells: int, guard_cells: int) -> Tensor:
@@ -193,23 +193,21 @@ def _places(tested: int, nearest: list[int], cells: int, guard_cells: int) -> Te
     return places
 
 
-class _Drawn(NamedTuple):
-    windows: Windows
-    gain_phase: Tensor
-    amplitudes: Tensor
-
-
-class Trials(_Drawn):
+class Trials(Record):
     """A block of trials.
 
     Attributes:
         windows: The data.
         gain_phase: (B, M), the true errors.
         amplitudes: (B, 2), of unit power, for a steady and for a fluctuating target.
-        flaws: As drawn. It unpacks without them.
+        flaws: As drawn.
     """
 
-    flaws = Flaws()
+    windows: Windows
+    gain_phase: Tensor
+    amplitudes: Tensor
+    _: KW_ONLY
+    flaws: Flaws = FLAWLESS
 
     def steering(self, radar: Radar, doppler: Tensor, look: Tensor) -> Tensor:
         """The true steering vectors (B, D, N, M)."""

@@ -1,7 +1,7 @@
 """The adaptive matched filter, and the ways to estimate its covariance."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.interference.precision import cholesky
 from torchstap.detection.interference.ridge import Ridge, own_powers
+from torchstap.detection.record import Record
 from torchstap.detection.snapshots import decibels, recover
 from torchstap.detection.thresholds import pooled_thresholds
 from torchstap.detection.windows import distinct_cells
@@ -60,14 +61,12 @@ def adaptive_weights(
     return torch.linalg.solve_triangular(factor.mH, white, upper=True).mT.reshape(steer.shape)
 
 
-class _Interference(NamedTuple):
+class Interference(Record):
+    """What `AMF.interference` finds. The filter steers through the `flaws`."""
+
     covariance: Tensor
     gain_phase: Tensor
-
-
-class Interference(_Interference):
-    """What `AMF.interference` finds. It unpacks without the `flaws`, which the filter steers through."""
-
+    _: KW_ONLY
     flaws: ArrayFlaws | None = None
 
 
@@ -164,9 +163,7 @@ class AMF(Detector):
         else:
             power = own_powers(solver, windows.training, solution)
             covariance = ridge.covariance(solution, power, windows.places.training, windows.places.tested)
-        found = Interference(covariance, solution.gain_phase)
-        found.flaws = solution.flaws
-        return found
+        return Interference(covariance, solution.gain_phase, flaws=solution.flaws)
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         covariance, gain_phase = found = self.interference(solver, windows)

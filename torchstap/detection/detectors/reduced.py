@@ -135,9 +135,8 @@ class ReducedDimensionAMF(Detector):
         for cells, indices in zip(cube.split(shared), training, strict=True):
             parts = [self._filter(cells, cube[indices], *band, solver.noise_power) for band in bands]
             power = torch.cat([power for power, _ in parts], 1)
-            scores = Scores(decibels(power).to(cube.real)[:, None], known.expand(len(cells), -1))
-            scores.noise_gain = torch.cat([squared_magnitude(weights).sum(1) for _, weights in parts])
-            yield scores
+            noise_gain = torch.cat([squared_magnitude(weights).sum(1) for _, weights in parts])
+            yield Scores(decibels(power).to(cube.real)[:, None], known.expand(len(cells), -1), noise_gain=noise_gain)
 
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
         return pooled_thresholds(statistic_db, self.pfa, self.tail)

@@ -2,23 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchstap.detection.record import Record
 from torchstap.model import Array
 
 
-class _Fields(NamedTuple):
-    range_cell: int
-    doppler: float
-    spatial: float
-    statistic_db: float
-    threshold_db: float
-
-
-class Detection(_Fields):
+class Detection(Record):
     """One target. `range_cell` counts from 0, and the frequencies are normalised.
 
     It unpacks as its first five fields.
@@ -34,6 +28,12 @@ class Detection(_Fields):
         direction: As a unit vector, for any array but a uniform line.
     """
 
+    range_cell: int
+    doppler: float
+    spatial: float
+    statistic_db: float
+    threshold_db: float
+    _: KW_ONLY
     snr_db: float = math.nan
     range_position: float = math.nan
     extent_cells: int = 1
@@ -43,22 +43,17 @@ class Detection(_Fields):
     direction: tuple[float, ...] | None = None
 
     def changed(self, **values: Any) -> "Detection":
-        """A copy with other values for some fields or attributes."""
-        row = Detection(*(values.pop(name, value) for name, value in self._asdict().items()))
-        vars(row).update(vars(self) | values)
-        return row
+        """A copy with other values for some fields."""
+        return self._replace(**values)
 
     def with_snr(self, snr_db: float) -> "Detection":
         return self.changed(snr_db=snr_db)
 
     def __repr__(self) -> str:
-        angles = (
-            {} if self.direction is None else {"azimuth_deg": self.azimuth_deg, "elevation_deg": self.elevation_deg}
-        )
-        ranged = {name: vars(self)[name] for name in ("range_position", "extent_cells") if name in vars(self)}
-        values = (self._asdict() | {"snr_db": self.snr_db} | ranged | angles).items()
+        angles = () if self.direction is None else ("azimuth_deg", "elevation_deg")
+        shown = (*self._fields, "snr_db", "range_position", "extent_cells", *angles)
         others = f", ambiguous_with={in_words(self.ambiguous_with)}" if self.ambiguous_with else ""
-        return f"Detection({', '.join(f'{name}={round(value, 4)}' for name, value in values)}{others})"
+        return f"Detection({', '.join(f'{name}={round(getattr(self, name), 4)}' for name in shown)}{others})"
 
 
 def looks_of(rows: Sequence[Detection]) -> Tensor:

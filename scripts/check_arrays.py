@@ -16,8 +16,8 @@ import pandas as pd
 import torch
 
 import torchstap as ts
+from torchstap.detection.covariance.calibration import calibrate
 from torchstap.detection.metrics import optimum_sinr, sinr_loss
-from torchstap.detection.stages.calibration import calibrate
 from torchstap.model import frequency_grid, wrap
 from torchstap.model.directions import unit_vectors
 from torchstap.simulation import seeded_generator

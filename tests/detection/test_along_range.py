@@ -8,8 +8,8 @@ import torch
 
 import torchstap as ts
 from torchstap.detection import Detection, Inspection
-from torchstap.detection.stages.calibration import calibrate
-from torchstap.detection.stages.range_doubts import doubt_rows
+from torchstap.detection.covariance.calibration import calibrate
+from torchstap.detection.diagnostics import doubt_rows
 from torchstap.simulation import seeded_generator
 
 pytestmark = pytest.mark.filterwarnings("error::torchstap.DataWarning")

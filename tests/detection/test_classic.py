@@ -3,7 +3,6 @@
 import pytest
 import torch
 from torch.testing import assert_close
-from torchstap.detection.reduced import chebyshev_taper
 
 from tests.helpers import db, simulate
 from torchstap import ADM, DPCA, Clutter, Dictionary, PostDopplerAMF, Radar, SampleMatrixAMF, Scene, Target, detect
@@ -14,6 +13,7 @@ from torchstap.detection import (
     estimated_sinr_loss,
     minimum_detectable_doppler,
 )
+from torchstap.detection.detectors.reduced import chebyshev_taper
 from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.model import frequency_grid, space_time_steering
 

@@ -9,9 +9,9 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import db, simulate, simulate_on
-from torchstap.detection.interference.nearest import Nearest
+from torchstap.detection.covariance.calibration import calibrate
+from torchstap.detection.covariance.sparse import Nearest
 from torchstap.detection.metrics import sinr_loss
-from torchstap.detection.stages.calibration import calibrate
 from torchstap.model import remove_ramp
 
 FLAWS = {

@@ -4,9 +4,6 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
-from torchstap.detection.autoregression import continued, run_covariance
-from torchstap.detection.precision import quadratic_form
-from torchstap.detection.pulse_phases import estimate_pulse_phases
 
 from tests.helpers import db, simulate
 from torchstap import (
@@ -23,6 +20,9 @@ from torchstap import (
     read_mountaintop,
 )
 from torchstap.detection import Windows, autoregression
+from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases
+from torchstap.detection.covariance.autoregression import continued, run_covariance
+from torchstap.detection.covariance.precision import quadratic_form
 from torchstap.evaluation import sinr_loss
 from torchstap.model import space_time_steering, steering
 

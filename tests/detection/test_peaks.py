@@ -5,11 +5,11 @@ from functools import partial
 
 import pytest
 import torch
-from torchstap.detection.peaks import find_peaks
 
 import torchstap as ts
 from tests.helpers import simulate
 from torchstap import Dictionary, Target, detect
+from torchstap.detection.extraction.peaks import find_peaks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 scene = partial(simulate, 70, (), 10, 10, dtype=torch.complex64)

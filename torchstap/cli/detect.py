@@ -15,8 +15,8 @@ from torchstap.cli.figures import draw
 from torchstap.cli.files import write_record, write_table
 from torchstap.cli.listing import print_detections
 from torchstap.detection import AMF, Detection, Detections, Detector, Inspection, detect
+from torchstap.detection.extraction.rows import in_words
 from torchstap.detection.pipeline import known_calibration
-from torchstap.detection.stages.rows import in_words
 from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import InputError, Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator

@@ -1,6 +1,7 @@
 """From cubes to detections."""
 
 from torchstap.detection import aliases
+from torchstap.detection.conditioning.inspection import Finding, Inspection, inspect_cube
 from torchstap.detection.detector import Detector, Places, Scores, Windows
 from torchstap.detection.detectors.amf import AMF, OptimumAMF, PrincipalComponentAMF, SampleMatrixAMF, adaptive_weights
 from torchstap.detection.detectors.auto import AutoAMF
@@ -12,7 +13,6 @@ from torchstap.detection.detectors.post_doppler import PostDopplerAMF
 from torchstap.detection.learning.selection import calibrate_dictionary
 from torchstap.detection.metrics import adapted_pattern, estimated_sinr_loss, minimum_detectable_doppler
 from torchstap.detection.pipeline import Detection, Detections, detect
-from torchstap.detection.recording.inspection import Finding, Inspection, inspect_cube
 
 aliases.install(__name__)
 

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchstap.detection.interference.background import Background
+from torchstap.detection.conditioning.inspection import Inspection
+from torchstap.detection.covariance.background import Background
 from torchstap.detection.record import Record
-from torchstap.detection.recording.inspection import Inspection
 from torchstap.detection.snapshots import BLOCK_BYTES, decibels, missing_pulses, recover
 from torchstap.detection.windows import ADJACENT, Neighbours, check_guard_cells, training_indices
 from torchstap.model import Array, InputError, frequency_grid

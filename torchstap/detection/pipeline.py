@@ -9,22 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstap.detection.antenna import doubt_array, settle_array, with_own_pulses
+from torchstap.detection.cfar.thresholding import threshold
+from torchstap.detection.conditioning.inspection import Finding, Inspection, check_cube, inspect_cube
+from torchstap.detection.covariance.background import Background
+from torchstap.detection.covariance.calibration import calibrate, describe, doubt_calibration
+from torchstap.detection.covariance.misfit import doubt_model
 from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.median_cfar import MedianCFAR
-from torchstap.detection.interference.background import Background
+from torchstap.detection.diagnostics import doubt_range, doubt_rows
+from torchstap.detection.extraction.bearings import ambiguity_of, doubt_bearings
+from torchstap.detection.extraction.cancelled import doubt_sources, doubt_unlisted
+from torchstap.detection.extraction.peaks import Detection, list_targets
 from torchstap.detection.learning.holding import held_for
-from torchstap.detection.recording.inspection import Finding, Inspection, check_cube, inspect_cube
+from torchstap.detection.response import AdaptedFilter, adapted_filter
+from torchstap.detection.scoring import Survey, score
 from torchstap.detection.snapshots import as_tensor
-from torchstap.detection.stages.array import doubt_array, settle_array, with_own_pulses
-from torchstap.detection.stages.bearings import ambiguity_of, doubt_bearings
-from torchstap.detection.stages.calibration import calibrate, describe, doubt_calibration
-from torchstap.detection.stages.cancelled import doubt_sources, doubt_unlisted
-from torchstap.detection.stages.misfit import doubt_model
-from torchstap.detection.stages.peaks import Detection, list_targets
-from torchstap.detection.stages.range_doubts import doubt_range, doubt_rows
-from torchstap.detection.stages.response import AdaptedFilter, adapted_filter
-from torchstap.detection.stages.scoring import Survey, score
-from torchstap.detection.stages.thresholding import threshold
 from torchstap.detection.windows import training_indices
 from torchstap.model import Array, ArrayFlaws, DataWarning, InputError, LearnedDictionary
 from torchstap.model.checks import check_complex

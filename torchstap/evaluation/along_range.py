@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchstap.detection import Detector, detect, inspect_cube
+from torchstap.detection.covariance.calibration import calibrate
+from torchstap.detection.extraction.rows import lies_at
 from torchstap.detection.learning.holding import held_for
 from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.pipeline import known_calibration
-from torchstap.detection.stages.calibration import calibrate
-from torchstap.detection.stages.response import filters_at
-from torchstap.detection.stages.rows import lies_at
+from torchstap.detection.response import filters_at
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Rows, Study, as_arrays
 from torchstap.model import DataWarning, InputError, frequency_grid, squared_magnitude

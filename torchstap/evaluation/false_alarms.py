@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from torchstap.detection import Detector, inspect_cube
+from torchstap.detection.cfar.thresholding import threshold
+from torchstap.detection.covariance.calibration import calibrate
 from torchstap.detection.pipeline import known_calibration
-from torchstap.detection.stages.calibration import calibrate
-from torchstap.detection.stages.scoring import score
-from torchstap.detection.stages.thresholding import threshold
+from torchstap.detection.scoring import score
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.solvers import Solver

@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 
 from torchstap.detection import Detector, minimum_detectable_doppler
+from torchstap.detection.cfar import empirical_threshold
 from torchstap.detection.metrics import optimum_sinr, output_sinr
-from torchstap.detection.thresholds import empirical_threshold
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.model import calibration_error, frequency_grid, squared_magnitude, wrap

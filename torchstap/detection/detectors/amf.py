@@ -6,12 +6,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchstap.detection.cfar import pooled_thresholds
+from torchstap.detection.covariance.precision import cholesky
+from torchstap.detection.covariance.ridge import Ridge, own_powers
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.interference.precision import cholesky
-from torchstap.detection.interference.ridge import Ridge, own_powers
 from torchstap.detection.record import Record
 from torchstap.detection.snapshots import decibels, recover
-from torchstap.detection.thresholds import pooled_thresholds
 from torchstap.detection.windows import distinct_cells
 from torchstap.model import ArrayFlaws, Dictionary, Flight, InputError, Radar, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_count, check_number, from_keys

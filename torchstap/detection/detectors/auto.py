@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchstap.detection.covariance.background import Model, SparseCovariance
 from torchstap.detection.detectors.parametric import ParametricAMF
-from torchstap.detection.interference.background import Model, SparseCovariance
 from torchstap.detection.learning.rivals import Learner, fine_sbl
 from torchstap.detection.snapshots import recover
 from torchstap.detection.windows import Neighbours, fullest_run, spread_out

@@ -6,9 +6,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchstap.detection.covariance.autoregression import run_starts
 from torchstap.detection.detectors.post_doppler import staggered_filters
 from torchstap.detection.detectors.reduced import ReducedDimensionAMF, Steering, chebyshev_taper
-from torchstap.detection.interference.autoregression import run_starts
 from torchstap.detection.snapshots import missing_pulses
 from torchstap.model import InputError, divide_out, squared_magnitude, steering
 from torchstap.model.checks import check_count, check_flag, check_number, check_positive

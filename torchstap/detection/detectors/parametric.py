@@ -8,8 +8,10 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.interference.background import (
+from torchstap.detection.cfar import pooled_thresholds
+from torchstap.detection.conditioning.inspection import Inspection, noise_estimate, range_sampling
+from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases
+from torchstap.detection.covariance.background import (
     Background,
     Choice,
     Model,
@@ -19,16 +21,14 @@ from torchstap.detection.interference.background import (
     choose,
     filter_weights,
 )
-from torchstap.detection.interference.censoring import target_cells
-from torchstap.detection.interference.follower import Follower
-from torchstap.detection.interference.following import WIDEST_SPAN, Search
-from torchstap.detection.interference.matched import Grid, output_power, whiten
-from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
-from torchstap.detection.interference.window import follow_window
+from torchstap.detection.covariance.follower import Follower
+from torchstap.detection.covariance.following import WIDEST_SPAN, Search
+from torchstap.detection.covariance.window import follow_window
+from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.learning.rivals import Learner
-from torchstap.detection.recording.inspection import Inspection, noise_estimate, range_sampling
+from torchstap.detection.screening.censoring import target_cells
 from torchstap.detection.snapshots import decibels, missing_pulses
-from torchstap.detection.thresholds import pooled_thresholds
+from torchstap.detection.statistic import Grid, output_power, whiten
 from torchstap.detection.windows import (
     ADJACENT,
     Neighbours,

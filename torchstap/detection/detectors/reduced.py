@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchstap.detection.cfar import pooled_thresholds
+from torchstap.detection.covariance.precision import cholesky
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.interference.precision import cholesky
 from torchstap.detection.snapshots import BLOCK_BYTES, decibels
-from torchstap.detection.thresholds import pooled_thresholds
 from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, training_indices
 from torchstap.model import Array, squared_magnitude, steering
 from torchstap.model.checks import check_number

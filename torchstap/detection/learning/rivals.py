@@ -8,13 +8,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchstap.detection.interference.autoregression import LARGEST_WHOLE
-from torchstap.detection.interference.background import Background
-from torchstap.detection.interference.choice import NOTCH, Choice, SparseCovariance, Trial, best_of
-from torchstap.detection.interference.following import Stretch, costs
-from torchstap.detection.interference.matched import Levelling
-from torchstap.detection.interference.nearest import NEAREST_CELLS, Nearest
+from torchstap.detection.covariance.autoregression import LARGEST_WHOLE
+from torchstap.detection.covariance.background import Background
+from torchstap.detection.covariance.choice import NOTCH, Choice, SparseCovariance, Trial, best_of
+from torchstap.detection.covariance.following import Stretch, costs
+from torchstap.detection.covariance.sparse import NEAREST_CELLS, Nearest
 from torchstap.detection.learning.selection import REFINE, calibrate_dictionary
+from torchstap.detection.statistic import Levelling
 from torchstap.detection.windows import Neighbours, true_median
 from torchstap.model import Array, Dictionary, divide_out, squared_magnitude
 from torchstap.solvers import SBL

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstap.detection.interference.pulse_phases import estimate_pulse_phases
+from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases
 from torchstap.detection.learning.likelihood import Cells, Fit
 from torchstap.detection.snapshots import as_tensor, missing_pulses
 from torchstap.model import Dictionary, InputError, LearnedDictionary, squared_magnitude

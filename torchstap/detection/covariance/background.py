@@ -1,0 +1,178 @@
+"""A cube's interference as it was fitted: the filter of every range cell."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.cfar.depth import depth_classes, level_by_depth
+from torchstap.detection.covariance.autoregression import Autoregression
+from torchstap.detection.covariance.choice import (
+    Blend,
+    Choice,
+    Model,
+    SparseCovariance,
+    Trial,
+    assess,
+    autoregressions,
+    choose,
+)
+from torchstap.detection.covariance.following import Stretch, costs
+from torchstap.detection.covariance.precision import Precision
+from torchstap.detection.snapshots import BLOCK_BYTES
+from torchstap.detection.statistic import Grid, Levelling, Whitened, depth_of, output_power, whiten
+from torchstap.model import Array, steering
+
+# The names from `choice` were released under this module.
+__all__ = [
+    "Background",
+    "Blend",
+    "Choice",
+    "Filtered",
+    "Model",
+    "SparseCovariance",
+    "Trial",
+    "assess",
+    "autoregressions",
+    "choose",
+    "filter_weights",
+]
+
+# More filters at once gain no speed.
+MOST_IN_BLOCK = 64
+
+
+class Filtered(NamedTuple):
+    """The cells `tested` (G, T) behind G filters, and how to level their output. A cell may repeat in its group."""
+
+    tested: Tensor
+    whitened: Whitened
+    levelling: Levelling
+
+    def find(self, cells: Tensor) -> tuple[Tensor, Tensor]:
+        """The group and the member (B,) of `cells` (B,), which are among them."""
+        index = (cells[:, None] == self.tested.flatten()).byte().argmax(1)
+        return index // self.tested.shape[1], index % self.tested.shape[1]
+
+
+@dataclass(frozen=True)
+class Background:
+    """What the second stage of `detect` passes on: the calibration, and how to whiten any cell.
+
+    Attributes:
+        cells: (K, N, M), of unit noise power, without the pulse phases, and zero where there are no data.
+        noise_floor: That unit, in the data's.
+        gain_phase: (M,).
+        pulse_phase: (N,).
+        choice: The model, wherever the background is alike along range.
+        tested: (groups, T), the cells that share each of its filters. The last cell fills up the last group.
+        training: (groups, training cells).
+        own: Whether the detector's statistic is this filter's output. If not, it only serves to refine the peaks.
+        stretches: Where the background changes along range.
+        uneven: Whether the clutter's strength does.
+        array: None is a uniform line.
+    """
+
+    cells: Tensor
+    noise_floor: float
+    gain_phase: Tensor
+    pulse_phase: Tensor
+    choice: Choice
+    tested: Tensor
+    training: Tensor
+    own: bool = False
+    stretches: tuple[Stretch, ...] = ()
+    uneven: bool = False
+    array: Array | None = None
+
+    @property
+    def covering(self) -> Grid:
+        """Every Doppler and direction, through the calibration."""
+        return Grid.covering(self.cells.shape[1], self.gain_phase, self.array)
+
+    @property
+    def changes(self) -> bool:
+        """Whether the clutter's ridge or its strength changes along range."""
+        return self.uneven or bool(self.stretches)
+
+    def output(self, grid: Grid) -> Tensor:
+        """(K, D, S), the levelled output power of every cell."""
+        power = self.cells.real.new_empty(len(self.cells), len(grid.doppler), len(grid.spatial))
+        classes = torch.empty_like(power, dtype=torch.uint8) if self.changes else None
+        for tested, whitened, levelling in self.filters(
+            torch.arange(len(power), device=power.device), power[0].numel()
+        ):
+            power[tested] = output_power(whitened, grid, levelling, self.cells.dtype)
+            if classes is not None:
+                classes[tested] = depth_classes(depth_of(whitened, grid))[:, None]
+        if classes is not None:
+            level_by_depth(power, classes)
+        return power
+
+    def stretch_of(self, cell: int) -> Stretch | None:
+        return next((stretch for stretch in self.stretches if cell in stretch.cells), None)
+
+    def steady_costs(self, cells: Tensor) -> Tensor:
+        """The `costs` (B,) of the `cells` (B,)."""
+        found = torch.zeros_like(self.cells[:, 0, 0], dtype=torch.float32)
+        for tested, whitened, _ in self.filters(cells):
+            found[tested] = costs(whitened, self.gain_phase, self.array)
+        return found[cells]
+
+    def filters(self, cells: Tensor, points: int = 0) -> Iterator[Filtered]:
+        """Those of the `cells` (B,), a block at a time, which leaves room for so many `points` of output for each."""
+        followed = torch.zeros_like(self.cells[:, 0, 0], dtype=torch.bool)
+        for span, follower, trend, levelling, *_ in self.stretches:
+            followed[span.start : span.stop] = True
+            groups = follower.groups(span, trend)
+            groups = groups[torch.isin(groups, cells).any(1)]
+            size = _block(groups.shape[1] * (points + trend.entries(*self.cells.shape[1:])))
+            for block in groups.split(size) if len(groups) else ():
+                yield Filtered(block.reshape(-1, 1), follower.whitened(block, trend), levelling)
+        groups = (cells[~followed[cells]] // self.tested.shape[1]).unique()
+        steady = self
+        if self.stretches:  # In a group that reaches into a stretch, another member stands in for those cells.
+            stand_in = self.tested.masked_fill(followed[self.tested], 0).amax(1, keepdim=True)
+            steady = replace(self, tested=torch.where(followed[self.tested], stand_in, self.tested))
+        for block, whitened in steady.whitened(groups, points) if len(groups) else ():
+            yield Filtered(steady.tested[block], whitened, self.choice.levelling)
+
+    def whitened(self, groups: Tensor, points: int = 0) -> Iterator[tuple[Tensor, Whitened]]:
+        """Those `groups` behind the filters of `choice`, in blocks as for `filters`."""
+        model, samples = self.choice.model, self.cells[0].numel()
+        fitting = self.training.shape[1] * samples * 3 if isinstance(model, Autoregression) else samples**2
+        for block in groups.split(_block(fitting + self.tested.shape[1] * (points + samples))):
+            precision = model(self.cells[self.training[block]])
+            yield block, whiten(precision, self.cells[self.tested[block]], model.floor)
+
+    def weights(self, cell: int, doppler: Tensor, spatial: Tensor) -> Tensor:
+        """The filters (D, S, N, M) of one cell, for data of unit noise power that still have their pulse phases."""
+        return self.weights_at(torch.tensor([cell], device=self.cells.device), doppler, spatial)[0]
+
+    def weights_at(self, cells: Tensor, doppler: Tensor, spatial: Tensor) -> Tensor:
+        """`weights` (B, D, S, N, M) of the `cells` (B,), with one fit for those that share a filter."""
+        found = {}
+        for filtered in self.filters(cells):
+            here = cells[torch.isin(cells, filtered.tested)]
+            for cell, group in zip(here.tolist(), filtered.find(here)[0].tolist(), strict=True):
+                precision = filtered.whitened.precision[group : group + 1]
+                found[cell] = filter_weights(precision, self.gain_phase, doppler, spatial, self.array)
+        return torch.stack([found[cell] for cell in cells.tolist()]) * self.pulse_phase[:, None]
+
+
+def _block(entries: int) -> int:
+    """How many filters to work on at once, if each takes so many complex128 entries."""
+    return max(1, min(MOST_IN_BLOCK, int(BLOCK_BYTES / 16 / entries)))
+
+
+def filter_weights(
+    precision: Precision, gain_phase: Tensor, doppler: Tensor, spatial: Tensor, array: Array | None = None
+) -> Tensor:
+    """Qs / √(sᴴQs), (D, S, N, M), for one Q."""
+    across = Grid(doppler, spatial, gain_phase, array=array).across
+    steer = (steering(doppler, precision.pulses)[:, None, :, None] * across[:, None]).flatten(0, 1)[None]
+    solved = precision(steer)
+    gain = torch.linalg.vecdot(steer.flatten(2), solved.flatten(2)).real.clamp_min(1e-300)
+    return (solved * gain.rsqrt()[..., None, None])[0].unflatten(0, (len(doppler), -1))

@@ -1,0 +1,136 @@
+"""The models of interference that is alike in its training cells, and the choice between them on held-out cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.covariance.autoregression import LARGEST_WHOLE, Autoregression, run_starts
+from torchstap.detection.covariance.precision import Precision, quadratic_form
+from torchstap.detection.snapshots import recover
+from torchstap.detection.statistic import Grid, Levelling, output_power, whiten
+from torchstap.model import Array, InputError, LearnedDictionary
+from torchstap.solvers import Solver
+
+# Beyond 4, neighbouring orders differ too little for held-out cells to tell.
+ORDERS = (0, 1, 2, 3, 4, 6, 8)
+# The most rows that the covariance of a run may have, at an order above 2.
+LARGEST_RUN = 128
+# A higher order has to lower the cost by this much, which is 0.04 dB.
+LEAST_GAIN = 0.01
+# Another model has to lower it by more, as its wider notch costs slow targets more than the mean shows.
+LEAST_GAIN_OF_OTHERS = 0.04
+# Where the SINR is below this share of its mean, a further loss hardly counts.
+NOTCH = 0.1
+
+
+class Model(Protocol):
+    """From G sets of training cells (G, K, N, M) of unit noise power to their precision. `str` describes it."""
+
+    @property
+    def floor(self) -> float:
+        """The eigenvalue of its covariance up to which all is noise."""
+
+    def __call__(self, training: Tensor) -> Precision: ...
+
+
+@dataclass(frozen=True)
+class SparseCovariance:
+    """The covariance of a sparse profile. It needs the fewest cells, where its dictionary describes the radar."""
+
+    solver: Solver
+    gain_phase: Tensor
+    missing: tuple[int, ...] = ()
+    floor: float = 1.0
+
+    def __str__(self) -> str:
+        learned = isinstance(self.solver.dictionary, LearnedDictionary)
+        return f"a sparse angle-Doppler profile{' on a learned dictionary' * learned}"
+
+    def __call__(self, training: Tensor) -> Precision:
+        covariance = recover(self.solver, training, self.gain_phase).covariance(torch.complex128)
+        return Precision.of_covariance(covariance, training.shape[2]).without(self.missing)
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The mean of two models' precisions. Their errors differ, so it can beat both."""
+
+    first: Model
+    second: Model
+
+    def __str__(self) -> str:
+        if isinstance(self.first, Autoregression) and isinstance(self.second, Autoregression):
+            return f"autoregressions of orders {self.first.order} and {self.second.order}"
+        return f"a blend of {self.first} with {self.second}"
+
+    @property
+    def floor(self) -> float:
+        return self.first.floor
+
+    def __call__(self, training: Tensor) -> Precision:
+        first, second = self.first(training), self.second(training)
+        return replace(first, matrix=(first.matrix + self.second.floor / self.floor * second.matrix) / 2)
+
+
+class Choice(NamedTuple):
+    """A model, how to level its output, and the `cost` that it was chosen by."""
+
+    model: Model
+    levelling: Levelling
+    cost: float
+
+
+class Trial(NamedTuple):
+    """G sets of `training` cells (G, K, N, M), with cells `held_out` (G, T, N, M), of which those `counted` count."""
+
+    training: Tensor
+    held_out: Tensor
+    counted: Tensor
+    gain_phase: Tensor
+    array: Array | None = None
+
+
+def autoregressions(pulses: int, elements: int, missing: tuple[int, ...], order: int | None) -> list[Model]:
+    """The models of the given `order`, or of all that are worth trying."""
+    if order is not None and not run_starts(pulses, order + 1, missing):
+        raise InputError(f"order {order} needs {order + 1} pulses in a row, which the data do not have; lower it")
+    usable = [p for p in ORDERS if run_starts(pulses, p + 1, missing) and (p <= 2 or (p + 1) * elements <= LARGEST_RUN)]
+    return [Autoregression(p, missing) for p in (usable if order is None else [order])]
+
+
+def assess(model: Model, trial: Trial) -> Choice:
+    """The cost is the SINR loss in held-out cells, in nepers of power, as a mean over all Dopplers and angles.
+
+    Their likelihood would also judge how deep the notch is, which is of no use to a target.
+    """
+    whitened, (_, count, pulses, _) = whiten(model(trial.training), trial.held_out, model.floor), trial.training.shape
+    grid = Grid.covering(pulses, trial.gain_phase, trial.array)
+    gain = quadratic_form(whitened.precision.gain_lags, grid.doppler, grid.across)
+    passed = (output_power(whitened, grid, None, torch.complex128) / gain[:, None])[trial.counted].mean(0)
+    sinr = 1 / passed.clamp_min(1e-30)
+    cost = -(sinr + NOTCH * sinr.mean()).log().mean().item()
+    return Choice(model, Levelling.of(whitened.clutter[trial.counted], count, pulses), cost)
+
+
+def choose(orders: Sequence[Model], others: Sequence[Model], trial: Trial) -> Choice:
+    """The best by `assess`. The `orders` are tried until two in a row gain nothing."""
+    best, misses = assess(orders[0], trial), 0
+    for model in orders[1:]:
+        choice = assess(model, trial)
+        best, misses = (choice, 0) if choice.cost < best.cost - LEAST_GAIN else (best, misses + 1)
+        if misses == 2:
+            break
+    whole = trial.training[0, 0].numel() <= LARGEST_WHOLE  # Only whole precisions can be blended.
+    if whole and len(orders) > 3:
+        best = min(best, assess(Blend(orders[2], orders[:5][-1]), trial), key=lambda choice: choice.cost)
+    return best_of(best, others, trial)
+
+
+def best_of(best: Choice, others: Sequence[Model], trial: Trial) -> Choice:
+    """`best`, unless one of the `others` beats it, alone or in a blend with it."""
+    whole = trial.training[0, 0].numel() <= LARGEST_WHOLE
+    rivals = [assess(model, trial) for model in (*others, *(Blend(best.model, other) for other in others if whole))]
+    return min([best, *rivals], key=lambda choice: choice.cost + LEAST_GAIN_OF_OTHERS * (choice is not best))

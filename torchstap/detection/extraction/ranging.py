@@ -1,0 +1,127 @@
+"""Each row's range between the cells, and the rows that are only parts of another."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.conditioning.inspection import Inspection
+from torchstap.detection.covariance.background import Background
+from torchstap.detection.covariance.precision import Precision
+from torchstap.detection.extraction.extent import Extent, extent_of, has_company
+from torchstap.detection.extraction.rows import Detection, looks_of
+from torchstap.detection.extraction.tracks import TRACK_REACH, track_of
+from torchstap.detection.screening.blocks import least_squares, outputs
+from torchstap.model import Array, steering
+
+# A row is followed through so many resolution cells on each side.
+REACH = 40
+# A cell with more than this many times a row's own output holds something else.
+OTHER = 4.0
+# Two rows are alike within the first, in resolution cells of Doppler and of angle. A row lies in a track's beam
+# within the second.
+ALIKE, IN_BEAM = 0.5, 0.75
+# A row is like some sidelobes if their signatures span this share of its own.
+ON_LINE = 0.3
+# A track spreads over half its walk, in resolution cells of range and of Doppler, and this many more.
+TRACK_SPREAD = 2.0
+# Beyond that its Doppler sidelobes lie the first under it, in dB. What the array's errors leave of it in other beams
+# lies the second under it.
+TRACK_SIDELOBES_DB, TRACK_ERRORS_DB = 15, 25
+# In oversampled range, sidelobes lie within so many resolution cells, up to so many dB over an unweighted pulse's.
+SIDELOBE_CELLS, SIDELOBE_SPARE_DB = 8, 3
+
+
+class Ranged(NamedTuple):
+    """A `row` with its range, and the cells that it crosses during the CPI."""
+
+    row: Detection
+    walk: float = 0.0
+
+
+def ranged(
+    row: Detection, precision: Precision, gain_phase: Tensor, inspection: Inspection, background: Background
+) -> Ranged | None:
+    """`row`, whose cell has this one `precision`, with the cells counted as before any were left out.
+
+    It is None for the range sidelobe of a target elsewhere, in a cell that kept those for a target of its own.
+    """
+    array, places = background.covering.antenna, inspection.neighbours.places_of(background.cells)
+    look, turn = looks_of([row]).to(places.device), (inspection.pulse_phase * background.pulse_phase.conj())[:, None]
+    across = gain_phase * array.response(look)
+    steer = steering(across.real.new_tensor([row.doppler]), precision.pulses).T * across
+    like = [
+        one
+        for one in inspection.echoes.sidelobes
+        if array.sky.apart(look, one.look) < 1 and _share(steer, one.signatures * turn, precision) > ON_LINE
+    ]
+    if any(10 ** (row.snr_db / 10) < one.least_snr.get(row.range_cell, 0) for one in like):
+        return None
+    samples = inspection.samples_per_cell if inspection.neighbours.spacing > 1 else 1.0
+    middle, here = REACH * round(samples), int(places[row.range_cell])
+    near = ((places - here).abs() <= middle).nonzero().flatten()
+    cells, spill = background.cells[near], inspection.echoes.spill
+    cells = cells + spill[near] * turn if like and spill is not None else cells
+    cells = cells.new_zeros(2 * middle + 1, *cells.shape[1:]).index_copy(0, places[near] - here + middle, cells)
+    found, own = _extent(cells, background.cells[row.range_cell], steer, precision, samples)
+    position = round(float(found.position - middle + here), 3)
+    measured = row.changed(
+        range_cell=int(places[(places - position).abs().argmin()]) if found.walk else here,
+        doppler=math.remainder(row.doppler + found.shift, 1) if found.walk else row.doppler,
+        snr_db=row.snr_db + 10 * math.log10(max(found.power / own, 0.01 if found.walk else 1)),
+        range_position=position,
+        extent_cells=found.cells,
+    )
+    return Ranged(measured, abs(float(found.walk)))
+
+
+def _share(steer: Tensor, signatures: Tensor, precision: Precision) -> float:
+    """How much of the whitened `steer` (N, M) the `signatures` (R, N, M) span."""
+    weights, gains = least_squares(precision, signatures)
+    amplitudes = steer.flatten() @ weights[0]
+    return (amplitudes @ gains[0] @ amplitudes.conj() / outputs(steer, precision(steer[None, None]))).real.item()
+
+
+def _extent(cells: Tensor, tested: Tensor, steer: Tensor, precision: Precision, samples: float) -> tuple[Extent, float]:
+    """That of the target in the middle of the `cells` (·, N, M), and the filter's output for that cell as `tested`."""
+    weights, middle = precision(steer[None, None]).flatten(), len(cells) // 2
+    scale = torch.vdot(weights, steer.flatten()).real.clamp_min(1e-300).rsqrt()
+    output = (cells.flatten(1).to(weights) @ weights.conj() * scale).numpy(force=True)
+    own = max(abs(torch.vdot(weights, tested.flatten().to(weights)).item() * scale.item()) ** 2, 1e-300)
+    if has_company(output, middle, samples):
+        first = middle - TRACK_REACH * round(samples)
+        shares = torch.linalg.vecdot(steer, precision(cells[None, first:-first])[0]) * scale
+        if track := track_of(shares.numpy(force=True), middle - first, samples):
+            return track._replace(position=track.position + first), own
+    output[abs(output) ** 2 > OTHER * own] = 0
+    return extent_of(output, middle, samples), own
+
+
+def distinct(rows: list[Ranged], array: Array, pulses: int, spacing: int) -> list[Detection]:
+    """Without the rows that an earlier one explains: its other parts, or its sidelobes along oversampled range."""
+
+    def explains(first: Detection, walk: float, second: Detection) -> bool:
+        along, weaker_db = abs(math.remainder(first.doppler - second.doppler, 1)) * pulses, first.snr_db - second.snr_db
+        beyond = (abs(first.range_position - second.range_position) - (first.extent_cells - 1) / 2) / spacing
+        if walk:
+            spread = along <= walk / spacing / 2 + TRACK_SPREAD
+            if beyond <= TRACK_SPREAD and weaker_db > TRACK_ERRORS_DB:
+                return True
+            part = beyond <= TRACK_SPREAD and (spread or weaker_db > TRACK_SIDELOBES_DB)
+        else:
+            cells = abs(first.range_cell - second.range_cell) / spacing
+            lobe = 1 < cells <= SIDELOBE_CELLS and weaker_db > 20 * math.log10(math.pi * cells) - SIDELOBE_SPARE_DB
+            part = along < ALIKE and (cells <= 1 or beyond <= 0.5 or (lobe and spacing > 1))
+        return part and bool(array.sky.apart(*looks_of([first, second])) < (IN_BEAM if walk else ALIKE))
+
+    kept: list[Detection] = []
+    by_cell: dict[int, list[Ranged]] = defaultdict(list)
+    for one in rows:
+        if not any(explains(*other, one.row) for other in by_cell[one.row.range_cell]):
+            kept.append(one.row)
+            reach = one.row.extent_cells // 2 + SIDELOBE_CELLS * spacing
+            for cell in range(one.row.range_cell - reach, one.row.range_cell + reach + 1):
+                by_cell[cell].append(one)
+    return kept

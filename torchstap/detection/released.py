@@ -1,0 +1,1 @@
+"""Released names that `detect` no longer uses. The earlier import paths lead here; see `aliases`."""

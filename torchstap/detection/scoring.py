@@ -1,0 +1,130 @@
+"""The third stage of `detect`: the statistic of every range cell, Doppler bin and look direction."""
+
+import inspect
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.conditioning.inspection import Inspection
+from torchstap.detection.covariance.background import Background
+from torchstap.detection.detector import Detector, Scores, Windows
+from torchstap.detection.snapshots import decibels
+from torchstap.detection.windows import spread_out, training_indices
+from torchstap.model import squared_magnitude
+from torchstap.model.progress import progress_bar
+from torchstap.simulation import Simulation
+from torchstap.simulation.knots import power_at
+from torchstap.solvers import Solver
+
+# The filters of so many cells and looks are kept, which is enough to check the model behind them.
+SAMPLE_CELLS, SAMPLE_LOOKS = 4, 4
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A detector's output over the cells that hold data.
+
+    Attributes:
+        statistic_db: (K, D, S).
+        doppler: (D,).
+        looks: S of them.
+        gain_phase: (M,), the mean calibration over range.
+        position: (K, D, S, 2), from a detector that knows better than the tested frequencies.
+        samples: The scores of the `sample_cells`, at a few looks, from a filter with a whole covariance.
+        noise_db: (D, S), from a filter that is not levelled cell by cell: the most that noise alone gives in any cell.
+        unit_mean: Whether the statistic is meant to have unit mean wherever there is no target.
+        changes: Whether the clutter's ridge or its strength changes along range.
+        followed: Whether the ridge does.
+    """
+
+    statistic_db: Tensor
+    doppler: Tensor
+    looks: Tensor
+    gain_phase: Tensor
+    position: Tensor | None = None
+    samples: Scores | None = None
+    noise_db: Tensor | None = None
+    unit_mean: bool = False
+    changes: bool = False
+    followed: bool = False
+
+
+def score(
+    inspection: Inspection,
+    background: Background,
+    solver: Solver,
+    detector: Detector,
+    truth: Simulation | None = None,
+    progress: bool = False,
+) -> Survey:
+    cube = inspection.cube
+    doppler, looks = detector.tested_by(solver, cube.device)
+    statistic = cube.real.new_empty(len(cube), len(doppler), len(looks))
+    gains, positions, samples, noise_gains, done = [], [], [], [], 0
+    sampled, beams = sample_cells(len(cube)), spread_out(len(looks), SAMPLE_LOOKS)
+    noise_power = inspection.measured_noise or inspection.noise_power
+    with progress_bar(progress, total=len(cube), desc="range cells") as bar:
+        for scores in _scan(inspection, background, solver, detector, truth):
+            if len(scores.gain_phase) == len(cube):
+                statistic = scores.statistic_db[:, 0].to(statistic)
+            else:
+                statistic[done : done + len(scores.gain_phase)] = scores.statistic_db[:, 0]
+            gains.append(scores.gain_phase)
+            positions += [] if scores.position is None else [scores.position[:, 0]]
+            noise_gains += [] if scores.noise_gain is None else [scores.noise_gain]
+            if scores.weights is not None and detector.dense:
+                here = [cell - done for cell in sampled if 0 <= cell - done < len(scores.weights)]
+                parts = scores.statistic_db[..., beams], scores.gain_phase, scores.weights[:, :, beams]
+                noise_gains.append(squared_magnitude(scores.weights).sum((3, 4)).amax(0))
+                samples.append([part[here] for part in parts])
+            done += len(scores.gain_phase)
+            bar.update(len(scores.gain_phase))
+    position = torch.cat(positions) if positions else None
+    kept = Scores(*map(torch.cat, zip(*samples, strict=True))) if samples else None
+    noise_db = decibels(noise_power * torch.stack(noise_gains).amax(0)).to(statistic) if noise_gains else None
+    return Survey(
+        statistic,
+        doppler,
+        looks,
+        torch.cat(gains).mean(0),
+        position,
+        kept,
+        noise_db,
+        background.own,
+        background.changes,
+        bool(background.stretches),
+    )
+
+
+def sample_cells(count: int) -> range:
+    """A few of so many cells, spread over the range."""
+    return range(count)[spread_out(count, SAMPLE_CELLS)]
+
+
+def _scan(
+    inspection: Inspection, background: Background, solver: Solver, detector: Detector, truth: Simulation | None
+) -> Iterator[Scores]:
+    truth = truth and _as_inspected(truth, inspection)
+    offered, taken = {"neighbours": inspection.neighbours, "background": background}, inspect.signature(detector.scan)
+    options: dict[str, Any] = {name: value for name, value in offered.items() if name in taken.parameters}
+    return detector.scan(solver, inspection.cube, inspection.gain_phase, truth, **options)
+
+
+def _as_inspected(truth: Simulation, inspection: Inspection) -> Simulation:
+    """The truth of the cells that were kept, at the gain that the inspection left them with."""
+    kept, scene = inspection.kept.to(truth.levels.device), truth.scene
+    places = kept.nonzero().flatten() if truth.places is None else truth.places[kept.to(truth.places.device)]
+    if inspection.noise_levels is not None:
+        gain_db = decibels(power_at(scene.receiver_gain_db, places) / inspection.noise_levels.to(places.device))
+        scene = replace(scene, receiver_gain_db=list(zip(places.tolist(), gain_db.tolist(), strict=True)))
+    return replace(truth, scene=scene, levels=truth.levels[kept], places=places)
+
+
+def windows_at(inspection: Inspection, detector: Detector, cells: Tensor) -> Windows:
+    """The windows with which `detector` scores the `cells` (B,)."""
+    cube = inspection.cube
+    indices = training_indices(len(cube), detector.training_cells, detector.guard_cells, inspection.neighbours)
+    return Windows.of(cube, cells, indices.to(cube.device)[cells], inspection.gain_phase, inspection.neighbours)

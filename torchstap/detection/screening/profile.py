@@ -1,0 +1,175 @@
+"""A line along range: its targets and their sidelobes, or the stretch that it fills."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchstap.detection.extraction.extent import fit_points
+from torchstap.detection.screening.lines import Line
+from torchstap.detection.screening.sidelobes import LEAST_PEAK, STANDING, level_around, own_peaks
+
+# Sidelobes fill a cell if the median of so many cells there lies so many times over the interference.
+SMOOTHED_CELLS, RAISED = 5, 3.0
+# They are cut down to this many standard deviations of it, so that they leave no hole in the noise.
+LEFT = 1.2
+# So many of a line's strongest peaks may be targets that cross cells, each within the second of its peak.
+MOST_TRACKS, TRACK_CELLS = 3, 4
+# Any sound detector lists a target with this much power over the interference.
+STRONG = 200.0
+# A line is no set of targets if points at its peaks leave the first share of its power, and if that share times the
+# resolution cells in which it lies exceeds the second. A cell counts with the third share of the highest power.
+UNLIKE_POINTS, UNLIKE_CELLS, LEFT_IN_CELL = 0.2, 2.8, 0.02
+# That is judged within so many resolution cells of its highest.
+JUDGED_CELLS = 64
+# A convoy has so many peaks, the middle half of them within the second of each other in power.
+CONVOY, LIKE = 10, 4.0
+# Its main signature shows at least this share of them. That of a mountain shows only its brightest parts.
+SHOWN = 1 / 3
+# Its gaps have under the first share of their usual power, and take up the second share of its cells.
+GAP, GAP_SHARE = 0.1, 0.33
+
+
+class Sidelobes(NamedTuple):
+    """Those of some targets, as far as they are left in the cells with other targets.
+
+    Attributes:
+        look: Their direction.
+        signatures: (R, N, M), which span them.
+        least_snr: By cell: a like return there with less SNR per element and pulse is one of them.
+    """
+
+    look: Tensor
+    signatures: Tensor
+    least_snr: dict[int, float]
+
+
+class Return(NamedTuple):
+    """Something narrow off the ridge, with its usual `snr` per element and pulse in its `cells`."""
+
+    doppler: float
+    look: Tensor
+    cells: range
+    snr: float
+
+
+class _Part(NamedTuple):
+    """The `power` (K,) of some of a line's `signatures`, its `peaks`, and the `bound` (K,) on their sidelobes."""
+
+    signatures: Tensor
+    power: NDArray
+    peaks: NDArray
+    bound: NDArray
+
+
+class Profile(NamedTuple):
+    """A line along range.
+
+    Attributes:
+        line: As found.
+        power: (K,), the line's, scaled so that chance gives about as much as in one signature.
+        parts: Targets at different Dopplers do not hide each other, so each has its own.
+        peaks: The cells with targets.
+        filled: (K,), true where they spill.
+        stills: For the cell of each target that crosses cells, `Line.stilled`.
+    """
+
+    line: Line
+    power: NDArray
+    parts: list[_Part]
+    peaks: NDArray
+    filled: NDArray
+    stills: dict[int, Tensor]
+
+    @classmethod
+    def of(cls, line: Line, spacing: int) -> "Profile":
+        count = len(line.signatures)
+        power = (line.power - count + 1).clamp_min(0).numpy(force=True) / count**0.25
+        peaks, bound = own_peaks(power, spacing)
+        stills: dict[int, Tensor] = {}
+        for cell in peaks[np.argsort(-power[peaks])][:MOST_TRACKS].tolist():
+            if cell in peaks and (still := line.stilled(cell, spacing)) is not None:
+                stills[cell], peaks = still, peaks[(peaks == cell) | (np.abs(peaks - cell) > TRACK_CELLS * spacing)]
+        parts = [_Part(line.signatures, power, peaks, bound)] if stills else list(_parts(line, spacing))
+        peaks = np.unique(np.concatenate([part.peaks for part in parts]))
+        return cls(line, power, parts, peaks, _filled(power, peaks, spacing), stills)
+
+    @property
+    def spills(self) -> bool:
+        return bool(self.filled.any() or self.stills)
+
+    def as_source(self, spacing: int) -> Return | None:
+        """It is one if it fills a stretch of range as terrain, weather or an emitter does."""
+        line, index, top = self.line, np.arange(len(self.power)), self.power.argmax()
+        held = self.filled | np.isin(index, self.peaks)
+        near = index[held & (np.abs(index - top) <= JUDGED_CELLS * spacing)]
+        if self.stills or len(near) <= UNLIKE_CELLS * spacing or self._is_convoy():
+            return None
+        whitened = line.whitened.numpy(force=True)
+        output, least = whitened @ whitened[top].conj() / np.linalg.norm(whitened[top]), LEFT_IN_CELL * self.power[top]
+        left = np.abs(fit_points(output, near, np.intersect1d(self.parts[0].peaks, near).tolist(), spacing)[0]) ** 2
+        share = (left - 1).sum() / max((np.abs(output[near]) ** 2 - 1).sum(), 1)
+        if share < UNLIKE_POINTS or share * (left > max(RAISED, least)).sum() < UNLIKE_CELLS * spacing:
+            return None
+        first, last = np.flatnonzero((held & (self.power > max(RAISED, least))) | (index == top))[[0, -1]]
+        snr = (line.power * line.unit_snr)[first : last + 1].mean().item()
+        return Return(line.doppler, line.look, range(first, last + 1), snr)
+
+    def _is_convoy(self) -> bool:
+        """Points do not explain one whose members come close, but it has gaps."""
+        _, power, peaks, _ = self.parts[0]
+        if len(peaks) < max(CONVOY, SHOWN * len(self.peaks)):
+            return False
+        low, usual, high = np.quantile(power[peaks], [0.25, 0.5, 0.75])
+        return bool(high < LIKE * low and (power[peaks[0] : peaks[-1]] < GAP * usual).mean() > GAP_SHARE)
+
+    def spill(self, homes: NDArray) -> Tensor:
+        """(K, N, M), what to take out of the cube, if the `homes` (K,) hold targets."""
+        line, echo = self.line, self.line.echo()
+        share = (1 - LEFT * (len(line.signatures) / line.power.clamp_min(1e-30)).sqrt()).clamp_min(0)
+        spill = (share * torch.from_numpy(self.filled & ~homes).to(share)).to(echo)[:, None, None] * echo
+        for cell, still in self.stills.items():
+            spill[cell] = echo[cell] - still
+        return spill
+
+    def strong(self) -> list[Return]:
+        """The targets at the line's own Doppler that are beyond doubt."""
+        line, (_, power, peaks, bound) = self.line, self.parts[0]
+        cells, snr = peaks[power[peaks] > np.maximum(STRONG, bound[peaks])], (line.power * line.unit_snr).tolist()
+        return [Return(line.doppler, line.look, range(cell, cell + 1), snr[cell]) for cell in cells.tolist()]
+
+    def sidelobes(self, homes: NDArray, spacing: int) -> Iterator[Sidelobes]:
+        unit = self.line.unit_snr.tolist()
+        for signatures, power, peaks, bound in self.parts:
+            others = ~np.isin(np.arange(len(power)), peaks)
+            least = {
+                cell: unit[cell] * min(bound[cell], STANDING * level_around(power, others, cell, spacing))
+                for cell in np.flatnonzero(homes).tolist()
+            }
+            yield Sidelobes(self.line.look, signatures, least)
+
+
+def _parts(line: Line, spacing: int) -> Iterator[_Part]:
+    """What is like the strongest cell, then what is like the strongest of the rest, and so on."""
+    whitened, amplitudes = line.whitened, line.amplitudes.to(line.whitened)
+    for _ in line.signatures:
+        size, top = torch.linalg.vector_norm(whitened, dim=1).clamp_min(1e-150).max(0)
+        along, signature = (whitened @ whitened[top].conj() / size)[:, None], amplitudes[top] / size
+        power = along.abs().square().flatten().numpy(force=True)
+        yield _Part(
+            torch.tensordot(signature.to(line.signatures), line.signatures, 1)[None], power, *own_peaks(power, spacing)
+        )
+        whitened, amplitudes = whitened - along * whitened[top] / size, amplitudes - along * signature
+
+
+def _filled(power: NDArray, peaks: NDArray, spacing: int) -> NDArray:
+    """(K,), true where the `peaks` spill."""
+    others, filled = np.setdiff1d(np.arange(len(power)), peaks), np.zeros(len(power), bool)
+    if len(others):
+        reach = SMOOTHED_CELLS * spacing // 2
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(power[others], reach, "symmetric"), 2 * reach + 1)
+        filled[others] = (np.median(around, 1) > RAISED) | (power[others] > LEAST_PEAK)
+    return filled

@@ -1,0 +1,167 @@
+"""Following hints to lines, which are taken out of the cube one by one."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.covariance.precision import quadratic_form
+from torchstap.detection.extraction.estimation import refine
+from torchstap.detection.screening.blocks import Blocks, outputs
+from torchstap.detection.screening.cues import PER_CELL, RESOLVING_PULSES, Hint
+from torchstap.detection.screening.deflation import SPREAD, Deflated, without_target
+from torchstap.detection.screening.lines import Line
+from torchstap.model import Array, frequency_grid, squared_magnitude, wrap
+from torchstap.model.directions import unit_vectors
+
+# A line lies off the ridge if a filter that it has not trained keeps this share of the SNR. The second is enough for
+# one with few signatures and the third in whitened power, which clutter that the fit has lost does not reach.
+CLEAR, CLEAR_IF_STRONG, STRONG = 0.45, 0.2, 1e4
+# It is confined in range if a quarter of its block has less than this share of its mean power.
+SPARSE = 0.04
+# At least this share of a line's main signature is one wave's.
+LEAST_LIKENESS = 0.3
+# Clutter that moves along range has more signatures than this. So may a target, if it has a notch or a track.
+FEW_SIGNATURES = 2
+# A block's filter cancels a line if it gives it less than this share of the gain that it has in its own block.
+CANCELLED = 0.5
+# A ridge keeps less than the first share of the SNR, and a tear in it over the second. The third is how many resolution
+# cells from a tear the ridge goes on.
+RIDGE, TEAR, TEAR_CELLS = 0.06, 0.12, 2.5
+# Hints count as one within so many resolution cells.
+SAME = 0.8
+# The strongest hints come first, until so many have proved to be clutter, or so many for each block.
+MOST_IN_VAIN, IN_VAIN_PER_BLOCK = 32, 4
+# A line may be what an earlier one has left if it has less than so many times the power of that, within so
+# many beamwidths.
+RESIDUE, RESIDUE_BEAMS = 4.0, 1.25
+
+
+@dataclass
+class Pursuit:
+    """The `rest` of a cube's cells, their `blocks`, those that are `outstanding`, and the `notches` that they made."""
+
+    rest: Tensor
+    blocks: Blocks
+    outstanding: Tensor
+    notches: list[Hint]
+    spacing: int
+    lines: list[Line] = field(default_factory=list)
+    in_vain: int = 0
+
+    def follow(self, hints: list[Hint]) -> bool:
+        """Whether any gave a line."""
+        hints, found = sorted(hints, key=lambda hint: -hint.rank), False
+        while hints and self.in_vain < max(MOST_IN_VAIN, IN_VAIN_PER_BLOCK * len(self.blocks.members)):
+            if (line := self._line(hint := hints[0])) is None:
+                self.in_vain += 1
+            else:
+                self._take(line)
+                found = True
+                hints = [other for other in hints if not self._near(other, line.doppler, line.look)]
+            hints = [one for one in hints if one.block != hint.block or not self._near(one, hint.doppler, hint.look)]
+        return found
+
+    def _take(self, line: Line) -> None:
+        """If it is only what an earlier line has left, the two are measured again as one."""
+        cell, sky = int(line.power.argmax()), self.blocks.grid.antenna.sky
+        confined = _is_confined(line.power[self.blocks.members[self.blocks.owners(len(self.rest))[cell]]])
+        for number, other in enumerate(self.lines):
+            under, spread = line.power[cell] < RESIDUE * other.power[cell], len(other.signatures) > FEW_SIGNATURES
+            left = (under or not confined) if spread else (under and not confined)
+            if left and sky.apart(line.look, other.look) < RESIDUE_BEAMS:
+                self.rest, both = self.rest + other.echo(), torch.cat([other.signatures, line.signatures])
+                place = other.look.new_tensor([other.doppler]), other.look[None]
+                line = Line.measured(*place, both, self.rest, self.blocks)._replace(alone=other.alone)
+                self.lines[number] = line
+                break
+        else:
+            self.lines.append(line)
+        self.rest = self.rest - line.echo()
+
+    def _near(self, hint: Hint, doppler: float, look: Tensor, bins: float = SAME) -> bool:
+        along = abs(math.remainder(hint.doppler - doppler, 1)) * self.blocks.pulses
+        return along < bins and bool(self.blocks.grid.antenna.sky.apart(hint.look, look) < SAME)
+
+    def _line(self, hint: Hint) -> Line | None:
+        """None if the hint was clutter."""
+        home, grid = self.outstanding.new_tensor([hint.block], dtype=torch.long), self.blocks.grid
+        start = grid.doppler.new_tensor([hint.doppler]), hint.look[None]
+        own = without_target(self.blocks[home], self.rest, *start, self.outstanding)
+        if not len(signatures := own.signatures[0][own.signatures[0].flatten(1).any(1)]):
+            return None
+        place, is_wave = _place(own)
+        if not self._near(hint, place[0].item(), place[1][0], max(SPREAD)):
+            place, is_wave = start, False
+        line, members = Line.measured(*place, signatures, self.rest, own.blocks), own.blocks.members[0]
+        alone, power = any(self._near(other, line.doppler, line.look) for other in self.notches), line.power[members]
+        is_wave = is_wave and (alone or len(signatures) <= FEW_SIGNATURES)
+        like_ground = not alone and len(signatures) > 1
+        if like_ground and _tears_ridge(own.blocks, *place):
+            return None
+        is_wave = is_wave and ((_is_confined(power) and not like_ground) or not _at_endfire(line, grid.antenna))
+        if not is_wave and line.stilled(int(members[power.argmax()]), self.spacing) is None:
+            return None
+        self.blocks = self._spared(self.blocks.with_fits(home, own.blocks), home, line, place)
+        return Line.measured(*place, signatures, self.rest, self.blocks)._replace(alone=alone)
+
+    def _spared(self, blocks: Blocks, home: Tensor, line: Line, place: tuple[Tensor, Tensor]) -> Blocks:
+        """`blocks`, of which none cancels the `line`. That was measured everywhere with the filter of its `home`."""
+
+        def gains(some: Blocks) -> Tensor:
+            signatures = line.signatures.to(some.covariance).expand(len(some.members), -1, -1, -1)
+            return outputs(signatures, some.precision(signatures)).real
+
+        def cancelling() -> Tensor:
+            return (gains(blocks) < CANCELLED * gains(blocks[home])).any(1).nonzero().flatten()
+
+        # Where the clutter is alike, the home's filter has measured the line well enough.
+        trained, rest = cancelling(), self.rest - line.echo()
+        for part in blocks.parts(len(trained)):
+            some = blocks[trained[part]]
+            blocks = blocks.with_fits(trained[part], some.fitted_to(rest[some.members]))
+        trained = cancelling()
+        for part in blocks.parts(len(trained)):
+            others = without_target(blocks[trained[part]], self.rest, *place, self.outstanding)
+            blocks = blocks.with_fits(trained[part], others.blocks)
+        return blocks
+
+
+def _is_confined(power: Tensor) -> bool:
+    """Whether a line's `power` (L,) in one block lies in a part of it."""
+    return bool(power.sort().values[len(power) // 4] < SPARSE * power.mean())
+
+
+def _tears_ridge(blocks: Blocks, doppler: Tensor, look: Tensor) -> bool:
+    """Whether one block's filter, fitted without what lies there, has a clutter notch near by but none in that look.
+
+    Then it was a piece of the ground, as in a spike of clutter. A slow target leaves the notch beside it.
+    """
+    grid = blocks.grid
+    near = grid.spatial[grid.antenna.sky.apart(grid.spatial, look[0]) < TEAR_CELLS]
+    dopplers = frequency_grid(PER_CELL * blocks.pulses).to(doppler)
+    across = grid._replace(spatial=torch.cat([look, near])).across
+    kept = quadratic_form(blocks.precision.gain_lags, dopplers, across)[0] / blocks.unhindered
+    beside = wrap(dopplers - doppler).abs() * min(blocks.pulses, RESOLVING_PULSES) < TEAR_CELLS
+    return bool(kept[:, 0].min() > TEAR and kept[beside].min() < RIDGE)
+
+
+def _at_endfire(line: Line, array: Array) -> bool:
+    """Whether it lies along a line of elements, where the ground piles up into what is nearly a point."""
+    ends = array.sky.towards(unit_vectors([-90.0, 90.0], 0.0)).to(line.look)
+    return array.sky.rank == 1 and bool(array.sky.apart(ends, line.look).min() < SAME)
+
+
+def _place(own: Deflated) -> tuple[tuple[Tensor, Tensor], bool]:
+    """The Doppler and the look of the main signature of one block, and whether that is a wave clear of the ridge."""
+    precision, grid, signature = own.blocks.precision, own.blocks.grid, own.signatures[:, :1]
+    solved = precision(signature)[0]
+    power = squared_magnitude(grid.correlate(solved)) / quadratic_form(precision.gain_lags, grid.doppler, grid.across)
+    row, look = divmod(int(power.argmax()), len(grid.spatial))
+    start = grid.doppler[row, None], grid.spatial[look, None]
+    peak = refine(solved, precision.gain_lags, grid.gain_phase, *start, grid.array)
+    strong = peak.power > STRONG and not own.signatures[:, FEW_SIGNATURES:].any()
+    clear = peak.power / peak.snr > (CLEAR_IF_STRONG if strong else CLEAR) * own.blocks.unhindered
+    like = peak.power > LEAST_LIKENESS * outputs(signature, solved).real
+    return (peak.doppler, peak.spatial), bool(clear and like)

@@ -8,8 +8,8 @@ import torch
 
 import torchstap as ts
 from torchstap.detection import Detection, Inspection
-from torchstap.detection.covariance.calibration import calibrate
-from torchstap.detection.diagnostics import doubt_rows
+from torchstap.detection.diagnostics import check_ridge_rows
+from torchstap.detection.preparation import background_of
 from torchstap.simulation import seeded_generator
 
 pytestmark = pytest.mark.filterwarnings("error::torchstap.DataWarning")
@@ -83,11 +83,11 @@ def test_nor_does_it_in_a_short_recording(mountaintop, first):
 
 def test_weak_rows_that_crowd_at_the_ridge_are_named():
     inspection = ts.inspect_cube(draw(SCENES["rising gain"]).cube)
-    background = calibrate(inspection, ts.ParametricAMF())
+    background = background_of(inspection, ts.ParametricAMF())
 
     def doubts(doppler, statistic_db):
         rows = [Detection(cell, doppler, 0.0, statistic_db, 12.0) for cell in range(30, 50, 2)]
-        return doubt_rows(inspection, background, rows, 0.1)
+        return check_ridge_rows(inspection, background, rows, 0.1)
 
     (finding,) = doubts(0.01, 13.0)
     assert finding.value == list(range(30, 49)) and "10 weak rows in cells 30 to 48" in finding.message

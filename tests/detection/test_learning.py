@@ -9,9 +9,9 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import db, simulate, simulate_on
-from torchstap.detection.covariance.calibration import calibrate
-from torchstap.detection.covariance.sparse import Nearest
+from torchstap.detection import SparseCovariance
 from torchstap.detection.metrics import sinr_loss
+from torchstap.detection.preparation import background_of
 from torchstap.model import remove_ramp
 
 FLAWS = {
@@ -133,11 +133,11 @@ def test_auto_learns_when_it_has_two_cells_and_not_when_it_has_enough():
     drawn = fitted_to_all()[0]
     inspection = ts.inspect_cube(drawn.cube[:44])
     plain, learned, usual = (
-        calibrate(inspection, one) for one in (ts.AutoAMF(2, learn_dictionary=False), ts.AutoAMF(2), ts.AutoAMF())
+        background_of(inspection, one) for one in (ts.AutoAMF(2, learn_dictionary=False), ts.AutoAMF(2), ts.AutoAMF())
     )
     before, after = (loss_db(one.weights_at(torch.arange(2, 44, 8), DOPPLER, LOOK), drawn) for one in (plain, learned))
     assert before < -4 and after > -2
-    assert "learned dictionary" in str(learned.choice.model) and "learned" not in str(usual.choice.model)
+    assert isinstance(learned.choice.model.solver, ts.UnrolledSBL) and "autoregression" in str(usual.choice.model)
 
 
 def test_auto_learns_where_the_ridge_is_too_quick_to_follow():
@@ -145,8 +145,8 @@ def test_auto_learns_where_the_ridge_is_too_quick_to_follow():
         64, (), 10, 10, seed=44, dtype=torch.complex64, flight=ts.Flight(6000, 100, 6600, 200, crab_deg=90), **ALL
     )
     inspection, cells = ts.inspect_cube(drawn.cube), [1, 2, 3, 4]
-    plain, learned = (calibrate(inspection, ts.AutoAMF(learn_dictionary=flag)) for flag in (False, True))
-    assert isinstance(learned.stretch_of(2).trend, Nearest) and not isinstance(learned.stretch_of(50).trend, Nearest)
+    plain, learned = (background_of(inspection, ts.AutoAMF(learn_dictionary=flag)) for flag in (False, True))
+    assert [isinstance(learned.stretch_of(cell).trend, SparseCovariance) for cell in (2, 50)] == [True, False]
     assert sorted(cell for one in learned.stretches for cell in one.cells) == [
         cell for one in plain.stretches for cell in one.cells
     ]

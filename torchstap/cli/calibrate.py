@@ -9,9 +9,8 @@ from omegaconf import DictConfig
 from torchstap import plots
 from torchstap.cli import build, data
 from torchstap.detection import Inspection, calibrate_dictionary
-from torchstap.detection.antenna import UNEXPLAINED
-from torchstap.detection.learning.rivals import clutter_cells
-from torchstap.detection.learning.waves import unexplained_share
+from torchstap.detection.learning.holding import clutter_cells
+from torchstap.detection.learning.waves import UNEXPLAINED, unexplained_share
 from torchstap.io import read_calibration
 from torchstap.model import DataWarning, Dictionary, InputError
 from torchstap.model.checks import check_count

@@ -16,7 +16,7 @@ from torchstap.cli.files import write_record, write_table
 from torchstap.cli.listing import print_detections
 from torchstap.detection import AMF, Detection, Detections, Detector, Inspection, detect
 from torchstap.detection.extraction.rows import in_words
-from torchstap.detection.pipeline import known_calibration
+from torchstap.detection.preparation import known_calibration
 from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import InputError, Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator

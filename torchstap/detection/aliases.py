@@ -12,45 +12,56 @@ FOLDERS = {
     "interference": "autoregression background censoring estimation matched precision pulse_phases | choice depth "
     "follower following nearest ridge trend waves window",
     "detectors": "amf auto d3ls dpca median_cfar parametric post_doppler reduced |",
-    "learning": "| rivals",
+    "learning": "| holding likelihood rivals selection",
     "stages": "calibration misfit peaks response scoring thresholding | array bearings cancelled description "
     "null_cells null_thresholds range_doubts ranging rows",
     "thresholds": "| along_range chances empirical order_statistic",
 }
-# Where several modules have a name, an earlier one means that of its namesake, or of the one given here.
-SUCCESSORS = {"matched": "statistic", "hints": "cues", "along_range": "normalisation"}
-
-
-class Earlier(ModuleType):
-    """A module that has gone. Its names are read from and written to the modules that have them now."""
-
-    def _owner(self, name: str) -> ModuleType:
-        own = self.__name__.rpartition(".")[2]
-        today = [one for path, one in sys.modules.items() if path.startswith(f"{__package__}.")]
-        today.sort(key=lambda one: one.__name__.rpartition(".")[2] != SUCCESSORS.get(own, own))
-        for module in (*today, import_module(f"{__package__}.released")) if not name.startswith("__") else ():
-            if not isinstance(module, Earlier) and name in vars(module):
-                return module
-        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._owner(name), name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        setattr(self._owner(name), name, value)
+# Functions and classes that have the field's words for names now.
+NAMES = {
+    "Survey": "StatisticMap",
+    "Levelling": "Normalisation",
+    "Hint": "Cue",
+    "notch_hints": "notch_cues",
+    "cell_hints": "cell_cues",
+    "survey_order": "rough_order",
+    "doubt_calibration": "check_calibration",
+    "doubt_array": "check_array_fit",
+    "doubt_range": "check_following",
+    "doubt_rows": "check_ridge_rows",
+    "doubt_model": "check_sparse_fit",
+    "doubt_sources": "check_narrow_interference",
+    "doubt_unlisted": "check_unlisted",
+    "doubt_bearings": "check_bearings",
+    "score": "statistic_map",
+    "calibrate": "background_of",
+}
+MODULES = {"matched": "statistic", "hints": "cues", "along_range": "normalisation", "thresholds": "cfar"}
 
 
 def install(package: str) -> None:
-    """Enter every earlier path that is no module today. Those of today have been imported."""
+    """Make each earlier path lead to the module of that name, and to its names wherever they are now."""
+    today = {path.rpartition(".")[2]: one for path, one in sys.modules.items() if path.startswith(f"{package}.")}
+
+    def moved(name: str) -> Any:
+        name = NAMES.get(name, name)
+        for module in () if name.startswith("_") else (*today.values(), import_module(f"{package}.released")):
+            if name in vars(module) and not isinstance(vars(module)[name], ModuleType):
+                return vars(module)[name]
+        raise AttributeError(f"no module of {package} has {name!r}")
 
     def enter(path: str, module: ModuleType | None = None) -> ModuleType:
-        (parent, _, name), module = path.rpartition("."), sys.modules.setdefault(path, module or Earlier(path))
-        vars(sys.modules[parent])[name] = module
+        parent, _, name = f"{package}.{path}".rpartition(".")
+        module = module or today.get(MODULES.get(name, name)) or ModuleType(f"{parent}.{name}")
+        sys.modules[f"{parent}.{name}"] = vars(sys.modules[parent])[name] = module
+        vars(module)["__getattr__"] = moved
         return module
 
+    for name in ("detector", "pipeline", "windows"):
+        enter(name)
     for folder, names in FOLDERS.items():
-        vars(enter(f"{package}.{folder}")).setdefault("__path__", [])
+        vars(enter(folder)).setdefault("__path__", [])
         for name in names.replace("|", " ").split():
-            module = enter(f"{package}.{folder}.{name}")
+            module = enter(f"{folder}.{name}")
             if name in names.partition("|")[0].split():
-                enter(f"{package}.{name}", module)
+                enter(name, module)

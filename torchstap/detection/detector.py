@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchstap.detection.conditioning.inspection import Inspection
 from torchstap.detection.covariance.background import Background
+from torchstap.detection.inspection import Inspection
 from torchstap.detection.record import Record
-from torchstap.detection.snapshots import BLOCK_BYTES, decibels, missing_pulses, recover
+from torchstap.detection.snapshots import at_once, decibels, missing_pulses, recover
 from torchstap.detection.windows import ADJACENT, Neighbours, check_guard_cells, training_indices
 from torchstap.model import Array, InputError, frequency_grid
 from torchstap.model.array import uniform_line
@@ -231,7 +231,7 @@ class Detector:
         doppler, spatial = self.tested_by(solver, cube.device)
         samples = cube[0].numel()
         entries = samples * (samples + len(doppler) * len(spatial)) + self.training_cells * solver.dictionary.columns
-        size, cells = max(1, min(32, int(BLOCK_BYTES / 16 / entries))), torch.arange(len(cube), device=cube.device)
+        size, cells = min(32, at_once(entries)), torch.arange(len(cube), device=cube.device)
         for first in range(0, len(cube), size):
             block = slice(first, first + size)
             windows = Windows.of(cube, cells[block], indices[block], gain_phase, neighbours)

@@ -1,1 +1,153 @@
 """Released names that `detect` no longer uses. The earlier import paths lead here; see `aliases`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.cfar.normalisation import relative_levels
+from torchstap.detection.conditioning.emitters import interfered_pulses
+from torchstap.detection.covariance.autoregression import FLOOR
+from torchstap.detection.covariance.background import Background
+from torchstap.detection.covariance.choice import Choice, Trial, best_of
+from torchstap.detection.covariance.fitting import Plan, fit_background, plain_fit
+from torchstap.detection.covariance.following import Search, Stretch
+from torchstap.detection.covariance.model import Layout, Model
+from torchstap.detection.covariance.precision import Precision
+from torchstap.detection.covariance.sparse import SparseCovariance, shipped_solver
+from torchstap.detection.covariance.trend import UNSEEN
+from torchstap.detection.detector import Detector
+from torchstap.detection.inspection import Inspection
+from torchstap.detection.learning.selection import REFINE
+from torchstap.detection.screening.censoring import search_cells
+from torchstap.detection.snapshots import blanked
+from torchstap.detection.statistic import Normalisation
+from torchstap.detection.windows import Neighbours, training_indices
+from torchstap.io import estimate_noise_power
+from torchstap.model import Array, Dictionary
+from torchstap.solvers import SBL, Solver
+
+
+def changing_bins(statistic_db: Tensor, pulses: int, unit_mean: bool) -> Tensor:
+    """(D, S), true where a block of 16 independent cells of the statistic (K, D, S) is 3 dB off the bin's level."""
+    some = relative_levels(statistic_db, pulses, unit_mean).clamp_(-8, 10)
+    means = torch.stack([block.mean(0) for block in some.tensor_split(max(1, len(some) // 16))])
+    means = torch.stack([means.roll(shift, 1) for shift in range(-2, 3)]).mean(0)
+    found = (means if unit_mean else means.abs()).amax(0) > 3.7
+    return found.repeat_interleave(math.ceil(statistic_db.shape[1] / len(found)), 0)[: statistic_db.shape[1]]
+
+
+def nearby_thresholds(statistic_db: Tensor, neighbours: Neighbours, rule: Callable[[Tensor], Tensor]) -> Tensor:
+    """(K, B): for the statistic (K, B) of some bins, the `rule` for thresholds applied to 32 like cells nearby."""
+    nearby = training_indices(len(statistic_db), 32, 0, neighbours).to(statistic_db.device)
+    return torch.stack([rule(statistic_db[cells, :, None])[:, 0] for cells in nearby])
+
+
+def nearest_others(cells: Tensor, spacing: int = 1) -> Tensor:
+    """For each true one of `cells` (K,), the nearest cell that is not."""
+    others = (~cells).nonzero().flatten()
+    return others[(others - cells.nonzero()).abs().argmin(1)]
+
+
+def suspect_cells(
+    cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1, array: Array | None = None
+) -> tuple[Tensor, ...]:
+    return tuple(search_cells(cells, missing, spacing, array)[:2])
+
+
+def find_interfered_pulse(cells: Tensor, missing: tuple[int, ...]) -> int | None:
+    """One of the `interfered_pulses` of `cells` (K, N, M), if there is any."""
+    return next(iter(interfered_pulses(cells, missing)[0]), None)
+
+
+def noise_estimate(cells: Tensor, given: float | None) -> float:
+    return estimate_noise_power(cells, given)
+
+
+def plain_background(inspection: Inspection, detector: Detector) -> Background:
+    return plain_fit(inspection, detector.guard_cells)
+
+
+def fine_sbl(dictionary: Dictionary, refine: int = REFINE) -> SBL:
+    """For an array that is calibrated, so that the grid is what limits a profile."""
+    solver = SBL(
+        dictionary.with_grid(refine * dictionary.doppler_bins, refine * dictionary.spatial_bins), calibrate=False
+    )
+    solver.validate = False
+    return solver
+
+
+class Nearest(SparseCovariance):
+    """A widened `SparseCovariance`, called as a `Trend` is."""
+
+    def __init__(
+        self, solver: Solver, gain_phase: Tensor, missing: tuple[int, ...] = (), cells: int = 4, floor: float = FLOOR
+    ) -> None:
+        super().__init__(solver, gain_phase, missing, floor, UNSEEN)
+        vars(self)["cells"] = cells
+
+    def fit(self, cells: Tensor, places: Tensor, layout: Layout) -> Precision:
+        return super().__call__(cells[layout.training.repeat_interleave(layout.tested.shape[1], 0)])
+
+    __call__ = fit  # type: ignore[assignment]
+
+
+@dataclass
+class Learner:
+    """Offers the sparse covariance for the `cells` (K, N, M) of a `Background`."""
+
+    cells: Tensor
+    neighbours: Neighbours
+    gain_phase: Tensor
+    missing: tuple[int, ...]
+    array: Array | None
+
+    @cached_property
+    def solver(self) -> Solver:
+        return shipped_solver(self.cells.shape[1], self.cells.shape[2], self.array, finds_flaws=True)
+
+    def _models(self) -> list[Model]:
+        return [SparseCovariance(self.solver, self.gain_phase, self.missing)]
+
+    def from_few_cells(self, choice: Choice, trial: Trial) -> Choice:
+        return best_of(choice, self._models(), trial)
+
+    def at_quick_ends(self, background: Background, most_cells: int) -> tuple[Stretch, ...]:
+        if not background.stretches:
+            return ()
+        search = Search(
+            replace(background, stretches=()).steady_costs,
+            self.gain_phase,
+            most_cells,
+            self.missing,
+            None,
+            self.array,
+            self._models,
+        )
+        return search.over_range(background.stretches[0].follower, self.neighbours.between_steps(len(self.cells)))
+
+
+class Followed(NamedTuple):
+    precision: Precision
+    floor: float
+    levelling: Normalisation
+
+
+def follow_window(
+    training: Tensor,
+    places: Tensor,
+    gain_phase: Tensor,
+    missing: tuple[int, ...],
+    order: int | None,
+    array: Array | None = None,
+) -> Followed | None:
+    """`Background.filter_at` for `training` cells (K, N, M), or None if nothing is gained by following."""
+    rising, count = places[:-1].argsort(stable=True), len(training)
+    plan, places = Plan(max(1, count - 1), 0, order, True, count), torch.cat([places[rising], places[-1:]])
+    unturned, neighbours = torch.ones_like(training[0, :, 0]), Neighbours(places=places[:-1])
+    background = fit_background(blanked(training[rising], missing), 1.0, gain_phase, unturned, neighbours, array, plan)
+    return Followed(*background.filter_at(places)) if background.stretches else None

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.conditioning.inspection import Inspection
 from torchstap.detection.covariance.background import Background
 from torchstap.detection.detector import Detector
 from torchstap.detection.extraction.rows import Detection, looks_of
+from torchstap.detection.inspection import Inspection
 from torchstap.detection.metrics import estimated_sinr_loss
-from torchstap.detection.scoring import Survey, windows_at
+from torchstap.detection.scoring import StatisticMap, windows_at
 from torchstap.detection.snapshots import decibels
 from torchstap.detection.windows import UNLIKE_DB, training_indices
 from torchstap.model import frequency_grid, squared_magnitude
@@ -42,7 +42,7 @@ class AdaptedFilter(NamedTuple):
 def adapted_filter(
     inspection: Inspection,
     background: Background,
-    survey: Survey,
+    survey: StatisticMap,
     solver: Solver,
     detector: Detector,
     peak: Detection | None,

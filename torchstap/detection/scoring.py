@@ -1,4 +1,4 @@
-"""The third stage of `detect`: the statistic of every range cell, Doppler bin and look direction."""
+"""The statistic of every range cell, Doppler bin and look direction."""
 
 import inspect
 from collections.abc import Iterator
@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstap.detection.conditioning.inspection import Inspection
 from torchstap.detection.covariance.background import Background
 from torchstap.detection.detector import Detector, Scores, Windows
+from torchstap.detection.inspection import Inspection
 from torchstap.detection.snapshots import decibels
 from torchstap.detection.windows import spread_out, training_indices
 from torchstap.model import squared_magnitude
@@ -24,7 +24,7 @@ SAMPLE_CELLS, SAMPLE_LOOKS = 4, 4
 
 
 @dataclass(frozen=True)
-class Survey:
+class StatisticMap:
     """A detector's output over the cells that hold data.
 
     Attributes:
@@ -52,14 +52,14 @@ class Survey:
     followed: bool = False
 
 
-def score(
+def statistic_map(
     inspection: Inspection,
     background: Background,
     solver: Solver,
     detector: Detector,
     truth: Simulation | None = None,
     progress: bool = False,
-) -> Survey:
+) -> StatisticMap:
     cube = inspection.cube
     doppler, looks = detector.tested_by(solver, cube.device)
     statistic = cube.real.new_empty(len(cube), len(doppler), len(looks))
@@ -85,7 +85,7 @@ def score(
     position = torch.cat(positions) if positions else None
     kept = Scores(*map(torch.cat, zip(*samples, strict=True))) if samples else None
     noise_db = decibels(noise_power * torch.stack(noise_gains).amax(0)).to(statistic) if noise_gains else None
-    return Survey(
+    return StatisticMap(
         statistic,
         doppler,
         looks,

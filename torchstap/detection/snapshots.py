@@ -1,5 +1,6 @@
 """Small operations on snapshots that models and detectors share."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ from torchstap.solvers.channels import pulses_with_data
 
 # A block's profiles or matrices are kept near this size; working on them takes several copies.
 BLOCK_BYTES = 48e6
+
+
+def at_once(entries: float) -> int:
+    """How many items make a block, if each takes so many complex128 entries."""
+    return max(1, int(BLOCK_BYTES / 16 / entries))
 
 
 def as_tensor(value: Any) -> Any:
@@ -48,3 +54,8 @@ def decibels(power: Tensor) -> Tensor:
     """10 log₁₀, in which 0 / 0 counts as nothing. Nothing is −inf, and has a gradient of zero."""
     power = power.nan_to_num(nan=0.0, posinf=torch.inf)
     return 10 * torch.log10(power.masked_fill(power == 0, 0) if power.requires_grad else power)
+
+
+def steadied(cells: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor) -> Tensor:
+    """`cells` (K, N, M) at unit noise power, without their pulse phases, and zero on dead channels."""
+    return cells * (pulse_phase.conj()[:, None] * (known != 0) / math.sqrt(noise_floor))

@@ -1,29 +1,34 @@
-"""The adaptive matched filter on a `Precision`, for all Doppler bins and beams at once."""
+"""The adaptive matched filter's weights and statistic, as pure functions that gradients pass through."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.precision import Precision, quadratic_form, sliding
+from torchstap.detection.covariance.precision import Precision, cholesky, quadratic_form, sliding
 from torchstap.detection.windows import true_median
-from torchstap.model import Array, frequency_grid, squared_magnitude, steering
+from torchstap.model import (
+    Array,
+    ArrayFlaws,
+    Dictionary,
+    frequency_grid,
+    space_time_steering,
+    squared_magnitude,
+    steering,
+)
 from torchstap.model.array import uniform_line
+from torchstap.solvers.channels import restrict
 
-# Clutter at one Doppler counts as a discrete beyond this many times its even share.
-DISCRETE = 4.0
-# Standard deviations of the clutter in a cell that count as chance.
-CHANCE = 2.5
 # No one could tell a target from a discrete where the filter keeps less than this share of the SNR.
 RIDGE = 0.04
 # This much of a bin's own output always counts towards its cell's clutter, as a false alarm there would.
 OWN_ALLOWANCE = 10.0
-# A point leaks unevenly, and far more into some bins than its share, so its clutter counts this many times.
-POINT_WEIGHT = 3
 # Of a target's output, at most the first times the clutter's share of the gain, plus the second, passes for clutter.
 MISTAKEN_SLOPE, MISTAKEN_ANYWAY = 2, 0.3
-# One Doppler holds at least this much clutter by chance, however low the rank.
-LEAST_EVEN_SHARE = 2
+# A point leaks unevenly, and far more into some bins than its share, so its clutter counts this many times.
+POINT_WEIGHT = 3
+# Clutter at one Doppler counts as a discrete beyond the first times its even share, and beyond the second at any rank.
+DISCRETE, LEAST_DISCRETE = 4.0, 8.0
 # A CPI of so many runs' length is long: its first run no longer matters.
 LONG = 8
 
@@ -104,7 +109,7 @@ class Whitened(NamedTuple):
         return torch.linalg.vecdot(self.interference.flatten(2), self.solved_interference.flatten(2)).real
 
 
-class Levelling(NamedTuple):
+class Normalisation(NamedTuple):
     """What `output_power` needs to know of a filter.
 
     Attributes:
@@ -118,7 +123,7 @@ class Levelling(NamedTuple):
     ridge: float = RIDGE
 
     @classmethod
-    def of(cls, clutter: Tensor, training_cells: int, pulses: int) -> "Levelling":
+    def of(cls, clutter: Tensor, training_cells: int, pulses: int) -> "Normalisation":
         """From the `Whitened.clutter` of some cells. The leakage is a sample matrix's, with N / 2 samples a cell."""
         typical = max(true_median(clutter.flatten(), 0).item(), 1.0)
         return cls(typical, min(2 * typical / (training_cells * pulses), 1.0))
@@ -139,7 +144,7 @@ def depth_of(whitened: Whitened, grid: Grid) -> Tensor:
     return (quadratic_form(precision.gain_lags, grid.doppler, grid.across) / unhindered).float()
 
 
-def output_power(whitened: Whitened, grid: Grid, levelling: Levelling | None, dtype: torch.dtype) -> Tensor:
+def output_power(whitened: Whitened, grid: Grid, levelling: Normalisation | None, dtype: torch.dtype) -> Tensor:
     """|sᴴQx|² (G, T, D, S) over what interference gives, in the precision of the complex `dtype`.
 
     Without `levelling` that is sᴴQs. With it, it is the filter's output of noise and of this cell's clutter, which
@@ -155,22 +160,16 @@ def output_power(whitened: Whitened, grid: Grid, levelling: Levelling | None, dt
     noise = quadratic_form(precision.noise_lags, grid.doppler, grid.across)
     predicted = (gain - whitened.floor * noise).clamp_min(0)
     clutter = predicted + levelling.leakage * noise
-    unhindered = grid.unhindered(precision.pulses, whitened.floor)
-    mistaken = (MISTAKEN_SLOPE * predicted / gain + MISTAKEN_ANYWAY).clamp_max(1) * (
-        gain > levelling.ridge * unhindered
-    )
-    parts = (mistaken / gain, noise + clutter, clutter, clutter / levelling.typical)
-    by_target, usual, by_ratio, by_cell = (part.to(real)[:, None] for part in parts)
-
-    excess = (whitened.clutter - levelling.typical).to(real)[..., None, None]
-    # A quiet cell is raised only by as much as chance does not explain.
-    shortfall = (excess + CHANCE * levelling.typical**0.5).clamp_max(0)
-    even = max(LEAST_EVEN_SHARE, levelling.typical / precision.pulses)
-    discrete = (_clutter_by_doppler(whitened, grid) - DISCRETE * even).to(real)[..., None]
+    off_ridge = gain > levelling.ridge * grid.unhindered(precision.pulses, whitened.floor)
+    mistaken = (MISTAKEN_SLOPE * predicted / gain + MISTAKEN_ANYWAY).clamp_max(1) * off_ridge
+    by_target, usual, by_ratio = (part.to(real)[:, None] for part in (mistaken / gain, noise + clutter, clutter))
     own = (power * by_target).sub_(OWN_ALLOWANCE).clamp_min_(0)
+    even = max(LEAST_DISCRETE, DISCRETE * levelling.typical / precision.pulses)
+    discrete = (_clutter_by_doppler(whitened, grid) - even).to(real)[..., None]
+    excess = (whitened.clutter - levelling.typical).to(real)[..., None, None]
     excess = excess + (POINT_WEIGHT - 1) * discrete.amax(2, keepdim=True).clamp_min(0)
-    expected = torch.addcmul(usual, torch.sub(excess, own, alpha=POINT_WEIGHT).clamp_min_(0).add_(shortfall), by_cell)
-    return power.div_(expected.addcmul_((discrete - own).clamp_min_(0), by_ratio))
+    ratio = torch.sub(excess, own, alpha=POINT_WEIGHT).clamp_min_(0) / levelling.typical
+    return power / torch.addcmul(usual, ratio + (discrete - own).clamp_min_(0), by_ratio)
 
 
 def _clutter_by_doppler(whitened: Whitened, grid: Grid) -> Tensor:
@@ -180,12 +179,6 @@ def _clutter_by_doppler(whitened: Whitened, grid: Grid) -> Tensor:
     power = (_by_prediction if _is_long(whitened.precision) else _by_projection)(whitened, used)
     bins = len(coarse.doppler)
     return power if used is grid else power[..., ((grid.doppler * bins).round().long() + bins // 2) % bins]
-
-
-def _is_long(precision: Precision) -> bool:
-    if precision.predictor is None or precision.missing or not precision.banded:
-        return False
-    return precision.pulses >= LONG * precision.predictor.shape[2] // precision.predictor.shape[1]
 
 
 def _by_prediction(whitened: Whitened, grid: Grid) -> Tensor:
@@ -202,3 +195,63 @@ def _by_projection(whitened: Whitened, grid: Grid) -> Tensor:
     spectra = grid.spectrum(whitened.solved_interference).permute(0, 2, 3, 1)
     power = squared_magnitude(torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gain).L, spectra, upper=False))
     return power.sum(2).mT.nan_to_num(0, 0, 0)
+
+
+def _is_long(precision: Precision) -> bool:
+    if precision.predictor is None or precision.missing or not precision.banded:
+        return False
+    return precision.pulses >= LONG * precision.predictor.shape[2] // precision.predictor.shape[1]
+
+
+def filter_weights(
+    precision: Precision, gain_phase: Tensor, doppler: Tensor, spatial: Tensor, array: Array | None = None
+) -> Tensor:
+    """Qs / √(sᴴQs), (D, S, N, M), for one Q."""
+    across = Grid(doppler, spatial, gain_phase, array=array).across
+    steer = (steering(doppler, precision.pulses)[:, None, :, None] * across[:, None]).flatten(0, 1)[None]
+    return unit_output(steer.flatten(2), precision(steer).flatten(2), 2).view(len(doppler), -1, *steer.shape[2:])
+
+
+def unit_output(steer: Tensor, solved: Tensor, dim: int) -> Tensor:
+    """The weights R⁻¹s / √(sᴴR⁻¹s) from s and R⁻¹s along `dim`. They pass interference R at unit power."""
+    tiny = torch.finfo(solved.dtype).tiny
+    return solved * torch.linalg.vecdot(steer, solved, dim=dim).real.clamp_min(tiny).rsqrt().unsqueeze(dim)
+
+
+def adaptive_weights(
+    covariance: Tensor,
+    gain_phase: Tensor,
+    doppler: Tensor,
+    spatial: Tensor,
+    pulse_mask: Tensor | None = None,
+    dictionary: Dictionary | None = None,
+    flaws: ArrayFlaws | None = None,
+) -> Tensor:
+    """w = R⁻¹s / √(sᴴR⁻¹s) with s = c ⊙ v, so that interference of covariance R comes out at unit power.
+
+    Args:
+        covariance: R, (..., NM, NM).
+        gain_phase: c, (..., M).
+        doppler: (D,).
+        spatial: (S,), or with a `dictionary` S looks.
+        pulse_mask: (..., N), false for a pulse to give no weight.
+        dictionary: What v is steered through. None is an ideal uniform line.
+        flaws: Those that a solver found beyond its `dictionary`, which v is steered through too.
+
+    Returns:
+        (..., D, S, N, M). The filter's output is `(w.conj() * x).sum((-2, -1))`.
+    """
+    elements = gain_phase.shape[-1]
+    if dictionary is None:
+        vectors = space_time_steering(doppler[:, None], spatial, covariance.shape[-1] // elements, elements)
+    else:
+        vectors = (
+            dictionary.steering(doppler, spatial) if flaws is None else flaws.steering(dictionary, doppler, spatial)
+        )
+    steer = gain_phase.to(covariance)[..., None, None, None, :] * vectors.to(covariance)
+    if pulse_mask is not None:
+        live = pulse_mask.repeat_interleave(elements, -1)
+        covariance = restrict(covariance, live) + torch.diag_embed(~live)
+        steer = steer * pulse_mask[..., None, None, :, None]
+    columns = steer.flatten(-2).flatten(-3, -2).mT
+    return unit_output(columns, torch.cholesky_solve(columns, cholesky(covariance)), -2).mT.reshape(steer.shape)

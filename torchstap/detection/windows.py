@@ -16,8 +16,10 @@ UNLIKE_DB = 10.0
 STEP_DB = 7.0
 # The rest of it follows within so many cells.
 STEP_CELLS = 4
-# So many cells on one side of it can set their own thresholds.
+# So many cells on one side of it can train their own filters, and set their own thresholds.
 FEWEST_IN_POOL = 16
+# An estimate that is made once for a cube hardly gains from more cells or pulses than these, and takes longer.
+ENOUGH_CELLS, ENOUGH_PULSES = 64, 16
 
 
 class Neighbours(NamedTuple):
@@ -100,17 +102,6 @@ def count_around(marked: Tensor, reach: int) -> Tensor:
     return torch.nn.functional.pad(marked.long(), (reach, reach)).unfold(0, 2 * reach + 1, 1).sum(1)
 
 
-def nearest_others(cells: Tensor, spacing: int = 1) -> Tensor:
-    """For each true one of `cells` (K,), a cell nearby that is not. They take different ones where they can."""
-    others = (~cells).nonzero().flatten().cpu()
-    cost, found = torch.zeros_like(others), []
-    for cell in cells.nonzero().flatten().tolist():
-        nearest = int(((others - cell).abs() + cost).argmin())
-        cost[nearest] += FEWEST_IN_POOL * spacing
-        found.append(others[nearest])
-    return torch.stack(found).to(cells.device)
-
-
 def shared_cells(range_cells: int, training_cells: int, guard_cells: int) -> int:
     """How many neighbouring cells can share one filter, whose training cells are then hardly further away."""
     return max(1, min(training_cells // 3, range_cells - training_cells - guard_cells))
@@ -118,8 +109,8 @@ def shared_cells(range_cells: int, training_cells: int, guard_cells: int) -> int
 
 def fullest_run(cells: Tensor, most: int) -> slice:
     """At most `most` pulses in a row of `cells` (K, N, M), with as few missing as can be."""
-    heard, length = (cells != 0).any(2).any(0).float(), min(most, cells.shape[1])
-    first = int(heard.unfold(0, length, 1).sum(1).argmax())
+    live, length = (cells != 0).any(2).any(0).float(), min(most, cells.shape[1])
+    first = int(live.unfold(0, length, 1).sum(1).argmax())
     return slice(first, first + length)
 
 

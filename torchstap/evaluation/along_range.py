@@ -10,12 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.detection import Detector, detect, inspect_cube
-from torchstap.detection.covariance.calibration import calibrate
+from torchstap.detection import Detector, detect
 from torchstap.detection.extraction.rows import lies_at
-from torchstap.detection.learning.holding import held_for
 from torchstap.detection.metrics import optimum_sinr, output_sinr
-from torchstap.detection.pipeline import known_calibration
+from torchstap.detection.preparation import background_of, prepare
 from torchstap.detection.response import filters_at
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Rows, Study, as_arrays
@@ -107,8 +105,8 @@ class RangeStudy(Study):
     def _trial(
         self, truth: Simulation, planted: list[Planted], solver: Solver, detector: Detector
     ) -> dict[str, Tensor]:
-        known, array = known_calibration(None, truth, solver, detector), solver.dictionary.array
-        inspection = inspect_cube(truth.cube, solver.noise_power, known, array=array)
+        inspection, solver, detector = prepare(truth.cube, solver, detector, truth=truth)
+        array = solver.dictionary.array
         with warnings.catch_warnings():  # The tables count them.
             warnings.simplefilter("ignore", DataWarning)
             found = detect(truth.cube, solver, detector, truth=truth, inspection=inspection)
@@ -130,9 +128,9 @@ class RangeStudy(Study):
         steering = truth.steering(doppler, look).expand(len(cells), -1, -1, -1)
         sinr = optimum = optimum_sinr(steering, covariance)
         if not detector.clairvoyant:
-            if detector.uses_solver:
-                solver = held_for(solver, inspection.cube, inspection.neighbours, inspection.gain_phase)
-            weights = filters_at(inspection, calibrate(inspection, detector), solver, detector, cells, doppler, look)
+            weights = filters_at(
+                inspection, background_of(inspection, detector), solver, detector, cells, doppler, look
+            )
             sinr = output_sinr(weights[:, :, 0], steering, covariance)
         unhindered = squared_magnitude(steering).sum((2, 3)) / truth.scene.noise_at(cells)[:, None]
         return result | {"loss": (sinr / optimum).float(), "kept": (sinr / unhindered).float()}

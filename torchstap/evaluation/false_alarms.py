@@ -8,11 +8,10 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from torchstap.detection import Detector, inspect_cube
+from torchstap.detection import Detector
 from torchstap.detection.cfar.thresholding import threshold
-from torchstap.detection.covariance.calibration import calibrate
-from torchstap.detection.pipeline import known_calibration
-from torchstap.detection.scoring import score
+from torchstap.detection.preparation import background_of, prepare
+from torchstap.detection.scoring import statistic_map
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.solvers import Solver
@@ -43,12 +42,11 @@ class FalseAlarmStudy(Study):
         for _ in range(block.size):
             truth = scene.simulate(self.range_cells, generator=generator, quiet_cells=counted)
             truth = truth.map(lambda part: part.to(self.device))
-            known = known_calibration(None, truth, solver, detector)
-            inspection = inspect_cube(truth.cube, solver.noise_power, known, array=solver.dictionary.array)
-            survey = score(inspection, calibrate(inspection, detector), solver, detector, truth)
+            inspection, bound, sized = prepare(truth.cube, solver, detector, truth=truth)
+            survey = statistic_map(inspection, background_of(inspection, sized), bound, sized, truth)
             statistic = survey.statistic_db[counted]
             for pfa in self.pfa:
-                limit = threshold(inspection, survey, solver, replace(detector, pfa=pfa))
+                limit = threshold(inspection, survey, bound, replace(sized, pfa=pfa))
                 passing = limit.applied_to(survey).statistic_db[counted] > limit.level_db
                 counts.append(torch.stack([statistic > 10 * math.log10(-math.log(pfa)), passing]))
         return as_arrays(hits=torch.stack(counts).unflatten(0, (block.size, -1)))

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstap.detection.detectors.amf import AMF, adaptive_weights
+from torchstap.detection.detectors.amf import AMF
 from torchstap.detection.detectors.median_cfar import window_sums
 from torchstap.detection.metrics import optimum_sinr, output_sinr
+from torchstap.detection.statistic import adaptive_weights
 from torchstap.detection.windows import true_median
 from torchstap.model import InputError, calibration_error, frequency_grid, squared_magnitude
 from torchstap.model.checks import check_number, check_positive

@@ -1,4 +1,4 @@
-"""Thresholds for a requested false-alarm probability."""
+"""Normalising the statistic, and its thresholds for a requested false-alarm probability."""
 
 from torchstap.detection.cfar.empirical import (
     FALSE_ALARMS,

@@ -1,14 +1,17 @@
-"""How many separate chances of a false alarm a set of beams has."""
+"""How many rows chance alone gives."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torchstap.model import squared_magnitude
+from torchstap.detection.inspection import Inspection
+from torchstap.detection.scoring import StatisticMap
+from torchstap.detection.snapshots import at_once
+from torchstap.model import Array, squared_magnitude, wrap
 
-# The count is then good to a few percent. They are made in blocks of about so many outputs.
-DRAWS, BLOCK_OUTPUTS = 2000, 1_000_000
+# The count is then good to a few percent.
+DRAWS = 2000
 
 
 def separate_chances(beams: Tensor, pfa: float) -> float:
@@ -19,7 +22,7 @@ def separate_chances(beams: Tensor, pfa: float) -> float:
     """
     beams = torch.nn.functional.normalize(beams.cpu().to(torch.complex128), dim=1)
     generator, won = torch.Generator().manual_seed(0), 0.0
-    for chosen in (torch.arange(DRAWS) * len(beams) // DRAWS).split(max(1, BLOCK_OUTPUTS // len(beams))):
+    for chosen in (torch.arange(DRAWS) * len(beams) // DRAWS).split(at_once(3 * len(beams))):
         own = beams[chosen]
         noise = torch.randn(own.shape, generator=generator, dtype=own.dtype)
         power = -math.log(pfa) - torch.rand(len(own), generator=generator, dtype=torch.float64).neg().log1p()
@@ -29,3 +32,22 @@ def separate_chances(beams: Tensor, pfa: float) -> float:
         ties = (outputs > power[:, None] * (1 - 1e-9)).sum(1)
         won += ((outputs.amax(1) < power * (1 + 1e-9)) / ties).sum().item()
     return len(beams) * won / DRAWS
+
+
+def expected_rows(inspection: Inspection, survey: StatisticMap, pfa: float, array: Array) -> float:
+    """Bins closer than a resolution cell pass the threshold together, and make one row.
+
+    Along an axis of n samples, a continuous search has about n √(−ln Pfa) chances (Rice). A grid has no more
+    chances than points.
+    """
+
+    def chances(points: int, continuous: float) -> float:
+        return (points**-2 + (1 + continuous * math.sqrt(-math.log(pfa))) ** -2) ** -0.5 if points > 1 else 1.0
+
+    cells, pulses, elements = inspection.cube.shape
+    each_look = pfa * cells / math.sqrt(inspection.samples_per_cell) * chances(len(survey.doppler), pulses)
+    if not array.uniform:
+        return each_look * separate_chances(survey.gain_phase * array.response(survey.looks), pfa)
+    looks = survey.looks.sort().values
+    beams = (wrap(looks - looks.roll(1) - 0.5) + 0.5).mul(elements).clamp_max(1).sum().item()
+    return each_look * chances(len(looks), beams)

@@ -1,12 +1,11 @@
-"""Where a filter's statistic is higher in some stretch of range than in the rest, so that one threshold would fail."""
+"""Lowering a filter's statistic where its background is higher than elsewhere, so that one threshold holds."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.windows import Neighbours, kth_smallest, running_median, training_indices, true_median
+from torchstap.detection.windows import kth_smallest, running_median, true_median
 
 # A cell's level is the value that this share of its bins stay under. The notch, which is lower, hardly moves that.
 QUANTILE = 0.8
@@ -16,20 +15,23 @@ MOST_BINS, SMOOTHED_BINS, FEWEST_SMOOTHED = 2048, 600, 9
 SMOOTHED_PARTS = 5
 # Standard deviations of that median which count as chance.
 CHANCE = 1.0
-# Bins are compared between blocks of so many cells. One that differs by so many standard deviations changes.
-BLOCK_CELLS, CHANGING = 16, 4.5
-# The statistic counts between these limits in dB, about its bin's mean, so that neither a target nor a null decides.
-# An exponential power then scatters by the last.
-LOWEST_DB, HIGHEST_DB, SCATTER_DB = -8.0, 10.0, 4.7
-# The mean in dB of an exponential power of unit mean, and how far those limits raise a mean.
-UNIT_MEAN_DB, CLAMPED_MEAN_DB = -2.5, 0.35
-# Such a bin's threshold comes from so many cells nearby, and serves so many.
-NEARBY_CELLS, SHARING_CELLS = 32, 8
-# A hot spot lasts so many cells and lies so many dB high, which is 3.5 standard deviations. A cell counts up to the
-# last, which keeps a convoy in every second cell from making one.
-SPOT_CELLS, SPOT_DB, HIGHEST_IN_SPOT_DB = 8, 4.0, 8.0
+# The mean in dB of an exponential power of unit mean.
+UNIT_MEAN_DB = -2.5
+# The statistic counts between these limits in dB, about its bin's mean, so that neither a null nor a convoy in every
+# second cell decides.
+LIMITS_DB = (-8.0, 8.0)
+# A hot spot lasts so many cells and lies so many dB high, which is nearly four standard deviations.
+SPOT_CELLS, SPOT_DB = 8, 4.3
 # Around a return this far over its bin's mean, the spot is that return's own range sidelobes, and is left alone.
 BEYOND_SPOT_DB = 20.0
+# The classes of depth lie between these shares of the SNR. The last is far from the clutter.
+EDGES = (0.003, 0.03, 0.1, 0.25, 0.5, 0.75)
+# The law is fitted to so many cells at a time, in which a class has some hundred independent bins.
+FITTED_CELLS = 24
+# A power counts up to this, so that no target decides. A class starts out with so many bins' worth of the usual level.
+CAP, PRIOR_BINS = 6.0, 50
+# Residue is spikier than noise, so a class is lowered by this power of its level.
+STEEPNESS = 1.5
 
 
 def broad_rise(
@@ -72,20 +74,6 @@ def _step(statistic_db: Tensor, pulses: int) -> int:
     return max(1, statistic_db.shape[1] // (2 * pulses))
 
 
-def changing_bins(statistic_db: Tensor, pulses: int, unit_mean: bool) -> Tensor:
-    """(D, S), true where the level of the independent cells' statistic (K, D, S) differs along range."""
-    if len(statistic_db) < NEARBY_CELLS + BLOCK_CELLS:
-        return torch.zeros_like(statistic_db[0], dtype=torch.bool)
-    some = relative_levels(statistic_db, pulses, unit_mean).clamp_(LOWEST_DB, HIGHEST_DB)
-    means = torch.stack([block.mean(0) for block in some.tensor_split(len(some) // BLOCK_CELLS)]) - CLAMPED_MEAN_DB
-    # Over a resolution cell on each side, which makes about two and a half independent bins.
-    reach = max(1, round(some.shape[1] / pulses))
-    means = torch.stack([means.roll(shift, 1) for shift in range(-reach, reach + 1)]).mean(0)
-    found = (means if unit_mean else means.abs()).amax(0) > CHANGING * SCATTER_DB / math.sqrt(2.5 * BLOCK_CELLS)
-    found = torch.stack([found.roll(shift, 0) for shift in range(-reach, reach + 1)]).any(0)
-    return found.repeat_interleave(_step(statistic_db, pulses), 0)[: statistic_db.shape[1]]
-
-
 def lower_hot_spots(statistic_db: Tensor, pulses: int, unit_mean: bool, spacing: int = 1) -> None:
     """Lower `statistic_db` (K, D, S), in place, where a few bins are high through several cells in a row.
 
@@ -96,9 +84,9 @@ def lower_hot_spots(statistic_db: Tensor, pulses: int, unit_mean: bool, spacing:
         return
     blocks = relative_levels(statistic_db, pulses, unit_mean).tensor_split(count)
     highest = _widened(torch.stack([block.amax(0) for block in blocks]))
-    means = torch.stack([block.clamp_(LOWEST_DB, HIGHEST_IN_SPOT_DB).mean(0) for block in blocks])
+    means = torch.stack([block.clamp_(*LIMITS_DB).mean(0) for block in blocks])
     means = (means[1:] + means[:-1]) / 2
-    excess = (means.roll(1, 1) + 2 * means + means.roll(-1, 1)) / 4 - CLAMPED_MEAN_DB
+    excess = (means.roll(1, 1) + 2 * means + means.roll(-1, 1)) / 4
     if not (excess > SPOT_DB).any():
         return
     rise = torch.nn.functional.pad(_widened(excess * (excess > SPOT_DB)), (0, 0, 0, 0, 1, 1))
@@ -114,10 +102,23 @@ def _widened(values: Tensor) -> Tensor:
     return values.roll(1, 1).clamp_min_(values).clamp_min_(values.roll(-1, 1))
 
 
-def nearby_thresholds(statistic_db: Tensor, neighbours: Neighbours, rule: Callable[[Tensor], Tensor | None]) -> Tensor:
-    """(K, B): for the statistic (K, B) of some bins, the `rule` for thresholds applied to the like cells nearby."""
-    shared = min(SHARING_CELLS * neighbours.spacing, len(statistic_db) - NEARBY_CELLS)
-    nearby = training_indices(len(statistic_db), NEARBY_CELLS, 0, neighbours, shared).to(statistic_db.device)
-    levels = [rule(statistic_db[cells, :, None]) for cells in nearby]
-    found = torch.stack([level[:, 0] for level in levels if level is not None])
-    return found.repeat_interleave(shared, 0)[: len(statistic_db)]
+def depth_classes(depth: Tensor) -> Tensor:
+    """The class of each `depth_of`, in a byte."""
+    return torch.bucketize(depth, depth.new_tensor(EDGES)).byte()
+
+
+def level_by_depth(power: Tensor, classes: Tensor) -> None:
+    """Lower the output `power` (K, D, S), in place, wherever its class lies higher than the bins far from clutter."""
+    parts = max(1, len(power) // FITTED_CELLS)
+    for part, members in zip(power.tensor_split(parts), classes.tensor_split(parts), strict=True):
+        part /= _mean_levels(part, members)[members.long()]
+
+
+def _mean_levels(power: Tensor, classes: Tensor) -> Tensor:
+    """What to divide each class by."""
+    step = math.ceil(power[0].numel() / MOST_BINS)
+    capped, numbers = power[:, ::step].flatten().clamp_max(CAP), torch.arange(len(EDGES) + 1, device=power.device)
+    members = (classes[:, ::step].flatten() == numbers[:, None]).to(power)
+    sums, bins = members @ capped, members.sum(1)
+    usual = (sums[-1] + PRIOR_BINS) / (bins[-1] + PRIOR_BINS)
+    return ((sums / usual + PRIOR_BINS) / (bins + PRIOR_BINS)).clamp_min(1) ** STEEPNESS

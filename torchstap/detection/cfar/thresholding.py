@@ -1,4 +1,4 @@
-"""The fourth stage of `detect`: the threshold, and the false alarms that it lets through."""
+"""The threshold, and the false alarms that it lets through."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstap.detection.cfar.chances import separate_chances
-from torchstap.detection.cfar.normalisation import broad_rise, changing_bins, lower_hot_spots, nearby_thresholds
-from torchstap.detection.cfar.null_thresholds import from_null_cells
+from torchstap.detection.cfar.chances import expected_rows
+from torchstap.detection.cfar.normalisation import broad_rise, lower_hot_spots
+from torchstap.detection.cfar.null_cells import from_null_cells
 from torchstap.detection.cfar.order_statistic import TAIL_PFA
-from torchstap.detection.conditioning.inspection import Inspection
 from torchstap.detection.detector import Detector
-from torchstap.detection.scoring import Survey
-from torchstap.detection.windows import FEWEST_IN_POOL, nearest_others
-from torchstap.model import Array, wrap
+from torchstap.detection.inspection import Inspection
+from torchstap.detection.scoring import StatisticMap
+from torchstap.detection.windows import FEWEST_IN_POOL
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
 
@@ -44,14 +43,14 @@ class Threshold:
     false_alarms: float | None = None
     statistic_db: Tensor | None = None
 
-    def applied_to(self, survey: Survey) -> Survey:
+    def applied_to(self, survey: StatisticMap) -> StatisticMap:
         """`survey` with the statistic that this threshold is for."""
         return survey if self.statistic_db is None else replace(survey, statistic_db=self.statistic_db)
 
 
 def threshold(
     inspection: Inspection,
-    survey: Survey,
+    survey: StatisticMap,
     solver: Solver,
     detector: Detector,
     scene: Scene | None = None,
@@ -61,27 +60,14 @@ def threshold(
     if detector.threshold_db is not None:
         given = torch.full_like(survey.statistic_db[0], detector.threshold_db)
         return Threshold(given, f"{detector.threshold_db:g} dB, as given")
-    expected = _expected_peaks(inspection, survey, detector.pfa, solver.dictionary.array)
-    if (limit := _without_simulation(inspection, survey, detector)) is not None:
+    expected = expected_rows(inspection, survey, detector.pfa, solver.dictionary.array)
+    if (limit := _by_rule(inspection, survey, detector)) is not None:
         return replace(limit, false_alarms=expected)
     level_db, source, statistic_db = from_null_cells(inspection, survey, solver, detector, scene, generator, progress)
     return Threshold(level_db, source, expected, statistic_db)
 
 
-def _without_simulation(inspection: Inspection, survey: Survey, detector: Detector) -> Threshold | None:
-    """`_by_rule`. A crowd of targets would raise its own bin's level, so other cells nearby stand in for theirs."""
-    homes, statistic = inspection.neighbours.homes, survey.statistic_db
-    if homes is None or homes.all():
-        return _by_rule(inspection, survey, detector)
-    stand_ins = statistic[nearest_others(homes, inspection.neighbours.spacing)]
-    quiet = statistic.index_put((homes,), stand_ins)
-    limit = _by_rule(inspection, replace(survey, statistic_db=quiet), detector)
-    if limit is not None and limit.statistic_db is not None:
-        limit.statistic_db[homes] = statistic[homes] + (limit.statistic_db[homes] - stand_ins).nan_to_num(0, 0, 0)
-    return limit
-
-
-def _by_rule(inspection: Inspection, survey: Survey, detector: Detector) -> Threshold | None:
+def _by_rule(inspection: Inspection, survey: StatisticMap, detector: Detector) -> Threshold | None:
     """The detector's own rule. A filter's statistic is first levelled, so that the rule holds at every range."""
     statistic, neighbours = survey.statistic_db, inspection.neighbours
     spacing, (_, pulses, elements) = neighbours.spacing, inspection.cube.shape
@@ -90,36 +76,30 @@ def _by_rule(inspection: Inspection, survey: Survey, detector: Detector) -> Thre
         uneven = not survey.unit_mean and (survey.changes or inspection.noise_levels is not None)
         rise, usual = broad_rise(statistic, pulses * min(len(survey.looks), elements), spacing, uneven)
         statistic = statistic - (rise + (usual if survey.unit_mean else 0))[:, None, None]
-    levels = detector.thresholds_from(statistic[::spacing])
+    # A crowd of targets would raise its own bin's level.
+    quiet = statistic if neighbours.homes is None or neighbours.homes.all() else statistic[~neighbours.homes]
+    levels = detector.thresholds_from(quiet[::spacing])
     if levels is None or not detector.linear:
         return None if levels is None else Threshold(levels, source)
-    lowest = _lowest(levels, survey, detector.pfa)
-    levels = torch.maximum(levels, lowest)
+    levels = torch.maximum(levels, lowest := _lowest(levels, survey, detector.pfa))
     pools = neighbours.between_steps(len(statistic))
-    for pool in pools if len(pools) > 1 else ():
+    for pool in pools if len(pools) > 1 else ():  # Land leaves more residue than sea.
         part = statistic[pool.start : pool.stop]
         if len(part) >= FEWEST_IN_POOL * spacing and (own := detector.thresholds_from(part[::spacing])) is not None:
             part -= torch.maximum(own, lowest) - levels
-    changing = changing_bins(statistic[::spacing], pulses, survey.unit_mean)
-    if changing.any():
-        nearby = nearby_thresholds(statistic[:, changing], neighbours, detector.thresholds_from)
-        statistic[:, changing] -= torch.maximum(nearby, lowest[changing]) - levels[changing]
-        source += f"; {changing.float().mean().item():.1%} of the bins change along range, and go by the cells nearby"
     lower_hot_spots(statistic, pulses, survey.unit_mean, spacing)
     return Threshold(levels + _for_spikes(levels, survey, detector), source, statistic_db=statistic)
 
 
-def _lowest(levels: Tensor, survey: Survey, pfa: float) -> Tensor:
+def _lowest(levels: Tensor, survey: StatisticMap, pfa: float) -> Tensor:
     """(D, S), the thresholds below which noise would pass."""
-    lowest = torch.full_like(levels, -math.inf)
-    if survey.noise_db is not None:
-        lowest = survey.noise_db + (10 * math.log10(-math.log(pfa)) - NOISE_DOUBT_DB)
-    if survey.unit_mean:  # A bin lies lower in the notch, which need not be where it is in most cells.
-        lowest = lowest.clamp_min(levels.median() if survey.changes else levels.min())
-    return lowest
+    noise_db = 0.0 if survey.unit_mean else -math.inf if survey.noise_db is None else survey.noise_db
+    lowest = torch.zeros_like(levels) + noise_db + (10 * math.log10(-math.log(pfa)) - NOISE_DOUBT_DB)
+    # A bin lies lower in the notch, which in some cells is elsewhere.
+    return lowest.clamp_min(levels.median()) if survey.unit_mean and survey.changes else lowest
 
 
-def _for_spikes(levels: Tensor, survey: Survey, detector: Detector) -> Tensor | float:
+def _for_spikes(levels: Tensor, survey: StatisticMap, detector: Detector) -> Tensor | float:
     """What to add to `levels` (D, S), in dB, as the clutter that a filter leaves varies more than noise does."""
     decades = math.log10(TAIL_PFA / detector.pfa)
     if survey.unit_mean:
@@ -129,22 +109,3 @@ def _for_spikes(levels: Tensor, survey: Survey, detector: Detector) -> Tensor | 
     decades = math.log10(UNEVEN_PFA / detector.pfa) if survey.changes else decades
     noise_share = -math.log(detector.pfa) * 10 ** ((survey.noise_db - levels) / 10)
     return RESIDUE_DB_PER_DECADE * max(0, decades) * (1 - 2 * noise_share).clamp_min(0)
-
-
-def _expected_peaks(inspection: Inspection, survey: Survey, pfa: float, array: Array) -> float:
-    """Bins closer than a resolution cell pass the threshold together, and make one row.
-
-    Along an axis of n samples, a continuous search has about n √(−ln Pfa) chances (Rice). A grid has no more
-    chances than points.
-    """
-
-    def chances(points: int, continuous: float) -> float:
-        return (points**-2 + (1 + continuous * math.sqrt(-math.log(pfa))) ** -2) ** -0.5 if points > 1 else 1.0
-
-    cells, pulses, elements = inspection.cube.shape
-    each_look = pfa * cells / math.sqrt(inspection.samples_per_cell) * chances(len(survey.doppler), pulses)
-    if not array.uniform:
-        return each_look * separate_chances(survey.gain_phase * array.response(survey.looks), pfa)
-    looks = survey.looks.sort().values
-    beams = (wrap(looks - looks.roll(1) - 0.5) + 0.5).mul(elements).clamp_max(1).sum().item()
-    return each_look * chances(len(looks), beams)

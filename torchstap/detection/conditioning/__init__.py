@@ -1,1 +1,1 @@
-"""What is wrong with a cube."""
+"""What is wrong with a recording, and its repair."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases, even_power
-from torchstap.detection.covariance.autoregression import Autoregression, run_starts, survey_order
+from torchstap.detection.covariance.autoregression import Autoregression, rough_order, run_starts
 from torchstap.detection.covariance.precision import Precision, cholesky
 from torchstap.detection.snapshots import blanked
 from torchstap.detection.windows import spread_out, true_median
@@ -75,7 +75,7 @@ def _departures(cells: Tensor, suspects: list[int], without: tuple[int, ...]) ->
     It has to do so in many of the `cells` (K, N, M). The emitter may well be weaker than the clutter, so the test is on
     what an autoregression leaves.
     """
-    (count, pulses, elements), order, cells = cells.shape, survey_order(cells.shape, without), cells[None]
+    (count, pulses, elements), order, cells = cells.shape, rough_order(cells.shape, without), cells[None]
     if not (runs := len(run_starts(pulses, order + 1, without))):
         return [0.0] * len(suspects)
     fit = Autoregression(order, without, 0).over_all_pulses(cells)
@@ -83,11 +83,7 @@ def _departures(cells: Tensor, suspects: list[int], without: tuple[int, ...]) ->
     # The fit has seen the other pulses and not these, which costs it as much as a sample matrix loses.
     unseen = 1 / max(0.25, 1 - (order + 1) * elements / (count * runs)) ** 2
 
-    @cache
-    def reference(between_others: bool) -> Tensor:
-        if between_others:
-            return _errors(fit.without(without), cells, others)
-        return _one_sided_errors(cells, order, without)
+    reference = _errors(fit.without(without), cells, others)
 
     def excess(suspect: int) -> float:
         """Its error is what it gives itself less what the others predict, at the phase that suits it best."""
@@ -95,7 +91,7 @@ def _departures(cells: Tensor, suspects: list[int], without: tuple[int, ...]) ->
         predicted = -_errors(precision, blanked(cells[0], (suspect,))[None], [suspect])
         own = _errors(precision, cells, [suspect]) + predicted
         turn = torch.vdot(own.flatten(), predicted.flatten()).sgn()
-        return _excess((own * turn - predicted)[0], reference(suspect - 1 in others and suspect + 1 in others))
+        return _excess((own * turn - predicted)[0], reference)
 
     return [excess(suspect) / unseen / (1 + math.sqrt(elements / count)) ** 2 for suspect in suspects]
 
@@ -105,14 +101,6 @@ def _errors(precision: Precision, cells: Tensor, pulses: list[int]) -> Tensor:
     index = torch.tensor(pulses, device=cells.device)
     solved = precision(cells)[0][:, index].permute(1, 2, 0)
     return torch.linalg.solve_triangular(cholesky(precision.blocks(index, index)[0]), solved, upper=False)
-
-
-def _one_sided_errors(cells: Tensor, order: int, missing: tuple[int, ...]) -> Tensor:
-    """(runs, M, K): the errors of prediction from earlier pulses alone. A discrete makes them far larger."""
-    starts = run_starts(cells.shape[2], order + 1, missing)
-    runs = cells.unfold(2, order + 1, 1)[:, :, starts].mT.flatten(1, 2)
-    errors = _errors(Autoregression(order, (), 0)(runs), runs, [order])[0]
-    return errors.unflatten(1, (-1, len(starts))).permute(2, 0, 1)
 
 
 def _excess(errors: Tensor, reference: Tensor) -> float:

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.covariance.autoregression import run_starts
-from torchstap.detection.windows import running_median, some_pulses, training_indices, true_median
+from torchstap.detection.snapshots import at_once
+from torchstap.detection.windows import ENOUGH_PULSES, running_median, some_pulses, training_indices, true_median
 from torchstap.model import squared_magnitude
 
 # The noise is measured in the quietest share of the space of runs of about so many samples, which clutter leaves free
-# even where it moves along range. More pulses than the last add time and nothing else.
-QUIET_SHARE, RUN_SAMPLES, MOST_PULSES = 0.25, 36, 20
+# even where it moves along range.
+QUIET_SHARE, RUN_SAMPLES = 0.25, 36
 # That space is found in blocks of at least so many cells, with so many runs for each of its dimensions.
 BLOCK_CELLS, RUNS_PER_DIMENSION = 8, 2.5
 # A running median covers about so many independent samples of the noise, and no fewer cells than the second.
@@ -22,8 +23,6 @@ SMOOTHED_PARTS = 3
 EVEN_NOISE_DB, CHANCE = 2.5, 7.0
 # Each round weights the cells by the last one's result, as noisy cells spoil the quiet space of the others.
 ROUNDS = 2
-# This bounds the memory.
-CELLS_AT_ONCE = 128
 # Clutter is compared over so many cells. It counts as even if those differ by less than so many dB, or than so many
 # times the step between neighbouring cells.
 CLUTTER_CELLS, EVEN_CLUTTER_DB, SPIKES = 7, 10.0, 4.0
@@ -31,7 +30,7 @@ CLUTTER_CELLS, EVEN_CLUTTER_DB, SPIKES = 7, 10.0, 4.0
 
 def noise_levels(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1) -> Tensor | None:
     """(K,), the noise power of `cells` (K, N, M) over its median along range, or None if it is even."""
-    pulses, missing = some_pulses(cells, MOST_PULSES, missing)
+    pulses, missing = some_pulses(cells, ENOUGH_PULSES, missing)
     apart = cells[::spacing, pulses][..., (cells != 0).any(0).any(0)].to(torch.complex128)
     count, length, elements = apart.shape
     wanted = min(length // 2 + 1, max(2, math.ceil(RUN_SAMPLES / elements)))
@@ -73,7 +72,7 @@ def _quiet_in_blocks(runs: Tensor, size: int) -> Tensor:
 def _quiet_among_neighbours(runs: Tensor, weights: Tensor, count: int) -> Tensor:
     """(K,), the same in the quiet space of each cell's `count` nearest, which have the `weights` (K,)."""
     nearest, parts = training_indices(len(runs), min(count, len(runs) - 1), 0).to(runs.device), []
-    for cells in torch.arange(len(runs), device=runs.device).split(CELLS_AT_ONCE):
+    for cells in torch.arange(len(runs), device=runs.device).split(at_once(4 * count * runs[0].numel())):
         others = (runs[nearest[cells]] * weights[nearest[cells], None, None].sqrt()).flatten(1, 2)
         parts.append(squared_magnitude(runs[cells] @ _quiet_space(others.mH @ others)).mean((1, 2)))
     return torch.cat(parts)

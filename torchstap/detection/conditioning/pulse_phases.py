@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.autoregression import floored, run_covariance, run_starts, survey_order
+from torchstap.detection.covariance.autoregression import floored, rough_order, run_covariance, run_starts
 from torchstap.detection.covariance.precision import cholesky
-from torchstap.detection.windows import spread_out, true_median
+from torchstap.detection.windows import ENOUGH_CELLS, spread_out, true_median
 from torchstap.model import remove_ramp, squared_magnitude
 
-# More cells hardly improve the phases, and large errors converge well within these rounds.
-MOST_CELLS, MOST_ROUNDS = 64, 25
+# Large errors converge well within these rounds.
+MOST_ROUNDS = 25
 # A round that gains less log-likelihood for each pulse than the first is the last. A step is at most the second, in
 # radians, within which the quadratic form holds.
 CONVERGED_GAIN, LARGEST_STEP = 0.05, 0.5
@@ -32,8 +32,8 @@ def estimate_pulse_phases(cells: Tensor, missing: tuple[int, ...] = ()) -> Tenso
     It alternates a fit of the autoregression with a Newton step on the phases. The data's units do not matter.
     No data can tell a ramp, so d has none, and it is all ones unless the phases are clearly there.
     """
-    pooled = even_power(cells[spread_out(len(cells), MOST_CELLS)].to(torch.complex128))
-    (_, pulses, elements), order = cells.shape, survey_order(pooled.shape, missing)
+    pooled = even_power(cells[spread_out(len(cells), ENOUGH_CELLS)].to(torch.complex128))
+    (_, pulses, elements), order = cells.shape, rough_order(pooled.shape, missing)
     phase = pooled.real.new_zeros(pulses)
     if not order or pulses < 4 or not pooled.any():
         return torch.exp(1j * phase)
@@ -64,8 +64,8 @@ def estimate_pulse_phases(cells: Tensor, missing: tuple[int, ...] = ()) -> Tenso
     needed = max(LEAST_GAIN_PER_PULSE * pulses, LEAST_GAIN_PER_SAMPLE * len(runs) * each * elements)
     if costs[0] - min(costs) < needed:
         return torch.exp(0j * phase)
-    heard = placing.sum((0, 1)) > 0
-    return torch.where(heard, remove_ramp(torch.exp(1j * best) * heard).sgn(), 1)
+    live = placing.sum((0, 1)) > 0
+    return torch.where(live, remove_ramp(torch.exp(1j * best) * live).sgn(), 1)
 
 
 def _alike(cells: Tensor, pooled: Tensor, length: int, missing: tuple[int, ...]) -> Tensor:
@@ -78,7 +78,7 @@ def _alike(cells: Tensor, pooled: Tensor, length: int, missing: tuple[int, ...])
     if len(cells) < 2 * size:
         return pooled[None]
     blocks = cells[: len(cells) // size * size].unflatten(0, (-1, size))
-    blocks = blocks[spread_out(len(blocks), max(2, MOST_CELLS // size))].to(pooled)
+    blocks = blocks[spread_out(len(blocks), max(2, ENOUGH_CELLS // size))].to(pooled)
     blocks = even_power(blocks.flatten(0, 1)).view(blocks.shape)
     apart = run_covariance(blocks, length, missing)
     spread = _log_determinants(cholesky(floored(torch.cat([apart.mean(0, keepdim=True), apart]), 0)))

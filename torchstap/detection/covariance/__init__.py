@@ -1,1 +1,1 @@
-"""Models of the background, and fitting them."""
+"""The models of the interference, one to a file, and the choice among them."""

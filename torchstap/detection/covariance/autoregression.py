@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.precision import Precision, cholesky
 
 # Up to this many samples in a snapshot, the whole inverse is formed, which leaves out pulses exactly.
@@ -23,7 +24,7 @@ def run_starts(pulses: int, length: int, missing: tuple[int, ...]) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Autoregression:
+class Autoregression(Model):
     """A model of the interference: each pulse is predicted from the `order` before it.
 
     Args:
@@ -103,7 +104,7 @@ def continued(covariance: Tensor, pulses: int, elements: int) -> Precision:
     return Precision(matrix.view(-1, length, elements, length, elements), pulses, predictor=whitener[:, -elements:])
 
 
-def survey_order(shape: tuple[int, ...], missing: tuple[int, ...]) -> int:
+def rough_order(shape: tuple[int, ...], missing: tuple[int, ...]) -> int:
     """An order that cells (K, N, M) support and that cancels most clutter, for work that precedes the choice."""
     cells, pulses, elements = shape
     for order in range(min(3 if elements < 6 else 2, pulses // 2), 0, -1):

@@ -7,38 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.cfar.depth import depth_classes, level_by_depth
+from torchstap.detection.cfar.normalisation import depth_classes, level_by_depth
 from torchstap.detection.covariance.autoregression import Autoregression
-from torchstap.detection.covariance.choice import (
-    Blend,
-    Choice,
-    Model,
-    SparseCovariance,
-    Trial,
-    assess,
-    autoregressions,
-    choose,
-)
+from torchstap.detection.covariance.choice import Choice
 from torchstap.detection.covariance.following import Stretch, costs
+from torchstap.detection.covariance.model import Layout
 from torchstap.detection.covariance.precision import Precision
-from torchstap.detection.snapshots import BLOCK_BYTES
-from torchstap.detection.statistic import Grid, Levelling, Whitened, depth_of, output_power, whiten
-from torchstap.model import Array, steering
-
-# The names from `choice` were released under this module.
-__all__ = [
-    "Background",
-    "Blend",
-    "Choice",
-    "Filtered",
-    "Model",
-    "SparseCovariance",
-    "Trial",
-    "assess",
-    "autoregressions",
-    "choose",
-    "filter_weights",
-]
+from torchstap.detection.snapshots import at_once
+from torchstap.detection.statistic import Grid, Normalisation, Whitened, depth_of, filter_weights, output_power, whiten
+from torchstap.model import Array
 
 # More filters at once gain no speed.
 MOST_IN_BLOCK = 64
@@ -49,7 +26,7 @@ class Filtered(NamedTuple):
 
     tested: Tensor
     whitened: Whitened
-    levelling: Levelling
+    levelling: Normalisation
 
     def find(self, cells: Tensor) -> tuple[Tensor, Tensor]:
         """The group and the member (B,) of `cells` (B,), which are among them."""
@@ -59,7 +36,7 @@ class Filtered(NamedTuple):
 
 @dataclass(frozen=True)
 class Background:
-    """What the second stage of `detect` passes on: the calibration, and how to whiten any cell.
+    """The calibration, and how to whiten any cell.
 
     Attributes:
         cells: (K, N, M), of unit noise power, without the pulse phases, and zero where there are no data.
@@ -147,6 +124,14 @@ class Background:
             precision = model(self.cells[self.training[block]])
             yield block, whiten(precision, self.cells[self.tested[block]], model.floor)
 
+    def filter_at(self, places: Tensor) -> tuple[Precision, float, Normalisation]:
+        """For a cell beyond these: its precision, floor and normalisation. The `places` (K + 1,) end with its own."""
+        nearest = (places[:-1] - places[-1]).abs().argsort(stable=True)
+        model, levelling, _ = self.choice
+        if (stretch := self.stretch_of(int(nearest[0]))) is not None:
+            model, levelling, nearest = stretch.trend, stretch.levelling, nearest[: stretch.trend.cells]
+        return model.fit(self.cells, places, Layout(nearest.new_tensor([[-1]]), nearest[None])), model.floor, levelling
+
     def weights(self, cell: int, doppler: Tensor, spatial: Tensor) -> Tensor:
         """The filters (D, S, N, M) of one cell, for data of unit noise power that still have their pulse phases."""
         return self.weights_at(torch.tensor([cell], device=self.cells.device), doppler, spatial)[0]
@@ -164,15 +149,4 @@ class Background:
 
 def _block(entries: int) -> int:
     """How many filters to work on at once, if each takes so many complex128 entries."""
-    return max(1, min(MOST_IN_BLOCK, int(BLOCK_BYTES / 16 / entries)))
-
-
-def filter_weights(
-    precision: Precision, gain_phase: Tensor, doppler: Tensor, spatial: Tensor, array: Array | None = None
-) -> Tensor:
-    """Qs / √(sᴴQs), (D, S, N, M), for one Q."""
-    across = Grid(doppler, spatial, gain_phase, array=array).across
-    steer = (steering(doppler, precision.pulses)[:, None, :, None] * across[:, None]).flatten(0, 1)[None]
-    solved = precision(steer)
-    gain = torch.linalg.vecdot(steer.flatten(2), solved.flatten(2)).real.clamp_min(1e-300)
-    return (solved * gain.rsqrt()[..., None, None])[0].unflatten(0, (len(doppler), -1))
+    return min(MOST_IN_BLOCK, at_once(entries))

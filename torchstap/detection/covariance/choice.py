@@ -1,18 +1,17 @@
-"""The models of interference that is alike in its training cells, and the choice between them on held-out cells."""
+"""Choosing among the models by the SINR of cells that they have not seen."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchstap.detection.covariance.autoregression import LARGEST_WHOLE, Autoregression, run_starts
+from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.precision import Precision, quadratic_form
-from torchstap.detection.snapshots import recover
-from torchstap.detection.statistic import Grid, Levelling, output_power, whiten
-from torchstap.model import Array, InputError, LearnedDictionary
-from torchstap.solvers import Solver
+from torchstap.detection.statistic import Grid, Normalisation, output_power, whiten
+from torchstap.model import Array, InputError
 
 # Beyond 4, neighbouring orders differ too little for held-out cells to tell.
 ORDERS = (0, 1, 2, 3, 4, 6, 8)
@@ -26,36 +25,8 @@ LEAST_GAIN_OF_OTHERS = 0.04
 NOTCH = 0.1
 
 
-class Model(Protocol):
-    """From G sets of training cells (G, K, N, M) of unit noise power to their precision. `str` describes it."""
-
-    @property
-    def floor(self) -> float:
-        """The eigenvalue of its covariance up to which all is noise."""
-
-    def __call__(self, training: Tensor) -> Precision: ...
-
-
 @dataclass(frozen=True)
-class SparseCovariance:
-    """The covariance of a sparse profile. It needs the fewest cells, where its dictionary describes the radar."""
-
-    solver: Solver
-    gain_phase: Tensor
-    missing: tuple[int, ...] = ()
-    floor: float = 1.0
-
-    def __str__(self) -> str:
-        learned = isinstance(self.solver.dictionary, LearnedDictionary)
-        return f"a sparse angle-Doppler profile{' on a learned dictionary' * learned}"
-
-    def __call__(self, training: Tensor) -> Precision:
-        covariance = recover(self.solver, training, self.gain_phase).covariance(torch.complex128)
-        return Precision.of_covariance(covariance, training.shape[2]).without(self.missing)
-
-
-@dataclass(frozen=True)
-class Blend:
+class Blend(Model):
     """The mean of two models' precisions. Their errors differ, so it can beat both."""
 
     first: Model
@@ -67,7 +38,7 @@ class Blend:
         return f"a blend of {self.first} with {self.second}"
 
     @property
-    def floor(self) -> float:
+    def floor(self) -> float:  # type: ignore[override]
         return self.first.floor
 
     def __call__(self, training: Tensor) -> Precision:
@@ -79,7 +50,7 @@ class Choice(NamedTuple):
     """A model, how to level its output, and the `cost` that it was chosen by."""
 
     model: Model
-    levelling: Levelling
+    levelling: Normalisation
     cost: float
 
 
@@ -112,7 +83,7 @@ def assess(model: Model, trial: Trial) -> Choice:
     passed = (output_power(whitened, grid, None, torch.complex128) / gain[:, None])[trial.counted].mean(0)
     sinr = 1 / passed.clamp_min(1e-30)
     cost = -(sinr + NOTCH * sinr.mean()).log().mean().item()
-    return Choice(model, Levelling.of(whitened.clutter[trial.counted], count, pulses), cost)
+    return Choice(model, Normalisation.of(whitened.clutter[trial.counted], count, pulses), cost)
 
 
 def choose(orders: Sequence[Model], others: Sequence[Model], trial: Trial) -> Choice:
@@ -130,7 +101,6 @@ def choose(orders: Sequence[Model], others: Sequence[Model], trial: Trial) -> Ch
 
 
 def best_of(best: Choice, others: Sequence[Model], trial: Trial) -> Choice:
-    """`best`, unless one of the `others` beats it, alone or in a blend with it."""
-    whole = trial.training[0, 0].numel() <= LARGEST_WHOLE
-    rivals = [assess(model, trial) for model in (*others, *(Blend(best.model, other) for other in others if whole))]
-    return min([best, *rivals], key=lambda choice: choice.cost + LEAST_GAIN_OF_OTHERS * (choice is not best))
+    """`best`, unless one of the `others` beats it."""
+    candidates = [assess(model, trial) for model in others]
+    return min([best, *candidates], key=lambda choice: choice.cost + LEAST_GAIN_OF_OTHERS * (choice is not best))

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.covariance.autoregression import run_starts
-from torchstap.detection.covariance.sparse import Nearest
-from torchstap.detection.covariance.trend import Layout, Trend
+from torchstap.detection.covariance.model import Layout, Model
+from torchstap.detection.covariance.trend import Trend
 from torchstap.detection.statistic import Whitened, whiten
 
 # The most rows of an extended covariance, each fit's eigenvalues being what takes the time.
@@ -49,7 +49,7 @@ class Follower:
         """About how many cells can train one filter."""
         return int((~self.avoid[self._bounds.start : self._bounds.stop]).sum()) // self.spacing - self.guard_cells - 1
 
-    def groups(self, cells: range, trend: Trend | Nearest) -> Tensor:
+    def groups(self, cells: range, trend: Model) -> Tensor:
         """(G, T), the `cells` that share each fit. A group that is short repeats its first cell."""
         sharing = max(1, min(MOST_SHARING, min(trend.cells, self.room) // (CELLS_PER_SHARER * (self.guard_cells + 1))))
         stride, index = self.spacing * max(STRIDE, self.guard_cells + 2), torch.arange(len(cells))
@@ -57,7 +57,7 @@ class Follower:
         members = first + stride * torch.arange(sharing)
         return (cells.start + torch.where(members < len(cells), members, first)).to(self.cells.device)
 
-    def layout(self, tested: Tensor, trend: Trend | Nearest) -> Layout:
+    def layout(self, tested: Tensor, trend: Model) -> Layout:
         """The nearest cells beyond the guards of the groups `tested` (G, T). Those with a target come last."""
         count = min(trend.cells, self.room - (tested.shape[1] - 1) * (self.guard_cells + 1))
         reach = 2 * count + tested.shape[1] * (self.guard_cells + STRIDE)
@@ -69,10 +69,10 @@ class Follower:
         order = (distance + penalty * (distance.max() + 1)).argsort(dim=1, stable=True)
         return Layout(tested, inside.gather(1, order[:, :count]))
 
-    def whitened(self, tested: Tensor, trend: Trend | Nearest) -> Whitened:
-        """Each of the G · T cells `tested` (G, T) by itself, with its own filter."""
-        precision = trend(self.cells, self.places, self.layout(tested, trend))
-        return whiten(precision, self.cells[tested.flatten(), None], trend.floor)
+    def whitened(self, tested: Tensor, trend: Model) -> Whitened:
+        """The groups `tested` (G, T) behind their filters. A `Trend` makes each cell a group by itself."""
+        precision = trend.fit(self.cells, self.places, self.layout(tested, trend))
+        return whiten(precision, self.cells[tested.view(len(precision.matrix), -1)], trend.floor)
 
     def affordable(self, trend: Trend) -> Trend | None:
         """`trend`, with the order and the degree lowered to what the cells support and the time allows."""

@@ -1,7 +1,7 @@
 """Whether the background changes along range, and which `Trend` follows it in each stretch."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -10,18 +10,20 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchstap.detection.covariance.autoregression import LARGEST_WHOLE
 from torchstap.detection.covariance.follower import Follower
-from torchstap.detection.covariance.sparse import Nearest
+from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.trend import Trend
-from torchstap.detection.statistic import RIDGE, Grid, Levelling, Whitened, depth_of, output_power
+from torchstap.detection.statistic import RIDGE, Grid, Normalisation, Whitened, depth_of, output_power
+from torchstap.detection.windows import true_median
 from torchstap.model import Array
 
 # The order, the degree and the training cells of a trend that shows quick and gentle change alike, and is cheap.
 PROBE = (3, 2, 40)
-# If it gains, each (degree, training cells) is tried at the first order, and the other orders with the best of them.
-# High orders come first, as their narrow notch helps slow targets more than the mean loss shows.
-SPANS, ORDERS = ((3, 96), (3, 48), (2, 20)), (6, 4, 2)
-WIDEST_SPAN = max(cells for _, cells in SPANS)
+# If it gains, these compete with it. A high order comes first, as its narrow notch helps slow targets more than the
+# mean loss shows.
+TRENDS = ((6, 3, 96), (6, 2, 20))
+WIDEST_SPAN = TRENDS[0][2]
 # Each stretch has its own choice, from so many held-out cells. More stretches would take longer than the filtering.
 STRETCH_CELLS, MOST_STRETCHES, HELD_OUT_CELLS = 30, 6, 8
 # Fewer cells do if they hold so many samples.
@@ -40,8 +42,8 @@ class End(NamedTuple):
         cells: Counted on from those of the `End` before.
         order: The highest whose notch is still wide enough.
         unseen: Multiplies that of the trend.
-        leakage: The least, as for `Levelling`.
-        ridge: As for `Levelling`.
+        leakage: The least, as for `Normalisation`.
+        ridge: As for `Normalisation`.
     """
 
     cells: int
@@ -52,8 +54,11 @@ class End(NamedTuple):
 
 
 ENDS = (End(1, 2, 2.0, 1.0, 0.7), End(2, 4, 1.5, 0.8, 0.3), End(4, 6, 1.0, 0.45, RIDGE))
-# An end that gains less than this share of what the quickest stretch does can keep a narrower notch.
-GENTLE, GENTLE_ENDS = 0.7, (End(1, 4, 1.5, 1.0, 0.7), End(2, 4, 1.0, 0.8, 0.3), ENDS[2])
+# Other models compete in those cells if following gains the first in their stretch and still costs the second there,
+# in nepers. On usual flights it does not.
+QUICK_GAIN, POOR_COST = 0.7, 0.95
+# They then allow for so many times the clutter that they find, as its ridge moves between their training cells.
+WIDENING = 10.0
 
 
 class Stretch(NamedTuple):
@@ -69,8 +74,8 @@ class Stretch(NamedTuple):
 
     cells: range
     follower: Follower
-    trend: Trend | Nearest
-    levelling: Levelling
+    trend: Model
+    levelling: Normalisation
     gain: float
 
 
@@ -92,6 +97,7 @@ class Search:
         missing: The pulses that hold no data.
         order: If it is fixed.
         array: None is a uniform line.
+        others: Gives models that need few cells, for an end at which the ridge moves too quickly for a trend.
     """
 
     steady: Callable[[Tensor], Tensor]
@@ -100,18 +106,13 @@ class Search:
     missing: tuple[int, ...] = ()
     order: int | None = None
     array: Array | None = None
+    others: Callable[[], list[Model]] = list
 
     def over_range(self, follower: Follower, pools: list[range]) -> tuple[Stretch, ...]:
         """Each of the `pools` of cells is fitted by itself, as a polynomial cannot cross a coast."""
         lengths = STRETCH_CELLS * follower.spacing, len(follower.cells) // MOST_STRETCHES
         parts = [(replace(follower, pool=pool), cells) for pool in pools for cells in _split(pool, *lengths)]
-        found = self.among(parts)
-        quickest = max((stretch.gain for stretch in found), default=0)
-        return tuple(
-            piece
-            for stretch in found
-            for piece in self._with_ends(stretch, ENDS if stretch.gain > GENTLE * quickest else GENTLE_ENDS)
-        )
+        return tuple(piece for stretch in self.among(parts) for piece in self._with_ends(stretch))
 
     def among(self, parts: list[tuple[Follower, range]]) -> list[Stretch]:
         """Those of the `parts` that gain, each with its best trend."""
@@ -145,39 +146,47 @@ class Search:
         return _Trial(follower, cells, probe, held_out, self)
 
     def _best(self, trial: "_Trial") -> Stretch:
-        best = trial.assess(trial.probe)
-
-        def rivals() -> Iterator[Trend | None]:
-            yield from (self._trend(trial.follower, ORDERS[0], *span) for span in SPANS)
-            span = cast(Trend, best.trend).degree, best.trend.cells
-            yield from (self._trend(trial.follower, order, *span) for order in ORDERS[1:])
-
-        tried = {best.trend}
-        for trend in rivals():
-            if trend is not None and trend not in tried:
-                tried.add(trend)
-                rival = trial.assess(trend)
-                best = rival if rival.gain > best.gain + (LEAST_GAIN if len(tried) > 2 else -LEAST_GAIN) else best
+        trends = [self._trend(trial.follower, *one) for one in TRENDS]
+        best, *others = map(trial.assess, dict.fromkeys(filter(None, [*trends, trial.probe])))
+        for other in others:
+            best = other if other.gain > best.gain + LEAST_GAIN else best
         return best
 
-    def _with_ends(self, stretch: Stretch, ends: tuple[End, ...]) -> list[Stretch]:
+    def _with_ends(self, stretch: Stretch) -> list[Stretch]:
         """`stretch`, with its cells at the ends of the pool split off for more careful filters."""
         cells, pool, usual = stretch.cells, stretch.follower.pool or stretch.cells, cast(Trend, stretch.trend)
         pieces: list[Stretch] = []
-        first, last = cells.start == pool.start, cells.stop == pool.stop
-        for count, order, unseen, leakage, ridge in ends:
-            count *= stretch.follower.spacing
-            order = min(order, usual.order) if self.order is None else self.order
-            trend = replace(usual, order=order, unseen=unseen * usual.unseen)
-            levelling = Levelling(stretch.levelling.typical, max(leakage, stretch.levelling.leakage), ridge)
-            end = stretch._replace(trend=trend, levelling=levelling)
-            if first:
-                pieces, cells = [*pieces, end._replace(cells=cells[:count])], cells[count:]
-            if last:
-                pieces, cells = [*pieces, end._replace(cells=cells[-count:])], cells[:-count]
-        return sorted(
-            (one for one in (*pieces, stretch._replace(cells=cells)) if one.cells), key=lambda one: one.cells[0]
-        )
+        for inwards in (1, -1):
+            if stretch.cells[::inwards][0] != pool[::inwards][0]:
+                continue
+            end = []
+            for count, order, unseen, leakage, ridge in ENDS:
+                count *= stretch.follower.spacing
+                own, cells = cells[::inwards][:count][::inwards], cells[::inwards][count:][::inwards]
+                order = min(order, usual.order) if self.order is None else self.order
+                levelling = Normalisation(stretch.levelling.typical, max(leakage, stretch.levelling.leakage), ridge)
+                trend = replace(usual, order=order, unseen=unseen * usual.unseen)
+                end.append(stretch._replace(cells=own, trend=trend, levelling=levelling))
+            pieces += end[:1] + self._or_other(end[1:])  # Only a trend can extrapolate to the outermost cell.
+        pieces.append(stretch._replace(cells=cells))
+        return sorted((one for one in pieces if one.cells), key=lambda one: one.cells[0])
+
+    def _or_other(self, pieces: list[Stretch]) -> list[Stretch]:
+        """The `pieces` of one end, with whichever model filters their cells best."""
+        follower = pieces[0].follower
+        cells = torch.tensor([cell for one in pieces for cell in one.cells], device=follower.cells.device).long()
+        cells = cells[~follower.avoid[cells]][:: follower.spacing, None]
+        if pieces[0].gain < QUICK_GAIN or not len(cells) or follower.cells[0].numel() > LARGEST_WHOLE:
+            return pieces
+        lowest = costs(follower.whitened(cells, pieces[0].trend), self.gain_phase, self.array).mean() - EVIDENT_GAIN
+        for model in (one.widened(WIDENING) for one in self.others()) if lowest > POOR_COST else ():
+            whitened = follower.whitened(cells, model)
+            if (cost := costs(whitened, self.gain_phase, self.array).mean()) < lowest:
+                lowest, typical = cost, max(true_median(whitened.clutter.flatten(), 0).item(), 1.0)
+                pieces = [
+                    one._replace(trend=model, levelling=one.levelling._replace(typical=typical)) for one in pieces
+                ]
+        return pieces
 
 
 def _evenly(groups: Tensor, most: int) -> Tensor:
@@ -220,7 +229,7 @@ class _Trial:
         return self._gain(level, self.probe) > EVIDENT_GAIN and self._gain(self.steady, self.probe) > LEAST_GAIN
 
     def assess(self, trend: Trend) -> Stretch:
-        levelling = Levelling.of(self._outcome(trend)[1], trend.cells // 2, self.follower.cells.shape[1])
+        levelling = Normalisation.of(self._outcome(trend)[1], trend.cells // 2, self.follower.cells.shape[1])
         return Stretch(self.cells, self.follower, trend, levelling, self._gain(self.steady, trend))
 
     def _outcome(self, trend: Trend) -> tuple[Tensor, Tensor]:

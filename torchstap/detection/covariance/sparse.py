@@ -1,35 +1,69 @@
-"""A sparse covariance from a cell's nearest neighbours, for where the ridge moves too quickly for any `Trend`."""
+"""The covariance of a sparse angle-Doppler profile."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.autoregression import FLOOR
+from torchstap.detection.covariance.autoregression import FLOOR, LARGEST_WHOLE
+from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.precision import Precision
-from torchstap.detection.covariance.trend import UNSEEN, Layout
 from torchstap.detection.snapshots import recover
-from torchstap.solvers import Solver
+from torchstap.model import Array, Dictionary
+from torchstap.solvers import Solver, UnrolledJIEADM, UnrolledSBL
 
-# Two on each side bracket the ridge of the cell under test. More would only widen the notch.
-NEAREST_CELLS = 4
+# Cells are too few for an autoregression up to the first number, if they give no more pulses for each element than
+# the second.
+FEW_CELLS, FEW_RUNS = 15, 8
+# Its matrices are NM × NM. With so few pulses they are worth their time up to this size, and else to `LARGEST_WHOLE`.
+LARGEST_SPARSE = 1024
 
 
 @dataclass(frozen=True)
-class Nearest:
-    """It serves in place of a `Trend`, and has the same `floor`."""
+class SparseCovariance(Model):
+    """It needs the fewest cells of all the models.
 
-    solver: Solver
-    gain_phase: Tensor
+    Args:
+        solver: None is `UnrolledSBL` with few cells, as it finds the array's flaws too. With more it is "joint", which
+            takes a hundredth of the time.
+        gain_phase: The calibration to start from.
+        missing: The pulses that hold no data.
+        floor: As for `Model`.
+        unseen: How many times the fitted clutter to allow for.
+    """
+
+    solver: Solver | None = None
+    gain_phase: Tensor | None = None
     missing: tuple[int, ...] = ()
-    cells: int = NEAREST_CELLS
-    floor: float = FLOOR
+    floor: float = 1.0
+    unseen: float = 1.0
 
-    def entries(self, pulses: int, elements: int) -> int:
-        return 4 * (pulses * elements) ** 2 + 2 * self.cells * self.solver.dictionary.columns
+    def __str__(self) -> str:
+        return "a sparse angle-Doppler profile"
 
-    def __call__(self, cells: Tensor, places: Tensor, layout: Layout) -> Precision:
-        covariance = recover(self.solver, cells[layout.training], self.gain_phase).covariance(torch.complex128)
-        covariance.mul_(UNSEEN).diagonal(0, 1, 2).add_(self.floor - UNSEEN)
-        each = covariance.repeat_interleave(layout.tested.shape[1], 0)
-        return Precision.of_covariance(each, cells.shape[1]).without(self.missing)
+    def for_cube(
+        self, shape: tuple[int, ...], gain_phase: Tensor, missing: tuple[int, ...], array: Array | None
+    ) -> Model | None:
+        cells, pulses, elements = shape
+        in_need = cells * pulses <= FEW_RUNS * elements
+        if pulses * elements > (LARGEST_SPARSE if in_need else LARGEST_WHOLE):
+            return None
+        solver = self.solver or shipped_solver(pulses, elements, array, in_need and cells <= FEW_CELLS)
+        return replace(self, solver=solver, gain_phase=gain_phase, missing=missing)
+
+    def widened(self, factor: float) -> Model:
+        return replace(self, floor=FLOOR, unseen=factor * self.unseen)
+
+    def __call__(self, training: Tensor) -> Precision:
+        assert self.solver is not None, "for_cube gives it one"
+        covariance = recover(self.solver, training, self.gain_phase).covariance(torch.complex128)
+        covariance.mul_(self.unseen).diagonal(0, 1, 2).add_(self.floor - self.unseen)
+        return Precision.of_covariance(covariance, training.shape[2]).without(self.missing)
+
+
+def shipped_solver(pulses: int, elements: int, array: Array | None, finds_flaws: bool = False) -> Solver:
+    """`UnrolledSBL` or "joint", for cells that have been inspected."""
+    dictionary = Dictionary(pulses, elements, array=array)
+    solver = UnrolledSBL.pretrained(dictionary) if finds_flaws else UnrolledJIEADM.pretrained(dictionary, "joint")
+    solver.validate = False
+    return solver

@@ -5,12 +5,12 @@ The filter of a run z at the offset d is a polynomial in d. It is fitted as one 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchstap.detection.covariance.autoregression import FLOOR, LARGEST_WHOLE, continued, run_covariance, run_starts
+from torchstap.detection.covariance.model import Layout, Model
 from torchstap.detection.covariance.precision import Precision, cholesky
 
 # Eigenvalues up to this share of the highest that noise alone would give are taken for noise.
@@ -23,15 +23,8 @@ KEPT_NOISE = 0.1
 UNSEEN = 3.0
 
 
-class Layout(NamedTuple):
-    """G fits, each from the cells `training` (G, K) and for the cells `tested` (G, T), as indices."""
-
-    tested: Tensor
-    training: Tensor
-
-
 @dataclass(frozen=True)
-class Trend:
+class Trend(Model):
     """A model of interference that changes smoothly along range.
 
     Args:
@@ -45,18 +38,19 @@ class Trend:
 
     order: int
     degree: int
-    cells: int
+    cells: int = 40
     missing: tuple[int, ...] = ()
     floor: float = FLOOR
     unseen: float = UNSEEN
 
+    def __str__(self) -> str:
+        return "an autoregression that changes along range"
+
     def entries(self, pulses: int, elements: int) -> int:
-        """About how many complex numbers the filter of one cell takes while it is in use."""
         rows = (self.order + 1) * elements
         return (self.degree + 1) * rows**2 + 4 * min(pulses * elements, max(2 * rows, LARGEST_WHOLE)) ** 2
 
-    def __call__(self, cells: Tensor, places: Tensor, layout: Layout) -> Precision:
-        """The G · T precisions of the tested ones among `cells` (range, N, M), of unit noise power, at `places`."""
+    def fit(self, cells: Tensor, places: Tensor, layout: Layout) -> Precision:
         pulses, elements = cells.shape[1:]
         trained, tested = _polynomials(places[layout.training], places[layout.tested], self.degree)
         extended = self._extended_covariance(cells, layout.training, trained)
@@ -70,6 +64,8 @@ class Trend:
         covariance = torch.cholesky_inverse(cholesky(root @ root.mH))
         covariance.mul_(self.unseen).diagonal(0, 1, 2).add_(self.floor - self.unseen * KEPT_NOISE)
         return continued(covariance, pulses, elements).without(self.missing)
+
+    __call__ = fit  # type: ignore[assignment]  # As it was released.
 
     def _extended_covariance(self, cells: Tensor, training: Tensor, polynomials: Tensor) -> Tensor:
         """Σ b_i b_j S over each fit's cells, from the covariances S of single cells, which the fits share."""

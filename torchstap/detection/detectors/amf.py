@@ -7,58 +7,17 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.cfar import pooled_thresholds
-from torchstap.detection.covariance.precision import cholesky
 from torchstap.detection.covariance.ridge import Ridge, own_powers
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.record import Record
 from torchstap.detection.snapshots import decibels, recover
+from torchstap.detection.statistic import adaptive_weights
 from torchstap.detection.windows import distinct_cells
-from torchstap.model import ArrayFlaws, Dictionary, Flight, InputError, Radar, space_time_steering, squared_magnitude
+from torchstap.model import ArrayFlaws, Flight, InputError, Radar, squared_magnitude
 from torchstap.model.checks import check_count, check_number, from_keys
 from torchstap.model.directions import unit_vectors
 from torchstap.solvers import Solution, Solver
-from torchstap.solvers.channels import pulses_with_data, restrict
-
-
-def adaptive_weights(
-    covariance: Tensor,
-    gain_phase: Tensor,
-    doppler: Tensor,
-    spatial: Tensor,
-    pulse_mask: Tensor | None = None,
-    dictionary: Dictionary | None = None,
-    flaws: ArrayFlaws | None = None,
-) -> Tensor:
-    """w = R⁻¹s / √(sᴴR⁻¹s) with s = c ⊙ v, so that interference of covariance R comes out at unit power.
-
-    Args:
-        covariance: R, (..., NM, NM).
-        gain_phase: c, (..., M).
-        doppler: (D,).
-        spatial: (S,), or with a `dictionary` S looks.
-        pulse_mask: (..., N), false for a pulse to give no weight.
-        dictionary: What v is steered through. None is an ideal uniform line.
-        flaws: Those that a solver found beyond its `dictionary`, which v is steered through too.
-
-    Returns:
-        (..., D, S, N, M). The filter's output is `(w.conj() * x).sum((-2, -1))`.
-    """
-    elements = gain_phase.shape[-1]
-    if dictionary is None:
-        vectors = space_time_steering(doppler[:, None], spatial, covariance.shape[-1] // elements, elements)
-    else:
-        vectors = (
-            dictionary.steering(doppler, spatial) if flaws is None else flaws.steering(dictionary, doppler, spatial)
-        )
-    steer = gain_phase.to(covariance)[..., None, None, None, :] * vectors.to(covariance)
-    if pulse_mask is not None:
-        live = pulse_mask.repeat_interleave(elements, -1)
-        covariance = restrict(covariance, live) + torch.diag_embed(~live)
-        steer = steer * pulse_mask[..., None, None, :, None]
-    factor = cholesky(covariance)
-    white = torch.linalg.solve_triangular(factor, steer.flatten(-2).flatten(-3, -2).mT, upper=False)
-    white = white * squared_magnitude(white).sum(-2, keepdim=True).rsqrt()
-    return torch.linalg.solve_triangular(factor.mH, white, upper=True).mT.reshape(steer.shape)
+from torchstap.solvers.channels import pulses_with_data
 
 
 class Interference(Record):

@@ -10,6 +10,7 @@ from torchstap.detection.covariance.autoregression import run_starts
 from torchstap.detection.detectors.post_doppler import staggered_filters
 from torchstap.detection.detectors.reduced import ReducedDimensionAMF, Steering, chebyshev_taper
 from torchstap.detection.snapshots import missing_pulses
+from torchstap.detection.statistic import unit_output
 from torchstap.model import InputError, divide_out, squared_magnitude, steering
 from torchstap.model.checks import check_count, check_flag, check_number, check_positive
 
@@ -71,9 +72,7 @@ class DPCA(ReducedDimensionAMF):
             weights = self.solve((pooled + loading * torch.eye(len(pooled), device=pooled.device))[None], steer.vectors)
         else:
             weights = self._fixed_weights(pooled, steer).expand_as(steer.vectors)
-        return (
-            weights * torch.linalg.vecdot(weights, covariance @ weights, dim=1).real.clamp_min(1e-300).rsqrt()[:, None]
-        )
+        return unit_output(covariance @ weights, weights, 1)
 
     def _fixed_weights(self, pooled: Tensor, steer: Steering) -> Tensor:
         """(2M, S), on the earlier pulse and then the later."""

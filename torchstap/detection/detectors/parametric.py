@@ -9,48 +9,30 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.cfar import pooled_thresholds
-from torchstap.detection.conditioning.inspection import Inspection, noise_estimate, range_sampling
 from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases
-from torchstap.detection.covariance.background import (
-    Background,
-    Choice,
-    Model,
-    Trial,
-    assess,
-    autoregressions,
-    choose,
-    filter_weights,
-)
-from torchstap.detection.covariance.follower import Follower
-from torchstap.detection.covariance.following import WIDEST_SPAN, Search
-from torchstap.detection.covariance.window import follow_window
+from torchstap.detection.conditioning.repair import range_sampling
+from torchstap.detection.covariance.background import Background
+from torchstap.detection.covariance.fitting import Plan, fit_background, usual_training_cells
+from torchstap.detection.covariance.following import WIDEST_SPAN
+from torchstap.detection.covariance.model import Model
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.learning.rivals import Learner
-from torchstap.detection.screening.censoring import target_cells
-from torchstap.detection.snapshots import decibels, missing_pulses
-from torchstap.detection.statistic import Grid, output_power, whiten
+from torchstap.detection.inspection import Inspection
+from torchstap.detection.screening.censoring import search_cells
+from torchstap.detection.snapshots import decibels, missing_pulses, steadied
+from torchstap.detection.statistic import Grid, filter_weights, output_power, whiten
 from torchstap.detection.windows import (
     ADJACENT,
     Neighbours,
     check_guard_cells,
-    shared_cells,
-    spread_out,
-    training_indices,
 )
+from torchstap.io import estimate_noise_power
 from torchstap.model.checks import check_count, check_flag, check_number
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
 
-# With these the filter loses about 0.5 dB. More would reach further along range for little.
-USUAL_TRAINING_CELLS = 30
-# The samples in the cells that choose the model, and the most groups of cells that they come from.
-HELD_OUT_SAMPLES, MOST_HELD_OUT_GROUPS = 50_000, 12
-# From so many samples in a snapshot, twice as many cells share a filter, as the fits take most of the time. Where that
-# costs SINR, held-out cells show it, and the filter follows range instead.
-LARGE_SNAPSHOT = 2048
 # A window's training cells are held out in so many turns, which leaves most of them to each fit.
 FOLDS = 5
-# In the notch the statistic's level lies up to this far below the usual. A bin that is lower still has been levelled
+# In the notch the statistic's level lies up to this far below the usual. A bin that is lower still has been normalised
 # too far in most cells, and its own threshold would let the noise of the others pass.
 LOWEST_BIN_DB = -1.0
 
@@ -107,10 +89,8 @@ class ParametricAMF(Detector):
     def sized(self, pulses: int, elements: int, range_cells: int | None = None) -> Self:
         if self.training_cells is not None:
             return self
-        # Eight runs of three pulses for each row of their covariance.
-        wanted = max(USUAL_TRAINING_CELLS, math.ceil(8 * min(3, pulses) * elements / max(pulses - 2, 1)))
-        room = wanted if range_cells is None else max(1, range_cells - self.guard_cells - 1)
-        return replace(self, training_cells=min(wanted, room), following_cells=self.following_cells or WIDEST_SPAN)
+        wanted = usual_training_cells(pulses, elements, range_cells, self.guard_cells)
+        return replace(self, training_cells=wanted, following_cells=self.following_cells or WIDEST_SPAN)
 
     def calibration(self, cells: Tensor, known: Tensor) -> Tensor:
         """c (M,) from `cells` (K, N, M) of unit noise power and a `known` calibration."""
@@ -120,58 +100,18 @@ class ParametricAMF(Detector):
         """What competes with the autoregressions for training cells of the `shape` (K, N, M)."""
         return []
 
-    def learner(
-        self, cells: Tensor, neighbours: Neighbours, gain_phase: Tensor, missing: tuple[int, ...]
-    ) -> Learner | None:
-        """What may learn a dictionary from a whole cube's `cells`, to compete with the autoregressions."""
-        return None
+    def learner(self, cells: Tensor, neighbours: Neighbours, gain_phase: Tensor, missing: tuple[int, ...]) -> None:
+        """No longer asked: each of the `other_models` learns what it needs from its own training cells."""
 
     def fit(
         self, cube: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor, neighbours: Neighbours = ADJACENT
     ) -> Background:
         """Calibrate and choose the model, once for `cube` (range, N, M). The arguments are those of `Inspection`."""
-        count, pulses, elements = cube.shape
-        sized, missing = self.sized(pulses, elements, count), missing_pulses(cube)
-        wanted = sized.training_cells
+        sized = self.sized(cube.shape[1], cube.shape[2], len(cube))
+        following = (self.follow_range, sized.following_cells or sized.training_cells, self.following_guard_cells)
+        plan = Plan(sized.training_cells, self.guard_cells, self.order, *following, self.calibration, self.other_models)
         pulse_phase = pulse_phase if self.calibrate_pulses else torch.ones_like(pulse_phase)
-        cells = _steadied(cube, noise_floor, known, pulse_phase)
-        if (avoid := neighbours.avoid) is None:
-            avoid = target_cells(cells, missing, neighbours.spacing, self.array)
-        neighbours = neighbours._replace(avoid=avoid)
-        shared = shared_cells(neighbours.usable(count), wanted, self.guard_cells)
-        if self.follow_range and pulses * elements >= LARGE_SNAPSHOT and neighbours.level_db is None:
-            shared = min(2 * shared, max(1, neighbours.usable(count) - wanted - self.guard_cells))
-        training = training_indices(count, wanted, self.guard_cells, neighbours, shared)
-        tested = torch.arange(len(training) * shared, device=cube.device).clamp_max(count - 1).view(-1, shared)
-        training, gain_phase = training.to(cube.device), self.calibration(cells[~avoid], known)
-
-        some = spread_out(len(tested), min(MOST_HELD_OUT_GROUPS, -(-HELD_OUT_SAMPLES // (shared * pulses * elements))))
-        counted = ~avoid[tested[some]]
-        trial = Trial(cells[training[some]], cells[tested[some]], counted | ~counted.any(), gain_phase, self.array)
-        others = self.other_models((wanted, pulses, elements), gain_phase, missing)
-        choice = choose(autoregressions(pulses, elements, missing, self.order), others, trial)
-        learner = self.learner(cells, neighbours, gain_phase, missing)
-        choice = choice if learner is None else learner.from_few_cells(choice, trial)
-        background = Background(
-            cells,
-            noise_floor,
-            gain_phase,
-            pulse_phase,
-            choice,
-            tested,
-            training,
-            own=True,
-            uneven=neighbours.level_db is not None,
-            array=self.array,
-        )
-        if not self.follow_range:
-            return background
-        points = avoid if neighbours.points is None else neighbours.points
-        follower = Follower(cells, neighbours.places_of(cells), points, neighbours.spacing, self.following_guard_cells)
-        most = sized.following_cells or wanted
-        search = Search(background.steady_costs, gain_phase, most, missing, self.order, self.array)
-        background = replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
-        return background if learner is None else replace(background, stretches=learner.at_quick_ends(background, most))
+        return replace(fit_background(cube, noise_floor, known, pulse_phase, neighbours, self.array, plan), own=True)
 
     def own_background(self, inspection: Inspection) -> Background:
         known = (inspection.gain_phase, inspection.pulse_phase, inspection.neighbours)
@@ -183,7 +123,7 @@ class ParametricAMF(Detector):
         phase = torch.ones_like(cells[0, :, 0])
         if self.calibrate_pulses:
             phase = estimate_pulse_phases(cells[..., known != 0], missing_pulses(cells)).to(cells)
-        return phase, max(noise_power, noise_estimate(cells * phase.conj()[:, None], noise_power))
+        return phase, max(noise_power, estimate_noise_power(cells * phase.conj()[:, None], noise_power))
 
     def scan(
         self,
@@ -210,7 +150,7 @@ class ParametricAMF(Detector):
         yield Scores(power.log10_().mul_(10)[:, None], gain_phase.expand(len(power), -1))
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
-        """Each window by itself, from its training cells alone. They take turns at being held out.
+        """Each window by itself, by a `fit` to its training cells alone. They take turns at being held out.
 
         With the windows' `places`, the filter may follow the background along range.
         """
@@ -234,37 +174,23 @@ class ParametricAMF(Detector):
         doppler: Tensor,
         spatial: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        missing = missing_pulses(training)
         phase, noise_floor = self._phase_and_floor(training, known, noise_power)
-        cells, training = (_steadied(part, noise_floor, known, phase) for part in (tested, training))
-        steady = training[~target_cells(training, missing, array=self.array)]
-        gain_phase = self.calibration(steady, known)
-        model, levelling, _ = self._cross_validated(steady, gain_phase, missing)
-        options = (missing, self.order, self.array)
-        followed = None if places is None else follow_window(training, places, gain_phase, *options)
-        if followed is None:
-            whitened = whiten(model(steady[None]), cells[None], model.floor)
-        else:
-            whitened, levelling = whiten(followed.precision, cells[None], followed.floor), followed.levelling
-        power = output_power(whitened, Grid(doppler, spatial, gain_phase, array=self.array), levelling, cells.dtype)[0]
-        weights = filter_weights(whitened.precision, gain_phase, doppler, spatial, self.array) * phase[:, None]
-        return decibels(power), gain_phase, (weights / math.sqrt(noise_floor)).to(cells)
-
-    def _cross_validated(self, cells: Tensor, gain_phase: Tensor, missing: tuple[int, ...]) -> Choice:
-        count, pulses, elements = cells.shape
-        orders = autoregressions(pulses, elements, missing, self.order)
-        others, folds = self.other_models(cells.shape, gain_phase, missing), min(FOLDS, count)
-        size, index = count // folds, torch.arange(count, device=cells.device)
-        turns = cells[torch.stack([index.roll(-fold * size) for fold in range(folds)])]
-        counted = torch.ones_like(turns[:, :size, 0, 0], dtype=torch.bool)
-        if count == 1:  # Nothing can be held out, so take the model that needs least.
-            return assess((others or orders[:2])[-1], Trial(turns, turns, counted, gain_phase, self.array))
-        return choose(orders, others, Trial(turns[:, size:], turns[:, :size], counted, gain_phase, self.array))
+        steady = steadied(training, noise_floor, known, phase)
+        follow, index = places is not None, torch.arange(len(training) + 1, device=training.device)
+        places = index if places is None else places
+        usable = places[:-1].argsort(stable=True)
+        usable = usable[~search_cells(steady[usable], missing_pulses(training), 1, self.array)[1]]
+        count, places = len(usable), places[torch.cat([usable, index[-1:]])]
+        settings: dict[str, Any] = {"training_cells": max(1, count - max(1, count // FOLDS)), "following_cells": count}
+        inner = replace(self, guard_cells=0, following_guard_cells=0, follow_range=follow, **settings)
+        background = inner.fit(
+            training[usable], noise_floor, known, phase, Neighbours(1, places[:-1] < 0, None, places[:-1])
+        )
+        (precision, floor, levelling), gain_phase = background.filter_at(places), background.gain_phase
+        whitened = whiten(precision, steadied(tested, noise_floor, known, phase)[None], floor)
+        power = output_power(whitened, Grid(doppler, spatial, gain_phase, array=self.array), levelling, tested.dtype)[0]
+        weights = filter_weights(precision, gain_phase, doppler, spatial, self.array) * phase[:, None]
+        return decibels(power), gain_phase, (weights / math.sqrt(noise_floor)).to(tested)
 
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
         return pooled_thresholds(statistic_db, self.pfa, self.tail, LOWEST_BIN_DB)
-
-
-def _steadied(cells: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor) -> Tensor:
-    """As `Background.cells` are."""
-    return cells * (pulse_phase.conj()[:, None] * (known != 0) / math.sqrt(noise_floor))

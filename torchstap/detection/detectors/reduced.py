@@ -11,7 +11,8 @@ from torch import Tensor
 from torchstap.detection.cfar import pooled_thresholds
 from torchstap.detection.covariance.precision import cholesky
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.snapshots import BLOCK_BYTES, decibels
+from torchstap.detection.snapshots import at_once, decibels
+from torchstap.detection.statistic import unit_output
 from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, training_indices
 from torchstap.model import Array, squared_magnitude, steering
 from torchstap.model.checks import check_number
@@ -93,8 +94,7 @@ class ReducedDimensionAMF(Detector):
     @staticmethod
     def solve(covariance: Tensor, vectors: Tensor) -> Tensor:
         """R⁻¹s / √(sᴴR⁻¹s)."""
-        solved = torch.cholesky_solve(vectors, cholesky(covariance))
-        return solved * torch.linalg.vecdot(vectors, solved, dim=1).real.clamp_min(1e-300).rsqrt()[:, None]
+        return unit_output(vectors, torch.cholesky_solve(vectors, cholesky(covariance)), 1)
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         self.check_array(solver)
@@ -127,7 +127,7 @@ class ReducedDimensionAMF(Detector):
         known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
         basis = self.basis(doppler, pulses, pulses_with_data(cube))
         rows = basis.shape[1] * elements
-        size = max(1, int(BLOCK_BYTES / 16 / (rows * (wanted + rows + len(spatial)))))
+        size = at_once(rows * (wanted + rows + len(spatial)))
         bands = [
             (some, _steering(some, at, spatial, known, array))
             for some, at in zip(basis.split(size), doppler.split(size), strict=True)

@@ -1,1 +1,1 @@
-"""The steps of `detect`. Each asks the detector, through `Detector`, for what differs between methods."""
+"""From the peaks of the statistic to one row for each target."""

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchstap.detection.conditioning.inspection import Finding
 from torchstap.detection.extraction.estimation import refine
-from torchstap.detection.extraction.rows import Detection, in_words, looks_of
+from torchstap.detection.extraction.rows import Detection, looks_of
 from torchstap.model import Array, squared_magnitude
 
 # Another direction fits as well if the share of a target's power that it misses is below the first, which errors of
@@ -75,33 +74,3 @@ def _lobes(looks: Tensor, array: Array, gain_phase: Tensor) -> Iterator[tuple[Te
         new = (share >= PROMISING) & (sky.apart(lobe.spatial, torch.stack(found)).amin(0) > 0.5)
         found.append(lobe.spatial)
         yield lobe.spatial, torch.where(new, 1 - lobe.power, 1)
-
-
-def doubt_bearings(rows: list[Detection], array: Array) -> list[Finding]:
-    doubtful = [row for row in rows if row.ambiguous_with]
-    if not doubtful:
-        return []
-    first = doubtful[0]
-    message = (
-        f"for {len(doubtful)} of the {len(rows)} rows, {array} cannot tell two directions apart: the target in cell "
-        f"{first.range_cell} at {in_words([(first.azimuth_deg, first.elevation_deg)])} degrees may as well lie at "
-        f"{in_words(first.ambiguous_with)}; see ambiguous_with, or limit the array's azimuth_deg and elevation_deg"
-    )
-    return [Finding("ambiguity", [row.range_cell for row in doubtful], message)]
-
-
-def ambiguity_of(array: Array) -> str:
-    """What no row can tell, in words."""
-    sky = array.geometry
-    if sky.rank == 1 and sky.angles(sky.front)[0].isnan():
-        return "an upright line measures only the elevation"
-    if sky.rank == 1 and sky.angles(sky.front)[1].isnan():
-        place = f"a target in front, at elevation {array.view.level_deg:g}°"
-        return f"a line measures only the angle from its axis; azimuth_deg is for {place}"
-    grid = sky.grid(50)
-    images = sky.mirrored(grid)
-    if sky.rank == 3 or not (array.view.holds(images) & ((images - grid).abs().amax(1) > 1e-6)).any():
-        return ""
-    axis = int(sky.front.abs().argmax())
-    side = f"{'+' if sky.front[axis] > 0 else '−'}{'xyz'[axis]}"
-    return f"a direction looks like its mirror image in the array; rows give the one on the {side} side"

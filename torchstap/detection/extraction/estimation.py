@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.covariance.precision import Precision, quadratic_form
-from torchstap.detection.statistic import Grid, Levelling, output_power, whiten
-from torchstap.detection.windows import true_median
+from torchstap.detection.statistic import Grid, Normalisation, output_power, whiten
 from torchstap.model import Array, squared_magnitude, steering, wrap
 
 # The spacing of the 3 × 3 points of each round of the search, in resolution cells.
@@ -25,9 +24,8 @@ MOST_DISENTANGLED, DISENTANGLING_ROUNDS = 4, 6
 LEAST_LEFT = 0.1
 # A return this far below another at its Doppler is taken for an error of the array's response.
 MISMATCH = 10 ** (-12 / 10)
-# No receiver is linear enough to tell a return this far below the strongest of its cell, and no pulses are
-# steady enough to tell one this far below it in the same beam.
-DYNAMIC_RANGE, RANGE_IN_BEAM = 1e-6, 1e-5
+# No pulses are steady enough to tell a return this far below the strongest of its cell in the same beam.
+RANGE_IN_BEAM = 1e-5
 
 
 class Returns(NamedTuple):
@@ -122,13 +120,12 @@ def _newton(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def separate(
-    cell: Tensor, precision: Precision, floor: float, levelling: Levelling, grid: Grid, level: float
+    cell: Tensor, precision: Precision, floor: float, levelling: Normalisation, grid: Grid, level: float
 ) -> Iterator[Returns]:
     """The returns of `cell` (N, M) with an output above `level`, one at a time and strongest first.
 
     Each is fitted and taken out before the next is sought, and its sidelobes go with it. Its true steering
-    vector is never quite the assumed one. What that leaves at its Doppler is taken out on all elements, and what it
-    leaves at its angle raises the level there.
+    vector is never quite the assumed one. What that leaves at its Doppler is taken out on all elements.
 
     Args:
         cell: Of unit noise power.
@@ -144,19 +141,17 @@ def separate(
     for _ in range(MOST_RETURNS):
         whitened = whiten(precision, residual, floor)
         power = output_power(whitened, grid, levelling, torch.complex128)[0, 0]
-        margin = power / (true_median(power, 0) / 2).clamp_min(1) if found else power
-        row, column = divmod(int(margin.argmax()), len(grid.spatial))
+        row, column = divmod(int(power.argmax()), len(grid.spatial))
         start = grid.doppler[row, None], grid.spatial[column, None]
         one = refine(whitened.solved[0], precision.gain_lags, grid.gain_phase, *start, grid.array)
         plain = squared_magnitude(grid.correlate(whitened.solved)[0, 0, row, column])
         plain = plain / quadratic_form(precision.gain_lags, start[0], grid.across[column, None])[0, 0]
         one = one._replace(power=one.power * power[row, column] / plain)
-        if not one.power * margin[row, column] / power[row, column] > level:
+        if not one.power > level:
             return
-        if found:
-            in_beam = grid.antenna.sky.apart(one.spatial, found[0].spatial) < 0.5
-            if one.power < (RANGE_IN_BEAM if in_beam else DYNAMIC_RANGE) * found[0].power:
-                return
+        in_beam = found and grid.antenna.sky.apart(one.spatial, found[0].spatial) < 0.5
+        if in_beam and one.power < RANGE_IN_BEAM * found[0].power:
+            return
         near = [i for i, other in enumerate(found) if wrap(other.doppler - one.doppler).abs() < 1 / pulses]
         parent = next((i for i in near if _error_of(one, found[i])), None)
         if parent is None or parent in spoilt:

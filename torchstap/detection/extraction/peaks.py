@@ -1,4 +1,4 @@
-"""The last stage of `detect`: from a map of the statistic to one row for each target."""
+"""From a map of the statistic to one row for each target."""
 
 import math
 from collections import defaultdict
@@ -7,25 +7,22 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from torchstap.detection.conditioning.inspection import Inspection
-from torchstap.detection.covariance.background import Background, filter_weights
+from torchstap.detection.covariance.background import Background
 from torchstap.detection.covariance.precision import Precision
 from torchstap.detection.detector import Detector
 from torchstap.detection.extraction.bearings import with_bearings
 from torchstap.detection.extraction.estimation import Returns, disentangled, refine, separate
 from torchstap.detection.extraction.ranging import Ranged, distinct, ranged
 from torchstap.detection.extraction.rows import Detection, looks_of
-from torchstap.detection.scoring import Survey
-from torchstap.detection.snapshots import decibels
-from torchstap.detection.statistic import Grid, Levelling, output_power, whiten
+from torchstap.detection.inspection import Inspection
+from torchstap.detection.scoring import StatisticMap
+from torchstap.detection.snapshots import at_once, decibels
+from torchstap.detection.statistic import Grid, Normalisation, filter_weights, output_power, whiten
 from torchstap.model import Array, Dictionary, squared_magnitude, wrap
 
-# A return this many times above the threshold has sidelobes that may pass it.
-STRONG = 5.0
-# In a cell with several peaks a weaker one counts too, as its sidelobe may have lifted the noise over the threshold.
-STRONG_IN_COMPANY = 2.5
-# Peaks to refine at once hold about this many samples.
-REFINED_SAMPLES = 1_000_000
+# A return the first times above the threshold has sidelobes that may pass it. In a cell with several peaks the second
+# is enough, as a sidelobe may have lifted the noise over the threshold.
+STRONG, STRONG_IN_COMPANY = 5.0, 2.5
 # In resolution cells: a return further than the first from every look lies outside the sector, and its statistic is
 # sought within the second of the nearest bin, as a filter's peak is a little off the return's.
 SECTOR_REACH, PEAK_REACH = 0.75, 0.3
@@ -59,7 +56,7 @@ def find_peaks(
 def list_targets(
     inspection: Inspection,
     background: Background,
-    survey: Survey,
+    survey: StatisticMap,
     threshold_db: Tensor,
     dictionary: Dictionary,
     detector: Detector,
@@ -90,7 +87,7 @@ def _measured(
     peaks: Tensor,
     inspection: Inspection,
     background: Background,
-    survey: Survey,
+    survey: StatisticMap,
     threshold_db: Tensor,
     detector: Detector,
 ) -> Iterator[Ranged]:
@@ -111,9 +108,7 @@ def _measured(
             alike = wrap(doppler - doppler[:, None]).abs() <= 1 / whitened.precision.pulses
             strong = strong | (((here[:, :1] == here[:, 0]) & alike).sum(1) > 1)
         plain = defaultdict(list)
-        for part in torch.arange(len(here), device=here.device).split(
-            REFINED_SAMPLES // whitened.solved[0, 0].numel() + 1
-        ):
+        for part in torch.arange(len(here), device=here.device).split(at_once(3 * whitened.solved[0, 0].numel())):
             cell, row, look = here[part].T
             start: tuple[Tensor, ...] = survey.doppler[row], survey.looks[look]
             start = start if survey.position is None else survey.position[cell, row, look].unbind(1)
@@ -149,7 +144,12 @@ def _rows(
 
 
 def _lowered(
-    cell: int, precision: Precision, floor: float, levelling: Levelling, background: Background, survey: Survey
+    cell: int,
+    precision: Precision,
+    floor: float,
+    levelling: Normalisation,
+    background: Background,
+    survey: StatisticMap,
 ) -> Tensor | None:
     """(D, S), by how many dB the statistic of `cell` lies under its filter's output, if it is that output."""
     if not background.own:
@@ -163,7 +163,7 @@ def _confirmed(
     returns: Iterable[Returns],
     cell: int,
     background: Background,
-    survey: Survey,
+    survey: StatisticMap,
     threshold_db: Tensor,
     lowered_db: Tensor | None,
 ) -> Iterator[Detection]:
@@ -171,7 +171,7 @@ def _confirmed(
 
     The first may lie outside the sector, and show there by a sidelobe. A later one may lie under a sidelobe of
     the first, so it is credited with no more than its own share of the statistic. If the statistic is the filter's
-    output, `lowered_db` along range, that share is its statistic, as a strong return levels its whole cell down.
+    output, `lowered_db` along range, that share is its statistic, as a strong return lowers its whole cell.
     """
     pulses, array = background.cells.shape[1], background.covering.antenna
     statistic, credit = survey.statistic_db[cell], None
@@ -184,8 +184,9 @@ def _confirmed(
         value, limit = statistic.flatten()[best, None].double(), threshold_db.flatten()[best, None]
         if credit is None:
             credit = (value - decibels(one.power)).clamp_min(0)
+        elif lowered_db is not None:
+            value = decibels(one.power) - lowered_db.flatten()[best]
         else:
-            share = decibels(one.power)
-            value = torch.minimum(value, share + credit) if lowered_db is None else share - lowered_db.flatten()[best]
+            value = torch.minimum(value, decibels(one.power) + credit)
         if value > limit:
             yield from _rows(torch.tensor([cell]), one, value, limit, array)

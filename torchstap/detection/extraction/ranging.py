@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.conditioning.inspection import Inspection
 from torchstap.detection.covariance.background import Background
 from torchstap.detection.covariance.precision import Precision
 from torchstap.detection.extraction.extent import Extent, extent_of, has_company
 from torchstap.detection.extraction.rows import Detection, looks_of
 from torchstap.detection.extraction.tracks import TRACK_REACH, track_of
+from torchstap.detection.inspection import Inspection
 from torchstap.detection.screening.blocks import least_squares, outputs
 from torchstap.model import Array, steering
 
@@ -20,18 +20,14 @@ from torchstap.model import Array, steering
 REACH = 40
 # A cell with more than this many times a row's own output holds something else.
 OTHER = 4.0
-# Two rows are alike within the first, in resolution cells of Doppler and of angle. A row lies in a track's beam
-# within the second.
-ALIKE, IN_BEAM = 0.5, 0.75
+# Two rows are alike within so many resolution cells of Doppler and of angle.
+ALIKE = 0.5
 # A row is like some sidelobes if their signatures span this share of its own.
 ON_LINE = 0.3
 # A track spreads over half its walk, in resolution cells of range and of Doppler, and this many more.
 TRACK_SPREAD = 2.0
-# Beyond that its Doppler sidelobes lie the first under it, in dB. What the array's errors leave of it in other beams
-# lies the second under it.
-TRACK_SIDELOBES_DB, TRACK_ERRORS_DB = 15, 25
-# In oversampled range, sidelobes lie within so many resolution cells, up to so many dB over an unweighted pulse's.
-SIDELOBE_CELLS, SIDELOBE_SPARE_DB = 8, 3
+# What the array's errors leave of it at other Dopplers and angles lies this far under it, in dB.
+TRACK_ERRORS_DB = 25
 
 
 class Ranged(NamedTuple):
@@ -100,28 +96,25 @@ def _extent(cells: Tensor, tested: Tensor, steer: Tensor, precision: Precision, 
 
 
 def distinct(rows: list[Ranged], array: Array, pulses: int, spacing: int) -> list[Detection]:
-    """Without the rows that an earlier one explains: its other parts, or its sidelobes along oversampled range."""
+    """Without the rows that are only other parts of a stronger one."""
 
     def explains(first: Detection, walk: float, second: Detection) -> bool:
-        along, weaker_db = abs(math.remainder(first.doppler - second.doppler, 1)) * pulses, first.snr_db - second.snr_db
+        along = abs(math.remainder(first.doppler - second.doppler, 1)) * pulses
         beyond = (abs(first.range_position - second.range_position) - (first.extent_cells - 1) / 2) / spacing
+        if walk and beyond <= TRACK_SPREAD and first.snr_db - second.snr_db > TRACK_ERRORS_DB:
+            return True
         if walk:
-            spread = along <= walk / spacing / 2 + TRACK_SPREAD
-            if beyond <= TRACK_SPREAD and weaker_db > TRACK_ERRORS_DB:
-                return True
-            part = beyond <= TRACK_SPREAD and (spread or weaker_db > TRACK_SIDELOBES_DB)
+            part = beyond <= TRACK_SPREAD and along <= walk / spacing / 2 + TRACK_SPREAD
         else:
-            cells = abs(first.range_cell - second.range_cell) / spacing
-            lobe = 1 < cells <= SIDELOBE_CELLS and weaker_db > 20 * math.log10(math.pi * cells) - SIDELOBE_SPARE_DB
-            part = along < ALIKE and (cells <= 1 or beyond <= 0.5 or (lobe and spacing > 1))
-        return part and bool(array.sky.apart(*looks_of([first, second])) < (IN_BEAM if walk else ALIKE))
+            part = along < ALIKE and (abs(first.range_cell - second.range_cell) <= spacing or beyond <= 0.5)
+        return part and bool(array.sky.apart(*looks_of([first, second])) < ALIKE)
 
     kept: list[Detection] = []
     by_cell: dict[int, list[Ranged]] = defaultdict(list)
     for one in rows:
         if not any(explains(*other, one.row) for other in by_cell[one.row.range_cell]):
             kept.append(one.row)
-            reach = one.row.extent_cells // 2 + SIDELOBE_CELLS * spacing
+            reach = one.row.extent_cells // 2 + math.ceil(TRACK_SPREAD + 1) * spacing
             for cell in range(one.row.range_cell - reach, one.row.range_cell + reach + 1):
                 by_cell[cell].append(one)
     return kept

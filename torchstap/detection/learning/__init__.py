@@ -1,1 +1,1 @@
-"""Learning the dictionary from clutter."""
+"""Learning the radar's flaws from clutter."""

@@ -1,25 +1,39 @@
 """The flaws belong to the radar and not to a window, so a solver that finds them does so once for a cube."""
 
+import torch
 from torch import Tensor
 
-from torchstap.detection.learning.rivals import CELLS, clutter_cells
-from torchstap.detection.windows import ADJACENT, Neighbours
+from torchstap.detection.snapshots import at_once
+from torchstap.detection.windows import ADJACENT, Neighbours, true_median
+from torchstap.model import squared_magnitude
 from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
 
+# The flaws are fitted to so many cells. Half as many are passed over at the start, where the ridge moves fastest.
+CLUTTER_CELLS = 32
 # So many cells in a row are taken to share their clutter, which holds even where the ridge moves fast.
 BLOCK_CELLS = 4
-# The blocks are fitted together. Longer ones take their place before their matrices have more entries than this.
-MATRIX_ENTRIES = 2_000_000
 
 
 def held_for(
     solver: Solver, cube: Tensor, neighbours: Neighbours = ADJACENT, gain_phase: Tensor | None = None
 ) -> Solver:
     """`solver`, held to the strongest clutter in `cube` (range, N, M)."""
-    cells = cube[clutter_cells(cube, neighbours, CELLS)]
+    cells = cube[clutter_cells(cube, neighbours)]
     if not len(cells):
         return solver
-    blocks = max(1, min(len(cells) // BLOCK_CELLS, MATRIX_ENTRIES // cube[0].numel() ** 2))
+    # The blocks are fitted together, so large matrices make them fewer and longer.
+    blocks = max(1, min(len(cells) // BLOCK_CELLS, at_once(1.5 * cube[0].numel() ** 2)))
     cells = cells[: len(cells) - len(cells) % blocks].unflatten(0, (blocks, -1))
     return solver.held_to(cells, gain_phase, pulses_with_data(cells.flatten(0, 1)))
+
+
+def clutter_cells(cells: Tensor, neighbours: Neighbours, count: int = CLUTTER_CELLS) -> Tensor:
+    """The indices of up to so many independent `cells` in a row, without targets, where the clutter is strongest."""
+    usable = torch.arange(len(cells), device=cells.device)
+    usable = (usable if neighbours.avoid is None else usable[~neighbours.avoid])[:: neighbours.spacing]
+    if len(usable) <= count:
+        return usable
+    usable = usable[min(CLUTTER_CELLS // 2, len(usable) - count) :]
+    runs = squared_magnitude(cells).sum((1, 2))[usable].unfold(0, count, 1)
+    return usable[int(true_median(runs, 1).argmax()) :][:count]

@@ -113,8 +113,8 @@ def _fit_runs(dictionary: LearnedDictionary, x: Tensor, least_noise: float, sele
         dictionary = _without(dictionary, "pulse_phases") if select and not phase.any() else dictionary
     length = max(FEWEST_PULSES, RUN_SAMPLES // elements)
     runs = dictionary.turned(x, back=True).detach().unfold(2, length, length).mT
-    heard = runs.any(4).any(0).any(0).sum(1)
-    chosen = (heard == length).nonzero().flatten()[:MOST_RUNS] if heard.max() == length else heard.argmax()[None]
+    live = runs.any(4).any(0).any(0).sum(1)
+    chosen = (live == length).nonzero().flatten()[:MOST_RUNS] if live.max() == length else live.argmax()[None]
     shorter = _without(dictionary, "pulse_phases").resized(length, elements)
     fitted = _fit(shorter, runs[:, :, chosen].flatten(1, 2), least_noise, select)
     whole = LearnedDictionary(Dictionary(*dictionary.sizes, array=dictionary.nominal), [], dictionary.reach)

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchstap.detection.windows import fullest_run, spread_out, true_median
+from torchstap.detection.windows import ENOUGH_CELLS, ENOUGH_PULSES, fullest_run, spread_out, true_median
 from torchstap.model import Array, squared_magnitude
 
-# So many cells and pulses are enough. Fewer cells than the last cannot tell a misfit from chance.
-MOST_CELLS, MOST_PULSES, FEWEST_CELLS = 64, 16, 8
+# An array does not fit beyond this share. Coupling at −20 dB, or the paper's errors uncalibrated, leave about half.
+UNEXPLAINED = 0.14
+# Fewer cells cannot tell a misfit from chance.
+FEWEST_CELLS = 8
 # A Doppler bin counts if it lies this many times over the noise.
 OVER_NOISE = 10.0
 # Waves are tried at so many directions to a beamwidth, and their powers are fitted in so many steps.
@@ -30,7 +32,7 @@ def unexplained_share(cells: Tensor, array: Array, gain_phase: Tensor) -> float:
     live = (gain_phase != 0) & (cells != 0).any(0).any(0)
     if len(cells) < FEWEST_CELLS or live.sum() < 3:
         return 0.0
-    cells = cells[spread_out(len(cells), MOST_CELLS), fullest_run(cells, MOST_PULSES)][..., live]
+    cells = cells[spread_out(len(cells), ENOUGH_CELLS), fullest_run(cells, ENOUGH_PULSES)][..., live]
     taper = torch.hann_window(cells.shape[1] + 1, device=cells.device)[1:]
     spectra = torch.fft.fft(cells[: len(cells) // 2 * 2] * (taper / taper.norm())[:, None], dim=1).transpose(0, 1)
     power = squared_magnitude(spectra).mean(2, keepdim=True)

@@ -1,1 +1,1 @@
-"""Targets that lie in many range cells, and so would train every filter against themselves."""
+"""Which cells may train: those without a strong return, once each extended target is confined to its own cell."""

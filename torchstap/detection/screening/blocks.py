@@ -13,11 +13,10 @@ from torchstap.detection.covariance.autoregression import FLOOR, Autoregression,
 from torchstap.detection.covariance.choice import LARGEST_RUN
 from torchstap.detection.covariance.precision import Precision
 from torchstap.detection.screening.censoring import BLOCK_CELLS
+from torchstap.detection.snapshots import at_once
 from torchstap.detection.statistic import Grid
 from torchstap.model import steering
 
-# Blocks to work on at once hold about so many samples.
-SAMPLES_AT_ONCE = 400_000
 # The steps between loadings.
 UNLOADING = 16.0
 
@@ -84,7 +83,7 @@ class Blocks:
 
     def parts(self, count: int) -> Iterator[slice]:
         """So many blocks, as many at a time as bounds the memory."""
-        size = max(1, SAMPLES_AT_ONCE // (self.members.shape[1] * self.pulses * len(self.grid.gain_phase)))
+        size = at_once(8 * self.members.shape[1] * self.pulses * len(self.grid.gain_phase))
         return (slice(first, first + size) for first in range(0, count, size))
 
     def fitted_to(self, held: Tensor) -> "Blocks":

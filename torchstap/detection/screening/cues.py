@@ -27,7 +27,7 @@ ONE_WAVE, CONTRAST = 0.25, 25
 SPILLING = 6.0
 
 
-class Hint(NamedTuple):
+class Cue(NamedTuple):
     """A wave at about this `doppler` and `look` in the `block` of that number. Those of higher `rank` go first."""
 
     rank: float
@@ -36,7 +36,7 @@ class Hint(NamedTuple):
     look: Tensor
 
 
-def notch_hints(blocks: Blocks) -> list[Hint]:
+def notch_cues(blocks: Blocks) -> list[Cue]:
     """Where a filter cancels something that is narrow in both angle and Doppler. Clutter makes a valley instead."""
     grid, pulses = blocks.grid, min(blocks.pulses, RESOLVING_PULSES)
     sky, device = grid.antenna.sky, grid.gain_phase.device
@@ -47,7 +47,7 @@ def notch_hints(blocks: Blocks) -> list[Hint]:
     depths = (quadratic_form(blocks.precision.gain_lags, grid.doppler, grid.across) / blocks.unhindered).float()
     along = (wrap(grid.doppler - grid.doppler[:, None]).abs() * pulses).float()
     across = sky.apart(grid.spatial, grid.spatial[:, None]).float()
-    beside, hints = across.topk(min(3**sky.rank, len(across)), largest=False).indices, []
+    beside, cues = across.topk(min(3**sky.rank, len(across)), largest=False).indices, []
     for block, depth in enumerate(depths):
         lowest = torch.minimum(depth, torch.minimum(depth.roll(1, 0), depth.roll(-1, 0)))[:, beside].amin(2)
         row, look = ((depth <= lowest) & (depth < SHALLOWEST)).nonzero().T
@@ -59,16 +59,16 @@ def notch_hints(blocks: Blocks) -> list[Hint]:
         for one in (rise > LEAST_RISE).nonzero().flatten().tolist():
             finer = grid.doppler[row[one]] + torch.linspace(-1, 1, FINER).to(grid.doppler) / len(along)
             gain = quadratic_form(blocks.precision.gain_lags[block, None], finer, grid.across[look[one], None])
-            hints.append(Hint(rise[one].item(), block, finer[gain.argmin()].item(), grid.spatial[look[one]]))
-    return hints
+            cues.append(Cue(rise[one].item(), block, finer[gain.argmin()].item(), grid.spatial[look[one]]))
+    return cues
 
 
-def cell_hints(blocks: Blocks, cells: Tensor, outstanding: Tensor, paired: Tensor) -> list[Hint]:
+def cell_cues(blocks: Blocks, cells: Tensor, outstanding: Tensor, paired: Tensor) -> list[Cue]:
     """The waves that spill from the `paired` ones among the `outstanding` (K,) `cells` (K, N, M), ranked by SNR.
 
     A cell's wave is sought at the loading that makes the cell most like one.
     """
-    grid, hints = blocks.grid, []
+    grid, cues = blocks.grid, []
     which = paired[blocks.members].any(1).nonzero().flatten()
     for part in blocks.parts(len(which)):
         some = blocks[which[part]]
@@ -79,10 +79,10 @@ def cell_hints(blocks: Blocks, cells: Tensor, outstanding: Tensor, paired: Tenso
         spilling = ((each[:, 0] > ONE_WAVE) & (each[:, 3] > SPILLING)).any(0)
         for block, cell in (paired[some.members] & spilling & (share > ONE_WAVE)).nonzero().tolist():
             row, look = divmod(int(where[block, cell]), len(grid.spatial))
-            hints.append(
-                Hint(snr[block, cell].item(), int(which[part][block]), grid.doppler[row].item(), grid.spatial[look])
+            cues.append(
+                Cue(snr[block, cell].item(), int(which[part][block]), grid.doppler[row].item(), grid.spatial[look])
             )
-    return hints
+    return cues
 
 
 def _strongest_waves(blocks: Blocks, held: Tensor, floor: float) -> Tensor:

@@ -9,14 +9,39 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.extraction.estimation import MISMATCH
+from torchstap.detection.screening.blocks import Blocks, Order
+from torchstap.detection.screening.cues import Cue, cell_cues, notch_cues
+from torchstap.detection.screening.lines import Line
 from torchstap.detection.screening.profile import Profile, Return, Sidelobes
-from torchstap.detection.screening.search import find_lines
+from torchstap.detection.screening.pursuit import FEW_SIGNATURES, Pursuit
+from torchstap.detection.snapshots import decibels
 from torchstap.detection.statistic import Grid
+from torchstap.detection.windows import (
+    ENOUGH_PULSES,
+    FEWEST_IN_POOL,
+    Neighbours,
+    count_around,
+    fullest_run,
+    running_median,
+    some_pulses,
+    true_median,
+)
+from torchstap.model import squared_magnitude
 
 # A shorter cube cannot show what is confined in range.
 FEWEST_CELLS = 12
 # So many like targets crowd a filter's training cells, even without sidelobes.
 CROWD = 3
+# A high order parts a notch from the ridge. A lower one measures better.
+SHARP, STEADY = Order(6, 1.5), Order(4, 4.0)
+# A short run holds little of a target in a long CPI. The first order is then one for so many pulses, up to the second.
+PULSES_PER_ORDER, HIGHEST_ORDER = 12, 16
+# Cues are sought in so many pulses, or in one in so many of a longer CPI's.
+CUE_PULSES, CUE_SHARE = 32, 4
+# A cell's clutter is scaled down to the first times that of so many cells around it.
+EVEN, LEVEL_CELLS = 1.5, 11
+# A notch may show only once another has gone.
+NOTCH_ROUNDS = 3
 
 
 class Gathered(NamedTuple):
@@ -55,6 +80,8 @@ def gather(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing
         profile = Profile.of(line, spacing)
         if (source := profile.as_source(spacing)) is not None:
             sources += [source] * line.alone
+        elif len(line.signatures) > 2 * FEW_SIGNATURES and not (line.alone or profile.stills):
+            continue  # A piece of a ridge that moves quickly along range.
         elif len(profile.peaks) >= (1 if profile.spills else CROWD):
             profiles.append(profile)
     sources = [one for one in sources if not any(_leaks(other, one, cells.shape[1]) for other in sources)]
@@ -72,3 +99,47 @@ def _leaks(source: Return, other: Return, pulses: int) -> bool:
     """Whether `other` is only what the array's errors leave of `source`, at its Doppler and in its cells."""
     alike = abs(math.remainder(source.doppler - other.doppler, 1)) * pulses < 1
     return alike and other.snr < MISMATCH * source.snr and other.cells[len(other.cells) // 2] in source.cells
+
+
+def find_lines(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing: int, grid: Grid) -> list[Line]:
+    """Each is taken out before the next is sought. The arguments are those of `gather`."""
+    level, pools = _evened(cells, spacing)
+    cells = cells * level.rsqrt()[:, None, None]
+    # Cues show in a part of a long CPI.
+    short, gaps = some_pulses(cells, max(CUE_PULSES, cells.shape[1] // CUE_SHARE), missing)
+    sharp = SHARP._replace(highest=min(max(SHARP.highest, cells.shape[1] // PULSES_PER_ORDER), HIGHEST_ORDER))
+    paired = outstanding & (count_around(outstanding, spacing) > 1)
+
+    def notches(rest: Tensor) -> list[Cue]:
+        return notch_cues(Blocks.of(rest[:, short], pools, gaps, grid, sharp))
+
+    first, cues = notches(cells), []
+    if paired.any():
+        coarse = Grid.covering(short.stop - short.start, grid.gain_phase, grid.array)
+        cues = cell_cues(Blocks.of(cells[:, short], pools, gaps, coarse, STEADY), cells[:, short], outstanding, paired)
+    if not (first or cues) or not (blocks := Blocks.of(cells, pools, missing, grid, STEADY)).model.order:
+        return []
+    pursuit = Pursuit(cells, blocks, outstanding, first, spacing)
+    pursuit.follow(cues)
+    for _ in range(NOTCH_ROUNDS):
+        if not pursuit.follow(notches(pursuit.rest) if pursuit.lines else first):
+            break
+    return [
+        line._replace(amplitudes=line.amplitudes * level.sqrt()[:, None], unit_snr=line.unit_snr * level)
+        for line in pursuit.lines
+    ]
+
+
+def _evened(cells: Tensor, spacing: int) -> tuple[Tensor, list[range]]:
+    """What to divide each cell's power by (K,), lest spiky clutter stand out; and the pools between coasts.
+
+    A cell's clutter is judged by the Dopplers at which it is weakest, so a target hardly counts.
+    """
+    some = cells[:, fullest_run(cells, ENOUGH_PULSES)]
+    taper = torch.hann_window(some.shape[1] + 1, device=cells.device)[1:]
+    power = squared_magnitude(torch.fft.fft(some * taper[:, None], dim=1)).sum(2).clamp_min(1e-20)
+    level = true_median(power / true_median(power, 0), 1)
+    around = running_median(level, LEVEL_CELLS * spacing | 1, follow_ends=False)
+    pools = Neighbours(spacing, level_db=decibels(around)).between_steps(len(cells))
+    pools = pools if min(map(len, pools)) >= FEWEST_IN_POOL * spacing else [range(len(cells))]
+    return (level / (EVEN * around)).clamp_min(1), [pool[::spacing] for pool in pools]

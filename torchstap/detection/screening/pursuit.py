@@ -1,4 +1,4 @@
-"""Following hints to lines, which are taken out of the cube one by one."""
+"""Following cues to lines, which are taken out of the cube one by one."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstap.detection.covariance.precision import quadratic_form
 from torchstap.detection.extraction.estimation import refine
 from torchstap.detection.screening.blocks import Blocks, outputs
-from torchstap.detection.screening.cues import PER_CELL, RESOLVING_PULSES, Hint
+from torchstap.detection.screening.cues import PER_CELL, RESOLVING_PULSES, Cue
 from torchstap.detection.screening.deflation import SPREAD, Deflated, without_target
 from torchstap.detection.screening.lines import Line
 from torchstap.model import Array, frequency_grid, squared_magnitude, wrap
@@ -29,9 +29,9 @@ CANCELLED = 0.5
 # A ridge keeps less than the first share of the SNR, and a tear in it over the second. The third is how many resolution
 # cells from a tear the ridge goes on.
 RIDGE, TEAR, TEAR_CELLS = 0.06, 0.12, 2.5
-# Hints count as one within so many resolution cells.
+# Cues count as one within so many resolution cells.
 SAME = 0.8
-# The strongest hints come first, until so many have proved to be clutter, or so many for each block.
+# The strongest cues come first, until so many have proved to be clutter, or so many for each block.
 MOST_IN_VAIN, IN_VAIN_PER_BLOCK = 32, 4
 # A line may be what an earlier one has left if it has less than so many times the power of that, within so
 # many beamwidths.
@@ -45,22 +45,22 @@ class Pursuit:
     rest: Tensor
     blocks: Blocks
     outstanding: Tensor
-    notches: list[Hint]
+    notches: list[Cue]
     spacing: int
     lines: list[Line] = field(default_factory=list)
     in_vain: int = 0
 
-    def follow(self, hints: list[Hint]) -> bool:
+    def follow(self, hints: list[Cue]) -> bool:
         """Whether any gave a line."""
-        hints, found = sorted(hints, key=lambda hint: -hint.rank), False
-        while hints and self.in_vain < max(MOST_IN_VAIN, IN_VAIN_PER_BLOCK * len(self.blocks.members)):
-            if (line := self._line(hint := hints[0])) is None:
+        cues, found = sorted(hints, key=lambda cue: -cue.rank), False
+        while cues and self.in_vain < max(MOST_IN_VAIN, IN_VAIN_PER_BLOCK * len(self.blocks.members)):
+            if (line := self._line(cue := cues[0])) is None:
                 self.in_vain += 1
             else:
                 self._take(line)
                 found = True
-                hints = [other for other in hints if not self._near(other, line.doppler, line.look)]
-            hints = [one for one in hints if one.block != hint.block or not self._near(one, hint.doppler, hint.look)]
+                cues = [other for other in cues if not self._near(other, line.doppler, line.look)]
+            cues = [one for one in cues if one.block != cue.block or not self._near(one, cue.doppler, cue.look)]
         return found
 
     def _take(self, line: Line) -> None:
@@ -80,19 +80,19 @@ class Pursuit:
             self.lines.append(line)
         self.rest = self.rest - line.echo()
 
-    def _near(self, hint: Hint, doppler: float, look: Tensor, bins: float = SAME) -> bool:
-        along = abs(math.remainder(hint.doppler - doppler, 1)) * self.blocks.pulses
-        return along < bins and bool(self.blocks.grid.antenna.sky.apart(hint.look, look) < SAME)
+    def _near(self, cue: Cue, doppler: float, look: Tensor, bins: float = SAME) -> bool:
+        along = abs(math.remainder(cue.doppler - doppler, 1)) * self.blocks.pulses
+        return along < bins and bool(self.blocks.grid.antenna.sky.apart(cue.look, look) < SAME)
 
-    def _line(self, hint: Hint) -> Line | None:
-        """None if the hint was clutter."""
-        home, grid = self.outstanding.new_tensor([hint.block], dtype=torch.long), self.blocks.grid
-        start = grid.doppler.new_tensor([hint.doppler]), hint.look[None]
+    def _line(self, cue: Cue) -> Line | None:
+        """None if the cue was clutter."""
+        home, grid = self.outstanding.new_tensor([cue.block], dtype=torch.long), self.blocks.grid
+        start = grid.doppler.new_tensor([cue.doppler]), cue.look[None]
         own = without_target(self.blocks[home], self.rest, *start, self.outstanding)
         if not len(signatures := own.signatures[0][own.signatures[0].flatten(1).any(1)]):
             return None
         place, is_wave = _place(own)
-        if not self._near(hint, place[0].item(), place[1][0], max(SPREAD)):
+        if not self._near(cue, place[0].item(), place[1][0], max(SPREAD)):
             place, is_wave = start, False
         line, members = Line.measured(*place, signatures, self.rest, own.blocks), own.blocks.members[0]
         alone, power = any(self._near(other, line.doppler, line.look) for other in self.notches), line.power[members]

@@ -1,0 +1,167 @@
+"""Finding what is wrong with a cube, once for the CPI, and mending what can be mended."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.conditioning import damage
+from torchstap.detection.conditioning.emitters import interfered_pulses
+from torchstap.detection.conditioning.levels import noise_levels
+from torchstap.detection.inspection import Finding, Inspection
+from torchstap.detection.snapshots import blanked
+from torchstap.detection.windows import Neighbours
+from torchstap.io import estimate_noise_power
+from torchstap.io.clipping import clipped_share
+from torchstap.model import Array, InputError, divide_out, squared_magnitude
+from torchstap.model.array import check_array
+from torchstap.model.checks import check_complex, check_finite
+from torchstap.solvers.channels import find_dead_channels
+
+# A range cell with less than this share of the noise power holds no measurement.
+BLANK_POWER = 1e-3
+# Samples to a resolution cell from which neighbouring cells no longer count as independent.
+OVERSAMPLED = 1.7
+# A smaller share of clipped values does no harm that shows.
+CLIPPED = 1e-4
+# No estimate is so far off: a given noise power is in other units if the data's power is below the first times it,
+# or their noise floor above the second.
+FAINTEST_DATA, HIGHEST_FLOOR = 0.25, 10
+
+
+def condition(
+    cube: Tensor, noise_power: float | None, gain_phase: Tensor | None, clipped: float | None, array: Array | None
+) -> Inspection:
+    """`inspect_cube` without the search for targets."""
+    check_finite("cube", check_cube(cube))
+    check_array(array, cube.shape[2])
+    cube, known = cube.resolve_conj(), _known_calibration(gain_phase, cube)
+    kept, unturned = (cube != 0).flatten(1).any(1), torch.ones_like(cube[0, :, 0])
+    if not kept.any():
+        finding, noise = Finding("zero_cube", 0.0, "the cube is all zero"), noise_power or 1.0
+        return Inspection(cube, ~kept, noise, noise, known, unturned, findings=(finding,), array=array)
+    findings = _clipping(clipped_share(cube) if clipped is None else clipped)
+    lost, kept = _lost_pulses(cube, kept)
+    samples, spacing = range_sampling(blanked(_only(cube, kept), lost), lost)
+    interfered, pulse_phase = interfered_pulses(_live(blanked(_only(cube, kept)[::spacing], lost)), lost)
+    missing, pulse_phase = tuple(sorted(lost + interfered)), pulse_phase.to(cube)
+    cube, turn = blanked(cube, missing), pulse_phase.conj()[:, None]
+
+    estimate = estimate_noise_power(_only(cube, kept)[::spacing] * turn, noise_power)
+    power = squared_magnitude(cube / math.sqrt(noise_power or estimate)).mean((1, 2))
+    kept = kept & (power > BLANK_POWER * power[kept].median().clamp_max(1))
+    cube = _only(cube, kept)
+    if (levels := noise_levels(cube * turn, missing, spacing)) is not None:
+        levels, estimate = _anchored(levels, cube * turn, spacing, noise_power)
+        cube = cube * levels.rsqrt()[:, None, None]
+    noise_power = noise_power or estimate
+    scaled = cube / math.sqrt(noise_power)
+    findings += _check_noise_power(noise_power, estimate, squared_magnitude(scaled).mean((1, 2)).median().item())
+    dead = find_dead_channels(divide_out(scaled[::spacing], known), (scaled != 0).any(2).any(0)) & (known != 0)
+    findings += _left_out(kept, lost, interfered, dead) + _oversampling(samples)
+    found = (cube, kept, noise_power, max(noise_power, estimate), known * ~dead, pulse_phase, missing)
+    neighbours = Neighbours(spacing, places=kept.nonzero().flatten())
+    return Inspection(*found, neighbours, samples, tuple(findings), estimate, levels, array)
+
+
+def check_cube(cube: object) -> Tensor:
+    """Return `cube`, one complex CPI."""
+    cube = check_complex("cube", cube, "(range, pulse, element)", (None, None, None))
+    if cube.ndim != 3:
+        raise InputError(f"cube has shape {tuple(cube.shape)}; expected (range, pulse, element), one CPI at a time")
+    return cube
+
+
+def _known_calibration(gain_phase: Tensor | None, cube: Tensor) -> Tensor:
+    if gain_phase is None:
+        return torch.ones_like(cube[0, 0])
+    check_finite("gain_phase", check_complex("gain_phase", gain_phase, "(element,)", (cube.shape[-1],)))
+    if gain_phase.ndim != 1:
+        raise InputError(f"gain_phase has shape {tuple(gain_phase.shape)}; expected {(cube.shape[-1],)}")
+    if not gain_phase.any():
+        raise InputError("gain_phase is zero on every channel, which leaves nothing to fit")
+    return gain_phase.to(cube)
+
+
+def range_sampling(cells: Tensor, missing: tuple[int, ...]) -> tuple[float, int]:
+    """The samples to a resolution cell of `cells` (K, N, M), and the spacing that makes them independent."""
+    samples = damage.samples_per_cell(_live(cells), missing) if cells.any() else 1.0
+    return samples, round(samples) if samples >= OVERSAMPLED else 1
+
+
+def _live(cells: Tensor) -> Tensor:
+    """Without the channels that hold only zeros."""
+    live = (cells != 0).any(0).any(0)
+    return cells if live.all() else cells[..., live]
+
+
+def _only(cube: Tensor, kept: Tensor) -> Tensor:
+    return cube if kept.all() else cube[kept]
+
+
+def _lost_pulses(cube: Tensor, kept: Tensor) -> tuple[tuple[int, ...], Tensor]:
+    """The pulses to leave out, and the cells to keep.
+
+    Leaving out a pulse costs every cell a little, and leaving out a cell loses its targets. So the pulses
+    with most holes go, up to a quarter of them, and then the cells that still have one.
+    """
+    holes = damage.find_holes(cube)
+    counts = holes.sum(0)
+    lost = 2 * counts > kept.sum()
+    lost[counts.argsort(descending=True, stable=True)[: len(counts) // 4]] = True
+    lost = lost & (counts > 0) | ~(cube != 0).any(2).any(0)
+    whole = kept & ~(holes & ~lost).any(1)
+    if lost.all() or not whole.any():
+        raise InputError("every range cell of the cube has pulses that hold only zeros; check the order of the axes")
+    return tuple(lost.nonzero().flatten().tolist()), whole
+
+
+def _anchored(levels: Tensor, cells: Tensor, spacing: int, given: float | None) -> tuple[Tensor, float]:
+    """The `levels` over the `given` noise power, or as near to it as any cell is; and the noise power at level 1."""
+    estimate = estimate_noise_power((cells * levels.rsqrt()[:, None, None])[::spacing], given)
+    anchor = 1.0 if given is None else min(max(given / estimate, levels.min().item()), levels.max().item())
+    return levels / anchor, estimate * anchor
+
+
+def _check_noise_power(noise_power: float, estimate: float, typical: float) -> list[Finding]:
+    """A finding if `noise_power` is plainly in other units. `typical` is a cell's power over it."""
+    floor = estimate / noise_power
+    advice = f"times noise_power ({noise_power:g}), so %s; give the noise power in the data's units"
+    messages = {
+        f"the data's power is only {typical:.1e} {advice % 'targets are missed'}": typical < FAINTEST_DATA,
+        f"the data's noise floor is {floor:.1e} {advice % 'noise is taken for targets'}": floor > HIGHEST_FLOOR,
+    }
+    return [Finding("noise_power", estimate, text) for text, holds in messages.items() if holds]
+
+
+def _left_out(kept: Tensor, lost: tuple[int, ...], interfered: tuple[int, ...], dead: Tensor) -> list[Finding]:
+    """Blanked cells would pass for quiet training cells and raise false alarms beside them."""
+    blank, channels = ((mask.nonzero().flatten().tolist()) for mask in (~kept, dead))
+    span = f"between {min(blank, default=0)} and {max(blank, default=0)}"
+    findings = [
+        Finding("blanked_cells", blank, f"{len(blank)} blanked range cells, {span}, are skipped"),
+        Finding("lost_pulses", list(lost), f"lost pulses {list(lost)} (counted from 0) are left out"),
+        Finding(
+            "interfered_pulses",
+            list(interfered),
+            f"pulses {list(interfered)} (counted from 0) hold interference that the others do not, and are left out",
+        ),
+        Finding("dead_channels", channels, f"dead or very weak channels {channels} (counted from 0) are left out"),
+    ]
+    return [finding for finding in findings if finding.value]
+
+
+def _clipping(share: float) -> list[Finding]:
+    message = (
+        f"clipping: {100 * share:.2g}% of the I and Q values lie at the converter's limits, which spreads clutter over "
+        "all Dopplers and angles; expect false alarms and missed targets, and record with less gain"
+    )
+    return [Finding("clipping", share, message)] if share >= CLIPPED else []
+
+
+def _oversampling(samples: float) -> list[Finding]:
+    message = (
+        f"range is oversampled, with about {samples:.1f} samples to a resolution cell; guard and training cells "
+        f"are spaced {round(samples)} apart where the detector needs it and the cube allows"
+    )
+    return [Finding("oversampling", samples, message)] if samples >= OVERSAMPLED else []

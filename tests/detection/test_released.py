@@ -1,0 +1,68 @@
+"""Released functions that `detect` no longer calls, by their old paths."""
+
+from importlib import import_module
+
+import pytest
+import torch
+
+import torchstap as ts
+from tests.helpers import db, simulate
+from torchstap.detection.metrics import sinr_loss
+from torchstap.simulation import seeded_generator
+
+DOPPLER, LOOK = torch.tensor([-0.4, -0.3, -0.2]).double(), torch.zeros(1).double()
+
+
+def old(path):
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(f"torchstap.detection.{module}"), name)
+
+
+def test_an_unknown_name_is_an_attribute_error():
+    with pytest.raises(AttributeError, match="'nothing'"):
+        old("stages.peaks.nothing")
+
+
+def test_bins_that_change_along_range_and_their_thresholds():
+    statistic = 10 * torch.rand(96, 16, 2, generator=seeded_generator(0)).log().neg().log10()
+    statistic[48:, 6:11, 0] += 12
+    changing = old("thresholds.along_range.changing_bins")(statistic, 8, False)
+    assert changing[8, 0] and not changing[:, 1].any()
+    nearby = old("thresholds.along_range.nearby_thresholds")
+    levels = nearby(statistic[:, 8], old("windows.Neighbours")(), lambda some: some.mean(0))
+    assert (levels[-1] - levels[0]).tolist() == pytest.approx([12, 0], abs=3.5)
+    assert old("windows.nearest_others")(torch.tensor([True, False, False, True])).tolist() == [1, 2]
+
+
+def test_the_inspections_parts():
+    cube = simulate(40, (), 10, 8, targets=[ts.Target(0.3, 0, 20, 7)]).cube
+    assert [mask.nonzero().flatten().tolist() for mask in old("censoring.suspect_cells")(cube)] == [[7], [7]]
+    assert old("inspection.noise_estimate")(2 * cube, None) == pytest.approx(4, rel=0.1)
+    background = old("stages.calibration.plain_background")(ts.inspect_cube(cube), ts.AMF())
+    assert not background.own and background.training.shape[1] == 30
+    cube[:, 4] += 100 * torch.randn(40, 8, dtype=cube.dtype, generator=seeded_generator(1))
+    assert old("damage.find_interfered_pulse")(cube, ()) == 4
+
+
+def test_the_followers_on_a_quick_flight():
+    flight = ts.Flight(6000, 100, 6600, 200, crab_deg=90)
+    drawn = simulate(40, (), 8, 6, clutter=ts.Clutter(40), flight=flight, gain_error=0, phase_error=0)
+    cube, ideal, inspection = drawn.cube, torch.ones(6) + 0j, ts.inspect_cube(drawn.cube)
+
+    def loss_db(precision):
+        weights = old("background.filter_weights")(precision, ideal, DOPPLER, LOOK)[:, 0]
+        return db(sinr_loss(weights, drawn.steering(DOPPLER, LOOK), drawn.covariance(10)).mean())
+
+    others = torch.tensor([cell for cell in range(40) if cell != 10])
+    places = torch.cat([others, torch.tensor([10])])
+    assert loss_db(old("interference.window.follow_window")(cube[others], places, ideal, (), None).precision) > -2
+    nearest = old("interference.nearest.Nearest")(old("learning.rivals.fine_sbl")(ts.Dictionary(8, 6)), ideal)
+    layout = old("interference.trend.Layout")(torch.tensor([[10]]), torch.tensor([[8, 9, 11, 12]]))
+    assert loss_db(nearest(cube, places, layout)) > -2
+
+    learner = old("learning.rivals.Learner")(cube, inspection.neighbours, ideal, (), None)
+    background = ts.ParametricAMF().own_background(inspection)
+    assert [cell for one in learner.at_quick_ends(background, 40) for cell in one.cells] == list(range(40))
+    trial = old("background.Trial")(cube[None, 20:22], cube[None, 22:24], torch.ones(1, 2).bool(), ideal)
+    spatial_only = old("background.assess")(old("autoregression.Autoregression")(0), trial)
+    assert learner.from_few_cells(spatial_only, trial).cost < spatial_only.cost - 0.5

@@ -66,3 +66,22 @@ def test_the_followers_on_a_quick_flight():
     trial = old("background.Trial")(cube[None, 20:22], cube[None, 22:24], torch.ones(1, 2).bool(), ideal)
     spatial_only = old("background.assess")(old("autoregression.Autoregression")(0), trial)
     assert learner.from_few_cells(spatial_only, trial).cost < spatial_only.cost - 0.5
+
+
+def test_other_models_may_give_a_plain_callable():
+    class Own:
+        floor = 2.0
+
+        def __call__(self, training):
+            return old("autoregression.Autoregression")(1)(training)
+
+    class Detector(ts.ParametricAMF):
+        def other_models(self, shape, gain_phase, missing):
+            return [Own()]
+
+    scene = ts.Scene(clutter=ts.Clutter(40, transmit_elements=8), flight=ts.Flight(6000, 100, 6600, 200, 90))
+    cube = scene.simulate(64, generator=torch.Generator().manual_seed(4)).cube
+    assert Detector().own_background(ts.inspect_cube(cube)).stretch_of(2).trend.degree > 0
+    windows, solver = ts.detection.Windows(cube[None, :1], cube[None, 1:2]), ts.ADM(ts.Dictionary(10, 10))
+    own, built_in = (one.score(solver, windows, DOPPLER, LOOK) for one in (Detector(), ts.ParametricAMF(order=1)))
+    torch.testing.assert_close(own.weights, built_in.weights)

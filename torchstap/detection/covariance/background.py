@@ -127,10 +127,10 @@ class Background:
     def filter_at(self, places: Tensor) -> tuple[Precision, float, Normalisation]:
         """For a cell beyond these: its precision, floor and normalisation. The `places` (K + 1,) end with its own."""
         nearest = (places[:-1] - places[-1]).abs().argsort(stable=True)
-        model, levelling, _ = self.choice
-        if (stretch := self.stretch_of(int(nearest[0]))) is not None:
-            model, levelling, nearest = stretch.trend, stretch.levelling, nearest[: stretch.trend.cells]
-        return model.fit(self.cells, places, Layout(nearest.new_tensor([[-1]]), nearest[None])), model.floor, levelling
+        if (stretch := self.stretch_of(int(nearest[0]))) is None:
+            return self.choice.model(self.cells[nearest[None]]), self.choice.model.floor, self.choice.levelling
+        layout = Layout(nearest.new_tensor([[-1]]), nearest[None, : stretch.trend.cells])
+        return stretch.trend.fit(self.cells, places, layout), stretch.trend.floor, stretch.levelling
 
     def weights(self, cell: int, doppler: Tensor, spatial: Tensor) -> Tensor:
         """The filters (D, S, N, M) of one cell, for data of unit noise power that still have their pulse phases."""

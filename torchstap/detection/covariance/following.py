@@ -179,7 +179,9 @@ class Search:
         if pieces[0].gain < QUICK_GAIN or not len(cells) or follower.cells[0].numel() > LARGEST_WHOLE:
             return pieces
         lowest = costs(follower.whitened(cells, pieces[0].trend), self.gain_phase, self.array).mean() - EVIDENT_GAIN
-        for model in (one.widened(WIDENING) for one in self.others()) if lowest > POOR_COST else ():
+        others = self.others() if lowest > POOR_COST else []
+        # `other_models` may also give plain callables, as it was released. Those serve only where nothing changes.
+        for model in (one.widened(WIDENING) for one in others if isinstance(one, Model)):
             whitened = follower.whitened(cells, model)
             if (cost := costs(whitened, self.gain_phase, self.array).mean()) < lowest:
                 lowest, typical = cost, max(true_median(whitened.clutter.flatten(), 0).item(), 1.0)

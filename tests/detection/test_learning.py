@@ -147,6 +147,7 @@ def test_auto_learns_where_the_ridge_is_too_quick_to_follow():
     inspection, cells = ts.inspect_cube(drawn.cube), [1, 2, 3, 4]
     plain, learned = (background_of(inspection, ts.AutoAMF(learn_dictionary=flag)) for flag in (False, True))
     assert [isinstance(learned.stretch_of(cell).trend, SparseCovariance) for cell in (2, 50)] == [True, False]
+    assert isinstance(learned.stretch_of(2).trend.solver, ts.UnrolledSBL)
     assert sorted(cell for one in learned.stretches for cell in one.cells) == [
         cell for one in plain.stretches for cell in one.cells
     ]

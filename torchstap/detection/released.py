@@ -1,6 +1,5 @@
 """Released names that `detect` no longer uses. The earlier import paths lead here; see `aliases`."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,37 +25,49 @@ from torchstap.detection.learning.selection import REFINE
 from torchstap.detection.screening.censoring import search_cells
 from torchstap.detection.snapshots import blanked
 from torchstap.detection.statistic import Normalisation
-from torchstap.detection.windows import Neighbours, training_indices
+from torchstap.detection.windows import FEWEST_IN_POOL, Neighbours, training_indices
 from torchstap.io import estimate_noise_power
 from torchstap.model import Array, Dictionary
 from torchstap.solvers import SBL, Solver
 
 
 def changing_bins(statistic_db: Tensor, pulses: int, unit_mean: bool) -> Tensor:
-    """(D, S), true where a block of 16 independent cells of the statistic (K, D, S) is 3 dB off the bin's level."""
+    """(D, S), true where a block of 16 independent cells of the statistic (K, D, S) is 3.3 dB off the bin's level."""
+    if len(statistic_db) < 48:
+        return torch.zeros_like(statistic_db[0], dtype=torch.bool)
     some = relative_levels(statistic_db, pulses, unit_mean).clamp_(-8, 10)
-    means = torch.stack([block.mean(0) for block in some.tensor_split(max(1, len(some) // 16))])
-    means = torch.stack([means.roll(shift, 1) for shift in range(-2, 3)]).mean(0)
-    found = (means if unit_mean else means.abs()).amax(0) > 3.7
-    return found.repeat_interleave(math.ceil(statistic_db.shape[1] / len(found)), 0)[: statistic_db.shape[1]]
+    # Those limits raise the mean of an exponential power by 0.35 dB.
+    means = torch.stack([block.mean(0) for block in some.tensor_split(len(some) // 16)]) - 0.35
+    reach = max(1, round(some.shape[1] / pulses))
+    means = torch.stack([means.roll(shift, 1) for shift in range(-reach, reach + 1)]).mean(0)
+    found = (means if unit_mean else means.abs()).amax(0) > 3.3441
+    found = torch.stack([found.roll(shift, 0) for shift in range(-reach, reach + 1)]).any(0)
+    return found.repeat_interleave(max(1, statistic_db.shape[1] // (2 * pulses)), 0)[: statistic_db.shape[1]]
 
 
 def nearby_thresholds(statistic_db: Tensor, neighbours: Neighbours, rule: Callable[[Tensor], Tensor]) -> Tensor:
     """(K, B): for the statistic (K, B) of some bins, the `rule` for thresholds applied to 32 like cells nearby."""
-    nearby = training_indices(len(statistic_db), 32, 0, neighbours).to(statistic_db.device)
-    return torch.stack([rule(statistic_db[cells, :, None])[:, 0] for cells in nearby])
+    shared = min(8 * neighbours.spacing, len(statistic_db) - 32)
+    nearby = training_indices(len(statistic_db), 32, 0, neighbours, shared).to(statistic_db.device)
+    levels = torch.stack([rule(statistic_db[cells, :, None])[:, 0] for cells in nearby])
+    return levels.repeat_interleave(shared, 0)[: len(statistic_db)]
 
 
 def nearest_others(cells: Tensor, spacing: int = 1) -> Tensor:
-    """For each true one of `cells` (K,), the nearest cell that is not."""
+    """For each true one of `cells` (K,), a cell nearby that is not. They take different ones where they can."""
     others = (~cells).nonzero().flatten()
-    return others[(others - cells.nonzero()).abs().argmin(1)]
+    taken, found = torch.zeros_like(others), []
+    for cell in cells.nonzero().flatten():
+        nearest = ((others - cell).abs() + FEWEST_IN_POOL * spacing * taken).argmin()
+        taken[nearest] += 1
+        found.append(others[nearest])
+    return torch.stack(found)
 
 
 def suspect_cells(
     cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1, array: Array | None = None
 ) -> tuple[Tensor, ...]:
-    return tuple(search_cells(cells, missing, spacing, array)[:2])
+    return search_cells(cells, missing, spacing, array)[:2]
 
 
 def find_interfered_pulse(cells: Tensor, missing: tuple[int, ...]) -> int | None:

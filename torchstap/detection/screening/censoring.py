@@ -33,10 +33,11 @@ def target_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1,
     return search_cells(cells, missing, spacing, array)[0]
 
 
-def search_cells(cells: Tensor, missing: tuple[int, ...], spacing: int, array: Array | None) -> Tensor:
-    """(3, K): `target_cells`; those that are confined in range, as a moving ridge is not; and all strong returns.
+def search_cells(cells: Tensor, missing: tuple[int, ...], spacing: int, array: Array | None) -> tuple[Tensor, ...]:
+    """Three masks (K,): `target_cells`, those of them that are confined in range, and all cells with a strong return.
 
-    Cells are searched together with those a multiple of `spacing` away, which are independent of them.
+    The first may hold a ridge that moves along range, which the second leaves out. Cells are searched together with
+    those a multiple of `spacing` away, which are independent of them.
     """
     pulses, missing = some_pulses(cells, ENOUGH_PULSES, missing)
     found = torch.zeros(3, len(cells), dtype=torch.bool, device=cells.device)
@@ -44,7 +45,7 @@ def search_cells(cells: Tensor, missing: tuple[int, ...], spacing: int, array: A
         apart = cells[first::spacing, pulses]
         blocks = apart.tensor_split(max(1, len(apart) // BLOCK_CELLS))
         found[:, first::spacing] = torch.cat([_search(block, missing, array) for block in blocks], 1)
-    return found
+    return tuple(found)
 
 
 def _search(cells: Tensor, missing: tuple[int, ...], array: Array | None) -> Tensor:

@@ -20,9 +20,9 @@ def along_range(background: Background, inspection: Inspection, steady: str) -> 
     """A clause for each thing that changes. `steady` names the model of the cells where nothing is followed."""
     followed = [cell for stretch in background.stretches for cell in stretch.cells]
     for kind in dict.fromkeys(type(stretch.trend) for stretch in background.stretches):
-        if some := [stretch for stretch in background.stretches if type(stretch.trend) is kind]:
-            where = inspection.name_cells([cell for stretch in some for cell in stretch.cells])
-            yield f"the clutter changes with range in {where}, followed by {_following([one.trend for one in some])}"
+        some = [stretch for stretch in background.stretches if type(stretch.trend) is kind]
+        where = inspection.name_cells([cell for stretch in some for cell in stretch.cells])
+        yield f"the clutter changes with range in {where}, followed by {_following([one.trend for one in some])}"
     if len(followed) < len(background.cells):
         yield f"elsewhere {steady}" if followed else steady
     if inspection.noise_levels is not None:

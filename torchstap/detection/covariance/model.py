@@ -18,7 +18,8 @@ class Layout(NamedTuple):
 class Model:
     """From training cells of unit noise power to the inverse of their covariance. `str` describes it.
 
-    A subclass implements `__call__`, or `fit` if its covariance changes along range.
+    A subclass implements `__call__`. Where the clutter changes along range it is asked through `fit`, which also knows
+    where each cell lies.
 
     Attributes:
         floor: The eigenvalue of its covariance where there is only noise.

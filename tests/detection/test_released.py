@@ -31,12 +31,20 @@ def test_bins_that_change_along_range_and_their_thresholds():
     nearby = old("thresholds.along_range.nearby_thresholds")
     levels = nearby(statistic[:, 8], old("windows.Neighbours")(), lambda some: some.mean(0))
     assert (levels[-1] - levels[0]).tolist() == pytest.approx([12, 0], abs=3.5)
-    assert old("windows.nearest_others")(torch.tensor([True, False, False, True])).tolist() == [1, 2]
+    assert (levels[:8] == levels[0]).all()
+    assert not old("thresholds.along_range.changing_bins")(statistic[25:72], 8, False).any()
+
+
+def test_cells_take_different_others_where_they_can():
+    cells = torch.tensor([True, True, False, *[True] * 20, False])
+    nearest_others = old("windows.nearest_others")
+    assert nearest_others(cells).tolist()[:2] == [2, 2] and nearest_others(cells, 2).tolist()[:2] == [2, 23]
 
 
 def test_the_inspections_parts():
     cube = simulate(40, (), 10, 8, targets=[ts.Target(0.3, 0, 20, 7)]).cube
     assert [mask.nonzero().flatten().tolist() for mask in old("censoring.suspect_cells")(cube)] == [[7], [7]]
+    assert isinstance(old("censoring.search_cells")(cube, (), 1, None), tuple)
     assert old("inspection.noise_estimate")(2 * cube, None) == pytest.approx(4, rel=0.1)
     background = old("stages.calibration.plain_background")(ts.inspect_cube(cube), ts.AMF())
     assert not background.own and background.training.shape[1] == 30
@@ -85,3 +93,24 @@ def test_other_models_may_give_a_plain_callable():
     windows, solver = ts.detection.Windows(cube[None, :1], cube[None, 1:2]), ts.ADM(ts.Dictionary(10, 10))
     own, built_in = (one.score(solver, windows, DOPPLER, LOOK) for one in (Detector(), ts.ParametricAMF(order=1)))
     torch.testing.assert_close(own.weights, built_in.weights)
+
+
+@pytest.mark.parametrize("parent", [ts.ParametricAMF, ts.AutoAMF])
+def test_a_subclasses_learner_has_the_last_word(parent):
+    spatial_only = old("autoregression.Autoregression")(0)
+
+    class Learner:
+        def from_few_cells(self, choice, trial):
+            return old("background.assess")(spatial_only, trial)
+
+        def at_quick_ends(self, background, most_cells):
+            return ()
+
+    class Detector(parent):
+        def learner(self, cells, neighbours, gain_phase, missing):
+            return Learner()
+
+    inspection = ts.inspect_cube(simulate(40, (), 8, 6, flight=ts.Flight(6000, 100, 6600, 200, 90)).cube)
+    usual, own = (kind().own_background(inspection) for kind in (parent, Detector))
+    assert usual.stretches and usual.choice.model != spatial_only
+    assert not own.stretches and own.choice.model == spatial_only

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,7 +30,7 @@ LARGE_SNAPSHOT = 2048
 
 
 class Plan(NamedTuple):
-    """How to fit. The settings are those of `ParametricAMF`, and the two functions are its methods."""
+    """How to fit. The settings are those of `ParametricAMF`, and the functions are its methods."""
 
     training_cells: int
     guard_cells: int
@@ -40,6 +40,7 @@ class Plan(NamedTuple):
     following_guard_cells: int = 0
     calibration: Callable[[Tensor, Tensor], Tensor] = lambda cells, known: known
     other_models: Callable[[tuple[int, ...], Tensor, tuple[int, ...]], list[Model]] = lambda *_: []
+    learner: Callable[[Tensor, Neighbours, Tensor, tuple[int, ...]], Any] = lambda *_: None
 
 
 def usual_training_cells(pulses: int, elements: int, range_cells: int | None, guard_cells: int) -> int:
@@ -72,6 +73,8 @@ def fit_background(
     others = plan.other_models((plan.training_cells, pulses, elements), gain_phase, missing)
     # A single cell cannot be held out, so it gets the model that needs least.
     choice = choose(orders, others, trial) if count > 1 else assess((others or orders[:2])[-1], trial)
+    if (learner := plan.learner(cells, neighbours, gain_phase, missing)) is not None:
+        choice = learner.from_few_cells(choice, trial)
     fields = (cells, noise_floor, gain_phase, pulse_phase, choice, tested, training)
     background = Background(*fields, uneven=neighbours.level_db is not None, array=array)
     if not plan.follow_range:
@@ -81,13 +84,17 @@ def fit_background(
     follower = Follower(cells, neighbours.places_of(cells), points, neighbours.spacing, plan.following_guard_cells)
     nearest = cache(partial(plan.other_models, (Model.cells, pulses, elements), gain_phase, missing))
     search = Search(background.steady_costs, gain_phase, plan.following_cells, missing, plan.order, array, nearest)
-    return replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
+    background = replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
+    if learner is not None:
+        background = replace(background, stretches=learner.at_quick_ends(background, plan.following_cells))
+    return background
 
 
 def _groups(shape: torch.Size, neighbours: Neighbours, plan: Plan) -> tuple[Tensor, Tensor]:
     """`Background.tested` and `Background.training`."""
     (count, pulses, elements), usable = shape, neighbours.usable(shape[0])
     shared = shared_cells(usable, plan.training_cells, plan.guard_cells)
+    # Behind wide guards the training cells are far away already, so more cells can share them.
     shared = max(shared, min(plan.guard_cells // 2, usable - plan.training_cells - plan.guard_cells))
     if plan.follow_range and pulses * elements >= LARGE_SNAPSHOT and neighbours.level_db is None:
         shared = min(2 * shared, max(1, usable - plan.training_cells - plan.guard_cells))

@@ -100,8 +100,9 @@ class ParametricAMF(Detector):
         """What competes with the autoregressions for training cells of the `shape` (K, N, M)."""
         return []
 
-    def learner(self, cells: Tensor, neighbours: Neighbours, gain_phase: Tensor, missing: tuple[int, ...]) -> None:
-        """No longer asked: each of the `other_models` learns what it needs from its own training cells."""
+    def learner(self, cells: Tensor, neighbours: Neighbours, gain_phase: Tensor, missing: tuple[int, ...]) -> Any:
+        """None, or an object with the methods of `released.Learner`, which may replace the models that were chosen."""
+        return None
 
     def fit(
         self, cube: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor, neighbours: Neighbours = ADJACENT
@@ -109,7 +110,8 @@ class ParametricAMF(Detector):
         """Calibrate and choose the model, once for `cube` (range, N, M). The arguments are those of `Inspection`."""
         sized = self.sized(cube.shape[1], cube.shape[2], len(cube))
         following = (self.follow_range, sized.following_cells or sized.training_cells, self.following_guard_cells)
-        plan = Plan(sized.training_cells, self.guard_cells, self.order, *following, self.calibration, self.other_models)
+        hooks = (self.calibration, self.other_models, self.learner)
+        plan = Plan(sized.training_cells, self.guard_cells, self.order, *following, *hooks)
         pulse_phase = pulse_phase if self.calibrate_pulses else torch.ones_like(pulse_phase)
         return replace(fit_background(cube, noise_floor, known, pulse_phase, neighbours, self.array, plan), own=True)
 

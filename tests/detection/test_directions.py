@@ -73,7 +73,9 @@ def test_a_line_gives_its_angle_from_broadside_and_no_elevation(array):
 def test_a_grating_lobe_gives_one_row_that_names_both_directions(array, snr_db):
     cube = cube_with(array, (12, 0.3, 50, 0, snr_db), clutter=ts.Clutter(-10))
     with pytest.warns(ts.DataWarning, match="cannot tell two directions apart"):
-        (row,) = ts.detect(cube, detector=ts.AutoAMF(), array=array).peaks
+        found = ts.detect(cube, detector=ts.AutoAMF(), array=array)
+    assert kinds(found) == ["ambiguity"]
+    (row,) = found.peaks
     alias = math.degrees(math.asin(math.sin(math.radians(50)) - 1))
     assert [row.azimuth_deg, *(azimuth for azimuth, _ in row.ambiguous_with)] == pytest.approx([alias, 50], abs=4)
     (row,) = ts.detect(cube, detector=ts.AutoAMF(), array=array.within((20, 80))).peaks

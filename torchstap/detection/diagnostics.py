@@ -46,6 +46,8 @@ MISFIT_DB = 6.0
 LARGEST_CHECKED = 1024
 # A row stands for a return within so many resolution cells of its own extent, and so many beamwidths.
 NEAR_CELLS, NEAR_BEAMS = 2, 0.75
+# So does one whose steering vector has this correlation with the return's.
+SAME_RESPONSE = 0.9
 # A return is in the searched sector within so many beamwidths of a look.
 IN_SECTOR = 0.4
 # So many are named in the warning.
@@ -254,7 +256,13 @@ def check_unlisted(inspection: Inspection, peaks: list[Detection], looks: Tensor
     def is_listed(one: Return) -> bool:
         reach = cells[:, 1] / 2 + NEAR_CELLS * inspection.neighbours.spacing
         near = (cells[:, 0] - inspection.original(one.cells)[0]).abs() <= reach
-        return bool(peaks) and bool((near & (array.sky.apart(looks_of(peaks), one.look.cpu()) < NEAR_BEAMS)).any())
+        if not near.any():
+            return False
+        listed, look = looks_of(peaks)[near], one.look.cpu()
+        # A row may give the direction of a grating lobe.
+        rows, own = (torch.nn.functional.normalize(array.response(u), dim=1) for u in (listed, look[None]))
+        alike = torch.linalg.vecdot(rows, own).abs() > SAME_RESPONSE
+        return bool((alike | (array.sky.apart(listed, look) < NEAR_BEAMS)).any())
 
     searched = [one for one in inspection.echoes.targets if array.sky.apart(looks, one.look).min() < IN_SECTOR]
     if not (lost := [one for one in searched if not is_listed(one)]):

@@ -1,6 +1,5 @@
 """Confining each target to the cell of its peak, which can then be kept out of the training."""
 
-import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.detection.extraction.estimation import MISMATCH
 from torchstap.detection.screening.blocks import Blocks, Order
 from torchstap.detection.screening.cues import Cue, cell_cues, notch_cues
 from torchstap.detection.screening.lines import Line
@@ -84,7 +82,6 @@ def gather(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing
             continue  # A piece of a ridge that moves quickly along range.
         elif len(profile.peaks) >= (1 if profile.spills else CROWD):
             profiles.append(profile)
-    sources = [one for one in sources if not any(_leaks(other, one, cells.shape[1]) for other in sources)]
     if not profiles:
         return Gathered(sources=tuple(sources))
     homes = np.isin(np.arange(len(cells)), np.concatenate([profile.peaks for profile in profiles]))
@@ -93,12 +90,6 @@ def gather(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing
     sidelobes = tuple(one for profile in spilling for one in profile.sidelobes(homes, spacing))
     targets = tuple(target for profile in profiles for target in profile.strong())
     return Gathered(spill, torch.from_numpy(homes).to(cells.device), sidelobes, targets, tuple(sources))
-
-
-def _leaks(source: Return, other: Return, pulses: int) -> bool:
-    """Whether `other` is only what the array's errors leave of `source`, at its Doppler and in its cells."""
-    alike = abs(math.remainder(source.doppler - other.doppler, 1)) * pulses < 1
-    return alike and other.snr < MISMATCH * source.snr and other.cells[len(other.cells) // 2] in source.cells
 
 
 def find_lines(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing: int, grid: Grid) -> list[Line]:

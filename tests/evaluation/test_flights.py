@@ -58,3 +58,16 @@ def test_a_study_from_before_the_new_options_resumes(tmp_path, named):
     (tmp_path / "study.json").write_text(json.dumps(manifest))
     run_study(FilterStudy(trials=2), [case], [method], tmp_path)
     assert not merge(tmp_path).missing
+
+
+def test_only_candidates_of_ones_own_make_another_auto_amf(tmp_path):
+    case, study = Case("flat", ts.Scene(RADAR)), RangeStudy(trials=1, range_cells=32, targets=2)
+    run_study(study, [case], [Method("auto", SOLVER, ts.AutoAMF(order=1))], tmp_path)
+    manifest = json.loads((tmp_path / "study.json").read_text())
+    settings = manifest["methods"]["auto"]["settings"]
+    settings["detector"] = settings["detector"][: settings["detector"].index(", candidates=")] + ")"
+    (tmp_path / "study.json").write_text(json.dumps(manifest))
+    run_study(study, [case], [Method("auto", SOLVER, ts.AutoAMF(order=1))], tmp_path)
+    assert not merge(tmp_path).missing
+    with pytest.raises(ts.InputError, match="detector"):
+        run_study(study, [case], [Method("auto", SOLVER, ts.AutoAMF(order=1, candidates=()))], tmp_path)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torchstap.detection import AutoAMF
 from torchstap.evaluation.study import Arrays
 from torchstap.io.containers import blaming
 from torchstap.model.storage import atomic_path, check_format, plain_value
@@ -21,7 +22,7 @@ MANIFEST = "study.json"
 EXTENT = ("trials", "threshold_trials", "draws", "device", "path")
 LATER_DEFAULTS = (
     "flight=None", "radar=None", "follow_range=True", "following_cells=None", "following_cells=96",
-    "following_guard_cells=0", "directions=None", "learn_dictionary=True",
+    "following_guard_cells=0", "directions=None", "learn_dictionary=True", f"candidates={AutoAMF.candidates}",
 )  # fmt: skip
 
 
@@ -68,7 +69,8 @@ def method_settings(manifest: Mapping[str, Any], method: str) -> dict[str, Any]:
     """Without the options that earlier releases lacked, wherever they have their defaults."""
     settings = dict(flatten(manifest["methods"][method]["settings"]))
     if "detector" in settings:  # A method from Python is known by its `repr`.
-        settings["detector"] = re.sub(rf", ({'|'.join(LATER_DEFAULTS)})\b", "", str(settings["detector"]))
+        later = "|".join(map(re.escape, LATER_DEFAULTS))
+        settings["detector"] = re.sub(rf", ({later})(?=[,)])", "", str(settings["detector"]))
     return {
         key: value
         for key, value in settings.items()

@@ -11,6 +11,8 @@ from scorecards.marks import BETTER, marks, request_of
 from scorecards.methods import answer
 from scorecards.scenes import case_of
 
+import torchstap as ts
+
 UNEVEN, WALKING = ("other filters", "post_doppler, uneven"), ("moving targets", "60 dB")
 SLOW, QUICK = ("strong targets", "slow, 40 dB"), ("short cubes", "quick flight, flawed")
 # The mechanism, and its cube's group, scene and seed, the mark, and the worst that this may be.
@@ -18,6 +20,7 @@ CASES = {
     "pulse phases from short blocks": (*QUICK, 2, "sinr_loss_db", -5),
     "noise levels from each cell's neighbours": ("changes", "near_noise", 2, "false_rows", 1),
     "censoring by the normalised output": ("clutter", "spiky", 1, "sinr_loss_db", -1.36),
+    "no censoring on the ridge": (*UNEVEN, 4, "false_rows", 21),
     "censoring again without the spill": (*WALKING, 2, "pd", 1),
     "cues from cells that stand out": (*SLOW, 6, "pd", 1),
     "later rounds of notches": (*WALKING, 5, "false_rows", 0),
@@ -64,3 +67,9 @@ def marks_of(*cube):
 def test_it_earns_its_place(mechanism):
     *cube, mark, worst = CASES[mechanism]
     assert BETTER[mark] * (marks_of(*cube)[mark] - worst) >= 0
+
+
+def test_rough_terrain_is_not_taken_for_a_ridge_that_moves(mountaintop):
+    """A trend gains there too, but only because its training cells are nearer. Following would cost 1 dB of margin."""
+    cube = ts.read_mountaintop(mountaintop)
+    assert not ts.AutoAMF().own_background(ts.inspect_cube(cube.samples, cube.noise_power)).stretches

@@ -36,7 +36,7 @@ FAILED_DB = 3.5
 ONE_RETURN = 0.45
 # A row lies at the ridge if the filter keeps less than this share of the SNR there.
 AT_RIDGE = 0.5
-# Such rows are too many beyond the first times all that chance would give, plus the second, as some may be targets.
+# Such rows are too many above EXCESS_RATIO times what chance would give, plus SLOW_TARGETS that may be real.
 EXCESS_RATIO, SLOW_TARGETS = 1.5, 4
 # Residue seldom passes its threshold by more dB than this, and targets often do.
 MARGINAL_DB = 4.0

@@ -16,7 +16,7 @@ from torchstap.detection.windows import UNLIKE_DB, training_indices
 from torchstap.model import frequency_grid, squared_magnitude
 from torchstap.solvers import Solver
 
-# The loss is estimated at no more Doppler frequencies than the first, and from a number of cells between the others.
+# These bound the time that the estimate of the SINR loss takes. A followed stretch uses only FEWEST_CELLS.
 MOST_DOPPLERS, FEWEST_CELLS, MOST_CELLS = 256, 8, 128
 
 

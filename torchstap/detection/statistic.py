@@ -23,11 +23,11 @@ from torchstap.solvers.channels import restrict
 RIDGE = 0.04
 # This much of a bin's own output always counts towards its cell's clutter, as a false alarm there would.
 OWN_ALLOWANCE = 10.0
-# Of a target's output, at most the first times the clutter's share of the gain, plus the second, passes for clutter.
+# Some of a target's output passes for clutter: at most SLOPE times the clutter's share of the gain, plus ANYWAY.
 MISTAKEN_SLOPE, MISTAKEN_ANYWAY = 2, 0.3
 # A point leaks unevenly, and far more into some bins than its share, so its clutter counts this many times.
 POINT_WEIGHT = 3
-# Clutter at one Doppler counts as a discrete beyond the first times its even share, and beyond the second at any rank.
+# Clutter at one Doppler is a discrete above DISCRETE times its even share, and above LEAST_DISCRETE at any rank.
 DISCRETE, LEAST_DISCRETE = 4.0, 8.0
 # A CPI of so many runs' length is long: its first run no longer matters.
 LONG = 8

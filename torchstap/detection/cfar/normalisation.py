@@ -9,7 +9,7 @@ from torchstap.detection.windows import kth_smallest, running_median, true_media
 
 # A cell's level is the value that this share of its bins stay under. The notch, which is lower, hardly moves that.
 QUANTILE = 0.8
-# So many bins tell it, and a running median covers about so many independent ones, from no fewer cells than the last.
+# At most MOST_BINS give a cell's level. Its running median covers about SMOOTHED_BINS independent bins.
 MOST_BINS, SMOOTHED_BINS, FEWEST_SMOOTHED = 2048, 600, 9
 # Where a change is expected, it covers at most one in so many of the cube's cells.
 SMOOTHED_PARTS = 5

@@ -22,8 +22,8 @@ NOISE_DOUBT_DB = 0.5
 # The residue of a filter that follows range has rare spikes, which a fit of the tail cannot see. For each tenfold step
 # of the Pfa below that of the fit, they take this much more.
 SPIKY_DB_PER_DECADE = 0.15
-# Where a filter that is not levelled leaves more clutter than noise, that varies between cells. Each such step then
-# takes up to the first. If the background changes along range it varies more, and the steps count from the second.
+# Where a filter without normalisation leaves more clutter than noise, that residue varies between cells. Each decade
+# then takes up to RESIDUE_DB_PER_DECADE more. If the background changes along range, they count from UNEVEN_PFA.
 RESIDUE_DB_PER_DECADE, UNEVEN_PFA = 0.75, 10**-1.2
 
 

@@ -21,7 +21,7 @@ MOST_CELLS = 128
 RUN_LENGTHS = (2, 3)
 # A run's covariance has so many cells for each row. It is raised if its log-determinant is this far over the usual.
 CELLS_PER_ROW, RAISED = 1.5, 2.0
-# Among so many runs some are raised by chance, so it takes the second times their median scatter more.
+# Among MANY_RUNS or more, some are raised by chance. The limit then grows by CHANCE times their median scatter.
 MANY_RUNS, CHANCE = 40, 2.0
 
 

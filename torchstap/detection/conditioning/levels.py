@@ -15,7 +15,7 @@ from torchstap.model import squared_magnitude
 QUIET_SHARE, RUN_SAMPLES = 0.25, 36
 # That space is found in blocks of at least so many cells, with so many runs for each of its dimensions.
 BLOCK_CELLS, RUNS_PER_DIMENSION = 8, 2.5
-# A running median covers about so many independent samples of the noise, and no fewer cells than the second.
+# A running median covers about SMOOTHED_SAMPLES independent samples of the noise, and at least FEWEST_SMOOTHED cells.
 SMOOTHED_SAMPLES, FEWEST_SMOOTHED = 400, 9
 # In a short cube it covers no more than one in so many of the cells.
 SMOOTHED_PARTS = 3

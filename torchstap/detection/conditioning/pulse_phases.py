@@ -12,8 +12,8 @@ from torchstap.model import remove_ramp, squared_magnitude
 
 # Large errors converge well within these rounds.
 MOST_ROUNDS = 25
-# A round that gains less log-likelihood for each pulse than the first is the last. A step is at most the second, in
-# radians, within which the quadratic form holds.
+# The rounds end when the log-likelihood gains less than CONVERGED_GAIN for each pulse. The quadratic approximation
+# holds for steps of up to LARGEST_STEP radians.
 CONVERGED_GAIN, LARGEST_STEP = 0.05, 0.5
 # What the phases are taken to scatter by before the data speak, in radians. It holds them where there is no clutter.
 PRIOR_SPREAD = 0.3

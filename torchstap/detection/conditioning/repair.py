@@ -24,8 +24,8 @@ BLANK_POWER = 1e-3
 OVERSAMPLED = 1.7
 # A smaller share of clipped values does no harm that shows.
 CLIPPED = 1e-4
-# No estimate is so far off: a given noise power is in other units if the data's power is below the first times it,
-# or their noise floor above the second.
+# A given noise power is in other units than the data if their power is under FAINTEST_DATA times it, or if their noise
+# floor is over HIGHEST_FLOOR times it. No estimate is that far off.
 FAINTEST_DATA, HIGHEST_FLOOR = 0.25, 10
 
 

@@ -28,10 +28,10 @@ WIDEST_SPAN = TRENDS[0][2]
 STRETCH_CELLS, MOST_STRETCHES, HELD_OUT_CELLS = 30, 6, 8
 # Fewer cells do if they hold so many samples.
 HELD_OUT_SAMPLES = 4096
-# Some stretch must gain the first, in nepers of cost, to show that the background changes. It is well beyond chance.
-# Once one has, the second is enough for another, and for a trend to replace one that was tried before it.
+# The background changes if some stretch gains EVIDENT_GAIN, in nepers of cost, which is well beyond chance. LEAST_GAIN
+# is then enough for another stretch, and for a trend to replace one that was tried before it.
 EVIDENT_GAIN, LEAST_GAIN = 0.07, 0.01
-# One cell's output is mostly chance below the first share of its mean. A loss beyond the second is inside the notch.
+# One cell's output is mostly chance below CHANCE of its mean. A bin that keeps less than NOTCH is inside the notch.
 CHANCE, NOTCH = 0.3, 0.03
 
 
@@ -54,8 +54,8 @@ class End(NamedTuple):
 
 
 ENDS = (End(1, 2, 2.0, 1.0, 0.7), End(2, 4, 1.5, 0.8, 0.3), End(4, 6, 1.0, 0.45, RIDGE))
-# Other models compete in those cells if following gains the first in their stretch and still costs the second there,
-# in nepers. On usual flights it does not.
+# Other models compete in those cells if following gains QUICK_GAIN in their stretch and still costs POOR_COST there, in
+# nepers. On usual flights it does not.
 QUICK_GAIN, POOR_COST = 0.7, 0.95
 # They then allow for so many times the clutter that they find, as its ridge moves between their training cells.
 WIDENING = 10.0

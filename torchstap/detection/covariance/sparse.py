@@ -12,8 +12,7 @@ from torchstap.detection.snapshots import recover
 from torchstap.model import Array, Dictionary
 from torchstap.solvers import Solver, UnrolledJIEADM, UnrolledSBL
 
-# Cells are too few for an autoregression up to the first number, if they give no more pulses for each element than
-# the second.
+# Up to FEW_CELLS are too few for an autoregression, if they give no more than FEW_RUNS pulses for each element.
 FEW_CELLS, FEW_RUNS = 15, 8
 # Its matrices are NM × NM. With so few pulses they are worth their time up to this size, and else to `LARGEST_WHOLE`.
 LARGEST_SPARSE = 1024

@@ -10,8 +10,8 @@ from torchstap.detection.extraction.estimation import refine
 from torchstap.detection.extraction.rows import Detection, looks_of
 from torchstap.model import Array, squared_magnitude
 
-# Another direction fits as well if the share of a target's power that it misses is below the first, which errors of
-# calibration can make up, or is worth less log-likelihood than the second, which noise can.
+# Another direction fits as well if it misses under MISMATCH of a target's power, which calibration errors can make up.
+# It also does if it loses under DOUBT in log-likelihood, which noise can.
 MISMATCH, DOUBT = 0.02, 4.0
 # Below this share nothing but rounding tells the two apart.
 SAME = 1e-4

@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from torchstap.detection.screening.sidelobes import local_maxima
 
-# A cell beside a peak counts if it has the first share of its power, and the second in units of the interference.
+# A cell beside a peak counts if it has BESIDE of the peak's power, and LEAST_POWER times the interference.
 BESIDE, LEAST_POWER = 1 / 16, 6.0
 # It lengthens the target if points leave this much power in it.
 LEAST_LEFT = 9.0
 # Range responses to try, as their width in resolution cells and the weight of their taper: 0.43 is Hamming's.
 RESPONSES = ((1.0, 0.0), (0.7, 0.0), (0.85, 0.0), (1.25, 0.0), (1.0, 0.43), (1.3, 0.43))
-# Another than the first has to explain this much more power.
+# Any but the unweighted response has to explain this much more power.
 PLAIN_FIRST = 5.0
 # Points are fitted to so many resolution cells beyond those that count, in so many passes.
 MARGIN, PASSES = 3, 3

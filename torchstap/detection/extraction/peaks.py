@@ -20,11 +20,11 @@ from torchstap.detection.snapshots import at_once, decibels
 from torchstap.detection.statistic import Grid, Normalisation, filter_weights, output_power, whiten
 from torchstap.model import Array, Dictionary, squared_magnitude, wrap
 
-# A return the first times above the threshold has sidelobes that may pass it. In a cell with several peaks the second
-# is enough, as a sidelobe may have lifted the noise over the threshold.
+# A return STRONG times over the threshold has sidelobes that may pass it. In a cell with several peaks
+# STRONG_IN_COMPANY is enough, as a sidelobe may have lifted the noise over the threshold.
 STRONG, STRONG_IN_COMPANY = 5.0, 2.5
-# In resolution cells: a return further than the first from every look lies outside the sector, and its statistic is
-# sought within the second of the nearest bin, as a filter's peak is a little off the return's.
+# In resolution cells: a return further than SECTOR_REACH from every look lies outside the sector. Its statistic is
+# sought within PEAK_REACH of the nearest bin, as a filter's peak is a little off the return's.
 SECTOR_REACH, PEAK_REACH = 0.75, 0.3
 
 

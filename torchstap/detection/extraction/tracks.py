@@ -13,7 +13,7 @@ MIDDLES, WALKS = np.linspace(-3, 3, 25), np.linspace(-8, 8, 33)
 TRACK_REACH = 12
 # Their Dopplers lie so many resolution cells from the row's at most. The search is repeated so much finer.
 DOPPLER_REACH, FINER = 3, 6
-# A track beats a point if it has the first times its power, plus the second.
+# A track beats a point if its power is over TRACK_RATIO times the point's, plus TRACK_EXCESS.
 TRACK_RATIO, TRACK_EXCESS = 1.01, 6.0
 # It has this share of all that its cells hold beyond the interference. A tapered pulse leaves it three quarters.
 ON_TRACK = 0.6

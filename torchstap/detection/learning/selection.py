@@ -18,7 +18,7 @@ from torchstap.model.learned import TERMS
 
 # The rounds of the first fit, for each axis of the array; of each trial without one term; and of the last fit.
 FIRST_ROUNDS, TRIAL_ROUNDS, LAST_ROUNDS = 6, 2, 3
-# One cell in so many is held out, in runs of up to the second, as neighbours may share their clutter.
+# One cell in HELD_OUT_EVERY is held out. They come in runs, as neighbours may share their clutter.
 HELD_OUT_EVERY, HELD_OUT_RUN = 4, 4
 # Terms are tried in this order, so that one with many parameters does not stand in for one with few.
 TRIED = ("coupling", "positions", "pulse_phases", "gains")
@@ -26,7 +26,7 @@ TRIED = ("coupling", "positions", "pulse_phases", "gains")
 STANDARD_ERRORS = 1.5
 # Coupling must gain this much more for each sample. On an ideal array it gains up to that by tapering the beams.
 LEAST_FOR_COUPLING = 0.15
-# Beyond the first number of samples a snapshot, the array is fitted to runs of pulses with about the second.
+# Beyond LARGEST_SNAPSHOT samples, the array is fitted to runs of pulses with about RUN_SAMPLES.
 LARGEST_SNAPSHOT, RUN_SAMPLES = 256, 128
 # A run has at least so many pulses, and a cell gives at most so many runs.
 FEWEST_PULSES, MOST_RUNS = 6, 4

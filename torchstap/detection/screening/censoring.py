@@ -14,17 +14,17 @@ from torchstap.model import Array, squared_magnitude
 BLOCK_CELLS = 32
 # Each part of a block is tested against the other three. Each round uncovers targets that stronger ones masked.
 FOLDS, ROUNDS = 4, 6
-# A return lasts along range if its neighbours have the first share of it, and the second times the usual output.
+# A return extends along range if its neighbours have LASTING of its power, and RAISED times the usual output.
 LASTING, RAISED = 0.01, 4.0
 # A return where the filter keeps less than this share of the SNR is clutter, and its cell is wanted for training.
 NOTCH = 0.1
-# A cell's power stands out beyond the first times the usual plus the second, which covers chance at a low rank.
+# A cell's power is an outlier above RATIO · median + EXCESS. The excess covers chance at a low clutter rank.
 OUTSTANDING_RATIO, OUTSTANDING_EXCESS = 1.5, 4
-# Normalising may lift a peak from this share of what counts as strong.
+# A peak with this share of the strong level may pass it once it is normalised.
 NEARLY = 0.8
-# Chance takes about one cell in a thousand this far above the logarithm of its bins, in units of the mean output.
+# The highest of B exponential bins exceeds (ln B + this) times their mean in about one cell in a thousand.
 CHANCE_EXCESS = 7.5
-# That mean is uncertain by the first, plus the second over the number of cells.
+# That mean is only an estimate, so it is raised by the factor MEAN_MARGIN + FEW_CELLS_MARGIN / cells.
 MEAN_MARGIN, FEW_CELLS_MARGIN = 1.1, 8
 
 

@@ -13,17 +13,17 @@ from torchstap.model import frequency_grid, squared_magnitude, wrap
 RESOLVING_PULSES = 10
 # Grid points to a resolution cell. Directions with two angles take fewer.
 PER_CELL, PER_CELL_IN_PLANE = 4, 2
-# A notch's Doppler is then sought at so many points between its neighbours.
+# A notch's Doppler is then refined on this many points between its neighbours.
 FINER = 33
-# A notch keeps less than this share of the SNR. So many of a block's deepest are looked at.
+# A notch keeps less than SHALLOWEST of the SNR. Only a block's MOST_TRIED deepest are examined.
 SHALLOWEST, MOST_TRIED = 0.6, 48
-# It stands alone if at one of these distances, in resolution cells, the filter has risen all around it
+# A notch is isolated if the filter has recovered all around it, at one of these radii in resolution cells.
 RADII = (0.5, 0.75, 1.0, 1.5)
-# to the first times its depth, plus the second.
+# It has recovered at RISE times the notch's depth, plus LEAST_RISE.
 RISE, LEAST_RISE = 1.5, 0.06
-# A cell holds a wave that has the first share of its whitened power, and the second times that of most cells there.
+# A cell holds a plane wave if that has ONE_WAVE of its whitened power, and CONTRAST times the bin's usual power.
 ONE_WAVE, CONTRAST = 0.25, 25
-# The wave spills if a cell beside it has this many times the interference's output.
+# The wave has range sidelobes if an adjacent cell has this many times the interference's output.
 SPILLING = 6.0
 
 

@@ -18,25 +18,25 @@ from torchstap.detection.extraction.estimation import neighbourhood
 from torchstap.detection.screening.blocks import UNLOADING, Blocks, least_squares, outputs
 from torchstap.model import squared_magnitude, steering
 
-# A target that crosses cells spreads in Doppler, and a convoy in angle too. Waves so many resolution cells from its
-# Doppler span that, with their slopes.
+# A target that crosses cells spreads in Doppler, and a convoy in angle too. Plane waves at these Doppler offsets, in
+# resolution cells, span that spread together with their derivatives.
 SPREAD = (-2.4, -0.8, 0.8, 2.4)
-# A block may lose one shape for every so many cells. One in the second of its cells may be left out for standing out,
-# and one in the third for holding those shapes, with at least the last in whitened power.
+# A block must keep most of its cells to train on. These limit the shapes that it projects out, the outliers that it
+# drops, and the cells that it drops for holding those shapes with a whitened power over LEAST_HELD.
 CELLS_PER_SHAPE, CELLS_PER_OUTSTANDING, CELLS_PER_HOLDER, LEAST_HELD = 4, 5, 3, 100
 # A shape is the target's if it has this many times the most power that chance would give one.
 BEYOND_CHANCE = 1.8
-# The shapes are taken from the cells with this much whitened power for each.
+# The shapes are subtracted only from cells with this much whitened power for each shape.
 LEAST_TAKEN = 4.0
 # With three shapes or more, each round leaves more of the target, and the loading falls only so many times.
 GENTLE_UNLOADING = 3.0
-# At the lowest loading the rounds go on, so many in all at most, while some shape's power grows by the second.
+# At the lowest loading the rounds go on while some shape's power grows by the factor GROWING.
 MOST_ROUNDS, GROWING = 24, 1.1
-# A signature with less whitened power than the first is mostly clutter. The array's errors add about the second to it.
+# A signature with less whitened power than WEAK is mostly clutter. Array errors add ARRAY_ERRORS of a wave's power.
 WEAK, ARRAY_ERRORS = 1e4, 0.1
-# Fewer runs of pulses than this cannot spare a tone.
+# With fewer runs of pulses than this, removing a tone would leave too little to fit.
 FEWEST_RUNS = 3
-# This share of it goes. The rest keeps a notch on any point of clutter at that Doppler.
+# This share of the tone is removed. The rest keeps a notch on any point clutter at that Doppler.
 BLIND = 0.97
 
 

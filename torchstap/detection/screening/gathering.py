@@ -28,17 +28,17 @@ from torchstap.model import squared_magnitude
 
 # A shorter cube cannot show what is confined in range.
 FEWEST_CELLS = 12
-# So many like targets crowd a filter's training cells, even without sidelobes.
+# This many like targets spoil the training cells, even without range sidelobes.
 CROWD = 3
-# A high order parts a notch from the ridge. A lower one measures better.
+# A high order resolves a notch from the ridge. A lower one has less estimation error.
 SHARP, STEADY = Order(6, 1.5), Order(4, 4.0)
-# A short run holds little of a target in a long CPI. The first order is then one for so many pulses, up to the second.
+# In a long CPI a short run holds little of a target's energy, so the sharp order grows with the pulses.
 PULSES_PER_ORDER, HIGHEST_ORDER = 12, 16
-# Cues are sought in so many pulses, or in one in so many of a longer CPI's.
+# To save time, cues are sought in CUE_PULSES pulses, or in 1 / CUE_SHARE of a longer CPI.
 CUE_PULSES, CUE_SHARE = 32, 4
-# A cell's clutter is scaled down to the first times that of so many cells around it.
+# A cell's clutter is limited to EVEN times the median of the LEVEL_CELLS around it, so that spikes do not stand out.
 EVEN, LEVEL_CELLS = 1.5, 11
-# A notch may show only once another has gone.
+# One target's notch may show only after another target has been subtracted.
 NOTCH_ROUNDS = 3
 
 
@@ -122,7 +122,7 @@ def find_lines(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spa
 
 
 def _evened(cells: Tensor, spacing: int) -> tuple[Tensor, list[range]]:
-    """What to divide each cell's power by (K,), lest spiky clutter stand out; and the pools between coasts.
+    """What to divide each cell's power by (K,), so that spiky clutter does not stand out; and the pools between coasts.
 
     A cell's clutter is judged by the Dopplers at which it is weakest, so a target hardly counts.
     """

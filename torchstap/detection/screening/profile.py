@@ -12,24 +12,24 @@ from torchstap.detection.extraction.extent import fit_points
 from torchstap.detection.screening.lines import Line
 from torchstap.detection.screening.sidelobes import LEAST_PEAK, STANDING, level_around, own_peaks
 
-# Sidelobes fill a cell if the median of so many cells there lies so many times over the interference.
+# Sidelobes fill a cell if the median of SMOOTHED_CELLS there is RAISED times the interference.
 SMOOTHED_CELLS, RAISED = 5, 3.0
 # They are cut down to this many standard deviations of it, so that they leave no hole in the noise.
 LEFT = 1.2
-# So many of a line's strongest peaks may be targets that cross cells, each within the second of its peak.
+# A line's MOST_TRACKS strongest peaks are tested for range walk. Peaks within TRACK_CELLS belong to the same walk.
 MOST_TRACKS, TRACK_CELLS = 3, 4
 # Any sound detector lists a target with this much power over the interference.
 STRONG = 200.0
-# A line is no set of targets if points at its peaks leave the first share of its power, and if that share times the
-# resolution cells in which it lies exceeds the second. A cell counts with the third share of the highest power.
+# A line is distributed, and no set of targets, if points at its peaks leave UNLIKE_POINTS of its power, and if that
+# share times its length in resolution cells exceeds UNLIKE_CELLS. Cells with LEFT_IN_CELL of the peak make the length.
 UNLIKE_POINTS, UNLIKE_CELLS, LEFT_IN_CELL = 0.2, 2.8, 0.02
 # That is judged within so many resolution cells of its highest.
 JUDGED_CELLS = 64
-# A convoy has so many peaks, the middle half of them within the second of each other in power.
+# A convoy has at least CONVOY peaks, whose upper and lower quartiles of power are within the factor LIKE.
 CONVOY, LIKE = 10, 4.0
 # Its main signature shows at least this share of them. That of a mountain shows only its brightest parts.
 SHOWN = 1 / 3
-# Its gaps have under the first share of their usual power, and take up the second share of its cells.
+# Its gaps have under GAP of the peaks' median power, and take up GAP_SHARE of its cells.
 GAP, GAP_SHARE = 0.1, 0.33
 
 

@@ -15,26 +15,25 @@ from torchstap.detection.screening.lines import Line
 from torchstap.model import Array, frequency_grid, squared_magnitude, wrap
 from torchstap.model.directions import unit_vectors
 
-# A line lies off the ridge if a filter that it has not trained keeps this share of the SNR. The second is enough for
-# one with few signatures and the third in whitened power, which clutter that the fit has lost does not reach.
+# A line is off the ridge if a filter trained without it keeps CLEAR of the SNR. CLEAR_IF_STRONG is enough for few
+# signatures with a whitened power over STRONG, which uncancelled clutter does not reach.
 CLEAR, CLEAR_IF_STRONG, STRONG = 0.45, 0.2, 1e4
 # It is confined in range if a quarter of its block has less than this share of its mean power.
 SPARSE = 0.04
-# At least this share of a line's main signature is one wave's.
+# A plane wave must explain this share of a line's main signature.
 LEAST_LIKENESS = 0.3
 # Clutter that moves along range has more signatures than this. So may a target, if it has a notch or a track.
 FEW_SIGNATURES = 2
 # A block's filter cancels a line if it gives it less than this share of the gain that it has in its own block.
 CANCELLED = 0.5
-# A ridge keeps less than the first share of the SNR, and a tear in it over the second. The third is how many resolution
-# cells from a tear the ridge goes on.
+# On the ridge a filter keeps less than RIDGE of the SNR, and in a gap in the ridge more than TEAR. The ridge must go on
+# within TEAR_CELLS resolution cells of such a gap.
 RIDGE, TEAR, TEAR_CELLS = 0.06, 0.12, 2.5
 # Cues count as one within so many resolution cells.
 SAME = 0.8
-# The strongest cues come first, until so many have proved to be clutter, or so many for each block.
+# The strongest cues come first. To bound the time, the search ends when this many have proved to be clutter.
 MOST_IN_VAIN, IN_VAIN_PER_BLOCK = 32, 4
-# A line may be what an earlier one has left if it has less than so many times the power of that, within so
-# many beamwidths.
+# A line within RESIDUE_BEAMS beamwidths of an earlier one, and under RESIDUE times its power, may be its residue.
 RESIDUE, RESIDUE_BEAMS = 4.0, 1.25
 
 

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 # A weaker peak may be chance.
 LEAST_PEAK = 9.0
-# Sidelobes at d resolution cells from a peak stay under the first over (d − ½)², which is twice the most that an
-# unweighted pulse gives. Those of a phase code stay under the second at any distance.
+# At d resolution cells from a peak, sidelobes stay under NEAR_SIDELOBES / (d − ½)² of it. That is twice the most that
+# an unweighted pulse gives. Those of a phase code stay under FAR_SIDELOBES at any distance.
 NEAR_SIDELOBES, FAR_SIDELOBES = 0.5, 0.02
-# The level around a cell is this quantile of so many on one side. A target stands so many times over it.
+# The level around a cell is the QUANTILE of CELLS_AROUND on one side. A target has STANDING times that level.
 QUANTILE, CELLS_AROUND, STANDING = 0.7, 5, 10.0
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
-from yaml import YAMLError
 
 from torchstap.cli.arguments import CONFIG_FOLDER, suggestion
 from torchstap.model import InputError
@@ -45,7 +45,7 @@ def describe(error: BaseException, command: str, arguments: list[str]) -> str | 
         return re.split(r"\n\s*(?:full_key|See https|Config search)", str(error))[0].strip().replace("\n", " ")
     if lacks_memory(error):
         return "there is not enough memory for this run; use a smaller cube, grid or batch"
-    if isinstance(error, InputError | OSError | YAMLError):
+    if isinstance(error, InputError | OSError | yaml.YAMLError):
         return " ".join(str(error).split())
     return None
 
@@ -104,7 +104,8 @@ def _group_keys(group: str) -> set[str]:
 
 
 def _load(path: Path) -> dict[str, Any]:
-    content: Any = OmegaConf.to_container(OmegaConf.load(path))
+    # Every run reads all the groups, and OmegaConf's loader is ten times slower.
+    content = yaml.load(path.read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader)) or {}
     return {key: value for key, value in content.items() if key not in ("defaults", "hydra")}
 
 

@@ -2,7 +2,6 @@
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE, CPU = torch.device("cuda:0"), torch.device("cpu")
 # Each of these waits for the device, as does indexing with a mask.
@@ -34,6 +33,17 @@ def names_device(value):
     return isinstance(value, torch.device) or (isinstance(value, str) and value.startswith(("cuda", "cpu")))
 
 
+def leaves_of(value):
+    """Torch's own walk over nested arguments would take most of these tests' time."""
+    if isinstance(value, dict):
+        value = tuple(value.values())
+    return [leaf for part in value for leaf in leaves_of(part)] if isinstance(value, tuple | list) else [value]
+
+
+def on_host(value):
+    return CPU if names_device(value) else value
+
+
 class EmulatedDevice(TorchFunctionMode):
     """It also refuses what has no deterministic form on CUDA, and counts the `reads` back to the host."""
 
@@ -43,14 +53,14 @@ class EmulatedDevice(TorchFunctionMode):
         name, kwargs = function.__name__, kwargs or {}
         if name in ("__get__", "__set__"):
             return self.attribute(function, *args)
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        tensors = [leaf for leaf in leaves_of((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         there = any(map(remote, tensors))
         if name in CROSSING or function is torch.device:
             result = function(*args, **kwargs)
             return tagged(result, remote(args[0])) if name.endswith("_as") else result
         self.reads += there and name in READS
         asked = next((torch.device(v) for v in (kwargs.get("device"), *args[1:]) if names_device(v)), None)
-        args, kwargs = tree_map(lambda value: CPU if names_device(value) else value, (args, kwargs))
+        args, kwargs = tuple(map(on_host, args)), {key: on_host(value) for key, value in kwargs.items()}
         if name in ("to", "cpu"):
             there = name == "to" and (asked.type == "cuda" if asked else remote(tensors[-1]))
             self.reads += name == "to" and remote(args[0]) and not there
@@ -83,14 +93,14 @@ class EmulatedDevice(TorchFunctionMode):
         if name == "kthvalue" or (name == "median" and along) or (name == "cumsum" and args[0].is_floating_point()):
             raise RuntimeError(f"{name} has no deterministic implementation")
         if name in ("__getitem__", "__setitem__") and remote(args[0]):  # Indices may stay on the host.
-            self.reads += any(remote(index) and index.dtype == torch.bool for index in tree_leaves(args[1]))
+            self.reads += any(remote(index) and index.dtype == torch.bool for index in leaves_of(args[1]))
             tensors = [value for value in args[2:] if isinstance(value, torch.Tensor)]
         if any(not remote(tensor) and tensor.ndim for tensor in tensors):
             raise RuntimeError(f"{name} got tensors of two devices")
 
 
 def tagged(result, there, inputs=()):
-    for leaf in tree_leaves(result):
+    for leaf in leaves_of(result):
         if isinstance(leaf, torch.Tensor) and not any(leaf is given for given in inputs):
             leaf.remote = there
     return result

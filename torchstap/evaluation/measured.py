@@ -1,5 +1,6 @@
 """Detection on a measured cube: the margin of a known target, and Pd for planted ones."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,13 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.detection import Detector, Windows
-from torchstap.detection.learning.holding import held_for
+from torchstap.detection import Detector, Windows, detect
 from torchstap.detection.windows import training_indices
 from torchstap.evaluation.detection import DetectionStudy
 from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Trials, as_arrays
 from torchstap.io import Cube, read_mountaintop
-from torchstap.model import InputError, wrap
+from torchstap.model import DataWarning, InputError, wrap
 from torchstap.model.checks import check_count
 from torchstap.simulation import seeded_generator
 from torchstap.simulation.draws import Draws
@@ -26,6 +26,8 @@ from torchstap.solvers import Solver
 SAME_TARGET, CLEAR_OF_TARGET = 3, 12
 # Cells at each end that have training cells on one side only.
 EDGE = 8
+# A margin needs no threshold, and one that is given takes no time to set.
+NO_ROWS_DB = 100.0
 
 
 @dataclass(kw_only=True)
@@ -95,8 +97,10 @@ class MeasuredStudy(DetectionStudy):
 
     def _scan(self, errors: Tensor, solver: Solver, detector: Detector) -> tuple[Tensor, Tensor, Tensor]:
         cube = self.cube.samples.to(self.device) * errors
-        solver = held_for(solver, cube) if detector.uses_solver else solver
-        statistic = torch.cat([scores.statistic_db[:, 0, :, 0] for scores in detector.scan(solver, cube, None)]).cpu()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            found = detect(cube, solver, replace(detector, threshold_db=NO_ROWS_DB))
+        statistic = found.statistic_db[:, :, 0].cpu()
         near = (torch.arange(len(cube)) - self.target_cell).abs()
         on_target = wrap(solver.dictionary.doppler.cpu() - self.target_doppler).abs() <= 0.5 / cube.shape[1]
         rivals = statistic.amax(1).masked_fill(near <= SAME_TARGET, -torch.inf)[EDGE:-EDGE]

@@ -136,7 +136,7 @@ def test_auto_learns_when_it_has_two_cells_and_not_when_it_has_enough():
         background_of(inspection, one) for one in (ts.AutoAMF(2, learn_dictionary=False), ts.AutoAMF(2), ts.AutoAMF())
     )
     before, after = (loss_db(one.weights_at(torch.arange(2, 44, 8), DOPPLER, LOOK), drawn) for one in (plain, learned))
-    assert before < -4 and after > -2
+    assert before < -4 and after > -0.7  # With flaws from its two cells alone, it would lose 1 dB.
     assert isinstance(learned.choice.model.solver, ts.UnrolledSBL) and "autoregression" in str(usual.choice.model)
 
 

@@ -66,11 +66,15 @@ def fit_background(
     neighbours, gain_phase = neighbours._replace(avoid=avoid), plan.calibration(cells[~avoid], known)
     tested, training = (indices.to(cube.device) for indices in _groups(cube.shape, neighbours, plan))
 
+    def other_models(training_cells: int) -> list[Model]:
+        models = plan.other_models((training_cells, pulses, elements), gain_phase, missing)
+        return [one.held_to(cells, neighbours) if isinstance(one, Model) else one for one in models]
+
     some = spread_out(len(tested), min(MOST_HELD_OUT_GROUPS, -(-HELD_OUT_SAMPLES // cells[tested[0]].numel())))
     counted = ~avoid[tested[some]]
     trial = Trial(cells[training[some]], cells[tested[some]], counted | ~counted.any(), gain_phase, array)
     orders = autoregressions(pulses, elements, missing, plan.order)
-    others = plan.other_models((plan.training_cells, pulses, elements), gain_phase, missing)
+    others = other_models(plan.training_cells)
     # A single cell cannot be held out, so it gets the model that needs least.
     choice = choose(orders, others, trial) if count > 1 else assess((others or orders[:2])[-1], trial)
     if (learner := plan.learner(cells, neighbours, gain_phase, missing)) is not None:
@@ -82,7 +86,7 @@ def fit_background(
 
     points = avoid if neighbours.points is None else neighbours.points
     follower = Follower(cells, neighbours.places_of(cells), points, neighbours.spacing, plan.following_guard_cells)
-    nearest = cache(partial(plan.other_models, (Model.cells, pulses, elements), gain_phase, missing))
+    nearest = cache(partial(other_models, Model.cells))
     search = Search(background.steady_costs, gain_phase, plan.following_cells, missing, plan.order, array, nearest)
     background = replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
     if learner is not None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchstap.detection.covariance.precision import Precision
+from torchstap.detection.windows import Neighbours
 from torchstap.model import Array
 
 
@@ -44,6 +45,10 @@ class Model:
         self, shape: tuple[int, ...], gain_phase: Tensor, missing: tuple[int, ...], array: Array | None
     ) -> "Model | None":
         """This model for training cells of the `shape` (K, N, M), or None if it cannot serve them."""
+        return self
+
+    def held_to(self, cells: Tensor, neighbours: Neighbours) -> "Model":
+        """This model, once it has learned what it can of the radar from all the `cells` (range, N, M) of a cube."""
         return self
 
     def widened(self, factor: float) -> "Model":

@@ -8,7 +8,9 @@ from torch import Tensor
 from torchstap.detection.covariance.autoregression import FLOOR, LARGEST_WHOLE
 from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.precision import Precision
+from torchstap.detection.learning.holding import held_for
 from torchstap.detection.snapshots import recover
+from torchstap.detection.windows import Neighbours
 from torchstap.model import Array, Dictionary
 from torchstap.solvers import Solver, UnrolledJIEADM, UnrolledSBL
 
@@ -49,6 +51,9 @@ class SparseCovariance(Model):
             return None
         solver = self.solver or shipped_solver(pulses, elements, array, in_need and cells <= FEW_CELLS)
         return replace(self, solver=solver, gain_phase=gain_phase, missing=missing)
+
+    def held_to(self, cells: Tensor, neighbours: Neighbours) -> Model:
+        return replace(self, solver=self.solver and held_for(self.solver, cells, neighbours, self.gain_phase))
 
     def widened(self, factor: float) -> Model:
         return replace(self, floor=FLOOR, unseen=factor * self.unseen)

@@ -27,6 +27,8 @@ HELD_OUT_SAMPLES, MOST_HELD_OUT_GROUPS = 50_000, 12
 # From so many samples in a snapshot, twice as many cells share a filter, as the fits take most of the time. Where that
 # costs SINR, held-out cells show it, and the filter follows range instead.
 LARGE_SNAPSHOT = 2048
+# A window's training cells are held out in so many turns, which leaves most of them to each fit.
+FOLDS = 5
 
 
 class Plan(NamedTuple):
@@ -97,6 +99,8 @@ def fit_background(
 def _groups(shape: torch.Size, neighbours: Neighbours, plan: Plan) -> tuple[Tensor, Tensor]:
     """`Background.tested` and `Background.training`."""
     (count, pulses, elements), usable = shape, neighbours.usable(shape[0])
+    if plan.training_cells >= count and not plan.guard_cells:  # One window's training cells.
+        plan = plan._replace(training_cells=max(1, count - max(1, count // FOLDS)))
     shared = shared_cells(usable, plan.training_cells, plan.guard_cells)
     # Behind wide guards the training cells are far away already, so more cells can share them.
     shared = max(shared, min(plan.guard_cells // 2, usable - plan.training_cells - plan.guard_cells))

@@ -30,8 +30,6 @@ from torchstap.model.checks import check_count, check_flag, check_number
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
 
-# A window's training cells are held out in so many turns, which leaves most of them to each fit.
-FOLDS = 5
 # In the notch the statistic's level lies up to this far below the usual. A bin that is lower still has been normalised
 # too far in most cells, and its own threshold would let the noise of the others pass.
 LOWEST_BIN_DB = -1.0
@@ -183,7 +181,7 @@ class ParametricAMF(Detector):
         usable = places[:-1].argsort(stable=True)
         usable = usable[~search_cells(steady[usable], missing_pulses(training), 1, self.array)[1]]
         count, places = len(usable), places[torch.cat([usable, index[-1:]])]
-        settings: dict[str, Any] = {"training_cells": max(1, count - max(1, count // FOLDS)), "following_cells": count}
+        settings: dict[str, Any] = {"training_cells": len(training), "following_cells": count}
         inner = replace(self, guard_cells=0, following_guard_cells=0, follow_range=follow, **settings)
         background = inner.fit(
             training[usable], noise_floor, known, phase, Neighbours(1, places[:-1] < 0, None, places[:-1])

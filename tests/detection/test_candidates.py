@@ -71,3 +71,19 @@ def test_gradients_pass_through_the_weights_and_the_statistic():
 
     before = x.requires_grad_().detach().clone()
     assert gradcheck(weights, x) and gradcheck(power, x) and torch.equal(x, before)
+
+
+@pytest.mark.parametrize("count", [2, 8, 9, 10, 30])
+def test_a_window_is_offered_the_models_that_a_cube_is(count):
+    shapes = []
+
+    class Detector(ts.ParametricAMF):
+        def other_models(self, shape, gain_phase, missing):
+            shapes.append(shape)
+            return []
+
+    cube, detector = simulate(40, (), 10, 10).cube, Detector(count)
+    detector.own_background(ts.inspect_cube(cube))
+    windows = ts.detection.Windows(cube[None, :1], cube[None, 1 : count + 1])
+    detector.score(ts.ADM(ts.Dictionary(10, 10)), windows, DOPPLER, LOOK)
+    assert shapes == [(count, 10, 10)] * 2

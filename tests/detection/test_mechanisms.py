@@ -40,6 +40,7 @@ CASES = {
     "a blend of two orders": ("few cells", "10 cells, flawed", 5, "sinr_loss_db", -1.75),
     "the sparse candidate from many cells": ("clutter", "motion", 5, "sinr_loss_db", -0.7),
     "following on a plane without evidence": ("arrays", "plane", 2, "false_rows", 2),
+    "a lean trend for few cells": (*QUICK, 3, "false_rows", 2),
     "careful ends": ("short cubes", "forward_looking", 4, "warned", 0),
     "normalising by the cell's clutter": ("clutter", "spiky", 7, "false_rows", 5),
     "the weight of a point of clutter": ("clutter", "spiky", 2, "margin_db", 4.85),

@@ -24,6 +24,8 @@ PROBE = (3, 2, 40)
 # mean loss shows.
 TRENDS = ((6, 3, 96), (6, 2, 20))
 WIDEST_SPAN = TRENDS[0][2]
+# With fewer cells than the probe wants, this one competes too, as it has less to estimate.
+LEAN = (2, 2, 40)
 # Each stretch has its own choice, from so many held-out cells. More stretches would take longer than the filtering.
 STRETCH_CELLS, MOST_STRETCHES, HELD_OUT_CELLS = 30, 6, 8
 # Fewer cells do if they hold so many samples.
@@ -146,8 +148,9 @@ class Search:
         return _Trial(follower, cells, probe, held_out, self)
 
     def _best(self, trial: "_Trial") -> Stretch:
-        trends = [self._trend(trial.follower, *one) for one in TRENDS]
-        best, *others = map(trial.assess, dict.fromkeys(filter(None, [*trends, trial.probe])))
+        wanted = [*TRENDS, PROBE, LEAN] if trial.probe.cells < PROBE[2] else [*TRENDS, PROBE]
+        trends = dict.fromkeys(filter(None, (self._trend(trial.follower, *one) for one in wanted)))
+        best, *others = map(trial.assess, trends)
         for other in others:
             best = other if other.gain > best.gain + LEAST_GAIN else best
         return best

@@ -75,6 +75,7 @@ ARRAYS = {
     "64 × 12": Scene(Radar(64, 12), Clutter(40), **FLAWS),
     "64 × 12, forward": replace(flight(90), radar=Radar(64, 12)),
 }
+FLAWED_PLANE = replace(FLAWED, radar=Radar(array=ts.Array.planar(4, 3)))
 JAMMED = Scene(Radar(20, 7), Clutter(35, motion=0.5), jammers=[ts.Jammer(0.35, 35)])
 BACKDROPS = [Scene(), FLAWED, JAMMED, Scene(Radar(14, 9), Clutter(35, texture_shape=0.7)), flight(90, 0)]
 LONE = [("point", 20), ("point", 60), ("hamming", 45), ("barker", 40), ("slow", 40), ("pair", 45), ("long", 20)]
@@ -89,6 +90,8 @@ GROUPS: dict[str, dict[str, Draw]] = {
     "few cells": {
         "2 cells": partial(in_clutter, Scene(), cells=48, training_cells=2),
         "2 cells, flawed": partial(in_clutter, FLAWED, cells=48, training_cells=2),
+        "2 cells, flawed plane": partial(in_clutter, FLAWED_PLANE, cells=48, training_cells=2),
+        "10 cells": partial(in_clutter, Scene(), cells=48, training_cells=10),
         "10 cells, flawed": partial(in_clutter, FLAWED, cells=48, training_cells=10),
     },
     "arrays": each(ARRAYS),

@@ -38,6 +38,7 @@ CASES = {
     "a quick ridge is no convoy": (*QUICK, 0, "sinr_loss_db", -5.2),
     "calibrating the elements": ("clutter", "paper", 6, "sinr_loss_db", -0.9),
     "a blend of two orders": ("few cells", "10 cells, flawed", 5, "sinr_loss_db", -1.75),
+    "a blend with the sparse candidate": ("few cells", "10 cells", 1, "sinr_loss_db", -1.1),
     "the sparse candidate from many cells": ("clutter", "motion", 5, "sinr_loss_db", -0.7),
     "following on a plane without evidence": ("arrays", "plane", 2, "false_rows", 2),
     "a lean trend for few cells": (*QUICK, 3, "false_rows", 2),

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchstap.detection.covariance.autoregression import LARGEST_WHOLE, Autoregression, run_starts
 from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.precision import Precision, quadratic_form
+from torchstap.detection.covariance.sparse import FEW_CELLS
 from torchstap.detection.statistic import Grid, Normalisation, output_power, whiten
 from torchstap.model import Array, InputError
 
@@ -21,6 +22,8 @@ LARGEST_RUN = 128
 LEAST_GAIN = 0.01
 # Another model has to lower it by more, as its wider notch costs slow targets more than the mean shows.
 LEAST_GAIN_OF_OTHERS = 0.04
+# A model that leads by more than this, about 1 dB, gains nothing from a blend with the autoregression.
+BLENDED_GAP = 0.25
 # Where the SINR is below this share of its mean, a further loss hardly counts.
 NOTCH = 0.1
 
@@ -101,6 +104,10 @@ def choose(orders: Sequence[Model], others: Sequence[Model], trial: Trial) -> Ch
 
 
 def best_of(best: Choice, others: Sequence[Model], trial: Trial) -> Choice:
-    """`best`, unless one of the `others` beats it."""
+    """`best`, unless one of the `others` beats it. With few training cells, a blend of the two may as well."""
+    _, cells, pulses, elements = trial.training.shape
     candidates = [assess(model, trial) for model in others]
+    if cells <= FEW_CELLS and pulses * elements <= LARGEST_WHOLE:
+        close = [one.model for one in candidates if one.cost > best.cost - BLENDED_GAP]
+        candidates += [assess(Blend(best.model, model), trial) for model in close]
     return min([best, *candidates], key=lambda choice: choice.cost + LEAST_GAIN_OF_OTHERS * (choice is not best))

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from check_targets import trial
 
 import torchstap as ts
 from tests.helpers import scene_cube, simulate
@@ -213,3 +214,10 @@ def test_a_mountain_is_no_convoy(mountaintop, seed):
     echoes = inspect_cube(cube.samples * torch.polar(1 + gain, math.pi * phase), cube.noise_power).echoes
     assert any(source.doppler == doppler and 209 in source.cells for source in echoes.sources)
     assert not any(target.doppler == doppler for target in echoes.targets)
+
+
+@pytest.mark.parametrize("seed", [7000, 7005])
+@pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
+def test_a_very_strong_target_that_crosses_cells_is_no_piece_of_a_quick_ridge(seed):
+    """In these draws it has as many signatures as one, and makes no notch that stands alone."""
+    assert trial("all_flaws", "auto", "walk", 60, seed)["pd"] == 1

@@ -38,6 +38,8 @@ PULSES_PER_ORDER, HIGHEST_ORDER = 12, 16
 CUE_PULSES, CUE_SHARE = 32, 4
 # A cell's clutter is limited to EVEN times the median of the LEVEL_CELLS around it, so that spikes do not stand out.
 EVEN, LEVEL_CELLS = 1.5, 11
+# Near the altitude line a cell may have several times the clutter of those around it, but not this many.
+OVER_CLUTTER = 20
 # One target's notch may show only after another target has been subtracted.
 NOTCH_ROUNDS = 3
 
@@ -78,7 +80,9 @@ def gather(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing
         profile = Profile.of(line, spacing)
         if (source := profile.as_source(spacing)) is not None:
             sources += [source] * line.alone
-        elif len(line.signatures) > 2 * FEW_SIGNATURES and not (line.alone or profile.stills):
+        elif len(line.signatures) > 2 * FEW_SIGNATURES and not (
+            line.alone or profile.stills or _adds_power(line, cells)
+        ):
             continue  # A piece of a ridge that moves quickly along range.
         elif len(profile.peaks) >= (1 if profile.spills else CROWD):
             profiles.append(profile)
@@ -90,6 +94,13 @@ def gather(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing
     sidelobes = tuple(one for profile in spilling for one in profile.sidelobes(homes, spacing))
     targets = tuple(target for profile in profiles for target in profile.strong())
     return Gathered(spill, torch.from_numpy(homes).to(cells.device), sidelobes, targets, tuple(sources))
+
+
+def _adds_power(line: Line, cells: Tensor) -> bool:
+    """Whether it has far more power in its strongest cell than the clutter nearby, as no piece of that clutter can."""
+    top = int(line.power.argmax())
+    around = squared_magnitude(cells[max(0, top - LEVEL_CELLS) : top + LEVEL_CELLS + 1]).sum((1, 2))
+    return bool(squared_magnitude(line.echo(slice(top, top + 1))).sum() > OVER_CLUTTER * true_median(around, 0))
 
 
 def find_lines(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing: int, grid: Grid) -> list[Line]:

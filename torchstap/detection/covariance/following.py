@@ -15,7 +15,6 @@ from torchstap.detection.covariance.follower import Follower
 from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.trend import Trend
 from torchstap.detection.statistic import RIDGE, Grid, Normalisation, Whitened, depth_of, output_power
-from torchstap.detection.windows import true_median
 from torchstap.model import Array
 
 # The order, the degree and the training cells of a trend that shows quick and gentle change alike, and is cheap.
@@ -187,7 +186,7 @@ class Search:
         for model in (one.widened(WIDENING) for one in others if isinstance(one, Model)):
             whitened = follower.whitened(cells, model)
             if (cost := costs(whitened, self.gain_phase, self.array).mean()) < lowest:
-                lowest, typical = cost, max(true_median(whitened.clutter.flatten(), 0).item(), 1.0)
+                lowest, typical = cost, Normalisation.of(whitened.clutter, model.cells, follower.cells.shape[1]).typical
                 pieces = [
                     one._replace(trend=model, levelling=one.levelling._replace(typical=typical)) for one in pieces
                 ]

@@ -138,6 +138,7 @@ def test_auto_learns_when_it_has_two_cells_and_not_when_it_has_enough():
     before, after = (loss_db(one.weights_at(torch.arange(2, 44, 8), DOPPLER, LOOK), drawn) for one in (plain, learned))
     assert before < -4 and after > -0.7  # With flaws from its two cells alone, it would lose 1 dB.
     assert isinstance(learned.choice.model.solver, ts.UnrolledSBL) and "autoregression" in str(usual.choice.model)
+    assert learned.choice.model.solver.held is not None and "sparse" not in str(usual.choice.model)
 
 
 def test_auto_learns_where_the_ridge_is_too_quick_to_follow():
@@ -148,6 +149,7 @@ def test_auto_learns_where_the_ridge_is_too_quick_to_follow():
     plain, learned = (background_of(inspection, ts.AutoAMF(learn_dictionary=flag)) for flag in (False, True))
     assert [isinstance(learned.stretch_of(cell).trend, SparseCovariance) for cell in (2, 50)] == [True, False]
     assert isinstance(learned.stretch_of(2).trend.solver, ts.UnrolledSBL)
+    assert learned.stretch_of(2).trend.solver.held is not None
     assert sorted(cell for one in learned.stretches for cell in one.cells) == [
         cell for one in plain.stretches for cell in one.cells
     ]

@@ -26,6 +26,8 @@ LEAST_GAIN_OF_OTHERS = 0.04
 BLENDED_GAP = 0.25
 # Where the SINR is below this share of its mean, a further loss hardly counts.
 NOTCH = 0.1
+# By chance, held-out cells give no less than this share of what noise alone would.
+LEAST_PASSED = 0.1
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,8 @@ def assess(model: Model, trial: Trial) -> Choice:
     grid = Grid.covering(pulses, trial.gain_phase, trial.array)
     gain = quadratic_form(whitened.precision.gain_lags, grid.doppler, grid.across)
     passed = (output_power(whitened, grid, None, torch.complex128) / gain[:, None])[trial.counted].mean(0)
-    sinr = 1 / passed.clamp_min(1e-30)
+    # Where a Doppler was taken out of the data, a filter passes nothing, and has not beaten the noise by that.
+    sinr = 1 / passed.clamp_min(LEAST_PASSED / grid.unhindered(pulses, 1.0))
     cost = -(sinr + NOTCH * sinr.mean()).log().mean().item()
     return Choice(model, Normalisation.of(whitened.clutter[trial.counted], count, pulses), cost)
 

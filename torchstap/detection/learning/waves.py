@@ -46,7 +46,8 @@ def unexplained_share(cells: Tensor, array: Array, gain_phase: Tensor) -> float:
     missed, whole = (torch.linalg.vecdot(*parts.flatten(2).unbind(1)).real for parts in (left, covariance))
     share = missed.sum() / whole.sum()
     variance = ((missed - whole * share) / whole.sum()).square().sum() + (CHANCE / len(cells)) ** 2 / len(whole)
-    return (share - variance.sqrt()).item()
+    # In the few bins where a sub-array has its nulls, only the errors of its elements are left.
+    return (share.minimum(true_median(missed / whole, 0)) - variance.sqrt()).item()
 
 
 def _nearest_sum(covariance: Tensor, waves: Tensor) -> Tensor:

@@ -18,6 +18,8 @@ from torchstap.model.directions import unit_vectors
 # A line is off the ridge if a filter trained without it keeps CLEAR of the SNR. CLEAR_IF_STRONG is enough for few
 # signatures with a whitened power over STRONG, which uncancelled clutter does not reach.
 CLEAR, CLEAR_IF_STRONG, STRONG = 0.45, 0.2, 1e4
+# CLEAR_IF_PURE is enough for one signature over PURE_POWER of which a plane wave explains the share PURE.
+CLEAR_IF_PURE, PURE_POWER, PURE = 0.03, 2e3, 0.95
 # It is confined in range if a quarter of its block has less than this share of its mean power.
 SPARSE = 0.04
 # A plane wave must explain this share of a line's main signature.
@@ -161,6 +163,10 @@ def _place(own: Deflated) -> tuple[tuple[Tensor, Tensor], bool]:
     start = grid.doppler[row, None], grid.spatial[look, None]
     peak = refine(solved, precision.gain_lags, grid.gain_phase, *start, grid.array)
     strong = peak.power > STRONG and not own.signatures[:, FEW_SIGNATURES:].any()
-    clear = peak.power / peak.snr > (CLEAR_IF_STRONG if strong else CLEAR) * own.blocks.unhindered
-    like = peak.power > LEAST_LIKENESS * outputs(signature, solved).real
-    return (peak.doppler, peak.spatial), bool(clear and like)
+    likeness = peak.power / outputs(signature, solved).real
+    pure = peak.power > PURE_POWER and likeness > PURE and not own.signatures[:, 1:].any()
+    clear = (
+        peak.power / peak.snr
+        > (CLEAR_IF_PURE if pure else CLEAR_IF_STRONG if strong else CLEAR) * own.blocks.unhindered
+    )
+    return (peak.doppler, peak.spatial), bool(clear and likeness > LEAST_LIKENESS)

@@ -12,6 +12,8 @@ LARGEST_DIMENSION, MOST_SAMPLES = 256, 4096
 NARROWEST_PART = 6
 # A covariance needs this many samples for each of its rows.
 SAMPLES_PER_ROW = 4
+# `snapshot_noise` takes up to so many cells, pulses and elements.
+SNAPSHOTS, SNAPSHOT_PULSES, SNAPSHOT_ELEMENTS = 100, 16, 12
 
 
 def estimate_noise_power(cube: Tensor, fallback: float | None = None) -> float:
@@ -88,3 +90,19 @@ def _floor(runs: Tensor) -> float:
     if not noise > 1e-14 * values[-1]:
         raise InputError("the cube seems to hold no noise; give data.noise_power")
     return noise
+
+
+def snapshot_noise(cube: Tensor) -> float:
+    """The noise power of `cube` (range, N, M) at most, whatever was done to the order and the spacing of its pulses.
+
+    The clutter of whole snapshots fills few dimensions, stationary or not. So the smallest singular values of the
+    cells are set against those of noise. With too few cells they hold clutter too, and the result is too high.
+    """
+    rows = cube[:: -(-len(cube) // SNAPSHOTS), :SNAPSHOT_PULSES, :SNAPSHOT_ELEMENTS].flatten(1).to(torch.complex128)
+    rows = rows[:, rows.any(0)]
+    if not rows.numel():
+        return 0.0
+    noise = torch.randn(rows.shape, dtype=rows.dtype, generator=torch.Generator().manual_seed(0))
+    smaller = (part.mT if len(part) > part.shape[1] else part for part in (rows, noise))
+    found, usual = (torch.linalg.eigvalsh(part @ part.mH)[min(rows.shape) // 3].item() for part in smaller)
+    return found / usual

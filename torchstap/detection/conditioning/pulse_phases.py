@@ -1,6 +1,7 @@
-"""One phase for each pulse, from the clutter, which would be stationary without them."""
+"""One gain and phase for each pulse, from the clutter, which would be stationary without them."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -27,14 +28,19 @@ LEAST_DIFFERENCE = 2.0
 
 
 def estimate_pulse_phases(cells: Tensor, missing: tuple[int, ...] = ()) -> Tensor:
-    """d (N,) of unit modulus, such that `cells` (K, N, M) are d times a stationary process.
+    """Those of `estimate_pulse_gains`, (N,) of unit modulus."""
+    return estimate_pulse_gains(cells, missing).sgn()
 
-    It alternates a fit of the autoregression with a Newton step on the phases. The data's units do not matter.
-    No data can tell a ramp, so d has none, and it is all ones unless the phases are clearly there.
+
+def estimate_pulse_gains(cells: Tensor, missing: Sequence[float] = ()) -> Tensor:
+    """d (N,), complex, such that `cells` (K, N, M) are d times a stationary process.
+
+    It alternates a fit of the autoregression with a Newton step on d. The data's units do not matter. No data can tell
+    a ramp of phase, so d has none. Its phases and its moduli are each left alone unless they clearly differ.
     """
     pooled = even_power(cells[spread_out(len(cells), ENOUGH_CELLS)].to(torch.complex128))
     (_, pulses, elements), order = cells.shape, rough_order(pooled.shape, missing)
-    phase = pooled.real.new_zeros(pulses)
+    phase = level = pooled.real.new_zeros(pulses)
     if not order or pulses < 4 or not pooled.any():
         return torch.exp(1j * phase)
     cells = _alike(cells, pooled, order + 1, missing)
@@ -42,33 +48,39 @@ def estimate_pulse_phases(cells: Tensor, missing: tuple[int, ...] = ()) -> Tenso
     members = starts[:, None] + torch.arange(order + 1, device=cells.device)
     runs = cells[:, :, members].flatten(3).transpose(1, 2)
     placing = (members[..., None] == torch.arange(pulses, device=cells.device)).double()
-    each, costs, best = runs.shape[1:3].numel(), [], phase
+    each, costs, best, uses = runs.shape[1:3].numel(), [], 1j * phase, placing.sum((0, 1))
+    needed = max(LEAST_GAIN_PER_PULSE * pulses, LEAST_GAIN_PER_SAMPLE * len(runs) * each * elements)
+    samples, prior = (
+        uses * runs[:, 0, :, 0].numel() * elements / (order + 1),
+        torch.eye(pulses).to(phase) / PRIOR_SPREAD**2,
+    )
 
     for _ in range(MOST_ROUNDS):
-        turned = (runs * torch.exp(-1j * phase[members]).repeat_interleave(elements, 1)[:, None]).flatten(1, 2)
+        logarithm = level + 1j * phase
+        turned = (runs * torch.exp(-logarithm[members]).repeat_interleave(elements, 1)[:, None]).flatten(1, 2)
         factor = cholesky(floored(turned.mT @ turned.conj() / each, 0))
-        costs.append(each * _log_determinants(factor).sum().item() / (order + 1))
+        costs.append((each * _log_determinants(factor).sum() / (order + 1) + 2 * samples @ level).item())
         if len(costs) > 1 and costs[-1] > costs[-2] - CONVERGED_GAIN * pulses:
             break
         # Σ xᴴQx is a quadratic form in the pulses' corrections.
         inverse = torch.cholesky_inverse(factor).view(-1, order + 1, elements, order + 1, elements)
-        parts, best = turned.view(len(runs), each, order + 1, elements), phase
+        parts, best = turned.view(len(runs), each, order + 1, elements), logarithm
         form = torch.einsum("bkim,bkjim->bkij", parts.conj(), torch.einsum("bimjn,bkjn->bkjim", inverse, parts))
         form = form.view(*runs.shape[:3], order + 1, order + 1).sum((0, 2)) / (order + 1)
-        slope = torch.einsum("ti,tin->n", 2 * form.sum(2).imag, placing)
-        curvature = 2 * (form.real - torch.diag_embed(form.real.sum(2)))
-        hessian = placing.flatten(0, 1).T @ (curvature @ placing).flatten(0, 1)
-        hessian = floored(hessian, 0) + torch.eye(pulses, device=cells.device) / PRIOR_SPREAD**2
-        phase = phase + torch.linalg.solve(hessian, slope - phase / PRIOR_SPREAD**2).clamp(-LARGEST_STEP, LARGEST_STEP)
+        slope = 2 * torch.einsum("ti,tin->n", form.sum(2), placing.to(form))
+        curvature = 2 * placing.flatten(0, 1).T @ (form.real @ placing).flatten(0, 1)
+        step = torch.linalg.solve(floored(curvature - slope.real.diag(), 0) + prior, slope.imag - prior @ phase)
+        phase, excess = phase + step.clamp(-LARGEST_STEP, LARGEST_STEP), slope.real - 2 * samples
+        change = torch.linalg.solve(curvature + (2 * samples).diag() + prior, excess)
+        if level.any() or change @ excess > max(2 * needed, step @ slope.imag):  # Wrong phases look like low gains.
+            level = level + change.clamp(-LARGEST_STEP, LARGEST_STEP)
 
-    needed = max(LEAST_GAIN_PER_PULSE * pulses, LEAST_GAIN_PER_SAMPLE * len(runs) * each * elements)
     if costs[0] - min(costs) < needed:
         return torch.exp(0j * phase)
-    live = placing.sum((0, 1)) > 0
-    return torch.where(live, remove_ramp(torch.exp(1j * best) * live).sgn(), 1)
+    return torch.where(uses > 0, remove_ramp(torch.exp(1j * best.imag) * (uses > 0)).sgn() * best.real.exp(), 1)
 
 
-def _alike(cells: Tensor, pooled: Tensor, length: int, missing: tuple[int, ...]) -> Tensor:
+def _alike(cells: Tensor, pooled: Tensor, length: int, missing: Sequence[float]) -> Tensor:
     """(blocks, K, N, M): the `pooled` cells as one block, or short blocks of `cells` if those differ from each other.
 
     A ridge that moves along range fills the pooled covariance, and the phases then have nothing to show against.

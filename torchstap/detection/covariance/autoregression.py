@@ -4,6 +4,7 @@ It assumes only that the interference is stationary from pulse to pulse, so it a
 errors and jammers. Each range cell gives N − p samples of a covariance that has only (p + 1) M rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -18,9 +19,9 @@ LARGEST_WHOLE = 256
 FLOOR = 2.0
 
 
-def run_starts(pulses: int, length: int, missing: tuple[int, ...]) -> list[int]:
-    """Where `length` pulses in a row are not missing."""
-    return [first for first in range(pulses - length + 1) if not any(first <= gap < first + length for gap in missing)]
+def run_starts(pulses: int, length: int, missing: Sequence[float]) -> list[int]:
+    """Where `length` pulses in a row are not missing. A value between two pulses breaks the train there."""
+    return [n for n in range(pulses - length + 1) if not any(n <= gap <= n + length - 1 for gap in missing)]
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Autoregression(Model):
         return continued(floored(covariance, self.floor), pulses, elements)
 
 
-def run_covariance(cells: Tensor, length: int, missing: tuple[int, ...]) -> Tensor:
+def run_covariance(cells: Tensor, length: int, missing: Sequence[float]) -> Tensor:
     """(G, length · M, length · M), over every run of `length` pulses with data in the cells (G, K, N, M)."""
 
     def scatter(samples: Tensor, starts: list[int]) -> Tensor:
@@ -104,10 +105,13 @@ def continued(covariance: Tensor, pulses: int, elements: int) -> Precision:
     return Precision(matrix.view(-1, length, elements, length, elements), pulses, predictor=whitener[:, -elements:])
 
 
-def rough_order(shape: tuple[int, ...], missing: tuple[int, ...]) -> int:
-    """An order that cells (K, N, M) support and that cancels most clutter, for work that precedes the choice."""
+def rough_order(shape: tuple[int, ...], missing: Sequence[float], rows: int = 0) -> int:
+    """An order that cells (K, N, M) support and that cancels most clutter, for work that precedes the choice.
+
+    It is higher, up to 4, if its runs still have no more than so many `rows`.
+    """
     cells, pulses, elements = shape
-    for order in range(min(3 if elements < 6 else 2, pulses // 2), 0, -1):
+    for order in range(min(max(3 if elements < 6 else 2, min(4, rows // elements - 1)), pulses // 2), 0, -1):
         if cells * len(run_starts(pulses, order + 1, missing)) >= 2 * (order + 1) * elements:
             return order
     return 0

@@ -123,7 +123,7 @@ def test_refusals():
 
 
 @pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
-@pytest.mark.parametrize(("solver", "first_cell"), [(ADM, 118), (JIEADM, 146)])
+@pytest.mark.parametrize(("solver", "first_cell"), [(ADM, 151), (JIEADM, 146)])
 def test_on_mountaintop_only_calibration_finds_the_target(mountaintop, solver, first_cell):
     """The target lies in cell 146, and `JIEADM` is `ADM` with the calibration."""
     cube = torchstap.read_mountaintop(mountaintop)

@@ -17,15 +17,43 @@ class Finding(NamedTuple):
 
     Attributes:
         kind: "zero_cube", "blanked_cells", "lost_pulses", "interfered_pulses", "dead_channels", "clipping",
-            "oversampling" or "noise_power"; from later stages, "calibration", "array", "model", "range",
-            "ambiguity", "narrow_interference" or "unlisted".
-        value: The cells, pulses or channels, counted from 0, or a number.
+            "oversampling", "noise_power", "late_channels", "pulse_gains", "removed_doppler", "breaks", "spikes" or
+            "uneven_pulses"; from later stages, "calibration", "array", "model", "range", "ambiguity",
+            "narrow_interference", "unlisted", "sensitivity" or "residue".
+        value: The cells, pulses, channels or Doppler bins, counted from 0, or a number.
         message: The warning.
     """
 
     kind: str
     value: list[int] | float
     message: str
+
+
+class Repairs(NamedTuple):
+    """What made the pulses a stationary train.
+
+    Attributes:
+        level: (N,), the gains that were divided out, as a taper's. The highest is 1.
+        removed: (N, ·), orthonormal: the sequences of pulses that had been taken out, and were filled in.
+        breaks: The pulses that did not follow the one before.
+        renewed: How many pulses after those hold nothing of a target.
+        spikes: (range, N), true for a sample that was replaced.
+        uneven: The pulses that the others still do not predict.
+    """
+
+    level: Tensor
+    removed: Tensor
+    breaks: tuple[int, ...]
+    renewed: int
+    spikes: Tensor
+    uneven: tuple[int, ...]
+
+    @property
+    def mended(self) -> set[int]:
+        """The range cells in which a target is no longer a pure tone."""
+        return set(
+            (self.spikes.any(1) | bool(self.removed.numel() or self.breaks or self.uneven)).nonzero()[:, 0].tolist()
+        )
 
 
 @dataclass(frozen=True)
@@ -48,6 +76,7 @@ class Inspection:
         noise_levels: (K,), each cell's noise over `noise_power`, if that changes along range. `cube` is divided by it.
         array: As given. None is a uniform line.
         echoes: Those targets, with what was taken out of the other cells; and any narrow interference.
+        repairs: What was undone in `cube`.
     """
 
     cube: Tensor
@@ -64,6 +93,7 @@ class Inspection:
     noise_levels: Tensor | None = None
     array: Array | None = None
     echoes: Gathered = field(default_factory=Gathered)
+    repairs: Repairs | None = None
 
     def original(self, cells: Iterable[int]) -> list[int]:
         """The numbers that the `cells` of `cube` had before any were left out."""

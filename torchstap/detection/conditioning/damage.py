@@ -8,8 +8,8 @@ from torchstap.detection.covariance.autoregression import Autoregression, rough_
 from torchstap.detection.windows import ENOUGH_PULSES
 from torchstap.model import squared_magnitude
 
-# A pulse with less than this share of the power of its cell's other pulses holds no echo.
-LOST_POWER = 1e-3
+# A pulse holds no echo under LOST_POWER of its cell's usual power, and under STEEPEST_FADE of its neighbour's.
+LOST_POWER, STEEPEST_FADE = 1e-3, 3e-3
 # So many range samples show how they are correlated.
 SAMPLED_CELLS = 512
 # A correlation between range cells below this may be chance or terrain, and ends the sum.
@@ -23,7 +23,10 @@ def find_holes(cube: Tensor) -> Tensor:
     faint, empty = power < LOST_POWER * usual, (power == 0) & (usual > 0)
     # A coarse converter reads zero on every channel now and then, and with few channels clutter fades.
     chance = (cube[power > 0] == 0).double().mean() ** cube.shape[2]
-    whole = faint.sum(0) > 0.5 * (usual > 0).sum()
+    whole, level = faint.sum(0) > 0.5 * (usual > 0).sum(), power.sum(0)
+    for _ in range(int(whole.sum())):  # A taper fades by steps.
+        beside = torch.nn.functional.max_pool1d((level * ~whole)[None], 3, 1, 1)[0]
+        whole = whole & ~((beside > 0) & (level > STEEPEST_FADE * beside))
     return whole & (usual > 0) | empty & (chance * power.numel() < 0.01)
 
 

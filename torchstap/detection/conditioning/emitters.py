@@ -6,7 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases, even_power
+from torchstap.detection.conditioning.pulse_phases import estimate_pulse_gains, even_power
 from torchstap.detection.covariance.autoregression import Autoregression, rough_order, run_starts
 from torchstap.detection.covariance.precision import Precision, cholesky
 from torchstap.detection.snapshots import blanked
@@ -26,29 +26,29 @@ MANY_RUNS, CHANCE = 40, 2.0
 
 
 def interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, ...], Tensor]:
-    """Those of `cells` (K, N, M), and the phases (N,) of all pulses.
+    """Those of `cells` (K, N, M), and the complex gains (N,) of all pulses.
 
-    One loud pulse spoils every fit that sees it, that of the phases too, and makes its neighbours look as bad. So all
+    One loud pulse spoils every fit that sees it, that of the gains too, and makes its neighbours look as bad. So all
     suspects are set aside first, and come back one by one if the rest predict them.
     """
 
     @cache
-    def phases(missing: tuple[int, ...]) -> Tensor:
-        return estimate_pulse_phases(blanked(cells, missing), missing)
+    def gains(missing: tuple[int, ...]) -> Tensor:
+        return estimate_pulse_gains(blanked(cells, missing), missing)
 
     some, missing = even_power(cells[spread_out(len(cells), MOST_CELLS)].to(torch.complex128)), lost
     for length in RUN_LENGTHS:
         suspects = _suspects(some, length, missing)[: cells.shape[1] // 2 - len(missing) + len(lost)]
         while suspects:
             without = tuple(sorted((*missing, *suspects)))
-            departures = _departures(some * phases(without).conj()[:, None], suspects, without)
+            departures = _departures(some / gains(without)[:, None], suspects, without)
             if min(departures) > INTERFERENCE:
                 break
             # Long CPIs have many suspects by chance, which need no second test.
             limit = max(min(departures), INTERFERENCE / 2)
             suspects = [pulse for pulse, departure in zip(suspects, departures, strict=True) if departure > limit]
         missing = tuple(sorted((*missing, *suspects)))
-    return tuple(pulse for pulse in missing if pulse not in lost), phases(missing)
+    return tuple(pulse for pulse in missing if pulse not in lost), gains(missing)
 
 
 def _suspects(cells: Tensor, length: int, missing: tuple[int, ...]) -> list[int]:

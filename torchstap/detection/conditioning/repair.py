@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.conditioning import damage
-from torchstap.detection.conditioning.emitters import interfered_pulses
 from torchstap.detection.conditioning.levels import noise_levels
-from torchstap.detection.inspection import Finding, Inspection
+from torchstap.detection.conditioning.pulse_train import restored
+from torchstap.detection.inspection import Finding, Inspection, Repairs
 from torchstap.detection.snapshots import blanked
 from torchstap.detection.windows import Neighbours
 from torchstap.io import estimate_noise_power
 from torchstap.io.clipping import clipped_share
+from torchstap.io.delays import aligned, channel_delays
+from torchstap.io.pulses import removed_bins
 from torchstap.model import Array, InputError, divide_out, squared_magnitude
 from torchstap.model.array import check_array
 from torchstap.model.checks import check_complex, check_finite
@@ -24,6 +26,8 @@ BLANK_POWER = 1e-3
 OVERSAMPLED = 1.7
 # A smaller share of clipped values does no harm that shows.
 CLIPPED = 1e-4
+# The pulses' gains are worth a warning if they differ by so many dB. One of spikes names so many cells.
+NOTABLE_DB, MOST_NAMED = 1.0, 20
 # A given noise power is in other units than the data if their power is under FAINTEST_DATA times it, or if their noise
 # floor is over HIGHEST_FLOOR times it. No estimate is that far off.
 FAINTEST_DATA, HIGHEST_FLOOR = 0.25, 10
@@ -41,11 +45,16 @@ def condition(
         finding, noise = Finding("zero_cube", 0.0, "the cube is all zero"), noise_power or 1.0
         return Inspection(cube, ~kept, noise, noise, known, unturned, findings=(finding,), array=array)
     findings = _clipping(clipped_share(cube) if clipped is None else clipped)
-    lost, kept = _lost_pulses(cube, kept)
-    samples, spacing = range_sampling(blanked(_only(cube, kept), lost), lost)
-    interfered, pulse_phase = interfered_pulses(_live(blanked(_only(cube, kept)[::spacing], lost)), lost)
-    missing, pulse_phase = tuple(sorted(lost + interfered)), pulse_phase.to(cube)
-    cube, turn = blanked(cube, missing), pulse_phase.conj()[:, None]
+    if (delays := channel_delays(cube)).any():
+        cube, findings = aligned(cube, delays), [*findings, _late(delays.tolist())]
+    lost, kept = _lost_pulses(cube, (cube != 0).flatten(1).any(1) if delays.any() else kept)
+    samples, spacing = range_sampling(held := blanked(_only(cube, kept), lost), lost)
+    cells, pulse_phase, interfered, repairs = restored(_live(held), lost, spacing)
+    if cells.shape != cube.shape:
+        cells = cube.masked_scatter(kept[:, None, None] & held.any(0).any(0), cells)
+    repairs = repairs._replace(spikes=kept.new_zeros(cube.shape[:2]).index_put((kept,), repairs.spikes))
+    missing = tuple(sorted(lost + interfered))
+    cube, turn = blanked(cells, missing), pulse_phase.conj()[:, None]
 
     estimate = estimate_noise_power(_only(cube, kept)[::spacing] * turn, noise_power)
     power = squared_magnitude(cube / math.sqrt(noise_power or estimate)).mean((1, 2))
@@ -58,10 +67,10 @@ def condition(
     scaled = cube / math.sqrt(noise_power)
     findings += _check_noise_power(noise_power, estimate, squared_magnitude(scaled).mean((1, 2)).median().item())
     dead = find_dead_channels(divide_out(scaled[::spacing], known), (scaled != 0).any(2).any(0)) & (known != 0)
-    findings += _left_out(kept, lost, interfered, dead) + _oversampling(samples)
+    findings += _left_out(kept, lost, interfered, dead) + _oversampling(samples) + _undone(repairs)
     found = (cube, kept, noise_power, max(noise_power, estimate), known * ~dead, pulse_phase, missing)
     neighbours = Neighbours(spacing, places=kept.nonzero().flatten())
-    return Inspection(*found, neighbours, samples, tuple(findings), estimate, levels, array)
+    return Inspection(*found, neighbours, samples, tuple(findings), estimate, levels, array, repairs=repairs)
 
 
 def check_cube(cube: object) -> Tensor:
@@ -151,12 +160,40 @@ def _left_out(kept: Tensor, lost: tuple[int, ...], interfered: tuple[int, ...], 
     return [finding for finding in findings if finding.value]
 
 
+def _undone(repairs: Repairs) -> list[Finding]:
+    span_db, bins = -20 * repairs.level.min().log10().item(), removed_bins(repairs.removed)
+    breaks, uneven, cells = list(repairs.breaks), list(repairs.uneven), repairs.spikes.any(1).nonzero()[:, 0].tolist()
+    values = {"pulse_gains": span_db * (span_db > NOTABLE_DB), "removed_doppler": bins, "breaks": breaks}
+    messages = (
+        f"the pulses' gains differ by {span_db:.0f} dB, as after a taper, and are divided out",
+        f"Doppler bins {bins} of {len(repairs.level)} were taken out of the data, so no target is seen there",
+        f"pulses {breaks} (counted from 0) do not follow the ones before, which costs a target about 4 dB; if pulses "
+        "were dropped there, put zeros in their place",
+        f"spikes or flashes in {int(repairs.spikes.sum())} pulses of single cells are replaced; they lie in cells "
+        f"{cells[:MOST_NAMED]}{' and others' * (len(cells) > MOST_NAMED)}",
+        f"the train is not even: the other pulses do not predict pulses {uneven} (counted from 0), so weak targets may "
+        "be missed",
+    )
+    found = zip((values | {"spikes": cells, "uneven_pulses": uneven}).items(), messages, strict=True)
+    return [Finding(kind, value, message) for (kind, value), message in found if value]
+
+
 def _clipping(share: float) -> list[Finding]:
     message = (
         f"clipping: {100 * share:.2g}% of the I and Q values lie at the converter's limits, which spreads clutter over "
         "all Dopplers and angles; expect false alarms and missed targets, and record with less gain"
     )
     return [Finding("clipping", share, message)] if share >= CLIPPED else []
+
+
+def _late(delays: list[float]) -> Finding:
+    channels = [channel for channel, delay in enumerate(delays) if delay]
+    late = (f"channels {[m for m in channels if delays[m] == one]} by {one:g}" for one in sorted(set(delays) - {0}))
+    message = (
+        f"some channels (counted from 0) are late in range: {' and '.join(late)} samples; whole samples are taken "
+        "back, but a fraction spoils the filter, so resample those"
+    )
+    return Finding("late_channels", channels, message)
 
 
 def _oversampling(samples: float) -> list[Finding]:

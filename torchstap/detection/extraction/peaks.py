@@ -66,7 +66,8 @@ def list_targets(
     rows = _measured(peaks, inspection, background, survey, threshold_db, detector) if len(peaks) else ()
     ranked, array = sorted(rows, key=lambda one: -one.row.statistic_db), background.covering.antenna
     unit = 10 * math.log10(background.noise_floor / inspection.noise_power)
-    kept = distinct(ranked, array, dictionary.pulses, inspection.neighbours.spacing)
+    mended = inspection.repairs.mended if inspection.repairs else ()
+    kept = distinct(ranked, array, dictionary.pulses, inspection.neighbours.spacing, mended)
     kept = [row.with_snr(row.snr_db + unit) for row in kept]
     return with_bearings(kept, array, survey.gain_phase, None if detector.all_angles else survey.looks)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Container
 from typing import NamedTuple
 
 import torch
@@ -48,6 +49,9 @@ def ranged(
     look, turn = looks_of([row]).to(places.device), (inspection.pulse_phase * background.pulse_phase.conj())[:, None]
     across = gain_phase * array.response(look)
     steer = steering(across.real.new_tensor([row.doppler]), precision.pulses).T * across
+    if inspection.repairs and inspection.repairs.breaks:
+        shift = _over_bursts(background.cells[row.range_cell], steer, precision, inspection.repairs.breaks)
+        row = row.changed(doppler=math.remainder(row.doppler + shift, 1))
     like = [
         one
         for one in inspection.echoes.sidelobes
@@ -73,6 +77,18 @@ def ranged(
     return Ranged(measured, abs(float(found.walk)))
 
 
+def _over_bursts(cell: Tensor, steer: Tensor, precision: Precision, breaks: tuple[int, ...]) -> float:
+    """What to add to the Doppler of `steer` (N, M), if the target in `cell` has another phase after each break."""
+    shifts, device = torch.linspace(-1, 1, 41).to(steer.real) * (len(breaks) + 1) / len(cell), cell.device
+    bursts = torch.bucketize(torch.arange(len(cell), device=device), torch.tensor(breaks, device=device), right=True)
+    masks = bursts == torch.arange(len(breaks) + 1, device=device)[:, None]
+    waves = (steering(shifts, len(cell))[:, None] * masks)[..., None] * steer
+    solved = precision(waves.flatten(0, 1)[None]).view(*waves.shape[:2], -1).conj()
+    outputs = solved @ cell.flatten().to(solved)
+    power = torch.linalg.vecdot(outputs, torch.linalg.solve(solved @ waves.flatten(2).mT, outputs)).real
+    return shifts[power.argmax()].item()
+
+
 def _share(steer: Tensor, signatures: Tensor, precision: Precision) -> float:
     """How much of the whitened `steer` (N, M) the `signatures` (R, N, M) span."""
     weights, gains = least_squares(precision, signatures)
@@ -95,12 +111,19 @@ def _extent(cells: Tensor, tested: Tensor, steer: Tensor, precision: Precision, 
     return extent_of(output, middle, samples), own
 
 
-def distinct(rows: list[Ranged], array: Array, pulses: int, spacing: int) -> list[Detection]:
-    """Without the rows that are only other parts of a stronger one."""
+def distinct(
+    rows: list[Ranged], array: Array, pulses: int, spacing: int, mended: Container[int] = ()
+) -> list[Detection]:
+    """Without the rows that are only other parts of a stronger one.
+
+    In the cells that were `mended` a target is no pure tone, so it explains every weaker row in its beam.
+    """
 
     def explains(first: Detection, walk: float, second: Detection) -> bool:
         along = abs(math.remainder(first.doppler - second.doppler, 1)) * pulses
         beyond = (abs(first.range_position - second.range_position) - (first.extent_cells - 1) / 2) / spacing
+        if first.range_cell in mended and beyond <= 1 and array.sky.apart(*looks_of([first, second])) < 1:
+            return True
         if walk and beyond <= TRACK_SPREAD and first.snr_db - second.snr_db > TRACK_ERRORS_DB:
             return True
         if walk:

@@ -1,6 +1,7 @@
 """Thresholds under gain, noise and clutter that change along range, and in short cubes."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -8,8 +9,8 @@ import torch
 
 import torchstap as ts
 from torchstap.detection import Detection, Inspection
-from torchstap.detection.diagnostics import check_ridge_rows
 from torchstap.detection.preparation import background_of
+from torchstap.detection.released import check_ridge_rows
 from torchstap.simulation import seeded_generator
 
 pytestmark = pytest.mark.filterwarnings("error::torchstap.DataWarning")
@@ -55,7 +56,9 @@ def test_auto_lists_the_targets_alone(name):
 @pytest.mark.parametrize("name", ["rising gain", "near noise", "land to sea"])
 def test_the_pfa_holds_in_each_third_of_the_range(name, kind):
     truth = draw(SCENES[name], seed=1)
-    found = ts.detect(truth.cube, GRID, kind(pfa=1e-2, spatial="all"), truth=truth)
+    # Ten cells cannot teach a sample matrix this clutter, so it holds its Pfa by going blind.
+    with pytest.warns(ts.DataWarning, match="cannot be seen") if kind is ts.SampleMatrixAMF else nullcontext():
+        found = ts.detect(truth.cube, GRID, kind(pfa=1e-2, spatial="all"), truth=truth)
     achieved = (found.statistic_db > found.threshold_db).float().view(3, -1).mean(1)
     assert achieved.max() < 2.5e-2 and achieved.mean() > 2e-3
 
@@ -103,7 +106,8 @@ def test_cells_are_named_by_their_numbers_in_the_recording():
 
 def test_the_median_cfar_holds_its_pfa_on_both_sides_of_a_coast():
     solver = ts.JIEADM(ts.Dictionary(12, 6, 24, 12), max_iter=60)
-    found = ts.detect(draw(SCENES["land to sea"]).cube, solver, ts.MedianCFAR(pfa=1e-2, spatial="all"))
+    with pytest.warns(ts.DataWarning, match="cannot be seen"):  # This grid is too coarse for such clutter.
+        found = ts.detect(draw(SCENES["land to sea"]).cube, solver, ts.MedianCFAR(pfa=1e-2, spatial="all"))
     passing = (found.statistic_db > found.threshold_db).float()
     assert 4e-3 < passing[:30].mean() < 2e-2 and 4e-3 < passing[30:].mean() < 2e-2
 

@@ -17,6 +17,7 @@ from torchstap.detection.learning.selection import calibrate_dictionary
 from torchstap.detection.metrics import adapted_pattern, estimated_sinr_loss, minimum_detectable_doppler
 from torchstap.detection.pipeline import Detection, Detections, detect
 from torchstap.detection.preparation import inspect_cube
+from torchstap.detection.sensitivity import Sensitivity
 from torchstap.detection.statistic import adaptive_weights
 
 aliases.install(__name__)
@@ -41,6 +42,7 @@ __all__ = [
     "PrincipalComponentAMF",
     "SampleMatrixAMF",
     "Scores",
+    "Sensitivity",
     "SparseCovariance",
     "Windows",
     "adapted_pattern",

@@ -76,6 +76,7 @@ class Scores(Record):
         weights: (B, D, S, N, M), from a detector that is a linear filter.
         position: (B, T, D, S, 2), the Doppler and spatial frequency to report, if not the tested ones.
         noise_gain: (D, S), the highest ‖w‖², from a filter that gives no `weights`.
+        response: (B, D, S), the power that a target of unit power adds to the statistic, if there are no `weights`.
     """
 
     statistic_db: Tensor
@@ -84,6 +85,7 @@ class Scores(Record):
     position: Tensor | None = None
     _: KW_ONLY
     noise_gain: Tensor | None = None
+    response: Tensor | None = None
 
 
 @dataclass

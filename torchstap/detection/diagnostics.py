@@ -1,12 +1,12 @@
 """Every warning about the result of `detect`. Those about the recording are in `conditioning`."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.cfar.normalisation import UNIT_MEAN_DB
+from torchstap.detection.cfar.thresholding import Threshold
 from torchstap.detection.covariance.background import Background
 from torchstap.detection.covariance.fitting import plain_fit
 from torchstap.detection.description import spread_of
@@ -17,10 +17,11 @@ from torchstap.detection.inspection import Finding, Inspection
 from torchstap.detection.learning.waves import UNEXPLAINED, unexplained_share
 from torchstap.detection.scoring import SAMPLE_LOOKS, StatisticMap, sample_cells, windows_at
 from torchstap.detection.screening.profile import Return
+from torchstap.detection.self_checks import SelfCheck
+from torchstap.detection.sensitivity import Sensitivity
 from torchstap.detection.snapshots import decibels
-from torchstap.detection.statistic import depth_of, output_power
 from torchstap.detection.windows import spread_out, true_median
-from torchstap.model import Array, Dictionary, divide_out, squared_magnitude, wrap
+from torchstap.model import Array, Dictionary, divide_out, squared_magnitude
 from torchstap.solvers import Solver
 
 # The half-axes, in radians and nepers RMS, of the ellipse of estimates within which the calibration is reliable.
@@ -28,18 +29,6 @@ from torchstap.solvers import Solver
 RELIABLE_PHASE, RELIABLE_GAIN = 0.6, 0.22
 # A moving ridge is worth a warning where following it gains this much, in nepers of cost: 1 dB.
 NOTABLE_GAIN = 0.23
-# A filter that follows the ridge fails first where the ground begins, so this many cells are checked there.
-CHECKED_CELLS = 7
-# It has failed in a cell whose output lies this far over the noise's, in dB, as a mean over all Dopplers and angles.
-FAILED_DB = 3.5
-# A cell holds a target if one bin has this share of its whitened power.
-ONE_RETURN = 0.45
-# A row lies at the ridge if the filter keeps less than this share of the SNR there.
-AT_RIDGE = 0.5
-# Such rows are too many above EXCESS_RATIO times what chance would give, plus SLOW_TARGETS that may be real.
-EXCESS_RATIO, SLOW_TARGETS = 1.5, 4
-# Residue seldom passes its threshold by more dB than this, and targets often do.
-MARGINAL_DB = 4.0
 # A sparse model does not fit if held-out cells keep this much more power than they should, in dB.
 MISFIT_DB = 6.0
 # A detector that builds no covariance of its own is checked up to this many samples a snapshot.
@@ -61,16 +50,28 @@ def diagnose(
     solver: Solver,
     detector: Detector,
     rows: list[Detection],
-    expected: float | None,
+    limit: Threshold,
+    sensitivity: Sensitivity,
 ) -> list[Finding]:
-    """All the checks. Chance alone gives so many `expected` of the `rows`."""
-    array = background.covering.antenna
-    found = check_calibration(survey.gain_phase, inspection.gain_phase, array)
-    found += check_array_fit(background, survey.gain_phase, inspection, solver.dictionary)
-    found += check_following(inspection, background, detector) + check_narrow_interference(inspection, array)
-    found += check_sparse_fit(inspection, background, survey, solver, detector)
-    found = found or check_ridge_rows(inspection, background, rows, expected)  # It knows no cause, so it comes last.
-    return found + check_bearings(rows, array) + check_unlisted(inspection, rows, survey.looks, array)
+    """All the checks. The `limit` has not been applied to the `survey`."""
+    array, kinds, found = background.covering.antenna, {finding.kind for finding in inspection.findings}, []
+    if not kinds & {"late_channels", "uneven_pulses"}:  # These would pass for errors of the array.
+        found += check_calibration(survey.gain_phase, inspection.gain_phase, array)
+        found += check_array_fit(background, survey.gain_phase, inspection, solver.dictionary)
+    failures = check_following(inspection, background, detector)
+    failures += check_sparse_fit(inspection, background, survey, solver, detector)
+    sources = check_narrow_interference(inspection, array)
+    # The checks that know no cause speak where no cause is known. They go by the Pfa, so not by a threshold in dB.
+    if not (failures or kinds & {"zero_cube", "noise_power"} or limit.false_alarms is None):
+        check = SelfCheck(inspection, background, survey, sensitivity, rows, limit.false_alarms)
+        # A filter that is not normalised cell by cell follows every change of the background.
+        even = survey.unit_mean or (detector.linear and not survey.changes and inspection.noise_levels is None)
+        failures = (
+            check.blind_cells() + check.doubtful_rows() + (check.lasting_returns() if even and not sources else [])
+        )
+    return (
+        found + failures + sources + check_bearings(rows, array) + check_unlisted(inspection, rows, survey.looks, array)
+    )
 
 
 def check_calibration(estimate: Tensor, known: Tensor, array: Array | None = None) -> list[Finding]:
@@ -115,14 +116,9 @@ def check_bearings(rows: list[Detection], array: Array) -> list[Finding]:
 
 
 def check_following(inspection: Inspection, background: Background, detector: Detector) -> list[Finding]:
-    if not detector.follows_ridge:
-        return _not_followed(
-            inspection, plain_fit(inspection, detector.guard_cells) if background.own else background, detector
-        )
-    return _too_quick(inspection, background) if background.own else []
-
-
-def _not_followed(inspection: Inspection, background: Background, detector: Detector) -> list[Finding]:
+    if detector.follows_ridge:
+        return []
+    background = plain_fit(inspection, detector.guard_cells) if background.own else background
     cells = [cell for stretch in background.stretches if stretch.gain > NOTABLE_GAIN for cell in stretch.cells]
     if not cells:
         return []
@@ -134,69 +130,6 @@ def _not_followed(inspection: Inspection, background: Background, detector: Dete
         f"does not follow, so expect missed targets and false alarms there; use {remedy}"
     )
     return [Finding("range", inspection.original(cells), message)]
-
-
-def _too_quick(inspection: Inspection, background: Background) -> list[Finding]:
-    """A strong target would raise its cell's output too, so such cells are passed over."""
-    reach = CHECKED_CELLS * inspection.neighbours.spacing
-    checked = [
-        cell
-        for stretch in background.stretches
-        for cell in stretch.cells
-        if stretch.gain > NOTABLE_GAIN and cell in (stretch.follower.pool or stretch.cells)[:reach]
-    ]
-    if not checked:
-        return []
-    output_db = torch.full_like(background.cells[:, 0, 0], -math.inf, dtype=torch.float32)
-    grid = background.covering
-    steps = [pool.start for pool in inspection.neighbours.between_steps(len(output_db))[1:]]
-    for tested, whitened, _ in background.filters(torch.tensor(checked, device=output_db.device)):
-        power = output_power(whitened, grid, None, torch.complex64)
-        whole = torch.linalg.vecdot(background.cells[tested].flatten(2).to(whitened.solved), whitened.solved.flatten(2))
-        one_return = power.amax((2, 3)) > ONE_RETURN * whole.real
-        one_return = one_return & ~torch.isin(tested, tested.new_tensor(steps))  # The nadir is one too.
-        output_db[tested] = (10 * power.log10().mean((2, 3))).masked_fill(one_return, -math.inf)
-    failed = output_db > UNIT_MEAN_DB - 10 * math.log10(background.stretches[0].trend.floor) + FAILED_DB
-    cells = failed.nonzero().flatten().tolist()
-    if not cells:
-        return []
-    message = (
-        f"the clutter changes too quickly to follow in {inspection.name_cells(cells)}, as it does at the altitude "
-        "line; weak targets may be missed there, and rows may be clutter"
-    )
-    return [Finding("range", inspection.original(cells), message)]
-
-
-def check_ridge_rows(
-    inspection: Inspection, background: Background, peaks: list[Detection], expected: float | None
-) -> list[Finding]:
-    """Where the background changes along range, many rows at the ridge show that the thresholds have not held."""
-    if expected is None or not (background.changes or inspection.noise_levels is not None):
-        return []
-    most = EXCESS_RATIO * expected + SLOW_TARGETS
-    weak = [peak for peak in peaks if peak.statistic_db - peak.threshold_db < MARGINAL_DB]
-    cells = sorted(_at_ridge(inspection, background, weak)) if len(weak) > most else []
-    if len(cells) <= most:
-        return []
-    stretch = range(cells[0], cells[-1] + 1)
-    message = (
-        f"{len(cells)} weak rows in {inspection.name_cells(stretch)} lie at the clutter ridge, far more than chance "
-        "would give; unless slow targets crowd there, they are clutter that the filter leaves"
-    )
-    return [Finding("range", inspection.original(stretch), message)]
-
-
-def _at_ridge(inspection: Inspection, background: Background, peaks: list[Detection]) -> Iterator[int]:
-    """The cell of each such row."""
-    grid = background.covering
-    numbers, doppler = grid.doppler.new_tensor([peak[:2] for peak in peaks]).T
-    cells = inspection.kept.cumsum(0)[numbers.long()] - 1
-    rows = wrap(grid.doppler - doppler[:, None]).abs().argmin(1)
-    looks = grid.antenna.sky.apart(grid.spatial, looks_of(peaks).to(doppler.device)[:, None]).argmin(1)
-    for filtered in background.filters(cells):
-        here = torch.isin(cells, filtered.tested)
-        depth = depth_of(filtered.whitened, grid)[filtered.find(cells[here])[0], rows[here], looks[here]]
-        yield from cells[here][depth < AT_RIDGE].tolist()
 
 
 def check_sparse_fit(
@@ -244,7 +177,7 @@ def check_narrow_interference(inspection: Inspection, array: Array) -> list[Find
         return []
     message = (
         "the filter cancels narrow interference off the clutter ridge, and any target like it; it may be an emitter, "
-        f"weather, high ground or dense traffic: {_listing(sources, inspection, array)}"
+        f"weather, high ground, dense traffic or an uncompressed echo: {_listing(sources, inspection, array)}"
     )
     return [Finding("narrow_interference", _cells_of(sources, inspection), message)]
 

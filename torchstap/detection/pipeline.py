@@ -20,7 +20,8 @@ from torchstap.detection.extraction.rows import Detection
 from torchstap.detection.inspection import Finding, Inspection
 from torchstap.detection.preparation import background_of, prepare
 from torchstap.detection.response import AdaptedFilter, adapted_filter
-from torchstap.detection.scoring import StatisticMap, statistic_map
+from torchstap.detection.scoring import statistic_map
+from torchstap.detection.sensitivity import Sensitivity, sensitivity_of
 from torchstap.detection.snapshots import as_tensor
 from torchstap.model import Array, ArrayFlaws, DataWarning
 from torchstap.model.execution import full_precision
@@ -52,6 +53,7 @@ class Detections:
         looks: The look directions on its sky. `array.sky.angles(looks)` gives them in degrees.
         ambiguity: What the array cannot tell apart in any row, in words.
         flaws: Of the radar, from a solver that finds them. They were fitted once, and held for every range cell.
+        sensitivity: The SNR that a target needed, wherever it lay.
     """
 
     peaks: list[Detection]
@@ -72,6 +74,7 @@ class Detections:
     looks: Tensor | None = None
     ambiguity: str = ""
     flaws: ArrayFlaws | None = None
+    sensitivity: Sensitivity | None = None
 
 
 @torch.no_grad()
@@ -110,14 +113,15 @@ def detect(
         background = background_of(inspection, detector)
         survey = statistic_map(inspection, background, solver, detector, truth, progress)
         limit = threshold(inspection, survey, solver, detector, scene, generator, progress)
-        survey = limit.applied_to(survey)
+        sensitivity = sensitivity_of(inspection, background, survey, limit, solver, detector)
+        raw, survey = survey, limit.applied_to(survey)
         peaks = list_targets(inspection, background, survey, limit.level_db, solver.dictionary, detector)
-        _warn(findings := diagnose(inspection, background, survey, solver, detector, peaks, limit.false_alarms))
+        _warn(findings := diagnose(inspection, background, raw, solver, detector, peaks, limit, sensitivity))
         adapted = adapted_filter(inspection, background, survey, solver, detector, peaks[0] if peaks else None)
     array = background.covering.antenna
     return Detections(
         peaks=peaks,
-        statistic_db=_over_all_cells(survey, inspection),
+        statistic_db=_over_all_cells(survey.statistic_db, inspection, -math.inf),
         threshold_db=limit.level_db,
         threshold_source=limit.source,
         doppler=survey.doppler,
@@ -134,6 +138,7 @@ def detect(
         looks=survey.looks,
         ambiguity=ambiguity_of(array),
         flaws=solver.held and solver.held.flaws,
+        sensitivity=sensitivity._replace(snr_db=_over_all_cells(sensitivity.snr_db, inspection, math.inf)),
     )
 
 
@@ -142,12 +147,10 @@ def _warn(findings: Iterable[Finding]) -> None:
         warnings.warn(finding.message, DataWarning, stacklevel=4)
 
 
-def _over_all_cells(survey: StatisticMap, inspection: Inspection) -> Tensor:
-    if len(survey.statistic_db) == len(inspection.kept):
-        return survey.statistic_db
-    statistic = survey.statistic_db.new_full((len(inspection.kept), *survey.statistic_db.shape[1:]), -math.inf)
-    statistic[inspection.kept] = survey.statistic_db
-    return statistic
+def _over_all_cells(values: Tensor, inspection: Inspection, elsewhere: float) -> Tensor:
+    if len(values) == len(inspection.kept):
+        return values
+    return values.new_full((len(inspection.kept), *values.shape[1:]), elsewhere).index_put_((inspection.kept,), values)
 
 
 def _pulse_phase(background: Background, inspection: Inspection, solver: Solver) -> Tensor:

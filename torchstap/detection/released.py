@@ -1,6 +1,6 @@
 """Released names that `detect` no longer uses. The earlier import paths lead here; see `aliases`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,15 +20,55 @@ from torchstap.detection.covariance.precision import Precision
 from torchstap.detection.covariance.sparse import SparseCovariance, shipped_solver
 from torchstap.detection.covariance.trend import UNSEEN
 from torchstap.detection.detector import Detector
-from torchstap.detection.inspection import Inspection
+from torchstap.detection.extraction.rows import Detection, looks_of
+from torchstap.detection.inspection import Finding, Inspection
 from torchstap.detection.learning.selection import REFINE
 from torchstap.detection.screening.censoring import search_cells
 from torchstap.detection.snapshots import blanked
-from torchstap.detection.statistic import Normalisation
+from torchstap.detection.statistic import Normalisation, depth_of
 from torchstap.detection.windows import FEWEST_IN_POOL, Neighbours, training_indices
 from torchstap.io import estimate_noise_power
-from torchstap.model import Array, Dictionary
+from torchstap.model import Array, Dictionary, wrap
 from torchstap.solvers import SBL, Solver
+
+# A row lies at the ridge if the filter keeps less than this share of the SNR there.
+AT_RIDGE = 0.5
+# Such rows are too many above EXCESS_RATIO times what chance would give, plus SLOW_TARGETS that may be real.
+EXCESS_RATIO, SLOW_TARGETS = 1.5, 4
+# Residue seldom passes its threshold by more dB than this, and targets often do.
+MARGINAL_DB = 4.0
+
+
+def check_ridge_rows(
+    inspection: Inspection, background: Background, peaks: list[Detection], expected: float | None
+) -> list[Finding]:
+    """Where the background changes along range, many rows at the ridge show that the thresholds have not held."""
+    if expected is None or not (background.changes or inspection.noise_levels is not None):
+        return []
+    most = EXCESS_RATIO * expected + SLOW_TARGETS
+    weak = [peak for peak in peaks if peak.statistic_db - peak.threshold_db < MARGINAL_DB]
+    cells = sorted(_at_ridge(inspection, background, weak)) if len(weak) > most else []
+    if len(cells) <= most:
+        return []
+    stretch = range(cells[0], cells[-1] + 1)
+    message = (
+        f"{len(cells)} weak rows in {inspection.name_cells(stretch)} lie at the clutter ridge, far more than chance "
+        "would give; unless slow targets crowd there, they are clutter that the filter leaves"
+    )
+    return [Finding("range", inspection.original(stretch), message)]
+
+
+def _at_ridge(inspection: Inspection, background: Background, peaks: list[Detection]) -> Iterator[int]:
+    """The cell of each such row."""
+    grid = background.covering
+    numbers, doppler = grid.doppler.new_tensor([peak[:2] for peak in peaks]).T
+    cells = inspection.kept.cumsum(0)[numbers.long()] - 1
+    rows = wrap(grid.doppler - doppler[:, None]).abs().argmin(1)
+    looks = grid.antenna.sky.apart(grid.spatial, looks_of(peaks).to(doppler.device)[:, None]).argmin(1)
+    for filtered in background.filters(cells):
+        here = torch.isin(cells, filtered.tested)
+        depth = depth_of(filtered.whitened, grid)[filtered.find(cells[here])[0], rows[here], looks[here]]
+        yield from cells[here][depth < AT_RIDGE].tolist()
 
 
 def changing_bins(statistic_db: Tensor, pulses: int, unit_mean: bool) -> Tensor:

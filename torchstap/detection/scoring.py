@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -38,6 +39,7 @@ class StatisticMap:
         unit_mean: Whether the statistic is meant to have unit mean wherever there is no target.
         changes: Whether the clutter's ridge or its strength changes along range.
         followed: Whether the ridge does.
+        response: (K, D, S), the power that a target of unit power adds to the statistic, if the detector tells.
     """
 
     statistic_db: Tensor
@@ -50,6 +52,7 @@ class StatisticMap:
     unit_mean: bool = False
     changes: bool = False
     followed: bool = False
+    response: Tensor | None = None
 
 
 def statistic_map(
@@ -63,7 +66,7 @@ def statistic_map(
     cube = inspection.cube
     doppler, looks = detector.tested_by(solver, cube.device)
     statistic = cube.real.new_empty(len(cube), len(doppler), len(looks))
-    gains, positions, samples, noise_gains, done = [], [], [], [], 0
+    gains, positions, samples, noise_gains, responses, done = [], [], [], [], [], 0
     sampled, beams = sample_cells(len(cube)), spread_out(len(looks), SAMPLE_LOOKS)
     noise_power = inspection.measured_noise or inspection.noise_power
     with progress_bar(progress, total=len(cube), desc="range cells") as bar:
@@ -75,6 +78,7 @@ def statistic_map(
             gains.append(scores.gain_phase)
             positions += [] if scores.position is None else [scores.position[:, 0]]
             noise_gains += [] if scores.noise_gain is None else [scores.noise_gain]
+            responses += _response(scores, solver, doppler, looks)
             if scores.weights is not None and detector.dense:
                 here = [cell - done for cell in sampled if 0 <= cell - done < len(scores.weights)]
                 parts = scores.statistic_db[..., beams], scores.gain_phase, scores.weights[:, :, beams]
@@ -96,7 +100,18 @@ def statistic_map(
         background.own,
         background.changes,
         bool(background.stretches),
+        (torch.cat(responses) if responses[1:] else responses[0]).to(statistic) if responses else None,
     )
+
+
+def _response(scores: Scores, solver: Solver, doppler: Tensor, looks: Tensor) -> list[Tensor]:
+    if scores.response is not None or scores.weights is None:
+        return [] if scores.response is None else [scores.response]
+    steer = (
+        solver.dictionary.steering if solver.held is None else partial(solver.held.flaws.steering, solver.dictionary)
+    )
+    gains = (scores.weights.conj() * steer(doppler, looks).to(scores.weights)).sum(3) * scores.gain_phase[:, None, None]
+    return [squared_magnitude(gains.sum(3))]
 
 
 def sample_cells(count: int) -> range:

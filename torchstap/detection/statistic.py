@@ -152,11 +152,19 @@ def output_power(whitened: Whitened, grid: Grid, levelling: Normalisation | None
     What a target in the tested bin would add to r is not counted, unless the bin lies on the clutter ridge itself,
     where no one could tell it from a discrete.
     """
+    power, level, _ = output_parts(whitened, grid, levelling, dtype)
+    return power / level
+
+
+def output_parts(
+    whitened: Whitened, grid: Grid, levelling: Normalisation | None, dtype: torch.dtype
+) -> tuple[Tensor, ...]:
+    """The numerator and the denominator of `output_power`, and sᴴQs (G, 1, D, S)."""
     precision, real = whitened.precision, dtype.to_real()
     gain = quadratic_form(precision.gain_lags, grid.doppler, grid.across)
-    power = squared_magnitude(grid.correlate(whitened.solved.to(dtype)))
+    power, passed = squared_magnitude(grid.correlate(whitened.solved.to(dtype))), gain.to(real)[:, None]
     if levelling is None:
-        return power.div_(gain.to(real)[:, None])
+        return power, passed, passed
     noise = quadratic_form(precision.noise_lags, grid.doppler, grid.across)
     predicted = (gain - whitened.floor * noise).clamp_min(0)
     clutter = predicted + levelling.leakage * noise
@@ -169,7 +177,7 @@ def output_power(whitened: Whitened, grid: Grid, levelling: Normalisation | None
     excess = (whitened.clutter - levelling.typical).to(real)[..., None, None]
     excess = excess + (POINT_WEIGHT - 1) * discrete.amax(2, keepdim=True).clamp_min(0)
     ratio = torch.sub(excess, own, alpha=POINT_WEIGHT).clamp_min_(0) / levelling.typical
-    return power / torch.addcmul(usual, ratio + (discrete - own).clamp_min_(0), by_ratio)
+    return power, torch.addcmul(usual, ratio + (discrete - own).clamp_min_(0), by_ratio), passed
 
 
 def _clutter_by_doppler(whitened: Whitened, grid: Grid) -> Tensor:

@@ -107,11 +107,13 @@ def depth_classes(depth: Tensor) -> Tensor:
     return torch.bucketize(depth, depth.new_tensor(EDGES)).byte()
 
 
-def level_by_depth(power: Tensor, classes: Tensor) -> None:
-    """Lower the output `power` (K, D, S), in place, wherever its class lies higher than the bins far from clutter."""
-    parts = max(1, len(power) // FITTED_CELLS)
-    for part, members in zip(power.tensor_split(parts), classes.tensor_split(parts), strict=True):
-        part /= _mean_levels(part, members)[members.long()]
+def level_by_depth(power: Tensor, classes: Tensor, *others: Tensor) -> None:
+    """Lower the output `power` (K, D, S), and `others` alike, where its class lies over the bins far from clutter."""
+    parts = (whole.tensor_split(max(1, len(power) // FITTED_CELLS)) for whole in (classes, power, *others))
+    for members, *some in zip(*parts, strict=True):
+        levels = _mean_levels(some[0], members)[members.long()]
+        for part in some:
+            part /= levels
 
 
 def _mean_levels(power: Tensor, classes: Tensor) -> Tensor:

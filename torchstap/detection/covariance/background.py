@@ -14,7 +14,7 @@ from torchstap.detection.covariance.following import Stretch, costs
 from torchstap.detection.covariance.model import Layout
 from torchstap.detection.covariance.precision import Precision
 from torchstap.detection.snapshots import at_once
-from torchstap.detection.statistic import Grid, Normalisation, Whitened, depth_of, filter_weights, output_power, whiten
+from torchstap.detection.statistic import Grid, Normalisation, Whitened, depth_of, filter_weights, output_parts, whiten
 from torchstap.model import Array
 
 # More filters at once gain no speed.
@@ -76,17 +76,25 @@ class Background:
 
     def output(self, grid: Grid) -> Tensor:
         """(K, D, S), the levelled output power of every cell."""
+        return self.output_and_response(grid)[0]
+
+    def output_and_response(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        """`output`, and what a target of unit power in the data's units adds to it."""
         power = self.cells.real.new_empty(len(self.cells), len(grid.doppler), len(grid.spatial))
-        classes = torch.empty_like(power, dtype=torch.uint8) if self.changes else None
+        response, classes = (
+            torch.empty_like(power),
+            torch.empty_like(power, dtype=torch.uint8) if self.changes else None,
+        )
         for tested, whitened, levelling in self.filters(
             torch.arange(len(power), device=power.device), power[0].numel()
         ):
-            power[tested] = output_power(whitened, grid, levelling, self.cells.dtype)
+            output, level, gain = output_parts(whitened, grid, levelling, self.cells.dtype)
+            power[tested], response[tested] = output.div_(level), gain.square() / self.noise_floor / level
             if classes is not None:
                 classes[tested] = depth_classes(depth_of(whitened, grid))[:, None]
         if classes is not None:
-            level_by_depth(power, classes)
-        return power
+            level_by_depth(power, classes, response)
+        return power, response
 
     def stretch_of(self, cell: int) -> Stretch | None:
         return next((stretch for stretch in self.stretches if cell in stretch.cells), None)

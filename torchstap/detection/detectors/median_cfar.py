@@ -114,10 +114,11 @@ class MedianCFAR(Detector):
                 positions[here] = window_centroids(solution, spatial)
             recovered += len(block)
             ready = slice(scored, min(recovered, int((indices.amax(1).cummax(0).values < recovered).sum())))
-            statistic = self.statistic(solver, sums[ready], true_median(sums[indices[ready]], 1))
-            yield Scores(
-                statistic[:, None], gains[ready], position=positions[ready, None] if solver.dictionary.uniform else None
-            )
+            background = true_median(sums[indices[ready]], 1)
+            response = background.square().clamp_min(solver.noise_power / cube[0].numel()).reciprocal()
+            position = positions[ready, None] if solver.dictionary.uniform else None
+            statistic = self.statistic(solver, sums[ready], background)[:, None]
+            yield Scores(statistic, gains[ready], position=position, response=response)
             scored = ready.stop
 
 

@@ -146,8 +146,9 @@ class ParametricAMF(Detector):
         """`scan` after `fit`, on a dictionary's Doppler grid."""
         cells, gain_phase = background.cells, background.gain_phase
         looks = self.on(background.covering.antenna).looks_for(cells.shape[2]).to(cells.device)
-        power = background.output(Grid(doppler.to(cells.device), looks, gain_phase, True, background.array))
-        yield Scores(power.log10_().mul_(10)[:, None], gain_phase.expand(len(power), -1))
+        grid = Grid(doppler.to(cells.device), looks, gain_phase, True, background.array)
+        power, response = background.output_and_response(grid)
+        yield Scores(power.log10_().mul_(10)[:, None], gain_phase.expand(len(power), -1), response=response)
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         """Each window by itself, by a `fit` to its training cells alone. They take turns at being held out.

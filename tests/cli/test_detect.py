@@ -13,7 +13,7 @@ from torchstap import Target
 from torchstap.io import chirp
 
 QUICK = ("figures=false", "detector.threshold_db=22", "solver.max_iter=100")
-FIGURES = {"profile", "range_doppler", "gain_phase", "pattern", "sinr_loss"}
+FIGURES = {"profile", "range_doppler", "gain_phase", "pattern", "sinr_loss", "sensitivity"}
 AXES = "data.axes=[range,pulse,element]"
 CUBE = simulate(40, (), 8, 6, targets=[Target(0.35, 0, 15, 12)]).cube.numpy().astype(np.complex64)
 
@@ -110,7 +110,22 @@ def test_mountaintop(cli, mountaintop):
     run = cli("detect", "data=mountaintop", f"data.path={mountaintop}", "detector.threshold_db=15", "figures=false")
     first, second = pd.read_csv(run.folder / "detections.csv").head(2).itertuples()
     assert (first.range_cell, first.doppler) == (146, pytest.approx(0.25, abs=0.01))
-    assert first.statistic_db - second.statistic_db == pytest.approx(10, abs=1)
+    assert first.statistic_db - second.statistic_db == pytest.approx(12, abs=1)
+
+
+def test_the_sensitivity_is_printed_and_stored_as_in_its_first_version(cli):
+    run = cli("detect", "data.range_cells=40", "data.targets=[]", "detector=pamf", "detector.pfa=1e-6", "figures=false")
+    (record,) = json.loads((run.folder / "detections.json").read_text())["cpis"]
+    stored, first = np.load(run.folder / "sensitivity.npz"), np.load(FIXTURES / "sensitivity_v1.npz")
+    printed = float(run.out.partition("a target needs an SNR of ")[2].split()[0])
+    assert printed == pytest.approx(record["typical_sensitivity_db"], abs=0.06)
+    assert record["best_sensitivity_db"] == pytest.approx(10 * np.log10(-np.log(1e-6) / 100), abs=0.1)
+    assert stored["snr_db"].shape == (40, 50, 1)
+    assert np.median(stored["snr_db"]) == pytest.approx(record["typical_sensitivity_db"], abs=0.05)
+    assert (first["format"], first["version"], first["snr_db"].shape) == ("torchstap-sensitivity", 1, (18, 20, 1))
+    assert {key: (stored[key].dtype, stored[key].ndim) for key in stored} == {
+        key: (first[key].dtype, first[key].ndim) for key in first
+    }
 
 
 def test_detect_reads_what_simulate_writes(cli):

@@ -1,5 +1,6 @@
 """`torchstap detect`."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchstap.cli import build, data
 from torchstap.cli.figures import draw
-from torchstap.cli.files import write_record, write_table
+from torchstap.cli.files import write_arrays, write_record, write_table
 from torchstap.cli.listing import print_detections
 from torchstap.detection import AMF, Detection, Detections, Detector, Inspection, detect
 from torchstap.detection.extraction.rows import in_words
@@ -57,11 +58,12 @@ def run(config: DictConfig, folder: Path) -> None:
             whole = pd.concat(earlier)
             ordered = whole.sort_values("statistic_db", ascending=False) if name == "detections" else whole
             write_table(folder / f"{name}.csv", ordered)
+        suffix = f"_cpi{number}" if len(cubes) > 1 else ""
+        write_arrays(folder / f"sensitivity{suffix}.npz", "torchstap-sensitivity", 1, **_sensitivity(found))
         records.append(_record(found, method))
         write_record(folder / "detections.json", "torchstap-detections", 1, cpis=records)
         print_detections(found, parts[0].drop(columns="cpi"), truth.scene if truth else None)
         if config.figures:
-            suffix = f"_cpi{number}" if len(cubes) > 1 else ""
             draw(found, _levelled(cube, inspection), solver, folder, suffix, config.overview)
     print(f"Results are in {folder}{'; begin with overview.png' * (config.figures and config.overview)}")
 
@@ -75,8 +77,8 @@ def _with_radar(detector: Detector, radar: Radar | None) -> Detector:
 
 
 def _levelled(cube: Cube, inspection: Inspection) -> Cube:
-    """`cube` at the gain at which it was searched."""
-    if inspection.noise_levels is None:
+    """`cube` as it was searched: repaired, and at one gain."""
+    if not inspection.kept.any():
         return cube
     return replace(cube, samples=cube.samples.index_put((inspection.kept,), inspection.cube))
 
@@ -102,6 +104,7 @@ def _named_scene(config: DictConfig, cube: Cube) -> Scene | None:
 
 
 def _record(found: Detections, method: str) -> dict[str, Any]:
+    needed: Any = found.sensitivity
     return {
         "method": method,
         "noise_power": found.noise_power,
@@ -112,8 +115,22 @@ def _record(found: Detections, method: str) -> dict[str, Any]:
         "model": found.model,
         "detections": len(found.peaks),
         "expected_false_alarms": found.expected_false_alarms,
+        "typical_sensitivity_db": _finite(needed.typical_db),
+        "best_sensitivity_db": _finite(needed.best_db),
         "findings": [finding._asdict() for finding in found.findings],
     }
+
+
+def _finite(value: float) -> float | None:
+    """JSON has no infinity."""
+    return round(value, 2) if math.isfinite(value) else None
+
+
+def _sensitivity(found: Detections) -> dict[str, Tensor]:
+    """Half precision keeps a few hundredths of a dB."""
+    needed: Any = found.sensitivity
+    looks: Any = found.looks
+    return {"snr_db": needed.snr_db.half(), "doppler": found.doppler, "spatial": found.spatial, "looks": looks}
 
 
 def _method(solver: Solver, detector: object, cube: Tensor) -> str:

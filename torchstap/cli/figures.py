@@ -25,6 +25,7 @@ def draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: st
     figures = {
         "profile": plots.profile_figure(profiles, solver.noise_power, marks, dictionary),
         "range_doppler": plots.statistic_figure(found),
+        "sensitivity": plots.sensitivity_figure(found),
         "gain_phase": plots.gain_phase_figure(found.gain_phase, truth, found.array),
     }
     if overview:

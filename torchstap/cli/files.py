@@ -5,7 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchstap.model.storage import atomic_path, plain_value
 
@@ -21,6 +23,13 @@ def _as_text(value: Any) -> Any:
     """A spreadsheet runs a cell that starts with = + - or @ as a formula, unless an apostrophe comes first."""
     is_formula = isinstance(value, str) and re.match(r"\s*[=+@-]|[\t\r]", value)
     return f"'{value}" if is_formula and not re.fullmatch(r"[+-]\d+\.?\d*", value) else value
+
+
+def write_arrays(path: Path, name: str, version: int, **tensors: Tensor) -> None:
+    """An .npz with its format and version among the arrays."""
+    arrays: dict[str, Any] = {key: tensor.numpy(force=True) for key, tensor in tensors.items()}
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.savez(file, format=name, version=version, **arrays)
 
 
 def write_record(path: Path, name: str, version: int, **content: Any) -> None:

@@ -21,6 +21,9 @@ def print_detections(found: Detections, table: pd.DataFrame, scene: Scene | None
         print(f"Array: {found.array}{found.ambiguity and f'; {found.ambiguity}'}")
     print(f"Searched: {found.sector}")
     print(f"Threshold: {found.threshold_source}")
+    if (needed := found.sensitivity) is not None:
+        usual, best = needed.typical_db, needed.best_db
+        print(f"Sensitivity: a target needs an SNR of {usual:.1f} dB; noise alone would ask {best:.1f} dB")
     chance = found.expected_false_alarms
     expected = "unknown for a threshold in dB" if chance is None else f"about {float(f'{chance:.2g}'):g}"
     shown = f". The strongest {ROWS_SHOWN}:" if len(table) > ROWS_SHOWN else ""

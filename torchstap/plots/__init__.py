@@ -4,6 +4,7 @@ from torchstap.plots.arrays import dictionary_figure, direction_figure
 from torchstap.plots.detections import gain_phase_figure, profile_figure, statistic_figure
 from torchstap.plots.filters import pattern_figure, sinr_loss_figure
 from torchstap.plots.overview import overview_figure
+from torchstap.plots.sensitivity import sensitivity_figure
 from torchstap.plots.studies import study_figures
 from torchstap.plots.style import save
 from torchstap.plots.training import learning_curves_figure, parameter_figure, sweep_figure, training_figure
@@ -18,6 +19,7 @@ __all__ = [
     "pattern_figure",
     "profile_figure",
     "save",
+    "sensitivity_figure",
     "sinr_loss_figure",
     "statistic_figure",
     "study_figures",

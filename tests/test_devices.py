@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 import torch
+from scorecards.recordings import HARD, ROUTINE, recorded
 from torch.testing import assert_close
 
 import torchstap as ts
@@ -78,6 +79,16 @@ def test_detect_agrees_on_a_damaged_cube(gpu, detector):
     assert there.statistic_db.device == DEVICE
     assert_close(there.statistic_db.cpu().clamp_min(-20), here.statistic_db.clamp_min(-20), atol=1e-3, rtol=0)
     assert there.peaks[0][:4] == pytest.approx(here.peaks[0][:4], abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["mean removed, then taper", "joined bursts", "spikes", "late channels", "sea"])
+def test_a_processed_recording(gpu, kind):
+    cube = recorded(ts.Scene(ts.Radar(8, 4), ts.Clutter(40)), 0, (ROUTINE | HARD)[kind]).cube
+    detector = ts.ParametricAMF(spatial="all", pfa=1e-6, follow_range=False)
+    here, there = (ts.detect(cube.to(device), detector=detector) for device in ("cpu", DEVICE))
+    assert there.findings and [one.kind for one in there.findings] == [one.kind for one in here.findings]
+    assert there.sensitivity.snr_db.device == DEVICE
+    assert there.sensitivity.typical_db == pytest.approx(here.sensitivity.typical_db, abs=0.01)
 
 
 def test_a_long_oversampled_cpi(gpu):

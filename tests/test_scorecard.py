@@ -16,7 +16,7 @@ def test_each_target_excuses_one_row():
     case = Case(torch.zeros(40, 10, 8), [Target(10.4, 0.3, look), Target(30, -0.2, look)])
     rows = torch.tensor([[10.3, 1, 0.31], [11.0, 1, 0.3], [30.0, 1, 0.2], [30.0, 1, -0.2]]).double()
     found = {"rows": rows, "row_looks": torch.tensor([0, 0, 0, 0.3]), "weights": None, "warnings": [], "seconds": 1}
-    assert marks(case, found) == {"pd": 0.5, "false_rows": 3, "warned": 0, "seconds": 1}
+    assert marks(case, found) == {"pd": 0.5, "false_rows": 3, "warned": 0, "warnings": "", "seconds": 1}
 
 
 def test_a_change_counts_beyond_the_interval_of_the_same_cubes():

@@ -18,7 +18,7 @@ from benchmarks.workers import NOW, resolve, workers
 from scorecards import methods
 from scorecards.cubes import Case
 from scorecards.marks import marks, request_of, summary
-from scorecards.scenes import GROUPS, case_of
+from scorecards.scenes import GROUPS, RECORDINGS, case_of
 
 
 def scored(ask: Callable[[str, object], float], case: Case, commit: str) -> dict[str, Any] | None:
@@ -36,7 +36,7 @@ def cubes(options: argparse.Namespace, done: set[tuple[str, str, int]]) -> Itera
         list(pool.map(partial(scored, ask, GROUPS["clutter"]["paper"](0)), commits))  # It compiles the kernels.
         for seed in range(options.seed, options.seed + options.cubes):
             for group in options.groups:
-                for scene in GROUPS[group]:
+                for scene in (GROUPS | RECORDINGS)[group]:
                     if (group, scene, seed) not in done and (case := case_of(group, scene, seed)) is not None:
                         rows = filter(None, pool.map(partial(scored, ask, case), commits))
                         yield [{"group": group, "scene": scene, "seed": seed} | row for row in rows]
@@ -53,7 +53,8 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path("outputs/scorecard"))
     parser.add_argument("--cubes", type=int, default=20, help="of each scene")
     parser.add_argument("--seed", type=int, default=1000, help="of the first cube")
-    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
+    parser.add_argument("--groups", nargs="+", choices=GROUPS | RECORDINGS, default=list(GROUPS))
+    parser.add_argument("--recordings", action="store_const", dest="groups", const=list(RECORDINGS), help="as groups")
     parser.add_argument("--resume", action="store_true", help="keep the cubes that the folder holds")
     options = parser.parse_args()
     if missing := [commit for commit in options.commits if resolve(commit) is None]:

@@ -62,6 +62,7 @@ def marks(case: Case, found: dict[str, Any]) -> dict[str, float]:
     return result | {
         "false_rows": false.sum().item(),
         "warned": float(any(found["warnings"])),
+        "warnings": " ".join(found["warnings"]),
         "seconds": found["seconds"],
     }
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import torchstap as ts
 from scorecards.cubes import Case, damaged, in_clutter, mountaintop, with_targets
+from scorecards.recordings import HARD, ROUTINE, UNFORESEEN, recorded
 from torchstap import Clutter, Radar, Scene
 
 Draw = Callable[[int], Case | None]
@@ -114,7 +115,19 @@ GROUPS: dict[str, dict[str, Draw]] = {
     },
 }
 
+SIZES = {f"{n} × {m}": Scene(Radar(n, m), Clutter(40)) for n, m in ((8, 4), (16, 8), (32, 12), (128, 22))}
+SETTINGS = [FLAT, replace(FLAT, **FLAWS), Scene(Radar(12, 10)), Scene(Radar(32, 6), Clutter(40))]
+# These are run only when they are named.
+RECORDINGS: dict[str, dict[str, Draw]] = {
+    **{
+        size: {name: partial(recorded, scene, kind=kind) for name, kind in ROUTINE.items()}
+        for size, scene in SIZES.items()
+    },
+    "hard": {name: in_turn(recorded, SETTINGS, kind) for name, kind in HARD.items()},
+    "unforeseen": {name: in_turn(recorded, SETTINGS, kind) for name, kind in UNFORESEEN.items()},
+}
+
 
 def case_of(group: str, scene: str, seed: int) -> Case | None:
     """No two scenes share their noise, so the cubes of a group are independent."""
-    return GROUPS[group][scene](seed + zlib.crc32(f"{group} {scene}".encode()))
+    return (GROUPS | RECORDINGS)[group][scene](seed + zlib.crc32(f"{group} {scene}".encode()))

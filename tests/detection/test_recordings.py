@@ -115,6 +115,11 @@ def test_a_weak_target_that_crosses_cells_is_no_row_of_flashes(seed):
     assert not ts.inspect_cube(case_of("moving targets", "10 dB", seed).cube).findings
 
 
+@pytest.mark.parametrize("seed", [5, 1001, 1009])
+def test_pulses_at_one_end_are_not_blamed_for_a_poor_prediction(seed):
+    assert not ts.inspect_cube(case_of("flights", "ambiguous", seed).cube).missing
+
+
 def test_delays_are_measured_to_a_tenth_of_a_sample_and_whole_ones_taken_back():
     cube, delays = simulate(80, (), 12, 6).cube, torch.tensor([0.0, 0, 3, 3, 0.4, 1]).double()
     turns = torch.exp(-2j * torch.pi * torch.fft.fftfreq(80)[:, None, None] * delays)
@@ -125,6 +130,14 @@ def test_delays_are_measured_to_a_tenth_of_a_sample_and_whole_ones_taken_back():
     assert not back[77:].any()
     finding = ts.inspect_cube(late[..., :4]).findings[0]
     assert finding.value == [2, 3] and "channels [2, 3] by 3 samples" in finding.message
+
+
+@pytest.mark.parametrize("dead", [0, 2])
+def test_a_dead_channel_hides_no_delay(dead):
+    cube = simulate(80, (), 12, 6).cube
+    cube[..., 4:] = cube[..., 4:].roll(1, 0)
+    cube[..., dead] = simulate(80, (), 12, 1, seed=1, clutter=ts.Clutter(-60)).cube[..., 0]
+    assert channel_delays(cube).tolist() == [0, 0, 0, 0, 1, 1]
 
 
 def test_the_noise_of_whole_snapshots_does_not_depend_on_the_order_of_the_pulses():

@@ -30,15 +30,14 @@ def channel_delays(cells: Tensor) -> Tensor:
     reach = min(LONGEST, count // 8)
     lags = torch.arange(-reach * STEPS, reach * STEPS + 1, device=cells.device).double() / STEPS
     turns = torch.exp(2j * torch.pi * lags[:, None] * torch.fft.fftfreq(2 * count, device=cells.device)) / (2 * count)
-    delays, last = [0.0] * elements, 0
+    delays, last, linked = [0.0] * elements, 0, False
     for channel in range(1, elements):
         coherence = squared_magnitude(turns @ (along[..., channel] * along[..., last].conj())).mean(1)
         highest, level = coherence.max().item(), coherence[len(lags) // 2].item()
         coherent = highest > OVER_CHANCE * max(1 / count, coherence.median().item())
-        delays[channel] = delays[last] + (
-            lags[coherence.argmax()].item() if coherent and highest > LEAST_RISE * level else 0
-        )
-        last = channel if coherent or not along[..., last].any() else last
+        late = coherent and highest > LEAST_RISE * level
+        delays[channel], linked = delays[last] + late * lags[coherence.argmax()].item(), linked or coherent
+        last = channel if coherent or not linked else last  # A dead channel is passed over, also at the start.
     return torch.tensor(delays, dtype=torch.float64).sub(min(delays)).round(decimals=1)
 
 

@@ -14,7 +14,7 @@ from torchstap.detection.windows import spread_out, true_median
 from torchstap.model import squared_magnitude
 
 # A pulse holds another emitter if it departs from its neighbours this many times as far as chance would take it.
-INTERFERENCE = 4.0
+INTERFERENCE = 5.0
 # These show any that matters, and bound the time.
 MOST_CELLS = 128
 # Short runs of pulses tell which one it is. Longer ones cancel more clutter, and so show a weaker emitter.
@@ -42,7 +42,7 @@ def interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, 
         while suspects:
             without = tuple(sorted((*missing, *suspects)))
             departures = _departures(some / gains(without)[:, None], suspects, without)
-            if min(departures) > INTERFERENCE:
+            if min(departures) > INTERFERENCE * math.sqrt(len(suspects)):  # The fit sees less, and predicts further.
                 break
             # Long CPIs have many suspects by chance, which need no second test.
             limit = max(min(departures), INTERFERENCE / 2)

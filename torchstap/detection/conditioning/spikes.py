@@ -23,6 +23,8 @@ PULSES_PER_PLACE = 2.6
 OVER_REST = 10.0
 # A return lasts if one wave explains more of it than of TWO_SPIKES in phase. Beside a spike, the share LASTING counts.
 TWO_SPIKES, LASTING = 4.5, 0.15
+# A pulse is far over the clutter at so many times the usual amplitude.
+LOUD = 4.0
 # In an even train no pulse is as surprising in most cells as UNEVEN times its neighbours, or twice that times the
 # usual. CHANCE over the root of a pulse's samples is added.
 UNEVEN, CHANCE = 1.35, 5.0
@@ -72,6 +74,13 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
         (nearby < energy[:, 0] - after)
         | (taken == 1) & (picks[:, 0] % (pulses - 1) > 0) & (left[suspects] < LASTING * drops[:, 0])
     )
+    # One far over the clutter may be cancelled in the fit, but its power still shows it.
+    peak, when = torch.linalg.vector_norm(cells, dim=2).max(1)
+    loud, close = (
+        peak > LOUD * peak.median(),
+        (torch.arange(count, device=x.device) - suspects[:, None]).abs() <= spacing,
+    )
+    taken = taken * ((taken == 1) | ~(close & loud & (when != when[suspects, None])).any(1) | ~loud[suspects])
     mended = cells.clone()
     for number in set(taken.tolist()) - {0}:
         which = taken == number

@@ -110,6 +110,10 @@ def test_only_the_spikes_are_replaced_and_by_what_lay_under_them():
     assert (inspection.cube - cube)[20:22].abs().max() < 8 and torch.equal(inspection.cube[22:40], cube[22:40])
 
 
+def test_a_spike_beside_a_cell_with_a_target_and_a_spike_is_replaced():
+    assert ts.inspect_cube(case_of("32 × 12", "spikes", 1001).cube).repairs.spikes[20:22].sum(1).tolist() == [1, 1]
+
+
 @pytest.mark.parametrize("seed", [4, 7, 11, 19])
 def test_a_weak_target_that_crosses_cells_is_no_row_of_flashes(seed):
     assert not ts.inspect_cube(case_of("moving targets", "10 dB", seed).cube).findings

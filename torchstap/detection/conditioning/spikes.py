@@ -23,6 +23,8 @@ PULSES_PER_PLACE = 2.6
 OVER_REST = 10.0
 # A return lasts if one wave explains more of it than of TWO_SPIKES in phase. Beside a spike, the share LASTING counts.
 TWO_SPIKES, LASTING = 4.5, 0.15
+# A spike is beyond doubt if the next pulse to go has less than this share of it.
+CLEAN = 0.05
 # A pulse is far over the clutter at so many times the usual amplitude.
 LOUD = 4.0
 # In an even train no pulse is as surprising in most cells as UNEVEN times its neighbours, or twice that times the
@@ -65,7 +67,8 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
     # A target that crosses cells lasts a few pulses in each, and in the next cell those are other pulses.
     lasts = tone[:, 0] > TWO_SPIKES * drops[:, 0] / heard
     beside = ((suspects[:, None] - suspects).abs() <= spacing) & (picks[:, :1] != picks[:, 0])
-    taken = taken * ~(beside & lasts & (drops[:, 0] > LASTING * drops[:, :1])).any(1)
+    clean = drops[:, 1:2].sum(1) < CLEAN * drops[:, 0]
+    taken = taken * (clean | ~(beside & lasts & (drops[:, 0] > LASTING * drops[:, :1])).any(1))
     # Its range sidelobes last too, and lie near a cell that holds more.
     after = energy.gather(1, taken[:, None])[:, 0]
     left = total.index_copy(0, suspects, after) - heard * level

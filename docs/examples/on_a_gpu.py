@@ -5,8 +5,8 @@ Running on a GPU
 We move a solver and its data to the GPU, check the result against the CPU, and find the batch size that fills the
 device.
 
-Without a GPU this example runs on the CPU, and its output says so. CUDA is written for, but we have not measured
-it. Read :doc:`../guides/gpu` before you rely on it.
+Without a GPU this example runs on the CPU, and its output says so. Read :doc:`../guides/gpu` before you rely on
+a GPU.
 """
 
 # %%

@@ -20,8 +20,9 @@ from torchstap.model import wrap
 CUBE_DB, FAILED_DB, QUICK = 7.0, 10.0, 0.23
 # A bin is in a notch if a target needs NOTCH_DB more than usual. Patches of them are sought in blocks of so many cells.
 NOTCH_DB, BLOCK_CELLS = 5.0, 8
-# So many dB over its threshold, a row is weak; a target beyond doubt; and one that raises the cells around it.
-WEAK_DB, SURE_DB, STRONG_DB = 3.0, 6.0, 15.0
+# So many dB over its threshold, a row is weak; a target beyond doubt; one that raises the cells around it; and one
+# whose range sidelobes also reach the filters of the TRAINED cells on each side.
+WEAK_DB, SURE_DB, STRONG_DB, HUGE_DB, TRAINED = 3.0, 6.0, 15.0, 50.0, 20
 # So many cells on each side have too many doubtful rows above FEW_REAL, plus OVER_CHANCE times what chance gives.
 AROUND, FEW_REAL, OVER_CHANCE = 16, 5, 20.0
 # Noise lies HIGH_DB over its mean in dB once in fifty. A bin lasts if it does so in so many of so many cells.
@@ -45,7 +46,8 @@ class SelfCheck:
         """Where a target needs far more than the noise would ask, away from the ridge."""
         spacing, step = self.inspection.neighbours.spacing, max(1, len(self.survey.doppler) // 64)
         some, doppler = self.sensitivity.snr_db[:, ::step] - self.sensitivity.best_db, self.survey.doppler[::step]
-        loss, raised = kth_smallest(some.flatten(1).T, some[0].numel() // 3 + 1), self._near(STRONG_DB, BLOCK_CELLS)
+        loss = kth_smallest(some.flatten(1).T, some[0].numel() // 3 + 1)
+        raised = self._near(STRONG_DB, BLOCK_CELLS) | self._near(HUGE_DB, TRAINED)
         limit, quick = CUBE_DB if loss.median() > CUBE_DB else loss.median() + FAILED_DB, torch.zeros_like(raised)
         for cells, *_, gain in self.background.stretches if self.background.own else ():
             quick[max(cells.start, 3 * spacing) : cells.stop] = gain > QUICK  # The first cells always lose.

@@ -206,9 +206,9 @@ def test_slow_targets_are_no_piece_of_the_ridge(spatial, off_ridge, positions):
     assert places(detect(cube, detector=QUICK)) == pytest.approx(positions, abs=0.1)
 
 
-@pytest.mark.parametrize("seed", [10, 204])
+@pytest.mark.parametrize("seed", [3, 10, 14, 204])
 def test_a_mountain_is_no_convoy(mountaintop, seed):
-    """With these gain errors, the brightest parts of the one around cell 209 are alike and have gaps."""
+    """With these gain errors, the parts of the one around cell 209 are alike and have gaps, or one dwarfs the rest."""
     gain, phase = 0.2 * (2 * torch.rand(2, 14, generator=torch.Generator().manual_seed(seed)) - 1)
     cube, doppler = ts.read_mountaintop(mountaintop), pytest.approx(0.31, abs=0.01)
     echoes = inspect_cube(cube.samples * torch.polar(1 + gain, math.pi * phase), cube.noise_power).echoes

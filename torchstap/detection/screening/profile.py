@@ -21,7 +21,7 @@ MOST_TRACKS, TRACK_CELLS = 3, 4
 # Any sound detector lists a target with this much power over the interference.
 STRONG = 200.0
 # A line is distributed, and no set of targets, if points at its peaks leave UNLIKE_POINTS of its power, and if that
-# share times its length in resolution cells exceeds UNLIKE_CELLS. Cells with LEFT_IN_CELL of the peak make the length.
+# share times its length in resolution cells exceeds UNLIKE_CELLS. Cells with LEFT_IN_CELL of a usual peak count.
 UNLIKE_POINTS, UNLIKE_CELLS, LEFT_IN_CELL = 0.2, 2.8, 0.02
 # That is judged within so many resolution cells of its highest.
 JUDGED_CELLS = 64
@@ -109,12 +109,13 @@ class Profile(NamedTuple):
         if self.stills or len(near) <= UNLIKE_CELLS * spacing or self._is_convoy():
             return None
         whitened = line.whitened.numpy(force=True)
-        output, least = whitened @ whitened[top].conj() / np.linalg.norm(whitened[top]), LEFT_IN_CELL * self.power[top]
-        left = np.abs(fit_points(output, near, np.intersect1d(self.parts[0].peaks, near).tolist(), spacing)[0]) ** 2
+        output, peaks = whitened @ whitened[top].conj() / np.linalg.norm(whitened[top]), self.parts[0].peaks
+        left = np.abs(fit_points(output, near, np.intersect1d(peaks, near).tolist(), spacing)[0]) ** 2
+        least = max(RAISED, LEFT_IN_CELL * np.median(self.power[np.union1d(peaks, top)]))
         share = (left - 1).sum() / max((np.abs(output[near]) ** 2 - 1).sum(), 1)
-        if share < UNLIKE_POINTS or share * (left > max(RAISED, least)).sum() < UNLIKE_CELLS * spacing:
+        if share < UNLIKE_POINTS or share * (left > least).sum() < UNLIKE_CELLS * spacing:
             return None
-        first, last = np.flatnonzero((held & (self.power > max(RAISED, least))) | (index == top))[[0, -1]]
+        first, last = np.flatnonzero((held & (self.power > least)) | (index == top))[[0, -1]]
         snr = (line.power * line.unit_snr)[first : last + 1].mean().item()
         return Return(line.doppler, line.look, range(first, last + 1), snr)
 

@@ -15,6 +15,8 @@ from torchstap.model import squared_magnitude
 
 # A pulse holds another emitter if it departs from its neighbours this many times as far as chance would take it.
 INTERFERENCE = 5.0
+# No pulse's gain is taken to be more than so many times another's.
+HIGHEST_GAIN = 2.2
 # These show any that matters, and bound the time.
 MOST_CELLS = 128
 # Short runs of pulses tell which one it is. Longer ones cancel more clutter, and so show a weaker emitter.
@@ -39,6 +41,11 @@ def interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, 
     some, missing = even_power(cells[spread_out(len(cells), MOST_CELLS)].to(torch.complex128)), lost
     for length in RUN_LENGTHS:
         suspects = _suspects(some, length, missing)[: cells.shape[1] // 2 - len(missing) + len(lost)]
+        if suspects:  # Their own gains may explain them. A large one would explain an emitter over weak clutter too.
+            size = gains(missing).abs()
+            own = gains(missing).sgn() * size.clamp_max(HIGHEST_GAIN * size.min())
+            departures = _departures(some / own[:, None], suspects, tuple(sorted((*missing, *suspects))))
+            suspects = [pulse for pulse, far in zip(suspects, departures, strict=True) if far > INTERFERENCE / 2]
         while suspects:
             without = tuple(sorted((*missing, *suspects)))
             departures = _departures(some / gains(without)[:, None], suspects, without)

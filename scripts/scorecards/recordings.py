@@ -167,6 +167,8 @@ ROUTINE: dict[str, Callable[[Recording], NDArray]] = {
     "bins zeroed": lambda one: without_bins(one.cube()),
     "taper": lambda one: one.taper() * one.cube(),
     "mean removed, then taper": lambda one: one.taper() * without_mean(one.cube()),
+    "bins zeroed, then taper": lambda one: one.taper() * without_bins(one.cube()),
+    "taper, then mean removed": lambda one: without_mean(one.taper() * one.cube()),
     "taper, then bins zeroed": lambda one: without_bins(one.taper() * one.cube()),
     "dropped pulse": dropped_pulse,
     "joined bursts": joined_bursts,

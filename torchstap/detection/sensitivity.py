@@ -14,6 +14,7 @@ from torchstap.detection.scoring import StatisticMap
 from torchstap.detection.snapshots import at_once, blanked, decibels
 from torchstap.detection.statistic import Grid
 from torchstap.io.noise import snapshot_noise
+from torchstap.io.pulses import without_gains
 from torchstap.model import squared_magnitude, steering
 from torchstap.solvers import Solver
 
@@ -69,8 +70,8 @@ def sensitivity_of(
     if (survey.response is None or not detector.linear) and not detector.clairvoyant:
         snr_db += _planted(inspection, survey, snr_db, level_db(slice(None)), solver, detector)
     if (repairs := inspection.repairs) and (repairs.removed.numel() or repairs.breaks):
-        tones = steering(survey.doppler, pulses)
-        lost = (squared_magnitude(tones @ repairs.removed.conj().to(tones)).sum(1) + repairs.renewed) / pulses
+        tones, removed = steering(survey.doppler, pulses), without_gains(repairs.removed, repairs.level[:, None])
+        lost = (squared_magnitude(tones @ removed.conj().to(tones)).sum(1) + repairs.renewed) / pulses
         snr_db += (JUMP_DB * math.log2(1 + len(repairs.breaks)) - 2 * decibels((1 - lost).clamp_min(0)))[:, None]
     # What breaks the filter may pass for noise in the usual estimate.
     given = inspection.noise_power * (1e-6 if inspection.noise_power == inspection.measured_noise else 1)

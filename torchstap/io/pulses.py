@@ -9,6 +9,10 @@ from torchstap.model import squared_magnitude, steering
 MOST_CELLS = 128
 # A direction with less than this share of a pulse's power holds only rounding errors.
 ROUNDING = 1e-10
+# A removed bin has lost at least this share. A pulse that copies another leaves an empty direction too, but no such bin.
+LOST = 0.3
+# The rims of a hole in the spectrum have HOLE times its power, and lie within 1 / WIDEST_HOLE of zero Doppler.
+HOLE, WIDEST_HOLE = 3.0, 8
 # Two pulses are compared on up to so many channels, with so many cells for each.
 MOST_CHANNELS, CELLS_PER_CHANNEL = 8, 6
 # So many of the cells count. The others may hold a spike or a target.
@@ -31,6 +35,8 @@ def removed_directions(cells: Tensor) -> Tensor:
 
     Subtracting the mean leaves one, and so does each Doppler bin that was set to zero. Pulses of zeros do not count.
     """
+    if (hidden := _behind_zeros(cells)) is not None:
+        return hidden
     rows = _some(cells, max(MOST_CELLS, 4 * cells.shape[1] // cells.shape[2])).mT.flatten(0, 1)
     rows = torch.nn.functional.normalize(rows, dim=1, eps=1e-300)
     size = torch.linalg.vector_norm(rows, dim=0)
@@ -42,11 +48,40 @@ def removed_directions(cells: Tensor) -> Tensor:
     return torch.linalg.qr(vectors[:, :count] / size.where(size > 0, 1)[:, None]).Q
 
 
-def removed_bins(directions: Tensor) -> list[int]:
+def _behind_zeros(cells: Tensor) -> Tensor | None:
+    """The `removed_directions` around zero Doppler, if some pulses were set to zero afterwards, as by a Hann taper.
+
+    Those bins are then no longer empty. They hold what the zeroed pulses lack, and lie in a sharp hole.
+    """
+    cells, heard = _some(cells), (cells != 0).any(2).any(0)
+    if heard.all():
+        return None
+    weights, pulses = heard / pulse_levels(cells), len(heard)
+    power = squared_magnitude(torch.fft.fft(cells * weights[:, None], dim=1)).sum(2)
+    power = (power / power.mean(1, keepdim=True).clamp_min(1e-300)).sort(0).values[len(power) // 2]
+    for edge in range(1, max(min(3, pulses // 4), pulses // WIDEST_HOLE)):
+        bins = torch.arange(1 - edge, edge, device=cells.device)
+        if power[[-edge, edge]].min() > HOLE * power[bins].max():
+            return torch.linalg.qr(_tones(bins, pulses) * weights[:, None]).Q
+    return None
+
+
+def without_gains(directions: Tensor, gain: Tensor) -> Tensor:
+    """The removed `directions` (N, ·) as they lie in data that were divided by their pulses' `gain` (N, 1)."""
+    # Tones were removed after any taper, or else before it.
+    return torch.linalg.qr(directions / gain if are_tones(directions) else directions * gain.conj()).Q
+
+
+def removed_bins(directions: Tensor, gain: Tensor | None = None) -> list[int]:
     """The Doppler bins, counted from zero Doppler, that have lost most to the removed `directions` (N, ·)."""
+    directions = directions if gain is None or are_tones(directions) else without_gains(directions, gain)
     bins = torch.arange(len(directions), device=directions.device) - len(directions) // 2
-    lost = squared_magnitude(steering(bins.double() / len(bins), len(bins)) @ directions.conj()).sum(1)
-    return bins[lost > lost.max() / 2].tolist()
+    lost = squared_magnitude(directions.mH @ _tones(bins, len(bins))).sum(0) / len(bins)
+    return bins[lost > (lost.max() / 2).clamp_min(LOST)].tolist()
+
+
+def _tones(bins: Tensor, pulses: int) -> Tensor:
+    return steering(bins.double() / pulses, pulses).T
 
 
 def are_tones(directions: Tensor) -> bool:

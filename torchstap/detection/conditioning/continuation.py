@@ -10,7 +10,7 @@ from torchstap.detection.covariance.autoregression import Autoregression, floore
 from torchstap.detection.covariance.precision import cholesky, sliding
 from torchstap.detection.screening.blocks import least_squares
 from torchstap.io import estimate_noise_power
-from torchstap.io.pulses import are_tones
+from torchstap.io.pulses import without_gains
 from torchstap.model import squared_magnitude
 
 # A block shares a fit. It is short, as the ridge may move, but has about so many cells and so many pulses in all.
@@ -26,9 +26,7 @@ def refilled(cells: Tensor, gain: Tensor, removed: Tensor, lost: tuple[int, ...]
 
     The `last` time they also get their noise back, so that no filter finds a quiet place there.
     """
-    # Tones were removed after any taper, or else before it.
-    along = torch.linalg.qr(removed / gain if are_tones(removed) else removed * gain.conj()).Q
-    channels, parts = torch.eye(cells.shape[2], device=cells.device), []
+    along, channels, parts = without_gains(removed, gain), torch.eye(cells.shape[2], device=cells.device), []
     basis = (along.T[:, None, :, None] * channels[:, None]).flatten(0, 1)
     for block in _blocks(cells / gain, spacing):
         model = Autoregression(min(rough_order(block.shape, lost), ORDER), lost, 0)

@@ -161,7 +161,7 @@ def _left_out(kept: Tensor, lost: tuple[int, ...], interfered: tuple[int, ...], 
 
 
 def _undone(repairs: Repairs) -> list[Finding]:
-    span_db, bins = -20 * repairs.level.min().log10().item(), removed_bins(repairs.removed)
+    span_db, bins = -20 * repairs.level.min().log10().item(), removed_bins(repairs.removed, repairs.level[:, None])
     breaks, uneven, cells = list(repairs.breaks), list(repairs.uneven), repairs.spikes.any(1).nonzero()[:, 0].tolist()
     values = {"pulse_gains": span_db * (span_db > NOTABLE_DB), "removed_doppler": bins, "breaks": breaks}
     messages = (

@@ -19,8 +19,10 @@ ROWS, FITTED = 48, 0.7
 LONGEST_FLASH, PULSES_PER_SPIKE = 6, 8
 # They lie in no more separate places than one for so many pulses.
 PULSES_PER_PLACE = 2.6
-# A spike has OVER_REST times what each other pulse holds beyond the usual, so a target is none.
-OVER_REST = 10.0
+# A spike is well over chance, and has OVER_REST times what each other pulse holds beyond the usual. A target has not.
+OVER_CHANCE, OVER_REST = 1.25, 10.0
+# A return of which one wave explains more than 1 / FOR_WAVE is a target. It explains half of a flash in a short CPI.
+FOR_WAVE = 1.5
 # A return lasts if one wave explains more of it than of TWO_SPIKES in phase. Beside a spike, the share LASTING counts.
 TWO_SPIKES, LASTING = 4.5, 0.15
 # A spike is beyond doubt if the next pulse to go has less than this share of it.
@@ -59,11 +61,12 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
     order, energy, tone = _pursuit(x, precision, missing, most, chance / 2)
     drops, steps, picks = -energy.diff(), torch.arange(energy.shape[1], device=x.device), order[:, len(missing) :]
     rest = (energy / (heard - steps) - level).clamp_min(0)[:, 1:]
-    # Taking out enough pulses would explain a target too, so what a wave explains counts double.
-    taken = (2 * (tone - chance).clamp_min(0) - energy - 0.7 * chance * steps).argmax(1)
-    apart = ((picks[..., None] - picks[:, None]).abs() != 1).logical_or(steps[1:] >= steps[1:, None]).all(2).cumsum(1)
-    stands = (energy[:, :1] - energy[:, 1:]) / steps[1:] > chance + OVER_REST * rest
-    taken = taken * (stands & (apart <= heard / PULSES_PER_PLACE)).any(1)
+    # Taking out enough pulses would explain a target too, so what a wave explains counts for more.
+    taken = (FOR_WAVE * (tone - chance).clamp_min(0) - energy - 0.7 * chance * steps).argmax(1)
+    chosen = picks.where(steps[:-1] < taken[:, None], -2)
+    places = taken - (chosen[..., None] - chosen[:, None] == 1).sum((1, 2))
+    stands = (energy[:, :1] - energy[:, 1:]) / steps[1:] > OVER_CHANCE * chance + OVER_REST * rest
+    taken = taken * (stands.any(1) & (places <= heard / PULSES_PER_PLACE))
     # A target that crosses cells lasts a few pulses in each, and in the next cell those are other pulses.
     lasts = tone[:, 0] > TWO_SPIKES * drops[:, 0] / heard
     beside = ((suspects[:, None] - suspects).abs() <= spacing) & (picks[:, :1] != picks[:, 0])

@@ -66,12 +66,10 @@ def diagnose(
         check = SelfCheck(inspection, background, survey, sensitivity, rows, limit.false_alarms)
         # A filter that is not normalised cell by cell follows every change of the background.
         even = survey.unit_mean or (detector.linear and not survey.changes and inspection.noise_levels is None)
-        failures = (
-            check.blind_cells() + check.doubtful_rows() + (check.lasting_returns() if even and not sources else [])
-        )
-    return (
-        found + failures + sources + check_bearings(rows, array) + check_unlisted(inspection, rows, survey.looks, array)
-    )
+        failures = check.blind_cells() + check.doubtful_rows()
+        failures += check.lasting_returns() if even and not sources else []
+    found += failures + sources
+    return found + check_bearings(rows, array) + check_unlisted(inspection, rows, survey.looks, array)
 
 
 def check_calibration(estimate: Tensor, known: Tensor, array: Array | None = None) -> list[Finding]:

@@ -51,9 +51,8 @@ class Repairs(NamedTuple):
     @property
     def mended(self) -> set[int]:
         """The range cells in which a target is no longer a pure tone."""
-        return set(
-            (self.spikes.any(1) | bool(self.removed.numel() or self.breaks or self.uneven)).nonzero()[:, 0].tolist()
-        )
+        everywhere = bool(self.removed.numel() or self.breaks or self.uneven)
+        return set((self.spikes.any(1) | everywhere).nonzero()[:, 0].tolist())
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ def statistic_map(
             gains.append(scores.gain_phase)
             positions += [] if scores.position is None else [scores.position[:, 0]]
             noise_gains += [] if scores.noise_gain is None else [scores.noise_gain]
-            responses += _response(scores, solver, doppler, looks)
+            responses += [] if (one := _response(scores, solver, doppler, looks)) is None else [one.to(statistic)]
             if scores.weights is not None and detector.dense:
                 here = [cell - done for cell in sampled if 0 <= cell - done < len(scores.weights)]
                 parts = scores.statistic_db[..., beams], scores.gain_phase, scores.weights[:, :, beams]
@@ -89,29 +89,18 @@ def statistic_map(
     position = torch.cat(positions) if positions else None
     kept = Scores(*map(torch.cat, zip(*samples, strict=True))) if samples else None
     noise_db = decibels(noise_power * torch.stack(noise_gains).amax(0)).to(statistic) if noise_gains else None
-    return StatisticMap(
-        statistic,
-        doppler,
-        looks,
-        torch.cat(gains).mean(0),
-        position,
-        kept,
-        noise_db,
-        background.own,
-        background.changes,
-        bool(background.stretches),
-        (torch.cat(responses) if responses[1:] else responses[0]).to(statistic) if responses else None,
-    )
+    # The sensitivity takes the response's place in memory, so another detector's tensor is copied.
+    response = responses[0] if background.own and len(responses) == 1 else torch.cat(responses) if responses else None
+    facts = background.own, background.changes, bool(background.stretches)
+    return StatisticMap(statistic, doppler, looks, torch.cat(gains).mean(0), position, kept, noise_db, *facts, response)
 
 
-def _response(scores: Scores, solver: Solver, doppler: Tensor, looks: Tensor) -> list[Tensor]:
+def _response(scores: Scores, solver: Solver, doppler: Tensor, looks: Tensor) -> Tensor | None:
     if scores.response is not None or scores.weights is None:
-        return [] if scores.response is None else [scores.response]
-    steer = (
-        solver.dictionary.steering if solver.held is None else partial(solver.held.flaws.steering, solver.dictionary)
-    )
+        return scores.response
+    steer = partial(solver.held.flaws.steering, solver.dictionary) if solver.held else solver.dictionary.steering
     gains = (scores.weights.conj() * steer(doppler, looks).to(scores.weights)).sum(3) * scores.gain_phase[:, None, None]
-    return [squared_magnitude(gains.sum(3))]
+    return squared_magnitude(gains.sum(3))
 
 
 def sample_cells(count: int) -> range:

@@ -93,11 +93,8 @@ class SelfCheck:
 
     def lasting_returns(self) -> list[Finding]:
         """A bin off the ridge that is high in cell after cell. Its threshold rises with it, so it gives no row."""
-        spacing, survey, (count, pulses, _) = (
-            self.inspection.neighbours.spacing,
-            self.survey,
-            self.inspection.cube.shape,
-        )
+        spacing, survey = self.inspection.neighbours.spacing, self.survey
+        count, pulses, _ = self.inspection.cube.shape
         high = relative_levels(survey.statistic_db[::spacing], pulses, survey.unit_mean) > HIGH_DB
         step = max(1, len(survey.doppler) // (2 * pulses))
         high &= self.sensitivity.snr_db[::spacing, ::step] < self.sensitivity.typical_db + 2 * NOTCH_DB
@@ -116,10 +113,8 @@ class SelfCheck:
     def _near(self, excess_db: float, beyond: int) -> Tensor:
         """(K,), true up to so many resolution cells `beyond` the rows that pass their threshold by `excess_db`."""
         places, spacing = self.inspection.neighbours.places_of(self.inspection.cube), self.inspection.neighbours.spacing
-        some = [
-            (row.range_cell, row.extent_cells) for row in self.rows if row.statistic_db - row.threshold_db > excess_db
-        ]
-        cells, extents = places.new_tensor(some).view(-1, 2).T
+        rows = (row for row in self.rows if row.statistic_db - row.threshold_db > excess_db)
+        cells, extents = places.new_tensor([(row.range_cell, row.extent_cells) for row in rows]).view(-1, 2).T
         return ((places[:, None] - cells).abs() <= extents // 2 + beyond * spacing).any(1)
 
     def _found(self, kind: str, what: str, where: Tensor, doppler: Tensor, text: str) -> list[Finding]:
@@ -128,9 +123,8 @@ class SelfCheck:
             return []
         reach, values = NAMED_GAP * self.inspection.neighbours.spacing, sorted(doppler.tolist())
         closed = count_around(count_around(where, reach) == 0, reach) == 0
-        cells = (
-            (closed & (where.cumsum(0) > 0) & (where.cumsum(0) - where.long() < where.sum())).nonzero()[:, 0].tolist()
-        )
+        marked = where.nonzero()[:, 0].tolist()
+        cells = [cell for cell in closed.nonzero()[:, 0].tolist() if marked[0] <= cell <= marked[-1]]
         arcs = (((high - low) % 1, low, high) for high, low in zip(values[-1:] + values, values, strict=False))
         width, low, high = min(arcs, default=(1, 0, 0))
         at = "all Dopplers" if width > 0.8 else f"Doppler {low:.2f}" + f" to {high:.2f}" * (width > 0.01)

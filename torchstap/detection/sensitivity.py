@@ -54,14 +54,11 @@ def sensitivity_of(
     if response is None:
         grid = Grid(survey.doppler, survey.looks, survey.gain_phase, True, background.array)
         response = background.output_and_response(grid)[1]
-    snr_db, applied = (
-        response.log10_().mul_(-10).sub_(10 * math.log10(inspection.noise_power)),
-        limit.applied_to(survey),
-    )
+    snr_db = response.log10_().mul_(-10).sub_(10 * math.log10(inspection.noise_power))
 
     def level_db(cells: slice) -> Tensor:
         """What the statistic had to pass before it was normalised along range. Its zeros do not show that."""
-        lowered = survey.statistic_db[cells] - applied.statistic_db[cells]
+        lowered = survey.statistic_db[cells] - limit.applied_to(survey).statistic_db[cells]
         lowered = lowered if detector.linear else lowered.where(lowered.isfinite(), lowered.nanmean((1, 2), True))
         return lowered.nan_to_num_(0, 0, 0).add_(limit.level_db)
 
@@ -78,11 +75,8 @@ def sensitivity_of(
     noise = max(given, min(inspection.noise_floor, snapshot_noise(cube[:: inspection.neighbours.spacing])))
     samples = (pulses - len(inspection.missing)) * int((inspection.gain_phase != 0).sum())
     best_db = 10 * math.log10(-math.log(detector.pfa) * noise / inspection.noise_power / max(samples, 1))
-    return Sensitivity(snr_db.nan_to_num_(math.inf, math.inf), _typical(snr_db), best_db)
-
-
-def _typical(snr_db: Tensor) -> float:
-    return snr_db.flatten()[:: snr_db.numel() // 20_000 * 2 + 1].median().item()
+    some = snr_db.nan_to_num_(math.inf, math.inf).flatten()[:: snr_db.numel() // 20_000 * 2 + 1]
+    return Sensitivity(snr_db, some.median().item(), best_db)
 
 
 def _planted(

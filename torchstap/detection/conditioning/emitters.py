@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchstap.detection.conditioning.pulse_phases import estimate_pulse_gains, even_power
 from torchstap.detection.covariance.autoregression import Autoregression, rough_order, run_starts
-from torchstap.detection.covariance.precision import Precision, cholesky
 from torchstap.detection.snapshots import blanked
 from torchstap.detection.windows import spread_out, true_median
 from torchstap.model import squared_magnitude
@@ -82,32 +81,24 @@ def _departures(cells: Tensor, suspects: list[int], without: tuple[int, ...]) ->
     It has to do so in many of the `cells` (K, N, M). The emitter may well be weaker than the clutter, so the test is on
     what an autoregression leaves.
     """
-    (count, pulses, elements), order, cells = cells.shape, rough_order(cells.shape, without), cells[None]
+    (count, pulses, elements), order = cells.shape, rough_order(cells.shape, without)
     if not (runs := len(run_starts(pulses, order + 1, without))):
         return [0.0] * len(suspects)
-    fit = Autoregression(order, without, 0).over_all_pulses(cells)
+    fit = Autoregression(order, without, 0).over_all_pulses(cells[None])
     others = [pulse for pulse in range(pulses) if pulse not in without]
     # The fit has seen the other pulses and not these, which costs it as much as a sample matrix loses.
     unseen = 1 / max(0.25, 1 - (order + 1) * elements / (count * runs)) ** 2
-
-    reference = _errors(fit.without(without), cells, others)
+    reference = fit.without(without).errors(cells, others)
 
     def excess(suspect: int) -> float:
         """Its error is what it gives itself less what the others predict, at the phase that suits it best."""
         precision = fit.without(tuple(pulse for pulse in without if pulse != suspect))
-        predicted = -_errors(precision, blanked(cells[0], (suspect,))[None], [suspect])
-        own = _errors(precision, cells, [suspect]) + predicted
+        predicted = -precision.errors(blanked(cells, (suspect,)), [suspect])
+        own = precision.errors(cells, [suspect]) + predicted
         turn = torch.vdot(own.flatten(), predicted.flatten()).sgn()
         return _excess((own * turn - predicted)[0], reference)
 
     return [excess(suspect) / unseen / (1 + math.sqrt(elements / count)) ** 2 for suspect in suspects]
-
-
-def _errors(precision: Precision, cells: Tensor, pulses: list[int]) -> Tensor:
-    """(pulses, M, K): each pulse's whitened error of prediction from all the others."""
-    index = torch.tensor(pulses, device=cells.device)
-    solved = precision(cells)[0][:, index].permute(1, 2, 0)
-    return torch.linalg.solve_triangular(cholesky(precision.blocks(index, index)[0]), solved, upper=False)
 
 
 def _excess(errors: Tensor, reference: Tensor) -> float:

@@ -50,10 +50,8 @@ def estimate_pulse_gains(cells: Tensor, missing: Sequence[float] = ()) -> Tensor
     placing = (members[..., None] == torch.arange(pulses, device=cells.device)).double()
     each, costs, best, uses = runs.shape[1:3].numel(), [], 1j * phase, placing.sum((0, 1))
     needed = max(LEAST_GAIN_PER_PULSE * pulses, LEAST_GAIN_PER_SAMPLE * len(runs) * each * elements)
-    samples, prior = (
-        uses * runs[:, 0, :, 0].numel() * elements / (order + 1),
-        torch.eye(pulses).to(phase) / PRIOR_SPREAD**2,
-    )
+    samples = uses * runs[:, 0, :, 0].numel() * elements / (order + 1)
+    prior = torch.eye(pulses).to(phase) / PRIOR_SPREAD**2
 
     for _ in range(MOST_ROUNDS):
         logarithm = level + 1j * phase

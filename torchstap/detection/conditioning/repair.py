@@ -153,7 +153,8 @@ def _left_out(kept: Tensor, lost: tuple[int, ...], interfered: tuple[int, ...], 
         Finding(
             "interfered_pulses",
             list(interfered),
-            f"pulses {list(interfered)} (counted from 0) hold interference that the others do not, and are left out",
+            f"pulses {list(interfered)} (counted from 0) hold interference or something else that the others do not, "
+            "and are left out",
         ),
         Finding("dead_channels", channels, f"dead or very weak channels {channels} (counted from 0) are left out"),
     ]

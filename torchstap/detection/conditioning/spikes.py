@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstap.detection.conditioning.pulse_phases import even_power
 from torchstap.detection.covariance.autoregression import Autoregression, rough_order
-from torchstap.detection.covariance.precision import Precision, cholesky
+from torchstap.detection.covariance.precision import Precision
 from torchstap.detection.snapshots import at_once
 from torchstap.detection.statistic import Grid, output_power, whiten
 from torchstap.detection.windows import ENOUGH_CELLS, spread_out, true_median
@@ -27,8 +27,6 @@ FOR_WAVE = 1.5
 TWO_SPIKES, LASTING = 4.5, 0.15
 # A spike is beyond doubt if the next pulse to go has less than this share of it.
 CLEAN = 0.05
-# A pulse is far over the clutter at so many times the usual amplitude.
-LOUD = 4.0
 # In an even train no pulse is as surprising in most cells as UNEVEN times its neighbours, or twice that times the
 # usual. CHANCE over the root of a pulse's samples is added.
 UNEVEN, CHANCE = 1.35, 5.0
@@ -80,13 +78,6 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
         (nearby < energy[:, 0] - after)
         | (taken == 1) & (picks[:, 0] % (pulses - 1) > 0) & (left[suspects] < LASTING * drops[:, 0])
     )
-    # One far over the clutter may be cancelled in the fit, but its power still shows it.
-    peak, when = torch.linalg.vector_norm(cells, dim=2).max(1)
-    loud, close = (
-        peak > LOUD * peak.median(),
-        (torch.arange(count, device=x.device) - suspects[:, None]).abs() <= spacing,
-    )
-    taken = taken * ((taken == 1) | ~(close & loud & (when != when[suspects, None])).any(1) | ~loud[suspects])
     mended = cells.clone()
     for number in set(taken.tolist()) - {0}:
         which = taken == number
@@ -94,11 +85,9 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
     return mended.where(cells.any(2, keepdim=True), 0), uneven
 
 
-def _surprises(cells: Tensor, precision: Precision, missing: tuple[int, ...]) -> Tensor:
+def _surprises(cells: Tensor, precision: Precision, missing: tuple[int, ...] = ()) -> Tensor:
     """(K, N), the whitened power of each pulse's error of prediction from all the others."""
-    each, solved = torch.arange(cells.shape[1], device=cells.device), precision.without(missing)(cells[None])[0]
-    factor = cholesky(precision.blocks(each, each)[0])
-    return squared_magnitude(torch.linalg.solve_triangular(factor, solved.permute(1, 2, 0), upper=False)).sum(1).T
+    return squared_magnitude(precision.errors(cells, range(cells.shape[1]), missing)).sum(1).T
 
 
 def _pursuit(
@@ -116,7 +105,7 @@ def _pursuit(
     rests, each = [_predicted(cells, precision, order)], torch.arange(len(cells), device=cells.device)
     energy = [left(rests[0])]
     while len(rests) < 2 or (len(rests) <= most and (energy[-2] - energy[-1]).max() > least):
-        tried = [_surprises(rests[-1], precision, ()).scatter(1, order, -1).argmax(1, keepdim=True)]
+        tried = [_surprises(rests[-1], precision).scatter(1, order, -1).argmax(1, keepdim=True)]
         for step in (-1, 1) if rests[1:] else ():  # Beside what has gone the surprise shows too little.
             tried.append(order[:, len(missing), None])
             for _ in order.T:

@@ -81,13 +81,9 @@ class Background:
     def output_and_response(self, grid: Grid) -> tuple[Tensor, Tensor]:
         """`output`, and what a target of unit power in the data's units adds to it."""
         power = self.cells.real.new_empty(len(self.cells), len(grid.doppler), len(grid.spatial))
-        response, classes = (
-            torch.empty_like(power),
-            torch.empty_like(power, dtype=torch.uint8) if self.changes else None,
-        )
-        for tested, whitened, levelling in self.filters(
-            torch.arange(len(power), device=power.device), power[0].numel()
-        ):
+        response, cells = torch.empty_like(power), torch.arange(len(power), device=power.device)
+        classes = torch.empty_like(power, dtype=torch.uint8) if self.changes else None
+        for tested, whitened, levelling in self.filters(cells, power[0].numel()):
             output, level, gain = output_parts(whitened, grid, levelling, self.cells.dtype)
             power[tested], response[tested] = output.div_(level), gain.square() / self.noise_floor / level
             if classes is not None:

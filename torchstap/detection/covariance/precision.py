@@ -1,5 +1,6 @@
 """The inverse Q of an interference covariance, in a form that a long CPI can afford."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -85,6 +86,12 @@ class Precision:
         inside = (columns >= first) & (columns < first + length)
         found = self.matrix.transpose(2, 3)[:, rows - first, (columns - first).clamp(0, length - 1)]
         return found * inside[..., None, None]
+
+    def errors(self, x: Tensor, pulses: Sequence[int], missing: tuple[int, ...] = ()) -> Tensor:
+        """(pulses, M, T), for G = 1: the whitened errors of predicting each from all the others of `x` (T, N, M)."""
+        index = torch.tensor(pulses, device=x.device)
+        solved = self.without(missing)(x[None])[0][:, index].permute(1, 2, 0)
+        return torch.linalg.solve_triangular(cholesky(self.blocks(index, index)[0]), solved, upper=False)
 
     @cached_property
     def _gap_factor(self) -> Tensor:

@@ -136,14 +136,10 @@ class ReducedDimensionAMF(Detector):
             parts = [self._filter(cells, cube[indices], *band, solver.noise_power) for band in bands]
             power = torch.cat([power for power, _ in parts], 1)
             noise_gain = torch.cat([squared_magnitude(weights).sum(1) for _, weights in parts])
-            gains = [
-                torch.linalg.vecdot(w, steer.vectors, dim=1) for (_, w), (_, steer) in zip(parts, bands, strict=True)
-            ]
-            known_as = {
-                "noise_gain": noise_gain,
-                "response": squared_magnitude(torch.cat(gains)).expand(len(cells), -1, -1),
-            }
-            yield Scores(decibels(power).to(cube.real)[:, None], known.expand(len(cells), -1), **known_as)
+            gains = [(w.conj() * steer.vectors).sum(1) for (_, w), (_, steer) in zip(parts, bands, strict=True)]
+            response = squared_magnitude(torch.cat(gains)).expand(len(cells), -1, -1)
+            statistic = decibels(power).to(cube.real)[:, None]
+            yield Scores(statistic, known.expand(len(cells), -1), noise_gain=noise_gain, response=response)
 
     def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
         return pooled_thresholds(statistic_db, self.pfa, self.tail)

@@ -165,8 +165,6 @@ def _place(own: Deflated) -> tuple[tuple[Tensor, Tensor], bool]:
     strong = peak.power > STRONG and not own.signatures[:, FEW_SIGNATURES:].any()
     likeness = peak.power / outputs(signature, solved).real
     pure = peak.power > PURE_POWER and likeness > PURE and not own.signatures[:, 1:].any()
-    clear = (
-        peak.power / peak.snr
-        > (CLEAR_IF_PURE if pure else CLEAR_IF_STRONG if strong else CLEAR) * own.blocks.unhindered
-    )
+    least = CLEAR_IF_PURE if pure else CLEAR_IF_STRONG if strong else CLEAR
+    clear = peak.power / peak.snr > least * own.blocks.unhindered
     return (peak.doppler, peak.spatial), bool(clear and likeness > LEAST_LIKENESS)

@@ -9,10 +9,10 @@ from torchstap.model import squared_magnitude, steering
 MOST_CELLS = 128
 # A direction with less than this share of a pulse's power holds only rounding errors.
 ROUNDING = 1e-10
-# A removed bin has lost at least this share. A pulse that copies another leaves an empty direction too, but no such bin.
+# A removed bin has lost at least this share. A repeated pulse leaves an empty direction too, but no such bin.
 LOST = 0.3
-# The rims of a hole in the spectrum have HOLE times its power, and lie within 1 / WIDEST_HOLE of zero Doppler.
-HOLE, WIDEST_HOLE = 3.0, 8
+# The rims of a hole in the spectrum have HOLE or DEEP_HOLE times its power, and lie within 1 / WIDEST_HOLE of zero.
+HOLE, DEEP_HOLE, WIDEST_HOLE = 3.0, 30.0, 8
 # Two pulses are compared on up to so many channels, with so many cells for each.
 MOST_CHANNELS, CELLS_PER_CHANNEL = 8, 6
 # So many of the cells count. The others may hold a spike or a target.
@@ -35,8 +35,6 @@ def removed_directions(cells: Tensor) -> Tensor:
 
     Subtracting the mean leaves one, and so does each Doppler bin that was set to zero. Pulses of zeros do not count.
     """
-    if (hidden := _behind_zeros(cells)) is not None:
-        return hidden
     rows = _some(cells, max(MOST_CELLS, 4 * cells.shape[1] // cells.shape[2])).mT.flatten(0, 1)
     rows = torch.nn.functional.normalize(rows, dim=1, eps=1e-300)
     size = torch.linalg.vector_norm(rows, dim=0)
@@ -45,23 +43,23 @@ def removed_directions(cells: Tensor) -> Tensor:
     count, heard = int((values < ROUNDING).sum()), int((size > 0).sum())
     if len(rows) < 2 * heard or 2 * count > heard:  # Too few cells, or data without noise.
         count = 0
+    if (not count or heard < len(size)) and (hole := _hole(cells)) is not None:
+        return hole
     return torch.linalg.qr(vectors[:, :count] / size.where(size > 0, 1)[:, None]).Q
 
 
-def _behind_zeros(cells: Tensor) -> Tensor | None:
-    """The `removed_directions` around zero Doppler, if some pulses were set to zero afterwards, as by a Hann taper.
+def _hole(cells: Tensor) -> Tensor | None:
+    """The `removed_directions` around zero Doppler that are no longer empty, but still make a sharp hole.
 
-    Those bins are then no longer empty. They hold what the zeroed pulses lack, and lie in a sharp hole.
+    Rounding fills it a little. Pulses that were set to zero afterwards, as by a Hann taper, fill it much more.
     """
     cells, heard = _some(cells), (cells != 0).any(2).any(0)
-    if heard.all():
-        return None
     weights, pulses = heard / pulse_levels(cells), len(heard)
     power = squared_magnitude(torch.fft.fft(cells * weights[:, None], dim=1)).sum(2)
     power = (power / power.mean(1, keepdim=True).clamp_min(1e-300)).sort(0).values[len(power) // 2]
-    for edge in range(1, max(min(3, pulses // 4), pulses // WIDEST_HOLE)):
+    for edge in range(1, min(max(3, pulses // WIDEST_HOLE), (int(heard.sum()) + 5) // 4)):
         bins = torch.arange(1 - edge, edge, device=cells.device)
-        if power[[-edge, edge]].min() > HOLE * power[bins].max():
+        if power[[-edge, edge]].min() > (DEEP_HOLE if heard.all() else HOLE) * power[bins].max():
             return torch.linalg.qr(_tones(bins, pulses) * weights[:, None]).Q
     return None
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstap.model import InputError
+from torchstap.model import InputError, steering
 from torchstap.model.checks import check_complex, check_finite
 
 # Limits on the covariance's size and on the samples behind it, which bound time and memory.
@@ -12,7 +12,11 @@ LARGEST_DIMENSION, MOST_SAMPLES = 256, 4096
 NARROWEST_PART = 6
 # A covariance needs this many samples for each of its rows.
 SAMPLES_PER_ROW = 4
-# `snapshot_noise` takes up to so many cells, pulses and elements.
+# The noise is coloured if it has COLOURED times its lowest level at most Dopplers. So many pulses resolve those.
+COLOURED, SPECTRUM_PULSES = 4.0, 64
+# From a quarter of the PRF to half, the gain of a canceller of two or three pulses rises by a factor in this range.
+RISE = (1.5, 7.0)
+# Snapshots and spectra are taken of up to so many cells, pulses and elements.
 SNAPSHOTS, SNAPSHOT_PULSES, SNAPSHOT_ELEMENTS = 100, 16, 12
 
 
@@ -22,7 +26,8 @@ def estimate_noise_power(cube: Tensor, fallback: float | None = None) -> float:
     Clutter and jammers fill only part of the space of a run of pulses on all elements, whatever the
     array's errors. Eigenvalues are counted as interference, from the top, until the rest lie within the
     spread that noise alone would give (Marchenko and Pastur). Blanked cells, lost pulses and silent channels are
-    ignored. A `fallback` is returned for a cube that cannot be trusted to show its noise.
+    ignored. Behind a pulse canceller, a long CPI gives the median level over Doppler.
+    A `fallback` is returned for a cube that cannot be trusted to show its noise.
     """
     check_finite("cube", check_complex("cube", cube, "(range, pulse, element)", (None, None, None)))
     cube = cube.reshape(-1, *cube.shape[-2:])
@@ -60,7 +65,28 @@ def _estimate(cube: Tensor) -> float:
     estimates = [_floor(runs) for runs in sets if runs is not None]
     if not estimates:
         raise InputError(f"a cube of {tuple(cube.shape)} is too small to estimate the noise; give data.noise_power")
-    return min(estimates)
+    lowest, usual = min(estimates), _behind_canceller(cube)
+    return usual if usual > COLOURED * lowest and snapshot_noise(cube) > COLOURED * lowest else lowest
+
+
+def _behind_canceller(cube: Tensor) -> float:
+    """The noise power at a quarter of the PRF, if it rises from zero Doppler to half the PRF; otherwise 0.
+
+    The smallest eigenvalues then give only its level in the notch. At one Doppler it is still white across the
+    elements, so it shows where half of their eigenvalues are alike. Clutter that passes for it falls instead.
+    """
+    some = cube[:: max(1, len(cube) // SNAPSHOTS), :SPECTRUM_PULSES]
+    some = some[..., : min(SNAPSHOT_ELEMENTS, len(some) // SAMPLES_PER_ROW)].to(torch.complex128)
+    count, pulses, elements = some.shape
+    if elements < 4 or pulses <= SNAPSHOT_PULSES or not some.any(2).any(0).all():
+        return 0.0
+    taper = torch.kaiser_window(pulses, False, 6.0, dtype=torch.float64)
+    tones = steering(torch.tensor([0.25, -0.25, 0.5], dtype=torch.float64), pulses) * taper / taper.norm()
+    bins = (tones.to(some) @ some).transpose(0, 1)
+    values, spread = torch.linalg.eigvalsh(bins.mH @ bins / count)[:, : elements // 2], (elements // 2 / count) ** 0.5
+    alike = values[:, -1] * (1 - spread) ** 2 < 1.5 * values[:, 0] * (1 + spread) ** 2
+    *quarter, half = values.mean(1).tolist()
+    return min(quarter) if alike.all() and RISE[0] < half / min(quarter) < RISE[1] else 0.0
 
 
 def _runs(cube: Tensor) -> Tensor | None:

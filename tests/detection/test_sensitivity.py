@@ -64,3 +64,12 @@ def test_a_filter_that_fails_says_so_though_no_cause_is_known():
     found = ts.detect(cube[:, torch.randperm(16, generator=torch.Generator().manual_seed(0))], detector=ts.AutoAMF())
     (finding,) = (finding for finding in found.findings if finding.kind == "sensitivity")
     assert len(finding.value) > 90 and found.sensitivity.typical_db > found.sensitivity.best_db + 10
+
+
+def test_beside_the_ridge_the_median_cfar_finds_a_target_through_the_next_bin():
+    truth, solver = drawn(), ts.JIEADM(ts.Dictionary(10, 6), noise_power=9, max_iter=100)
+    found = ts.detect(truth.cube, solver)
+    stated, raised = found.sensitivity.snr_db[48, :, 0], found.threshold_db[:, 0] > found.threshold_db.min() + 10
+    row = (raised & (stated < found.sensitivity.typical_db + 5)).nonzero()[0, 0]
+    truth.cube[48] += 3 * 10 ** ((stated[row] + 6) / 20) * truth.steering(found.doppler[row, None], found.looks)[0]
+    assert 48 in [peak.range_cell for peak in ts.detect(truth.cube, solver).peaks]

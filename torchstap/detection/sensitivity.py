@@ -9,6 +9,7 @@ from torch import Tensor
 from torchstap.detection.cfar.thresholding import Threshold
 from torchstap.detection.covariance.background import Background
 from torchstap.detection.detector import Detector
+from torchstap.detection.detectors.median_cfar import MedianCFAR
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import StatisticMap
 from torchstap.detection.snapshots import at_once, blanked, decibels
@@ -66,6 +67,9 @@ def sensitivity_of(
         snr_db[first : first + size] += level_db(slice(first, first + size))
     if (survey.response is None or not detector.linear) and not detector.clairvoyant:
         snr_db += _planted(inspection, survey, snr_db, level_db(slice(None)), solver, detector)
+    # A sum over a resolution cell holds a target in each of its bins, so the one that asks least decides.
+    for _ in range((len(survey.doppler) - 1) // (2 * pulses) * isinstance(detector, MedianCFAR)):
+        snr_db = snr_db.minimum(snr_db.roll(1, 1)).minimum(snr_db.roll(-1, 1))
     if (repairs := inspection.repairs) and (repairs.removed.numel() or repairs.breaks):
         tones, removed = steering(survey.doppler, pulses), without_gains(repairs.removed, repairs.level[:, None])
         lost = (squared_magnitude(tones @ removed.conj().to(tones)).sum(1) + repairs.renewed) / pulses

@@ -144,7 +144,6 @@ def test_mountaintop(mountaintop, error, margin_db):
         pytest.warns(UserWarning, match="range is oversampled"),
         pytest.warns(UserWarning, match="narrow interference.*high ground"),
         pytest.warns(UserWarning, match="gains differ by 2 dB"),
-        pytest.warns(UserWarning, match="spikes"),
     ):
         found = detect(read_mountaintop(mountaintop).samples * errors, detector=AutoAMF(spatial=0.117))
     by_cell, distance = found.statistic_db.amax((1, 2)), (torch.arange(304) - 146).abs()

@@ -165,6 +165,7 @@ ROUTINE: dict[str, Callable[[Recording], NDArray]] = {
     "as recorded": Recording.cube,
     "mean removed": lambda one: without_mean(one.cube()),
     "bins zeroed": lambda one: without_bins(one.cube()),
+    "mean removed, then rounded": lambda one: np.round(2 * without_mean(one.cube())) / 2,
     "taper": lambda one: one.taper() * one.cube(),
     "mean removed, then taper": lambda one: one.taper() * without_mean(one.cube()),
     "bins zeroed, then taper": lambda one: one.taper() * without_bins(one.cube()),
@@ -174,14 +175,6 @@ ROUTINE: dict[str, Callable[[Recording], NDArray]] = {
     "joined bursts": joined_bursts,
     "spikes": spikes,
     "blade flashes": blade_flashes,
-}
-HARD = {
-    "rain": rain,
-    "sea": sea,
-    "late channels": late_channels,
-    "two intervals": two_intervals,
-    "not compressed": not_compressed,
-    "slow convoy": slow_convoy,
 }
 
 
@@ -213,24 +206,65 @@ def mirrored_channel(one: Recording, cube: NDArray) -> NDArray:
     return cube
 
 
+def carrier(one: Recording, cube: NDArray) -> NDArray:
+    """A transmitter in the band, of 20 dB. It keeps its Doppler and its direction through all the cells."""
+    return cube + 10 * np.exp(2.1j * np.arange(CELLS))[:, None, None] * one.wave(*one.random.uniform(-0.5, 0.5, 2))
+
+
+def jammer_switched_on(one: Recording, cube: NDArray) -> NDArray:
+    since = _pulse(one) >= one.random.integers(2, one.pulses - 2)
+    return cube + 30 * one.noise(CELLS, one.pulses, 1) * since * one.wave(0, one.random.choice([-0.43, 0.43]))
+
+
+def channel_dropout(one: Recording, cube: NDArray) -> NDArray:
+    first = one.random.integers(CELLS - 10)
+    cube[first : first + 10, :, one.random.integers(one.elements)] = 0
+    return cube
+
+
+def channel_late_by_a_pulse(one: Recording) -> NDArray:
+    cube, channel = one.cube(np.arange(one.pulses + 1)), one.random.integers(one.elements)
+    cube[:, 1:, channel] = cube[:, :-1, channel].copy()
+    return cube[:, 1:]
+
+
+def pulse_late_in_range(one: Recording, cube: NDArray) -> NDArray:
+    pulse = one.random.integers(one.pulses)
+    cube[:, pulse] = np.roll(cube[:, pulse], 1, 0)
+    return cube
+
+
+def summed_pairs(one: Recording) -> NDArray:
+    cube = one.cube(np.arange(2 * one.pulses), 2)
+    return (cube[:, ::2] + cube[:, 1::2]) / math.sqrt(2)
+
+
 def _pulse(one: Recording) -> NDArray:
     return np.arange(one.pulses)[:, None]
 
 
-# These were written down once the repairs and the checks were fixed, and nothing was tuned to them.
-UNFORESEEN: dict[str, Callable[[Recording], NDArray]] = {
+HARD: dict[str, Callable[[Recording], NDArray]] = {
+    "rain": rain,
+    "sea": sea,
+    "late channels": late_channels,
+    "two intervals": two_intervals,
+    "not compressed": not_compressed,
+    "slow convoy": slow_convoy,
     "two-pulse canceller": lambda one: np.diff(one.cube(np.arange(one.pulses + 1)), axis=1),
     "three-pulse canceller": lambda one: np.diff(one.cube(np.arange(one.pulses + 2)), 2, axis=1),
+    "gain jitter": changed(lambda one, cube: cube * 10 ** (one.random.normal(size=(one.pulses, 1)) / 40)),
+    "gain switched": changed(lambda one, cube: cube * (1 + (_pulse(one) > one.random.integers(2, one.pulses - 2)))),
+    "repeated pulse": changed(repeated_pulse),
+}
+# These were written down once the repairs and the checks were fixed, and nothing was tuned to them.
+UNFORESEEN: dict[str, Callable[[Recording], NDArray]] = {
     "recursive high-pass": changed(lambda one, cube: signal.lfilter([1, -1], [1, -0.7], cube, axis=1)),
     "linear trend removed": changed(lambda one, cube: signal.detrend(cube, axis=1)),
     "padded with zeros": changed(lambda one, cube: cube * (_pulse(one) < 0.75 * one.pulses)),
     "already in Doppler": changed(lambda one, cube: np.fft.fft(cube, axis=1, norm="ortho")),
-    "gain jitter": changed(lambda one, cube: cube * 10 ** (one.random.normal(size=(one.pulses, 1)) / 40)),
-    "gain switched": changed(lambda one, cube: cube * (1 + (_pulse(one) > one.random.integers(2, one.pulses - 2)))),
     "acceleration": changed(lambda one, cube: cube * np.exp(2j * np.pi * (_pulse(one) / one.pulses - 0.5) ** 2)),
     "staggered intervals": lambda one: one.cube(12 * np.arange(one.pulses) + np.arange(one.pulses) % 2, 12),
     "swapped pulses": changed(swapped_pulses),
-    "repeated pulse": changed(repeated_pulse),
     "bursts, mean removed": lambda one: without_mean(joined_bursts(one)),
     "taper over the elements": changed(lambda one, cube: cube * signal.windows.taylor(one.elements)),
     "I and Q unbalanced": changed(lambda one, cube: cube + 0.03 * one.noise(one.elements) * cube.conj()),
@@ -239,4 +273,16 @@ UNFORESEEN: dict[str, Callable[[Recording], NDArray]] = {
     "late by a fraction": changed(late_by_a_fraction),
     "compressed amplifier": changed(lambda one, cube: cube / np.sqrt(1 + abs(cube) ** 2 / 4 / np.mean(abs(cube) ** 2))),
     "each cell normalised": changed(lambda one, cube: cube / cube.std((1, 2), keepdims=True)),
+    "mean over range removed": changed(lambda one, cube: cube - cube.mean(0)),
+    "mean over the elements removed": changed(lambda one, cube: cube - cube.mean(2, keepdims=True)),
+    "channels drift in phase": changed(
+        lambda one, cube: cube * np.exp(0.01j * _pulse(one) * one.random.normal(size=one.elements))
+    ),
+    "a carrier in the band": changed(carrier),
+    "jammer switched on": changed(jammer_switched_on),
+    "channel drops out in ten cells": changed(channel_dropout),
+    "channel late by a pulse": channel_late_by_a_pulse,
+    "pulse late in range": changed(pulse_late_in_range),
+    "pulses summed in pairs": summed_pairs,
+    "every fourth pulse inverted": changed(lambda one, cube: cube * (1 - 2 * (_pulse(one) % 4 == 1))),
 }

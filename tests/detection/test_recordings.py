@@ -37,7 +37,10 @@ def outcome(kind, scene=FLAT, seed=0, detector=DETECTOR):
         ("as recorded", set()),
         ("mean removed", {"removed_doppler"}),
         ("bins zeroed", {"removed_doppler"}),
+        ("mean removed, then rounded", {"removed_doppler"}),
         ("taper", {"pulse_gains"}),
+        ("gain jitter", {"pulse_gains"}),
+        ("gain switched", {"pulse_gains"}),
         ("mean removed, then taper", {"pulse_gains", "removed_doppler"}),
         ("dropped pulse", {"breaks"}),
         ("spikes", {"spikes"}),
@@ -66,6 +69,57 @@ def test_every_taper_is_divided_out_and_no_pulse_is_blamed(seed):
     heard = taper > 1e-9
     assert inspection.repairs.level[heard].numpy() == pytest.approx(taper[heard] / taper.max(), rel=0.1)
     assert inspection.missing == tuple(np.flatnonzero(~heard)) and inspection.noise_power == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("kind", "bins"), [("mean removed, then taper", [0]), ("bins zeroed, then taper", [-1, 0, 1])])
+@pytest.mark.parametrize("seed", [0, 1, 2], ids=TAPERS[:3])
+def test_a_taper_does_not_hide_the_bins_that_went_before_it(kind, bins, seed):
+    missed, false, findings = outcome(kind, ts.Scene(ts.Radar(64, 6), ts.Clutter(40)), seed)
+    assert (missed, findings["removed_doppler"].value) == (0, bins)
+    assert false <= outcome("as recorded", ts.Scene(ts.Radar(64, 6), ts.Clutter(40)), seed)[1]
+
+
+@pytest.mark.parametrize("scene", ["paper", "motion", "crab", "forward", "transmit", "jammers", "discretes"])
+def test_a_taper_alone_makes_no_hole_in_the_spectrum(scene):
+    assert not removed_directions(case_of("clutter", scene, 0).cube * torch.hann_window(10, False)[:, None]).numel()
+
+
+def test_a_repeated_pulse_is_no_doppler_bin():
+    missed, _, findings = outcome("repeated pulse")
+    assert not missed and findings and "removed_doppler" not in findings
+
+
+@pytest.mark.parametrize("size", [(32, 6), (64, 12)])
+def test_behind_a_pulse_canceller_the_noise_is_that_of_the_median_doppler(size):
+    """The canceller's gain is 4 sin²(πf), whose median is 2."""
+    scene = ts.Scene(ts.Radar(*size), ts.Clutter(40))
+    assert 1 < ts.estimate_noise_power(recorded(scene, 0, HARD["two-pulse canceller"]).cube) < 2.5
+    assert outcome("two-pulse canceller", scene) == (0, 0, {})
+
+
+@pytest.mark.parametrize(("pulses", "elements", "cells"), [(32, 6, 24), (64, 12, 100), (128, 4, 100)])
+@pytest.mark.parametrize("slope", [0, 0.3, 1])
+def test_clutter_that_leaks_into_every_doppler_is_not_taken_for_such_noise(pulses, elements, cells, slope):
+    cube = simulate(cells, (), pulses, elements, clutter=ts.Clutter(70, slope=slope, motion=2)).cube
+    assert ts.estimate_noise_power(cube) < 1.3
+
+
+@pytest.mark.parametrize("seed", [0, 2, 9, 13])
+def test_a_flash_in_the_middle_of_eight_pulses_is_replaced(seed):
+    missed, false, findings = outcome("blade flashes", SMALL, seed)
+    assert (missed, false, findings["spikes"].value) == (0, 0, [35, 65])
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 15])
+def test_the_nearest_cell_of_a_quick_flight_holds_no_spikes(seed):
+    assert not ts.inspect_cube(case_of("short cubes", "quick flight", seed).cube).repairs.spikes.any()
+
+
+def test_a_break_in_a_cube_too_small_for_an_autoregression_keeps_its_data():
+    cube = torch.tensor(Recording(SMALL, 0).cube(np.array([0, 1, 2, 3, 20, 21, 22, 23])))[:8]
+    inspection = ts.inspect_cube(cube, 1.0)
+    assert inspection.cube.isfinite().all() and not inspection.missing
+    torch.testing.assert_close(inspection.cube[:, :4] * inspection.repairs.level[:4, None], cube[:, :4])
 
 
 def test_the_doppler_of_a_target_comes_from_all_of_four_bursts():

@@ -168,9 +168,9 @@ def test_a_spike_beside_a_cell_with_a_target_and_a_spike_is_replaced():
     assert ts.inspect_cube(case_of("32 × 12", "spikes", 1001).cube).repairs.spikes[20:22].sum(1).tolist() == [1, 1]
 
 
-@pytest.mark.parametrize("seed", [4, 7, 11, 19])
-def test_a_weak_target_that_crosses_cells_is_no_row_of_flashes(seed):
-    assert not ts.inspect_cube(case_of("moving targets", "10 dB", seed).cube).findings
+@pytest.mark.parametrize(("level", "seed"), [(10, 4), (10, 7), (10, 11), (10, 19), (60, 2000), (60, 2009)])
+def test_a_target_that_crosses_cells_is_no_row_of_flashes(level, seed):
+    assert not ts.inspect_cube(case_of("moving targets", f"{level} dB", seed).cube).findings
 
 
 @pytest.mark.parametrize("seed", [5, 1001, 1009])

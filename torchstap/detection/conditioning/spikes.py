@@ -27,6 +27,8 @@ FOR_WAVE = 1.5
 TWO_SPIKES, LASTING = 4.5, 0.15
 # A spike is beyond doubt if the next pulse to go has less than this share of it.
 CLEAN = 0.05
+# A pulse is far over the clutter at so many times the usual amplitude.
+LOUD = 4.0
 # In an even train no pulse is as surprising in most cells as UNEVEN times its neighbours, or twice that times the
 # usual. CHANCE over the root of a pulse's samples is added.
 UNEVEN, CHANCE = 1.35, 5.0
@@ -78,7 +80,11 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
         (nearby < energy[:, 0] - after)
         | (taken == 1) & (picks[:, 0] % (pulses - 1) > 0) & (left[suspects] < LASTING * drops[:, 0])
     )
-    mended = cells.clone()
+    # One far over the clutter may be cancelled in the fit, but its power still shows it.
+    peak, when = torch.linalg.vector_norm(cells, dim=2).max(1)
+    loud, distance = peak > LOUD * peak.median(), (torch.arange(count, device=x.device) - suspects[:, None]).abs()
+    moves = loud[suspects] & (loud & (distance <= spacing) & (when != when[suspects, None])).any(1)
+    mended, taken = cells.clone(), taken * ((taken == 1) | ~moves)
     for number in set(taken.tolist()) - {0}:
         which = taken == number
         mended[suspects[which]] = _predicted(x[which], precision, order[which, : len(missing) + number]).to(cells)

@@ -91,6 +91,14 @@ def test_a_processed_recording(gpu, kind):
     assert there.sensitivity.typical_db == pytest.approx(here.sensitivity.typical_db, abs=0.01)
 
 
+@pytest.mark.parametrize("kind", ["mean removed, then taper", "two-pulse canceller", "gain jitter"])
+def test_a_longer_processed_recording_is_inspected_alike(gpu, kind):
+    cube = recorded(ts.Scene(ts.Radar(32, 6), ts.Clutter(40)), 1, (ROUTINE | HARD)[kind]).cube
+    here, there = ts.inspect_cube(cube), ts.inspect_cube(cube.to(DEVICE))
+    assert [one.message for one in there.findings] == [one.message for one in here.findings]
+    assert there.noise_power == pytest.approx(here.noise_power, rel=0.02)
+
+
 def test_a_long_oversampled_cpi(gpu):
     cube = simulate(24, (), 40, 8, targets=[ts.Target(0.35, 0, 30, 12)]).cube.repeat_interleave(3, 0)
     cube[:, 9] = 0

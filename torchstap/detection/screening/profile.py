@@ -23,7 +23,9 @@ STRONG = 200.0
 # A line is distributed, and no set of targets, if points at its peaks leave UNLIKE_POINTS of its power, and if that
 # share times its length in resolution cells exceeds UNLIKE_CELLS. Cells with LEFT_IN_CELL of a usual peak count.
 UNLIKE_POINTS, UNLIKE_CELLS, LEFT_IN_CELL = 0.2, 2.8, 0.02
-# That is judged within so many resolution cells of its highest.
+# So is one that is about as strong in all cells but this share, as an offset is. Points would explain that too.
+STEADY_SHARE = 0.1
+# The points are fitted within so many resolution cells of the highest.
 JUDGED_CELLS = 64
 # A convoy has at least CONVOY peaks, whose upper and lower quartiles of power are within the factor LIKE.
 CONVOY, LIKE = 10, 4.0
@@ -113,7 +115,8 @@ class Profile(NamedTuple):
         left = np.abs(fit_points(output, near, np.intersect1d(peaks, near).tolist(), spacing)[0]) ** 2
         least = max(RAISED, LEFT_IN_CELL * np.median(self.power[np.union1d(peaks, top)]))
         share = (left - 1).sum() / max((np.abs(output[near]) ** 2 - 1).sum(), 1)
-        if share < UNLIKE_POINTS or share * (left > least).sum() < UNLIKE_CELLS * spacing:
+        steady = np.quantile(self.power, STEADY_SHARE) > self.power[top] / LIKE
+        if not steady and (share < UNLIKE_POINTS or share * (left > least).sum() < UNLIKE_CELLS * spacing):
             return None
         first, last = np.flatnonzero((held & (self.power > least)) | (index == top))[[0, -1]]
         snr = (line.power * line.unit_snr)[first : last + 1].mean().item()

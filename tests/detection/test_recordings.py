@@ -218,6 +218,27 @@ def test_what_it_cannot_mend_is_named_with_its_place(kind, named, cells):
     assert cells <= set(findings[named].value) and not {"array", "calibration"} & set(findings)
 
 
+@pytest.mark.parametrize("seed", [2006, 2008, 2009])
+def test_an_offset_in_each_channel_is_no_convoy(seed):
+    found = ts.detect(case_of("unforeseen", "offset in each channel", seed).cube, detector=DETECTOR)
+    assert sorted(row.range_cell for row in found.peaks) == [20, 50, 80]
+
+
+def test_inverted_pulses_warn_that_the_dopplers_may_be_off():
+    assert "pulse_phases" in outcome("every fourth pulse inverted")[2]
+    assert not outcome("acceleration")[2]
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_a_channel_that_follows_from_the_others_is_left_out(dtype):
+    cube = simulate(100, (), 16, 8, dtype=dtype, clutter=ts.Clutter(40), targets=[ts.Target(-0.3, 0.3, 0, 40)]).cube
+    for changed, channel in ((cube - cube.mean(2, keepdim=True), 7), (cube[..., [0, 1, 2, 2, 4, 5, 6, 7]], 3)):
+        found = ts.detect(changed, detector=DETECTOR)
+        assert found.findings[0][:2] == ("redundant_channels", [channel])
+        assert [row.range_cell for row in found.peaks] == [40]
+        assert ts.estimate_noise_power(changed) == pytest.approx(1, abs=0.2)
+
+
 def test_a_strong_convoy_beside_the_ridge_is_listed():
     assert outcome("slow convoy", seed=3)[:2] == (0, 0)
 

@@ -17,9 +17,9 @@ class Finding(NamedTuple):
 
     Attributes:
         kind: "zero_cube", "blanked_cells", "lost_pulses", "interfered_pulses", "dead_channels", "clipping",
-            "oversampling", "noise_power", "late_channels", "pulse_gains", "removed_doppler", "breaks", "spikes" or
-            "uneven_pulses"; from later stages, "calibration", "array", "model", "range", "ambiguity",
-            "narrow_interference", "unlisted", "sensitivity" or "residue".
+            "oversampling", "noise_power", "late_channels", "redundant_channels", "pulse_gains", "pulse_phases",
+            "removed_doppler", "breaks", "spikes" or "uneven_pulses"; from later stages, "calibration", "array",
+            "model", "range", "ambiguity", "narrow_interference", "unlisted", "sensitivity" or "residue".
         value: The cells, pulses, channels or Doppler bins, counted from 0, or a number.
         message: The warning.
     """

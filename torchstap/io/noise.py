@@ -10,6 +10,8 @@ from torchstap.model.checks import check_complex, check_finite
 LARGEST_DIMENSION, MOST_SAMPLES = 256, 4096
 # On fewer elements than this, clutter leaves too little of a run to the noise.
 NARROWEST_PART = 6
+# A direction with less than this share of a channel's power holds only rounding errors.
+ROUNDING = 1e-12
 # A covariance needs this many samples for each of its rows.
 SAMPLES_PER_ROW = 4
 # The noise is coloured if it has COLOURED times its lowest level at most Dopplers. So many pulses resolve those.
@@ -53,7 +55,7 @@ def _estimate(cube: Tensor) -> float:
     kept = (cells > 1e-4 * cells[cells > 0].median()).nonzero().flatten()
     cube = cube[kept[:: -(-len(kept) // 1024)]]
     channels = torch.view_as_real(cube.resolve_conj()).flatten(0, 1).double().square().sum(0).sum(1).sqrt()
-    heard = channels > 0.1 * channels[channels > 0].median()
+    heard = (channels > 0.1 * channels[channels > 0].median()) & ~redundant_channels(cube)
     cube = cube if heard.all() else cube[..., heard]
 
     whole, width = _runs(cube), _widest_part(cube)
@@ -67,6 +69,17 @@ def _estimate(cube: Tensor) -> float:
         raise InputError(f"a cube of {tuple(cube.shape)} is too small to estimate the noise; give data.noise_power")
     lowest, usual = min(estimates), _behind_canceller(cube)
     return usual if usual > COLOURED * lowest and snapshot_noise(cube) > COLOURED * lowest else lowest
+
+
+def redundant_channels(cube: Tensor) -> Tensor:
+    """(M,), true for the last channel that follows from the others, as a copy does. It has no noise of its own."""
+    rows = cube[:: -(-len(cube) // SNAPSHOTS), :SNAPSHOT_PULSES].flatten(0, 1).to(torch.complex128)
+    size = torch.linalg.vector_norm(rows, dim=0)
+    rows = rows / size.where(size > 0, 1)
+    values, vectors = torch.linalg.eigh(rows.mH @ rows + (size == 0).diag())
+    # More such directions show data without noise, or too few of them.
+    part = (vectors[:, 0].abs() > 0.01) & ((values < ROUNDING).sum() == 1) & (size.count_nonzero() > 2)
+    return part & (part.cumsum(0) == part.sum())
 
 
 def _behind_canceller(cube: Tensor) -> float:

@@ -14,6 +14,7 @@ from torchstap.detection.windows import Neighbours
 from torchstap.io import estimate_noise_power
 from torchstap.io.clipping import clipped_share
 from torchstap.io.delays import aligned, channel_delays
+from torchstap.io.noise import redundant_channels
 from torchstap.io.pulses import removed_bins
 from torchstap.model import Array, InputError, divide_out, squared_magnitude
 from torchstap.model.array import check_array
@@ -28,6 +29,8 @@ OVERSAMPLED = 1.7
 CLIPPED = 1e-4
 # The pulses' gains are worth a warning if they differ by so many dB. One of spikes names so many cells.
 NOTABLE_DB, MOST_NAMED = 1.0, 20
+# The clutter shows the pulses' phases but for a ramp. With jumps of so many degrees, the right one is no longer clear.
+NOTABLE_DEG = 70.0
 # A given noise power is in other units than the data if their power is under FAINTEST_DATA times it, or if their noise
 # floor is over HIGHEST_FLOOR times it. No estimate is that far off.
 FAINTEST_DATA, HIGHEST_FLOOR = 0.25, 10
@@ -45,6 +48,10 @@ def condition(
         finding, noise = Finding("zero_cube", 0.0, "the cube is all zero"), noise_power or 1.0
         return Inspection(cube, ~kept, noise, noise, known, unturned, findings=(finding,), array=array)
     findings = _clipping(clipped_share(cube) if clipped is None else clipped)
+    if (redundant := redundant_channels(cube)).any():
+        message = f"channel {redundant.nonzero().item()} (counted from 0) follows from the others, and is left out"
+        cube, known = cube * ~redundant, known * ~redundant
+        findings.append(Finding("redundant_channels", redundant.nonzero()[0].tolist(), message))
     if (delays := channel_delays(cube)).any():
         cube, findings = aligned(cube, delays), [*findings, _late(delays.tolist())]
     lost, kept = _lost_pulses(cube, (cube != 0).flatten(1).any(1) if delays.any() else kept)
@@ -68,6 +75,7 @@ def condition(
     findings += _check_noise_power(noise_power, estimate, squared_magnitude(scaled).mean((1, 2)).median().item())
     dead = find_dead_channels(divide_out(scaled[::spacing], known), (scaled != 0).any(2).any(0)) & (known != 0)
     findings += _left_out(kept, lost, interfered, dead) + _oversampling(samples) + _undone(repairs)
+    findings += _phase_jumps(pulse_phase)
     found = (cube, kept, noise_power, max(noise_power, estimate), known * ~dead, pulse_phase, missing)
     neighbours = Neighbours(spacing, places=kept.nonzero().flatten())
     return Inspection(*found, neighbours, samples, tuple(findings), estimate, levels, array, repairs=repairs)
@@ -177,6 +185,12 @@ def _undone(repairs: Repairs) -> list[Finding]:
     )
     found = zip((values | {"spikes": cells, "uneven_pulses": uneven}).items(), messages, strict=True)
     return [Finding(kind, value, message) for (kind, value), message in found if value]
+
+
+def _phase_jumps(phase: Tensor) -> list[Finding]:
+    degrees = math.degrees(max((phase[1:] * phase[:-1].conj()).angle().abs().tolist(), default=0))
+    message = f"the phase jumps by up to {degrees:.0f}° between pulses, so all Dopplers may be off by the same amount"
+    return [Finding("pulse_phases", degrees, message)] if degrees > NOTABLE_DEG else []
 
 
 def _clipping(share: float) -> list[Finding]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstap.detection.conditioning.pulse_phases import even_power
 from torchstap.detection.covariance.autoregression import Autoregression, rough_order
-from torchstap.detection.covariance.precision import Precision
+from torchstap.detection.covariance.precision import Precision, cholesky
 from torchstap.detection.snapshots import at_once
 from torchstap.detection.statistic import Grid, output_power, whiten
 from torchstap.detection.windows import ENOUGH_CELLS, spread_out, true_median
@@ -101,6 +101,8 @@ def _pursuit(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Take out pulses in turn: the `missing`, and then up to `most` others while that gains the `least` in any cell.
 
+    It also ends where the gains are too small to explain the rest, as in a cell that holds residue in every pulse.
+
     It gives their order, and for each step from the missing on, xᴴQx and the part that one wave explains: all (K, ·).
     """
 
@@ -110,7 +112,7 @@ def _pursuit(
     order = torch.tensor(missing, device=cells.device, dtype=torch.long).expand(len(cells), -1)
     rests, each = [_predicted(cells, precision, order)], torch.arange(len(cells), device=cells.device)
     energy = [left(rests[0])]
-    while len(rests) < 2 or (len(rests) <= most and (energy[-2] - energy[-1]).max() > least):
+    while len(rests) <= most and (len(rests) < 2 or (energy[-2] - energy[-1] > least + energy[-1] / 2 / most).any()):
         tried = [_surprises(rests[-1], precision).scatter(1, order, -1).argmax(1, keepdim=True)]
         for step in (-1, 1) if rests[1:] else ():  # Beside what has gone the surprise shows too little.
             tried.append(order[:, len(missing), None])
@@ -129,5 +131,5 @@ def _predicted(cells: Tensor, precision: Precision, pulses: Tensor) -> Tensor:
     """`cells` (K, N, M), with their own `pulses` (K, ·) set to what the others predict."""
     cells = cells.scatter(1, index := pulses[..., None].expand(-1, -1, cells.shape[2]), 0)
     blocks = precision.blocks(pulses[:, :, None], pulses[:, None])[0].transpose(2, 3).flatten(1, 2).flatten(2)
-    pull = precision(cells[None])[0].gather(1, index).flatten(1)
-    return cells.scatter(1, index, -torch.linalg.solve(blocks, pull).view(index.shape))
+    pull = precision(cells[None])[0].gather(1, index).flatten(1)[..., None]
+    return cells.scatter(1, index, -torch.cholesky_solve(pull, cholesky(blocks)).view(index.shape))

@@ -239,6 +239,11 @@ def test_a_channel_that_follows_from_the_others_is_left_out(dtype):
         assert ts.estimate_noise_power(changed) == pytest.approx(1, abs=0.2)
 
 
+def test_the_land_beyond_a_coast_is_no_blind_patch():
+    cube = case_of("median CFAR", "in turn", 3000).cube
+    assert not ts.detect(cube, ts.JIEADM(ts.Dictionary(*cube.shape[1:]))).findings
+
+
 def test_a_strong_convoy_beside_the_ridge_is_listed():
     assert outcome("slow convoy", seed=3)[:2] == (0, 0)
 

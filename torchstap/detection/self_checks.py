@@ -54,6 +54,8 @@ class SelfCheck:
         failed = (loss > limit) & (~raised | (loss.median() > CUBE_DB))
         failed &= quick | (count_around(count_around(failed, spacing) > 2 * spacing, spacing) > 0)
         if not failed.any():
+            if not self.background.own and len(self.inspection.neighbours.between_steps(len(loss))) > 1:
+                return []  # Land asks a wider notch of such a filter than the sea does.
             return self._patch(some + self.sensitivity.best_db - self.sensitivity.typical_db, doppler, raised)
         lost = kth_smallest(by_doppler := some[failed].mT.flatten(0, 1), len(by_doppler) // 2 + 1) > limit
         text = f"even away from the ridge a target needs {loss[failed].median():.0f} dB more than the noise would ask"

@@ -146,6 +146,7 @@ def test_mountaintop(mountaintop, error, margin_db):
         pytest.warns(UserWarning, match="gains differ by 2 dB"),
     ):
         found = detect(read_mountaintop(mountaintop).samples * errors, detector=AutoAMF(spatial=0.117))
+    assert "spikes" not in {finding.kind for finding in found.findings}
     by_cell, distance = found.statistic_db.amax((1, 2)), (torch.arange(304) - 146).abs()
     assert found.peaks[0][:3] == pytest.approx((146, 0.25, 0.117), abs=0.015)
     assert by_cell[146] - by_cell[distance > 3].max() > margin_db

@@ -54,46 +54,46 @@ class Routines(NamedTuple):
 
 
 @compiled
-def _run(routine: int, work: Workspace, first: int = 0, second: int = 0, third: int = 0) -> None:
+def run_routine(routine: int, work: Workspace, first: int = 0, second: int = 0, third: int = 0) -> None:
     call(routine, work.table.ctypes.data, first, second, third)
 
 
 @compiled
-def _fill(array: NDArray, value: float) -> None:
+def fill(array: NDArray, value: float) -> None:
     for index in range(array.size):
         array.flat[index] = value
 
 
 @compiled
-def _sum(array: NDArray) -> float:
-    total = array[0]
+def total(array: NDArray) -> float:
+    found = array[0]
     for index in range(1, len(array)):
-        total += array[index]
-    return total
+        found += array[index]
+    return found
 
 
 @inlined
-def _part(row: NDArray, snapshot: int, size: int) -> NDArray:
+def part(row: NDArray, snapshot: int, size: int) -> NDArray:
     return row[snapshot * size : (snapshot + 1) * size]
 
 
 @inlined
-def _sample(work: Workspace, snapshot: int, pulse: int) -> NDArray:
+def sample_of(work: Workspace, snapshot: int, pulse: int) -> NDArray:
     """(M, fields, 2)."""
     width, sample = work.samples.shape[-1], snapshot % work.per_block * work.pulses + pulse
     return work.samples[snapshot // work.per_block, sample // width, :, :, :, sample % width]
 
 
 @compiled
-def _start(batch: Batch, problem: int, work: Workspace, member: Member) -> None:
+def start(batch: Batch, problem: int, work: Workspace, member: Member) -> None:
     """α = 0, λ = 0 and t = 1."""
-    _fill(work.samples, 0)
-    _fill(work.profile, 0)
-    _fill(member.correction, 1)
+    fill(work.samples, 0)
+    fill(work.profile, 0)
+    fill(member.correction, 1)
     scale = 1 / math.sqrt(work.doppler_bins * work.spatial_bins)
     for snapshot in range(work.snapshots):
         for pulse in range(work.pulses):
-            sample, x = _sample(work, snapshot, pulse), batch.x[problem, member.first + snapshot, pulse]
+            sample, x = sample_of(work, snapshot, pulse), batch.x[problem, member.first + snapshot, pulse]
             for m in range(work.elements):
                 sample[m, at.X, 0], sample[m, at.X, 1] = x[m].real, x[m].imag
                 sample[m, at.WEIGHT, 0] = scale * batch.live[problem, m] * batch.heard[problem, pulse]
@@ -103,15 +103,15 @@ def _start(batch: Batch, problem: int, work: Workspace, member: Member) -> None:
 def _finish(batch: Batch, problem: int, routines: Routines, work: Workspace, member: Member) -> None:
     for snapshot in range(work.snapshots):
         out = batch.profile[problem, member.first + snapshot].ctypes.data
-        _run(routines.write_profile, work, snapshot // work.per_block, snapshot % work.per_block, out)
+        run_routine(routines.write_profile, work, snapshot // work.per_block, snapshot % work.per_block, out)
         for pulse in range(work.pulses):
-            sample, fit = _sample(work, snapshot, pulse), batch.fit[problem, member.first + snapshot, pulse]
+            sample, fit = sample_of(work, snapshot, pulse), batch.fit[problem, member.first + snapshot, pulse]
             for m in range(work.elements):
                 fit[m] = complex(sample[m, at.FIT, 0], sample[m, at.FIT, 1])
 
 
 @compiled
-def _settle_on(batch: Batch, schedule: NDArray, count: int, work: Workspace, correction: NDArray) -> None:
+def settle_on(batch: Batch, schedule: NDArray, count: int, work: Workspace, correction: NDArray) -> None:
     """Hand the routines t, and the parameters of iteration `count`."""
     beta, rho, tau, settings = schedule[count, 0], schedule[count, 1], schedule[count, 2], work.settings
     settings[at.INVERSE_BETA], settings[at.SLACK] = 1 / beta, rho * beta / (1 + rho * beta)
@@ -128,16 +128,16 @@ def _settle_on(batch: Batch, schedule: NDArray, count: int, work: Workspace, cor
 def _update_profiles(routines: Routines, work: Workspace, member: Member, enough: float) -> complex:
     """Shrink α and pass back Φα. Returns Σ_l ‖α_l‖ + j Σ_l ‖Δα_l‖, but gives up on the latter beyond `enough`."""
     if routines.propose:
-        _fill(work.powers[work.rank], 0)
+        fill(work.powers[work.rank], 0)
         for block in range(work.blocks):
-            _run(routines.spatial_adjoint, work, block)
-            _run(routines.propose, work, block, 0, work.strips)
+            run_routine(routines.spatial_adjoint, work, block)
+            run_routine(routines.propose, work, block, 0, work.strips)
         meet(member)
-        _run(routines.pool_powers, work)
+        run_routine(routines.pool_powers, work)
     size, change, width = 0.0, 0.0 if routines.measure else math.inf, work.profile.shape[-1]
     for block in range(work.blocks):
         if not routines.propose:
-            _run(routines.spatial_adjoint, work, block)
+            run_routine(routines.spatial_adjoint, work, block)
         done = 0
         for snapshot in range(work.per_block):
             if change > enough or not routines.measure:
@@ -145,32 +145,32 @@ def _update_profiles(routines: Routines, work: Workspace, member: Member, enough
                 break
             last = ((snapshot + 1) * work.spatial_bins - 1) // width + 1
             if last > done:
-                _run(routines.measure, work, block, done, last)
-            done, change = last, change + math.sqrt(_sum(_part(work.norms[CHANGE, block], snapshot, work.spatial_bins)))
+                run_routine(routines.measure, work, block, done, last)
+            done, change = last, change + math.sqrt(total(part(work.norms[CHANGE, block], snapshot, work.spatial_bins)))
         if done < work.strips:
-            _run(routines.shrink, work, block, done, work.strips)
-        _run(routines.spatial_synthesis, work, block)
+            run_routine(routines.shrink, work, block, done, work.strips)
+        run_routine(routines.spatial_synthesis, work, block)
         for snapshot in range(work.per_block if routines.measure else 0):
-            size += math.sqrt(_sum(_part(work.norms[SIZE, block], snapshot, work.spatial_bins)))
+            size += math.sqrt(total(part(work.norms[SIZE, block], snapshot, work.spatial_bins)))
     return complex(size, change)
 
 
 @compiled
 def _cap_step(routines: Routines, work: Workspace, length: float) -> None:
     """θ of `capped_step`, for each column and each sample."""
-    _fill(work.seen, 0)
-    _run(routines.measure_fit_change, work)
+    fill(work.seen, 0)
+    run_routine(routines.measure_fit_change, work)
     for block in range(work.blocks):
         for snapshot in range(work.per_block):
-            seen = _part(work.seen[block], snapshot, work.pulses)
-            moved = _sum(_part(work.norms[CHANGE, block], snapshot, work.spatial_bins))
-            theta = min(1.0, (moved + TINY_POWER) / (length * _sum(seen) + TINY_POWER))
-            _fill(seen, theta)
-            _fill(_part(work.theta[block], snapshot, work.spatial_bins), theta)
+            seen = part(work.seen[block], snapshot, work.pulses)
+            moved = total(part(work.norms[CHANGE, block], snapshot, work.spatial_bins))
+            theta = min(1.0, (moved + TINY_POWER) / (length * total(seen) + TINY_POWER))
+            fill(seen, theta)
+            fill(part(work.theta[block], snapshot, work.spatial_bins), theta)
 
 
 @compiled
-def _update_correction(batch: Batch, problem: int, correction: NDArray, sums: NDArray, relaxation: float) -> None:
+def update_correction(batch: Batch, problem: int, correction: NDArray, sums: NDArray, relaxation: float) -> None:
     """Update t from every thread's correlations, `sums` (threads, M …)."""
     excess = 0j
     for thread in range(len(sums)):
@@ -183,26 +183,39 @@ def _update_correction(batch: Batch, problem: int, correction: NDArray, sums: ND
 
 
 @compiled
+def pool_correlations(work: Workspace, member: Member, sums: NDArray) -> None:
+    """Fill `sums` (threads, M …) with every thread's `Workspace.correlation`."""
+    for m in range(work.elements):
+        sums[work.rank, m] = complex(work.correlation[m, 0, 0], work.correlation[m, 1, 0])
+    meet(member)
+
+
+@compiled
+def advance(
+    batch: Batch, problem: int, count: int, routines: Routines, work: Workspace, member: Member, enough: float
+) -> complex:
+    """Iteration `count`. It returns the whole team's norms, as `_update_profiles` does a thread's."""
+    schedule, sums = batch.schedule[problem % len(batch.schedule)], member.sums[count % 2]
+    settle_on(batch, schedule, count, work, member.correction)
+    run_routine(routines.update_residual, work)
+    sums[work.rank, -1] = _update_profiles(routines, work, member, enough)
+    if batch.capped:
+        _cap_step(routines, work, schedule[count, 2] / (1 + schedule[count, 1] * schedule[count, 0]))
+    run_routine(routines.update_fit, work)
+    pool_correlations(work, member, sums)
+    if batch.calibrate:
+        update_correction(batch, problem, member.correction, sums, schedule[count, 4])
+    return total(sums[:, -1])
+
+
+@compiled
 def _solve(batch: Batch, problem: int, routines: Routines, work: Workspace, member: Member) -> None:
-    schedule, correction = batch.schedule[problem % len(batch.schedule)], member.correction
-    _start(batch, problem, work, member)
-    count, converged, size = 0, False, 0.0
-    while count < len(schedule) and not converged:
-        sums = member.sums[count % 2]
-        _settle_on(batch, schedule, count, work, correction)
-        _run(routines.update_residual, work)
+    start(batch, problem, work, member)
+    count, converged, size, correction = 0, False, 0.0, member.correction
+    while count < batch.schedule.shape[1] and not converged:
         # The size grows by no more than the change, so a change beyond this cannot meet the stopping rule.
         enough = batch.tol * size / (1 - batch.tol) if batch.tol < 1 else math.inf
-        sums[work.rank, -1] = _update_profiles(routines, work, member, enough)
-        if batch.capped:
-            _cap_step(routines, work, schedule[count, 2] / (1 + schedule[count, 1] * schedule[count, 0]))
-        _run(routines.update_fit, work)
-        for m in range(work.elements):
-            sums[work.rank, m] = complex(work.correlation[m, 0, 0], work.correlation[m, 1, 0])
-        meet(member)
-        if batch.calibrate:
-            _update_correction(batch, problem, correction, sums, schedule[count, 4])
-        norms = _sum(sums[:, -1])
+        norms = advance(batch, problem, count, routines, work, member, enough)
         count, size, converged = count + 1, norms.real, norms.real > 0 and norms.imag <= batch.tol * norms.real
 
     _finish(batch, problem, routines, work, member)

@@ -1,16 +1,15 @@
 """What each thread runs. Threads take whole problems from a queue, or share one problem's snapshots."""
 
-import hashlib
 import math
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from numba import njit
 from numpy.typing import NDArray
 
 from torchstap.solvers.kernel import workspace as at
 from torchstap.solvers.kernel.assembler import call
-from torchstap.solvers.kernel.team import OPTIONS, Member, compiled, fetch_add, inlined, meet
+from torchstap.solvers.kernel.caching import SOURCE, cached
+from torchstap.solvers.kernel.caching import fingerprint as fingerprint
+from torchstap.solvers.kernel.team import Member, compiled, fetch_add, inlined, meet
 from torchstap.solvers.kernel.workspace import CHANGE, SIZE, Workspace
 from torchstap.solvers.step import TINY_POWER
 
@@ -225,15 +224,7 @@ def _solve(batch: Batch, problem: int, routines: Routines, work: Workspace, memb
             batch.correction[problem, m] = correction[m]
 
 
-def fingerprint(folder: Path) -> int:
-    """A number that changes with any source file in `folder`."""
-    content = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return int.from_bytes(hashlib.sha256(content).digest()[:7])
-
-
 def _entry_point(source: int) -> Any:
-    """Numba's cache watches only this file, and the variables that a function closes over, such as `source`."""
-
     def run(batch: Batch, routines: Routines, work: Workspace, member: Member, queue: NDArray) -> int:
         """Solve problems until `queue` (2,), the number of the next one and of the one after the last, runs out."""
         while True:
@@ -242,10 +233,7 @@ def _entry_point(source: int) -> Any:
                 return source
             _solve(batch, problem, routines, work, member)
 
-    try:
-        return njit(cache=True, **OPTIONS)(run)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return njit(**OPTIONS)(run)
+    return cached(run)
 
 
-run = _entry_point(fingerprint(Path(__file__).parent))
+run = _entry_point(SOURCE)

@@ -47,3 +47,21 @@ print(os.wait()[1])
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_neither_a_fork_nor_a_limit_on_openmp_hangs():
     assert python("-c", LIMITED_AND_FORKED, env=os.environ | {"OMP_THREAD_LIMIT": "2"}).strip() == "0"
+
+
+FORKED_AFTER_THE_KERNEL = """
+import os, signal, torch
+from torchstap.solvers.kernel.threads import run_together
+torch.set_num_threads(3)
+for _ in range(3):
+    run_together([int] * 3)
+    if os.fork() == 0:
+        signal.alarm(30)
+        os._exit(int(torch.ones(10**6).sum() != 10**6))
+    print(os.wait()[1], torch.get_num_threads())
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_torch_works_in_a_process_that_is_forked_after_the_kernel():
+    assert python("-c", FORKED_AFTER_THE_KERNEL).splitlines() == ["0 3"] * 3

@@ -8,7 +8,7 @@ import ctypes
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from multiprocessing import parent_process
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,8 @@ import torch
 Job = Callable[[], object]
 # Linux's flag for a process that was forked and has not started a program since.
 _FORKED = 0x40
+# OpenMP's `omp_pause_soft`, which ends the threads and keeps the settings.
+_SOFT_PAUSE = 1
 _WORK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -40,7 +42,11 @@ def _openmp(process: int) -> Any:
     if not status.exists() or parent_process() or int(status.read_bytes().rpartition(b")")[2].split()[6]) & _FORKED:
         return None
     library = ctypes.CDLL(torch._C.__file__)
-    return library if hasattr(library, "GOMP_parallel_start") else None
+    if not hasattr(library, "GOMP_parallel_start") or not hasattr(library, "omp_pause_resource_all"):
+        return None
+    # Torch's own work would hang there too, once we have started the threads. So they end before each fork.
+    os.register_at_fork(before=partial(library.omp_pause_resource_all, _SOFT_PAUSE))
+    return library
 
 
 def _run_on_openmp(jobs: Sequence[Job]) -> bool:

@@ -34,8 +34,7 @@ VARIANTS = itertools.starmap(Variant, itertools.product((False, True), repeat=3)
 ALL = list(itertools.product([(10, 10), (16, 32), (128, 14), (128, 22), (64, 64)], VARIANTS, (False, True)))
 
 
-def build(architecture: int, sizes: tuple[int, int], variant: Variant, projected: bool) -> dict[str, Any]:
-    """The registers of a thread, the bytes that it spills, and the shared bytes of a program."""
+def compiled_for(target: GPUTarget, sizes: tuple[int, int], variant: Variant, projected: bool) -> Any:
     x = torch.ones(1, 2, *sizes, dtype=torch.complex64)
     options = {
         "joint": variant.joint,
@@ -45,12 +44,16 @@ def build(architecture: int, sizes: tuple[int, int], variant: Variant, projected
     problem = pose(fold_dictionary((*sizes, *sizes), x.dtype, x.device), x, x.real[0, :1, 0], calibrate=True, **options)
     arguments = launch.prepare(problem, Schedule(torch.ones(2, 6, 1), variant.momentum), 0) | {"count": 0}
     # A stand-in for the driver names the architecture, and the rest is what a launch does before it runs.
-    target = GPUTarget("cuda", architecture, 32)
     driver = SimpleNamespace(
-        get_current_device=lambda: architecture, get_current_stream=int, get_current_target=lambda: target
+        get_current_device=lambda: target.arch, get_current_stream=lambda _: 0, get_current_target=lambda: target
     )
     triton.runtime.driver.set_active(driver)
-    kernel = launch.iterate_once.warmup(grid=(1,), **arguments, **launch.COMPILER_OPTIONS)
+    return launch.iterate_once.warmup(grid=(1,), **arguments, **launch.compiler_options())
+
+
+def build(architecture: int, sizes: tuple[int, int], variant: Variant, projected: bool) -> dict[str, Any]:
+    """The registers of a thread, the bytes that it spills, and the shared bytes of a program."""
+    kernel = compiled_for(GPUTarget("cuda", architecture, 32), sizes, variant, projected)
     with tempfile.NamedTemporaryFile(buffering=0) as file:
         file.write(kernel.asm["cubin"])
         report = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)

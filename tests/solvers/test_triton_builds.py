@@ -19,3 +19,16 @@ def test_the_gpu_kernel_compiles_without_spills(cases, tmp_path):
     for build in builds:
         assert build["spilled"] == 0 and not build["tf32"], build
         assert 0 < build["shared"] <= SHARED_BYTES[build["architecture"]], build
+
+
+ON_ROCM = """
+import torch
+from benchmarks.builds import USUAL, GPUTarget, compiled_for
+torch.version.hip = "7.0"
+print(len(compiled_for(GPUTarget("hip", "gfx942", 64), *USUAL[0]).asm["hsaco"]))
+"""
+
+
+def test_the_gpu_kernel_compiles_for_rocm(tmp_path):
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    assert int(python("-c", ON_ROCM, cwd=ROOT / "scripts", env=environment)) > 10_000

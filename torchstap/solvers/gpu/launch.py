@@ -28,9 +28,10 @@ def iterate_triton(problem: Problem, schedule: Sequence[Parameters], tol: float)
     """`torchstap.solvers.iteration.iterate` without gradients, in single precision."""
     arguments, length = prepare(problem, Schedule.of(schedule, problem.x), tol), len(schedule)
     stopped, launch = arguments["stopped"], iterate_once[(len(arguments["rows"]),)]
+    options = compiler_options()
     with torch.cuda.device(stopped.device) if stopped.is_cuda and not INTERPRETED else nullcontext():
         for count in range(length + 1):
-            launch(count=count, **arguments, **COMPILER_OPTIONS)
+            launch(count=count, **arguments, **options)
             if tol and 0 < count < length and count % SYNCHRONISE_EVERY == 0 and (stopped <= count).all():
                 break
     newest = arguments["profiles"][:, :, 0]
@@ -40,6 +41,11 @@ def iterate_triton(problem: Problem, schedule: Sequence[Parameters], tol: float)
     correction = torch.complex(*arguments["corrections"][:, 0].unbind(-2))
     fit = torch.complex(*arguments["samples"][:, :, FIT.value].unbind(-2)).transpose(1, 2)
     return Outcome(profile, correction, stopped.clamp_max(length).long(), stopped <= length, None, fit)
+
+
+def compiler_options() -> dict[str, int]:
+    """Only NVIDIA's compiler knows `maxnreg`, and that of ROCm refuses a launch that names it."""
+    return {name: value for name, value in COMPILER_OPTIONS.items() if name != "maxnreg" or not torch.version.hip}
 
 
 def prepare(problem: Problem, schedule: Schedule, tol: float) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """How the default backend decides on the GPU kernel."""
 
+import sys
+from functools import cache
+
 import pandas as pd
 import pytest
 import torch
 
 from tests import emulated
-from torchstap import ADM, JIEADM, Dictionary, UnrolledJIEADM
+from torchstap import ADM, JIEADM, Dictionary, InputError, UnrolledJIEADM
 from torchstap.cli import check
 from torchstap.solvers import adm, backends, iteration
 from torchstap.solvers.gpu import trial
@@ -78,6 +81,21 @@ def test_the_default_backend_follows_the_verdict(found, backend, gpu, monkeypatc
     x = torch.zeros(2, 6, 5, dtype=torch.complex64, device=gpu)
     assert JIEADM(SMALL).backend_for(x) == backend
     assert JIEADM(SMALL).backend_for(x.to(torch.complex128)) == UnrolledJIEADM(SMALL).backend_for(x) == "torch"
+
+
+@pytest.mark.parametrize("fault", ["ImportError", "OSError", "AttributeError"])
+def test_a_triton_that_fails_to_import_leaves_the_torch_path(fault, gpu, monkeypatch, tmp_path):
+    (tmp_path / "triton.py").write_text(f"raise {fault}('libtriton is missing')")
+    monkeypatch.syspath_prepend(tmp_path)
+    for name in ("triton", launch.__name__):
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setattr(backends, "_import_failure", cache(backends._import_failure.__wrapped__))
+    x = torch.ones(2, 6, 5, dtype=torch.complex64, device=gpu)
+    with pytest.warns(UserWarning, match=f"fails to import .{fault}: libtriton is missing"):
+        assert JIEADM(SMALL).backend_for(x) == "torch"
+    assert JIEADM(SMALL, max_iter=2)(x).profile.device == gpu
+    with pytest.raises(InputError, match="libtriton is missing"):
+        JIEADM(SMALL, backend="triton")(x)
 
 
 def test_like_loads_share_a_trial_of_bounded_size():

@@ -1,7 +1,9 @@
 """The backends of JIE-ADM: what each needs of the machine, and how to start it."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -42,6 +44,8 @@ def triton_obstacle(x: Tensor) -> str | None:
         return "works in single precision only (give it complex64)"
     if not _has_triton():
         return "needs the package triton, which comes with torch's CUDA builds for Linux"
+    if failure := _import_failure():
+        return f"needs the package triton, which is installed but fails to import ({failure})"
     return None if _on_gpu(x) or is_interpreted() else f"runs on CUDA only, and the data are on {x.device}"
 
 
@@ -75,3 +79,15 @@ def _on_gpu(x: Tensor) -> bool:
 @cache
 def _has_triton() -> bool:
     return find_spec("triton") is not None
+
+
+@cache
+def _import_failure() -> str | None:
+    """What stops the GPU kernel from loading, such as a Triton that was built for another torch. It warns once."""
+    try:
+        import_module("torchstap.solvers.gpu.launch")
+    except Exception as error:  # A broken library can raise anything.
+        failure = f"{type(error).__name__}: {error}"
+        warnings.warn(f"the Triton kernel fails to import ({failure}), so the default backend is torch", stacklevel=2)
+        return failure
+    return None

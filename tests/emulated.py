@@ -12,6 +12,10 @@ CROSSING = {"copy_", "expand_as", "view_as", "_has_compatible_shallow_copy_type"
 
 
 class Generator(torch.Generator):
+    """As on CUDA, a seed gives other draws there than on the CPU."""
+
+    seed_shift = 1
+
     def __new__(cls, device="cpu"):
         generator = super().__new__(cls)
         generator.remote = torch.device(device).type == "cuda"
@@ -19,6 +23,9 @@ class Generator(torch.Generator):
 
     def __init__(self, device="cpu"):
         pass
+
+    def manual_seed(self, seed):
+        return super().manual_seed(seed + self.remote * self.seed_shift)
 
     @property
     def device(self):

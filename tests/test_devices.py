@@ -1,5 +1,6 @@
 """Everything on an emulated second device, against the CPU."""
 
+import re
 from functools import partial
 
 import pytest
@@ -120,7 +121,8 @@ def test_a_flight_with_changing_gain(gpu, given):
     assert_close(there.statistic_db.cpu().clamp_min(-20), here.statistic_db.clamp_min(-20), atol=1e-2, rtol=0)
 
 
-def test_the_simulator_draws_the_same(gpu):
+def test_the_simulator_makes_the_same_of_the_same_draws(gpu, monkeypatch):
+    monkeypatch.setattr(emulated.Generator, "seed_shift", 0)
     some = ts.Scatterers(0.3, 20)
     clutter = ts.Clutter(motion=1, texture_shape=1, range_slope_db=10, transmit_elements=4)
     scene = ts.Scene(ts.Radar(6, 5), clutter, 0.1, 0.1, 2, [ts.Target(0.3)], [ts.Jammer(0.2)], some, some, 0.02, -20, 2)
@@ -177,6 +179,22 @@ def test_the_detection_loss_agrees(gpu, joint, measured):
         moved = batch._make(part if part is None else part.to(device) for part in batch)
         losses.append(training.DetectionLoss()(model, moved)["detection"].detach().cpu())
     assert_close(*losses, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("simulated", [False, True], ids=["mixtures", "simulations"])
+def test_a_threshold_from_null_cells_is_the_same(gpu, simulated):
+    drawn, solver = simulate(30), ts.JIEADM(SMALL, max_iter=5)
+    here, there = (
+        ts.detect(drawn.cube.to(device), solver, ts.D3LS(pfa=0.05), scene=drawn.scene if simulated else None)
+        for device in ("cpu", DEVICE)
+    )
+    assert_close(there.threshold_db.cpu(), here.threshold_db)
+
+
+def test_one_seed_gives_the_detect_command_one_threshold(gpu, cli):
+    small = ("radar.pulses=6", "radar.elements=4", "solver.max_iter=5", "detector.pfa=0.05")
+    here, there = (cli("detect", f"device={name}", *small, "figures=false").out for name in ("cpu", "cuda"))
+    assert re.findall(".* dB for Pfa 0.05, from", there) == re.findall(".* dB for Pfa 0.05, from", here) != []
 
 
 @pytest.mark.parametrize("name", ["cpu", pytest.param("cuda", marks=pytest.mark.slow)])

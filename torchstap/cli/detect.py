@@ -45,7 +45,7 @@ def run(config: DictConfig, folder: Path) -> None:
         )
         solver = made_for(make_solver, dictionary, inspection.noise_power).to(device)
         options: dict[str, Any] = {"inspection": inspection, "scene": _named_scene(config, cube), "truth": truth}
-        generator = seeded_generator(config.seed, 2, device=device)
+        generator = seeded_generator(config.seed, 2)
         found = detect(cube.samples, solver, detector, generator=generator, progress=config.progress, **options)
 
         parts = (

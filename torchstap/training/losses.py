@@ -117,9 +117,9 @@ class SelfSupervisedLoss:
 
     def __call__(self, model: Solver, batch: Batch) -> dict[str, Tensor]:
         x = batch.x
-        draws = Draws(torch.Generator(x.device).manual_seed(int(batch.seed)), x.dtype)
-        added = draw_errors(draws, self.error, self.error, 2, len(x), x.shape[-1])
-        noise = math.sqrt(model.noise_power) * draws.gaussian(*x.shape)
+        draws = Draws(torch.Generator().manual_seed(int(batch.seed)), x.dtype)
+        added = draw_errors(draws, self.error, self.error, 2, len(x), x.shape[-1]).to(x.device)
+        noise = math.sqrt(model.noise_power) * draws.gaussian(*x.shape).to(x.device)
         views = torch.stack([x + noise, x - noise])
         solution = model(added[:, :, None, None] * views)
         first, second = solution.gain_phase / added

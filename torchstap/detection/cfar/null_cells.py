@@ -43,7 +43,7 @@ def from_null_cells(
     if solver.held is not None or isinstance(solver.dictionary, LearnedDictionary):
         scene = None  # Simulated cubes would have other flaws.
     land = _land(inspection, detector)
-    generator = generator or seeded_generator(0, device=inspection.cube.device)
+    generator = generator or seeded_generator(0)  # On the CPU, as a GPU would draw other numbers.
     (levels, source), *others = (
         _from_null(null_statistics(side, survey, solver, detector, scene, generator, progress), survey, detector, scene)
         for side in ([inspection] if land is None else [_part(inspection, land), _part(inspection, ~land)])

@@ -117,10 +117,11 @@ def test_calibration_error_is_near_the_reference(snapshots, iterations, referenc
     assert db(calibration_error(drawn.gain_phase, solution.gain_phase).median()) == pytest.approx(reference, abs=1.5)
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize("tol", [0, 0.3])
-def test_gradients(tol, device):
+def test_gradients(tol, backend, device):
     def solve(x):
-        solution = JIEADM(Dictionary(3, 2, 4, 3), tol=tol, max_iter=5)(x)
+        solution = JIEADM(Dictionary(3, 2, 4, 3), tol=tol, max_iter=5, backend=backend)(x)
         return solution.profile, solution.gain_phase
 
     assert torch.autograd.gradcheck(solve, simulate(2, 2, 3, 2).cube.to(device).requires_grad_(), fast_mode=True)
@@ -139,11 +140,10 @@ def test_shrinkage_has_finite_gradients_near_zero(magnitude):
 def test_backend_choice():
     x, solver = simulate().cube, JIEADM(SMALL)
     assert solver.backend_for(x) == "numba"
-    assert solver.backend_for(x.requires_grad_()) == "torch"
-    with torch.no_grad():
-        assert solver.backend_for(x) == "numba"
-    with pytest.raises(InputError, match="has no gradients"):
-        JIEADM(SMALL, backend="numba")(x)
+    assert solver.backend_for(x.requires_grad_()) == "numba"
+    assert JIEADM(SMALL, history=True).backend_for(x) == "torch"
+    with pytest.raises(InputError, match="keeps no history"):
+        JIEADM(SMALL, backend="numba", history=True)(x)
 
 
 @pytest.mark.parametrize("solver", [JIEADM(SMALL, tol=0, max_iter=30), UnrolledJIEADM(SMALL, 3, rms=30.0, joint=True)])

@@ -1,6 +1,5 @@
-import inspect
 import os
-from functools import cache, partial
+from functools import partial
 from unittest.mock import patch
 
 import pytest
@@ -11,15 +10,8 @@ from torch.testing import assert_close
 
 from tests.helpers import python, simulate
 from torchstap import ADM, JIEADM, Dictionary, UnrolledJIEADM
-from torchstap.solvers.kernel import launch, loop, products, simd, workspace
+from torchstap.solvers.kernel import launch, loop, workspace
 from torchstap.solvers.kernel.factors import fft_radices
-
-
-@pytest.fixture
-def threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
 
 
 @pytest.mark.parametrize(("problems", "count", "jobs"), [(1, 1, 1), (1, 3, 3), (2, 5, 4), (7, 3, 3)])
@@ -107,17 +99,6 @@ def test_any_sizes_and_blocks_equal_the_torch_path_in_single_precision(sizes, ex
         found, expected = fused(x), plain(x.to(torch.complex128))
     assert torch.equal(found.iterations, expected.iterations)
     assert (found.profile - expected.profile).norm() <= 2e-4 * expected.profile.norm()
-
-
-@pytest.fixture
-def other_vectors(monkeypatch):
-    """The code for AVX-512 on a processor without it, where LLVM halves each vector, and the other way round."""
-    size, registers = (64, 32) if simd.VECTOR_BYTES == 32 else (32, 16)
-    for module in (simd, workspace):
-        monkeypatch.setattr(module, "VECTOR_BYTES", size)
-    monkeypatch.setattr(products, "REGISTERS", registers)
-    for module, name in ((launch, "assemble"), (launch, "_routines"), (workspace, "_turns")):
-        monkeypatch.setattr(module, name, cache(inspect.unwrap(getattr(module, name))))
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])

@@ -47,7 +47,7 @@ def test_untrained_equals_the_fixed_algorithm(options, device):
 @pytest.mark.parametrize("options", [{}, {"joint": True, "rms": 20.0}, {"tied": True, "learn": ["beta", "momentum"]}])
 def test_the_kernel_equals_the_torch_path(options, cap):
     model, x = perturbed(**options, **cap), simulate(batch=3).cube
-    expected = model(x)
+    expected = perturbed(**options, **cap, backend="torch")(x)
     with torch.no_grad():
         assert model.backend_for(x) == "numba"
         found = model(x)
@@ -59,11 +59,11 @@ def test_joint_shrinkage_shares_the_support():
     assert 0 < support.float().mean() < 1 and (support == support[0]).all()
 
 
+@pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("checkpointing", [False, True])
-def test_gradients(checkpointing):
-    model = perturbed(
-        Dictionary(3, 2, 4, 3), layers=4, joint=checkpointing, rms=30.0, checkpointing=checkpointing
-    ).double()
+def test_gradients(checkpointing, backend):
+    options = {"joint": checkpointing, "checkpointing": checkpointing, "backend": backend}
+    model = perturbed(Dictionary(3, 2, 4, 3), layers=4, rms=30.0, **options).double()
     names, weights = zip(*model.named_parameters(), strict=True)
 
     def solve(x, *values):
@@ -81,7 +81,7 @@ def test_it_behaves_as_a_module():
         assert_close(twin(x).profile, model(x).profile)
     with torch.inference_mode():
         perturbed(Dictionary(6, 5, 7, 7), backend="torch")(x)
-    assert perturbed(Dictionary(6, 5, 7, 7))(x).profile.requires_grad
+    assert perturbed(Dictionary(6, 5, 7, 7), backend="torch")(x).profile.requires_grad
 
 
 @given(seed=st.integers(0, 99), layers=st.integers(1, 6), tied=st.booleans(), rms=st.sampled_from([None, 30.0]))

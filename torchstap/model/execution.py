@@ -18,6 +18,11 @@ def is_readable(value: Tensor) -> bool:
     return not (value.is_meta or torch._C._are_functorch_transforms_active())
 
 
+def in_forward_mode() -> bool:
+    """Whether tensors may carry tangents, which only torch's own operations pass on."""
+    return torch.autograd.forward_ad._current_level >= 0
+
+
 @contextmanager
 def lasting() -> Iterator[None]:
     """For making tensors that outlive this call: a later one may need them in an autograd graph.

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchstap.model import Dictionary, InputError
 from torchstap.model.checks import check_choice, check_count, check_flag, check_number, check_positive
-from torchstap.model.execution import is_readable
+from torchstap.model.execution import in_forward_mode, is_readable
 from torchstap.solvers import backends
 from torchstap.solvers.compiled import compiler_works
 from torchstap.solvers.folding import fold_for
 from torchstap.solvers.gpu.trial import Load, verdict_on
 from torchstap.solvers.iteration import Outcome
 from torchstap.solvers.solver import Recovery, Solver
-from torchstap.solvers.step import Parameters, Shrinkage, pose
+from torchstap.solvers.step import Parameters, Shrinkage, Task
 from torchstap.solvers.variant import Variant
 
 
@@ -76,8 +76,12 @@ class AlternatingDirections(Solver):
         """Why a kernel cannot run, if it cannot."""
         if self.history:
             return "keeps no history"
-        if torch.is_grad_enabled() and any(value.requires_grad for value in (x, *self.parameters())):
+        if in_forward_mode():
+            return "has no forward-mode derivatives"
+        if kernel == "triton" and _any_gradients(x, *self.parameters()):
             return "has no gradients (use torch.no_grad)"
+        if _any_gradients(*self.dictionary.parameters()):
+            return "has no gradients for a dictionary (freeze it, or use torch.no_grad)"
         if self.shrinkage is not None:
             return "has its own shrinkage built in"
         return backends.numba_obstacle(x) if kernel == "numba" else backends.triton_obstacle(x)
@@ -94,9 +98,13 @@ class AlternatingDirections(Solver):
         """Follow `schedule` on the problems that `recover` takes."""
         dictionary, backend = fold_for(self.dictionary, x), self.backend_for(x)
         options: dict[str, Any] = {name: getattr(self, name) for name in ("calibrate", "joint", "capped", "shrinkage")}
-        problem = pose(dictionary, self.dictionary.turned(x, back=True), live, live_pulses=live_pulses, **options)
+        task = Task(dictionary, self.dictionary.turned(x, back=True), live, live_pulses=live_pulses, **options)
         options = {"history": self.history, "checkpointing": self.checkpointing}
-        return backends.follow(backend, problem, schedule, self.tol, **options)
+        return backends.follow(backend, task, schedule, self.tol, **options)
+
+
+def _any_gradients(*values: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(value.requires_grad for value in values)
 
 
 def as_recovery(outcome: Outcome) -> Recovery:
@@ -128,8 +136,8 @@ class JIEADM(AlternatingDirections):
         tol: ζ. A problem stops once Σ_l ‖Δα_l‖ ≤ ζ Σ_l ‖α_l‖; 0 never stops it.
         max_iter: At the paper's settings it is normal to reach this.
         noise_power: Per element and pulse, in the data's units.
-        backend: "numba" is the fused CPU kernel, "triton" the GPU kernel and "torch" the differentiable path for
-            any device. "compiled" is that path under `torch.compile`. For "auto", see `backend_for`.
+        backend: "numba" is the fused CPU kernel, "triton" the GPU kernel, which has no gradients, and "torch" the
+            path for any device. "compiled" is that path under `torch.compile`. For "auto", see `backend_for`.
         history: Fill `Solution.history`.
         shrinkage: A module or function to use in place of `soft`, on the torch path. It maps a complex profile
             (B, L, Nd, Ns) and the threshold τ/β (B, 1, 1, 1) to a profile. Each grid point comes turned by a

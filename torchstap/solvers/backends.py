@@ -13,21 +13,24 @@ from torch import Tensor
 from torchstap.solvers.compiled import advance_compiled
 from torchstap.solvers.iteration import Outcome, advance, iterate
 from torchstap.solvers.schedule import Schedule
-from torchstap.solvers.step import Parameters, Problem
+from torchstap.solvers.step import Parameters, Problem, Task
 
 BACKENDS = ("auto", "torch", "numba", "triton", "compiled")
 
 
-def follow(backend: str, problem: Problem, schedule: Sequence[Parameters], tol: float, **options: Any) -> Outcome:
+def follow(
+    backend: str, problem: Problem | Task, schedule: Sequence[Parameters], tol: float, **options: Any
+) -> Outcome:
     """`iterate`, whose `options` the kernels have no use for. They take a while to import, so they wait until now."""
     if backend in ("numba", "triton"):
-        schedule = Schedule.of(schedule, problem.x)
+        schedule = Schedule.of(schedule, problem.x.real)
         if tol and (problem.capped or schedule.momentum):
             backend = "torch"  # The kernels measure the step as proposed, which then is not the change of the profile.
     if backend == "numba":
-        from torchstap.solvers.kernel import iterate_fused
+        from torchstap.solvers.fused import solve_fused
 
-        return iterate_fused(problem, schedule, tol)
+        return solve_fused(Task.of(problem), Schedule.of(schedule, problem.x.real), tol)
+    problem = problem.posed() if isinstance(problem, Task) else problem
     if backend == "triton":
         from torchstap.solvers.gpu.launch import iterate_triton
 

@@ -54,7 +54,7 @@ class Problem(NamedTuple):
         capped: Whether a step that proves too long is shortened.
         projector: (2, B, N, N), the planes of `FoldedDictionary.projector`, if pulses are left out.
         shrinkage: What to use in place of `shrink`.
-        unfolded: The snapshots and the live pulses as they came, which is how the CPU kernel takes them.
+        unfolded: The snapshots and the live pulses as they came.
     """
 
     dictionary: FoldedDictionary
@@ -69,6 +69,30 @@ class Problem(NamedTuple):
     projector: Tensor | None = None
     shrinkage: Shrinkage | None = None
     unfolded: tuple[Tensor, Tensor | None] | None = None
+
+
+class Task(NamedTuple):
+    """The arguments of `pose`. The CPU kernel takes these, and has no need of what that prepares."""
+
+    dictionary: FoldedDictionary
+    x: Tensor
+    live: Tensor
+    calibrate: bool
+    joint: bool
+    capped: bool = False
+    live_pulses: Tensor | None = None
+    shrinkage: Shrinkage | None = None
+
+    @classmethod
+    def of(cls, problem: "Problem | Task") -> "Task":
+        if isinstance(problem, Task):
+            return problem
+        assert problem.unfolded, "the problem must come from pose"
+        (x, live_pulses), options = problem.unfolded, (problem.calibrate, problem.joint, problem.capped)
+        return cls(problem.dictionary, x, problem.live[:, 0, 0], *options, live_pulses, problem.shrinkage)
+
+    def posed(self) -> Problem:
+        return pose(**self._asdict())
 
 
 class State(NamedTuple):

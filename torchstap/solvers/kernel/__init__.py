@@ -7,6 +7,7 @@ Its time goes with the number of instructions, so its inner loops are written fo
 - `matrix` applies the spatial factor of any array but a uniform line.
 - `snapshots`, `transforms` and `profiles` hold the routines of an iteration, which work in a `workspace`.
 - `loop`, compiled once by Numba, calls them in order, and `launch` runs that on `threads`, alone or as a `team`.
+- `adjoint` is the backward pass, which works from a `tape`.
 """
 
 from torchstap.solvers.kernel.launch import iterate_fused

@@ -10,8 +10,8 @@ from numba import config, types
 from numba.core.compiler_lock import global_compiler_lock
 
 from torchstap.solvers.kernel.simd import FEATURES, INTEGER, Code
+from torchstap.solvers.kernel.tape import TABLE
 from torchstap.solvers.kernel.team import intrinsic
-from torchstap.solvers.kernel.workspace import Workspace
 
 
 class Routine(NamedTuple):
@@ -26,7 +26,7 @@ class Routine(NamedTuple):
 @cache
 def assemble(write: Callable[..., None], dtype: np.dtype, *options: Hashable) -> Routine:
     """The routine that `write(code, *options)` describes. The code is taken as written, so this is quick."""
-    code = Code(dtype, Workspace._fields)
+    code = Code(dtype, TABLE)
     write(code, *options)
     code.builder.ret_void()
     binding.initialize_native_target()

@@ -1,10 +1,10 @@
 """From tensors to the kernel's threads, and back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,38 +22,79 @@ from torchstap.solvers.kernel.team import Member
 from torchstap.solvers.kernel.threads import run_together
 from torchstap.solvers.kernel.workspace import CHANGE, SIZE, Workspace, allocate, shared_powers
 from torchstap.solvers.schedule import Schedule
-from torchstap.solvers.step import Parameters, Problem
+from torchstap.solvers.step import Parameters, Problem, Task
 from torchstap.solvers.variant import Variant
 
 # With fewer grid points than this for each thread, meeting in every iteration costs more than it gains.
 SMALLEST_SHARE = 10_000
 
 
+class Job(NamedTuple):
+    """The arguments of `loop.run` for one thread."""
+
+    batch: loop.Batch
+    routines: loop.Routines
+    work: Workspace
+    member: Member
+    queue: NDArray
+
+
+class Plan(NamedTuple):
+    """How `torch.get_num_threads()` threads share a task: as `team_count` teams of `team_size`."""
+
+    dictionary: FoldedDictionary
+    factors: tuple[Factor, Factor]
+    dtype: np.dtype
+    variant: Variant
+    team_count: int
+    team_size: int
+
+    @classmethod
+    def of(cls, task: Task, schedule: Schedule) -> "Plan":
+        (problems, count, pulses, elements), (doppler_bins, spatial_bins) = task.x.shape, task.dictionary.phase.shape
+        spatial = (make_factor if task.dictionary.uniform else Matrix)(elements, spatial_bins)
+        factors, dtype = (make_factor(pulses, doppler_bins), spatial), np.dtype(f"f{task.x.itemsize // 2}")
+        threads, variant = torch.get_num_threads(), Variant(task.capped, schedule.momentum, task.joint)
+        size = max(1, min(threads // problems, count, count * doppler_bins * spatial_bins // SMALLEST_SHARE))
+        return cls(task.dictionary, factors, dtype, variant, min(threads // size, problems), size)
+
+    def teams(self, batch: loop.Batch) -> Iterator[list[Job]]:
+        (problems, count, _, elements), size = batch.x.shape, self.team_size
+        routines, scratch_rows = _routines(self.factors, self.dtype, self.variant, batch.calibrate, batch.tol > 0)
+        shared_queue = np.array([0, problems], np.int64)
+        for team in range(self.team_count):
+            sums, arrivals = np.zeros((2, size, elements + 1), np.complex128), np.zeros(1, np.int64)
+            powers, jobs = self.shared_powers(), []
+            for rank, (first, last) in enumerate(pairwise(count * edge // size for edge in range(size + 1))):
+                member = Member(first, np.empty(elements, np.complex128), sums, arrivals)
+                # Teams are formed only when there is one for each problem, which is then its whole queue.
+                queue = shared_queue if size == 1 else np.array([team, team + 1], np.int64)
+                jobs.append(
+                    Job(batch, routines, self.workspace(last - first, powers, rank, scratch_rows), member, queue)
+                )
+            yield jobs
+
+    def shared_powers(self) -> NDArray:
+        return shared_powers(self.factors, self.dtype, self.team_size, self.variant.joint)
+
+    def workspace(self, count: int, powers: NDArray, rank: int, scratch_rows: int) -> Workspace:
+        work = allocate(self.factors, count, self.variant, powers, rank, scratch_rows)
+        if not self.dictionary.uniform:
+            _enter_matrix(work, self.dictionary)
+        return work
+
+
+def solve(task: Task, schedule: Schedule, tol: float) -> tuple[Tensor, ...]:
+    """The profile, t, the fit (B, L, N, M), the iterations and whether they converged, without gradients."""
+    batch = as_arrays(task, schedule, tol)
+    _run_together([job for team in Plan.of(task, schedule).teams(batch) for job in team])
+    return tuple(map(torch.from_numpy, (batch.profile, batch.correction, batch.fit, batch.iterations, batch.converged)))
+
+
 def iterate_fused(problem: Problem, schedule: Sequence[Parameters], tol: float) -> Outcome:
     """`torchstap.solvers.iteration.iterate` without gradients, on `torch.get_num_threads()` threads."""
-    schedule, threads = Schedule.of(schedule, problem.x), torch.get_num_threads()
-    batch, variant = _as_arrays(problem, schedule, tol), Variant(problem.capped, schedule.momentum, problem.joint)
-    (problems, count, pulses, elements), (doppler_bins, spatial_bins) = batch.x.shape, batch.profile.shape[2:]
-    spatial = (make_factor if problem.dictionary.uniform else Matrix)(elements, spatial_bins)
-    factors, dtype = (make_factor(pulses, doppler_bins), spatial), batch.share.dtype
-    routines, scratch_rows = _routines(factors, dtype, variant, problem.calibrate, tol > 0)
-    team_size = max(1, min(threads // problems, count, count * doppler_bins * spatial_bins // SMALLEST_SHARE))
-
-    jobs, shared_queue = [], np.array([0, problems], np.int64)
-    for team in range(min(threads // team_size, problems)):
-        sums, arrivals = np.zeros((2, team_size, elements + 1), np.complex128), np.zeros(1, np.int64)
-        powers = shared_powers(factors, dtype, team_size, problem.joint)
-        for rank, (first, last) in enumerate(pairwise(count * edge // team_size for edge in range(team_size + 1))):
-            work = allocate(factors, last - first, variant, powers, rank, scratch_rows)
-            if not problem.dictionary.uniform:
-                _enter_matrix(work, problem.dictionary)
-            # Teams are formed only when there is one for each problem, which is then its whole queue.
-            queue = shared_queue if team_size == 1 else np.array([team, team + 1], np.int64)
-            jobs.append((batch, routines, work, Member(first, np.ones(elements, np.complex128), sums, arrivals), queue))
-    _run_together(jobs)
-    results = (batch.profile, batch.correction, batch.iterations, batch.converged, batch.fit)
-    profile, correction, iterations, converged, fit = map(torch.from_numpy, results)
-    return Outcome(profile, correction, iterations, converged, None, problem.dictionary.fold(fit))
+    profile, correction, fit, *status = solve(Task.of(problem), Schedule.of(schedule, problem.x), tol)
+    return Outcome._make([profile, correction, *status, None, problem.dictionary.fold(fit)])
 
 
 def _enter_matrix(work: Workspace, dictionary: FoldedDictionary) -> None:
@@ -69,48 +110,58 @@ def _routines(
 ) -> tuple[loop.Routines, int]:
     """The routines for these sizes and options, and the rows of scratch that they need."""
     (temporal, spatial), shrink = factors, profiles.shrink_jointly if variant.joint else profiles.shrink
-    wanted: dict[str, Any] = {
-        "update_residual": (snapshots.update_residual, variant),
-        "spatial_adjoint": (transforms.spatial_adjoint, spatial),
-        "propose": variant.joint and (profiles.propose, temporal, variant),
-        "pool_powers": variant.joint and (profiles.pool_powers, temporal),
-        "measure": stopping and (shrink, temporal, variant, (SIZE, CHANGE)),
-        "shrink": (shrink, temporal, variant, (SIZE,) * stopping + (CHANGE,) * variant.capped),
-        "spatial_synthesis": (transforms.spatial_synthesis, spatial),
-        "measure_fit_change": variant.capped and (snapshots.measure_fit_change,),
-        "update_fit": (snapshots.update_fit, variant.capped, calibrate),
-        "write_profile": (profiles.write_profile, variant),
-    }
-    made = {name: assemble(recipe[0], dtype, *recipe[1:]) for name, recipe in wanted.items() if recipe}
-    addresses = {name: made[name].address if name in made else 0 for name in wanted}
-    return loop.Routines(**addresses), max(routine.scratch_rows for routine in made.values())
+    addresses, scratch_rows = assemble_all(
+        dtype,
+        update_residual=(snapshots.update_residual, variant),
+        spatial_adjoint=(transforms.spatial_adjoint, spatial),
+        propose=variant.joint and (profiles.propose, temporal, variant),
+        pool_powers=variant.joint and (profiles.pool_powers, temporal),
+        measure=stopping and (shrink, temporal, variant, (SIZE, CHANGE)),
+        shrink=(shrink, temporal, variant, (SIZE,) * stopping + (CHANGE,) * variant.capped),
+        spatial_synthesis=(transforms.spatial_synthesis, spatial),
+        measure_fit_change=variant.capped and (snapshots.measure_fit_change,),
+        update_fit=(snapshots.update_fit, variant.capped, calibrate),
+        write_profile=(profiles.write_profile, variant),
+    )
+    return loop.Routines(**addresses), scratch_rows
 
 
-def _run_together(jobs: list[tuple]) -> None:
-    if not loop.run.overloads:  # Compile here, where Ctrl-C reaches it.
-        loop.run.compile(tuple(typeof(argument) for argument in jobs[0]))
-    run_together([partial(loop.run, *job) for job in jobs])
+def assemble_all(dtype: np.dtype, **recipes: Any) -> tuple[dict[str, int], int]:
+    """The addresses and the most rows of scratch. A recipe is a writer and its options, or False for no routine."""
+    made = {name: assemble(recipe[0], dtype, *recipe[1:]) for name, recipe in recipes.items() if recipe}
+    addresses = {name: made[name].address if name in made else 0 for name in recipes}
+    return addresses, max(routine.scratch_rows for routine in made.values())
 
 
-def _as_arrays(problem: Problem, schedule: Schedule, tol: float) -> loop.Batch:
-    def array(tensor: Tensor) -> NDArray:
-        return np.require(tensor.numpy(force=True), requirements=["C", "W"])
+def _run_together(jobs: Sequence[Job]) -> None:
+    run_jobs(loop.run, jobs)
 
-    assert problem.unfolded, "the problem must come from pose"
-    x, heard = array(problem.unfolded[0]), problem.unfolded[1]
-    problems, count, pulses, elements = x.shape
+
+def run_jobs(entry: Any, jobs: Sequence[tuple]) -> None:
+    if not entry.overloads:  # Compile here, where Ctrl-C reaches it.
+        entry.compile(tuple(typeof(argument) for argument in jobs[0]))
+    run_together([partial(entry, *job) for job in jobs])
+
+
+def as_array(tensor: Tensor) -> NDArray:
+    return np.ascontiguousarray(tensor.numpy(force=True))
+
+
+def as_arrays(task: Task, schedule: Schedule, tol: float) -> loop.Batch:
+    x, heard = as_array(task.x), task.live_pulses
+    (problems, count, pulses, elements), real = x.shape, x.real.dtype
     return loop.Batch(
         x=x,
-        live=array(problem.live).reshape(problems, elements),
-        heard=np.ones((problems, pulses), np.bool_) if heard is None else array(heard).astype(np.bool_),
-        inverse_energy=array(problem.inverse_energy).reshape(problems, elements),
-        share=array(problem.share).reshape(problems, elements),
+        live=as_array(task.live).astype(real),
+        heard=np.ones((problems, pulses), np.bool_) if heard is None else as_array(heard).astype(np.bool_),
+        inverse_energy=np.empty((problems, elements), real),
+        share=np.empty((problems, elements), real),
         schedule=schedule.table.numpy(force=True).transpose(2, 0, 1).astype(np.float64, order="C"),
         tol=float(tol),
-        calibrate=problem.calibrate,
-        joint=problem.joint,
-        capped=problem.capped,
-        profile=np.empty((problems, count, *problem.dictionary.phase.shape), x.dtype),
+        calibrate=task.calibrate,
+        joint=task.joint,
+        capped=task.capped,
+        profile=np.empty((problems, count, *task.dictionary.phase.shape), x.dtype),
         fit=np.empty_like(x),
         correction=np.empty((problems, elements), x.dtype),
         iterations=np.empty(problems, np.int64),

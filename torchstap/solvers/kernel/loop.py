@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from torchstap.solvers.kernel import workspace as at
@@ -17,7 +18,8 @@ from torchstap.solvers.step import TINY_POWER
 class Batch(NamedTuple):
     """The fields of `Problem` and `Outcome` as arrays, with `x` and `fit` unfolded, (B, L, N, M).
 
-    `schedule` is (B or 1, iterations, 6), and `heard` (B, N) is false for a pulse that is left out.
+    `schedule` is (B or 1, iterations, 6), and `heard` (B, N) is false for a pulse that is left out. The kernel fills
+    `inverse_energy` and `share` itself.
     """
 
     x: NDArray
@@ -84,11 +86,28 @@ def sample_of(work: Workspace, snapshot: int, pulse: int) -> NDArray:
 
 
 @compiled
+def _weigh_channels(batch: Batch, problem: int) -> None:
+    """`Problem.inverse_energy` and `Problem.share`."""
+    x, inverse = batch.x[problem], batch.inverse_energy[problem]
+    for m in range(len(inverse)):
+        energy = 0.0
+        for snapshot in range(x.shape[0]):
+            for pulse in range(x.shape[1]):
+                energy += x[snapshot, pulse, m].real ** 2 + x[snapshot, pulse, m].imag ** 2
+        inverse[m] = 1 / energy if energy > TINY_POWER else 0
+    whole = total(inverse)
+    for m in range(len(inverse)):
+        batch.share[problem, m] = inverse[m] / whole if whole > 0 else 0
+
+
+@compiled
 def start(batch: Batch, problem: int, work: Workspace, member: Member) -> None:
     """α = 0, λ = 0 and t = 1."""
     fill(work.samples, 0)
     fill(work.profile, 0)
     fill(member.correction, 1)
+    if work.rank == 0:  # The others need them only after the first meeting.
+        _weigh_channels(batch, problem)
     scale = 1 / math.sqrt(work.doppler_bins * work.spatial_bins)
     for snapshot in range(work.snapshots):
         for pulse in range(work.pulses):
@@ -207,10 +226,10 @@ def advance(
     return total(sums[:, -1])
 
 
-@compiled
+@inlined
 def _solve(batch: Batch, problem: int, routines: Routines, work: Workspace, member: Member) -> None:
     start(batch, problem, work, member)
-    count, converged, size, correction = 0, False, 0.0, member.correction
+    count, converged, size, correction = np.int64(0), False, 0.0, member.correction
     while count < batch.schedule.shape[1] and not converged:
         # The size grows by no more than the change, so a change beyond this cannot meet the stopping rule.
         enough = batch.tol * size / (1 - batch.tol) if batch.tol < 1 else math.inf

@@ -1,6 +1,6 @@
 """The routines that work on the profiles: the temporal factor and the shrinkage, fused, a strip at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import reduce
 from operator import add, mul
@@ -19,7 +19,7 @@ VALUE, STEP = range(2)
 LEAST_POWER = 1e-36
 
 
-class _Strip(NamedTuple):
+class Strip(NamedTuple):
     """W columns of the profiles.
 
     Attributes:
@@ -80,13 +80,13 @@ class _Strip(NamedTuple):
             (self.code.array("norms") + (columns * which + self.column)).write(sums[which])
 
 
-def _strips(code: Code, variant: Variant, block: Value, first: Index, last: Index) -> Iterator[_Strip]:
+def strips(code: Code, variant: Variant, block: Value, first: Index, last: Index) -> Iterator[Strip]:
     for strip in code.range(first, last):
         number, stride = block * code.number("strips") + strip, code.number("stride")
         points = code.array("profile").from_row(number * code.number("slots") * variant.depth)
         rows = replace(code.array("rows") + strip * code.width, plane=stride, step=2 * stride)
         column, first_bin = number * code.width, strip * code.width % code.number("spatial_bins")
-        yield _Strip(code, variant, points, rows, column, first_bin, (code.array("theta") + column).read())
+        yield Strip(code, variant, points, rows, column, first_bin, (code.array("theta") + column).read())
 
 
 def _remainder(power: Value, threshold: Value, whole: Value) -> Value:
@@ -121,7 +121,7 @@ def shrink(code: Code, temporal: Factor, variant: Variant, norms: tuple[int, ...
     waiting = code.scratch(2 * temporal.group)
     threshold, momentum = (code.array("settings").item(index) for index in (THRESHOLD, MOMENTUM))
     counted = code.table((bins_of(temporal) >= 0).astype(float))  # A repeated slot stays zero.
-    for strip in _strips(code, variant, *code.arguments):
+    for strip in strips(code, variant, *code.arguments):
         with code.sums(2) as sums:
             temporal.sweep(code, (strip.rows, take), (strip.rows, give))
         strip.write_norms(norms, sums)
@@ -139,26 +139,34 @@ def propose(code: Code, temporal: Factor, variant: Variant) -> None:
 
     momentum, span = code.array("settings").item(MOMENTUM), code.number("span")
     powers = code.array("powers") + code.number("rank") * code.number("slots") * span
-    for strip in _strips(code, variant, *code.arguments):
+    for strip in strips(code, variant, *code.arguments):
         temporal.sweep(code, (strip.rows, take), None)
 
 
 def pool_powers(code: Code, temporal: Factor) -> None:
-    """From the team's powers to the shrinkage. What overhangs a snapshot belongs to the first bins of the next."""
+    """From the team's powers to the shrinkage."""
+
+    def share(power: Value, slot: Value) -> Value:
+        return _remainder(power + LEAST_POWER, threshold, counted.item(slot))
+
     threshold, counted = code.array("settings").item(THRESHOLD), code.table((bins_of(temporal) >= 0).astype(float))
-    powers, shrinkage = code.array("powers"), code.array("shrinkage")
+    pool(code, code.array("powers"), code.array("shrinkage"), share)
+
+
+def pool(code: Code, parts: Memory, target: Memory, change: Callable[[Value, Value], Value]) -> None:
+    """Write `change(sum, slot)` of the team's `parts`. What overhangs a snapshot belongs to the next's first bins."""
     bins, span, slots, team = map(code.number, ("spatial_bins", "span", "slots", "team"))
     vectors, repeats = (bins + (code.width - 1)) // code.width, (bins + (code.width - 1)) // bins + 1
     for done in code.range(vectors):  # The last bins overhang the next repeat, so they are written before it.
         for slot in code.range(slots):
             first = slot * span + (vectors - done - 1) * code.width
-            with code.sums(1) as power:
+            with code.sums(1) as total:
                 for rank in code.range(team):
                     for repeat in code.range(repeats):
-                        power[0] += (powers + (rank * slots * span + first + repeat * bins)).read()
-            share = _remainder(power[0] + LEAST_POWER, threshold, counted.item(slot))
+                        total[0] += (parts + (rank * slots * span + first + repeat * bins)).read()
+            changed = change(total[0], slot)
             for repeat in code.range(repeats):
-                (shrinkage + (first + repeat * bins)).write(share)
+                (target + (first + repeat * bins)).write(changed)
 
 
 def shrink_jointly(code: Code, temporal: Factor, variant: Variant, norms: tuple[int, ...]) -> None:
@@ -171,7 +179,7 @@ def shrink_jointly(code: Code, temporal: Factor, variant: Variant, norms: tuple[
         return shrunken
 
     shrinkage, span = code.array("shrinkage"), code.number("span")
-    for strip in _strips(code, variant, *code.arguments):
+    for strip in strips(code, variant, *code.arguments):
         with code.sums(2) as sums:
             temporal.sweep(code, None, (strip.rows, give))
         strip.write_norms(norms, sums)
@@ -182,7 +190,7 @@ def write_profile(code: Code, variant: Variant) -> None:
     (block, snapshot, address), width, bins = code.arguments, code.width, code.number("spatial_bins")
     slots, row_turns, start = code.array("row_slots", integers=True), code.array("row_turns"), snapshot * bins
     halves = np.arange(2 * width).reshape(2, 2, -1).transpose(1, 2, 0).reshape(2, -1).tolist()
-    for strip in _strips(code, variant, block, start // width, (start + bins - 1) // width + 1):
+    for strip in strips(code, variant, block, start // width, (start + bins - 1) // width + 1):
         first_bin = strip.column - block * code.number("strips") * width - start
         turn = replace(code.array("column_turns") + (first_bin + width), plane=bins + 2 * width)[0]
         inside = turn.power()

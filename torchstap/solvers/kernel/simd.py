@@ -70,8 +70,12 @@ class Value:
 
     def positive_part(self) -> "Value":
         """max(value, 0), which is 0 for a NaN."""
+        return self.where(self)
+
+    def where(self, chosen: "Value") -> "Value":
+        """The value in the lanes in which `chosen` is positive, and 0 in the others."""
         builder, zero = self.code.builder, self.like(0).llvm
-        return Value(self.code, builder.select(builder.fcmp_ordered(">", self.llvm, zero), self.llvm, zero))
+        return Value(self.code, builder.select(builder.fcmp_ordered(">", chosen.llvm, zero), self.llvm, zero))
 
     def shuffled(self, other: "Value", order: Sequence[int]) -> "Value":
         """The lanes `order` of this vector followed by the other."""
@@ -99,6 +103,9 @@ class Complex:
     def __sub__(self, other: "Complex") -> "Complex":
         return Complex(self.real - other.real, self.imag - other.imag)
 
+    def __neg__(self) -> "Complex":
+        return Complex(-self.real, -self.imag)
+
     def __mul__(self, factor: "Complex | Value | float") -> "Complex":
         if isinstance(factor, Complex):
             return self * factor.real + self.turned(1) * factor.imag
@@ -112,8 +119,12 @@ class Complex:
         return Complex(self.real, -self.imag)
 
     def power(self, plus: Value | None = None) -> Value:
-        first = self.real * self.real
-        return (first if plus is None else plus + first) + self.imag * self.imag
+        return self.dot(self, plus)
+
+    def dot(self, other: "Complex", plus: Value | None = None) -> Value:
+        """The real part of the product with the other's conjugate."""
+        first = self.real * other.real
+        return (first if plus is None else plus + first) + self.imag * other.imag
 
 
 Index = Value | int

@@ -8,14 +8,14 @@ from torchstap.solvers.kernel.workspace import FIT, LAST_FIT, MULTIPLIER, PASSIN
 from torchstap.solvers.variant import Variant
 
 
-def _samples_of(code: Code, element: Value) -> Iterator[tuple[Value, Memory]]:
+def samples_of(code: Code, element: Value) -> Iterator[tuple[Value, Memory]]:
     """Loop over one element's vectors of samples: the number of the first lane, and the fields."""
     samples, elements = code.array("samples"), code.number("elements")
     for vector in code.range(code.number("blocks") * code.number("vectors")):
         yield vector * code.width, samples.from_row((vector * elements + element) * len(at.SAMPLE_FIELDS))
 
 
-def _proposed_fit(sample: Memory) -> Complex:
+def proposed_fit(sample: Memory) -> Complex:
     return sample[PASSING] * sample[WEIGHT].real
 
 
@@ -24,7 +24,7 @@ def update_residual(code: Code, variant: Variant) -> None:
     settings = [code.array("settings").item(index) for index in at.SETTINGS]
     for element in code.range(code.number("elements")):
         correction = code.array("correction").complex_item(element)
-        for _, sample in _samples_of(code, element):
+        for _, sample in samples_of(code, element):
             corrected, fit = sample[X] * correction, sample[FIT]
             multiplier = sample[MULTIPLIER] - (fit + sample[RESIDUAL] - corrected) * settings[at.DUAL_STEP]
             sample[MULTIPLIER] = multiplier = multiplier * settings[at.KEPT] if variant.capped else multiplier
@@ -39,8 +39,8 @@ def measure_fit_change(code: Code) -> None:
     """Add the parts of ‖ΦΔα‖² to `seen`."""
     seen = code.array("seen")
     for element in code.range(code.number("elements")):
-        for lane, sample in _samples_of(code, element):
-            (seen + lane).write((_proposed_fit(sample) - sample[FIT]).power((seen + lane).read()))
+        for lane, sample in samples_of(code, element):
+            (seen + lane).write((proposed_fit(sample) - sample[FIT]).power((seen + lane).read()))
 
 
 def update_fit(code: Code, capped: bool, calibrate: bool) -> None:
@@ -49,8 +49,8 @@ def update_fit(code: Code, capped: bool, calibrate: bool) -> None:
     for element in code.range(code.number("elements")):
         correction = code.array("correction").complex_item(element)
         with code.sums(2) as sums:
-            for lane, sample in _samples_of(code, element):
-                fit = _proposed_fit(sample)
+            for lane, sample in samples_of(code, element):
+                fit = proposed_fit(sample)
                 sample[FIT] = fit = sample[FIT] + (fit - sample[FIT]) * (theta + lane).read() if capped else fit
                 if calibrate:
                     x = sample[X]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
 compiled: Callable[[Callable[..., Any]], Any] = njit(**_INTERNAL, fastmath={"reassoc"})
-# Without reference counts, a function that returns a view has to be inlined.
+# Without reference counts, a function that returns a view has to be inlined. It also saves compiling a large one twice.
 inlined: Callable[[Callable[..., Any]], Any] = njit(**_INTERNAL, inline="always")
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 

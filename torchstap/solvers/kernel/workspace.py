@@ -83,11 +83,16 @@ class Workspace(NamedTuple):
     table: NDArray
 
 
+def aligned_empty(dtype: np.dtype, *shape: int) -> NDArray:
+    """An array that starts on a vector boundary."""
+    raw = np.empty(math.prod(shape) * dtype.itemsize + VECTOR_BYTES, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % VECTOR_BYTES)
+
+
 def aligned_zeros(dtype: np.dtype, *shape: int) -> NDArray:
-    """Zeros that start on a vector boundary."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + VECTOR_BYTES, np.uint8)
-    return raw[-raw.ctypes.data % VECTOR_BYTES :][:size].view(dtype).reshape(shape)
+    array = aligned_empty(dtype, *shape)
+    array.fill(0)
+    return array
 
 
 def shared_powers(factors: tuple[Factor, Factor], dtype: np.dtype, team: int, joint: bool) -> NDArray:

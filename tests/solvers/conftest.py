@@ -22,5 +22,11 @@ def other_vectors(monkeypatch):
     for module in (simd, workspace):
         monkeypatch.setattr(module, "VECTOR_BYTES", size)
     monkeypatch.setattr(products, "REGISTERS", registers)
-    for module, name in ((launch, "assemble"), (launch, "_routines"), (adjoint, "_routines"), (workspace, "_turns")):
+    for module, name in (
+        (launch, "assemble"),
+        (launch, "_routines"),
+        (adjoint, "_routines"),
+        (workspace, "_turns"),
+        (workspace, "_layout"),
+    ):
         monkeypatch.setattr(module, name, cache(inspect.unwrap(getattr(module, name))))

@@ -28,6 +28,6 @@ def conditions(x: Tensor, array: Array | None = None) -> Tensor:
     snapshots = torch.full_like(level, math.log10(min(x.shape[1], 30) / 10))
     unevenness = (power.mean((1, 2, 3)).log10() - decades).clamp_max(1)
     shape = (spectrum / power).mean(1)
-    spreads = (shape / 2, shape.mean(1, keepdim=True), shape.mean(2, keepdim=True))
-    narrowness = [(2 * spread.square().mean((1, 2)).log10() - 0.3).clamp(-1, 1.5) for spread in spreads]
+    spreads = torch.stack([one.square().mean(1) for one in (shape.flatten(1) / 2, shape.mean(1), shape.mean(2))])
+    narrowness = (2 * spreads.log10() - 0.3).clamp(-1, 1.5).unbind()
     return torch.stack([level, level.clamp_min(0), snapshots, unevenness, *narrowness], 1)

@@ -119,19 +119,27 @@ class UnrolledJIEADM(AlternatingDirections):
 
         Those of an adaptive model are for the paper's scene, or (B, layers) for problems `x` of unit noise power.
         """
-        offsets = {name: self.offsets[name].to(dtype) for name in self.learn}
+        if not self.learn:
+            return {}
+        stored = self.offsets
+        offsets = torch.stack([stored[name] for name in self.learn]).to(dtype)
         if self.adaptive and x is not None:
             known = conditions(x, self.dictionary.nominal).to(dtype)
-            slopes = {name: self.offsets[f"{name}_slopes"].to(known) for name in offsets}
-            offsets = {name: offset.to(known) + known @ slopes[name] for name, offset in offsets.items()}
-        return {name: self._value(name, v.expand(*v.shape[:-1], self.layers)) for name, v in offsets.items()}
+            slopes = torch.stack([stored[f"{name}_slopes"] for name in self.learn]).to(known)
+            offsets = torch.baddbmm(offsets.to(known)[:, None], known.expand(len(slopes), -1, -1), slopes)
+        return self._values(offsets.expand(*offsets.shape[:-1], self.layers))
 
-    def _value(self, name: str, offset: Tensor) -> Tensor:
-        if not self.capped:
-            return offset if name == "momentum" else self.initial.get(name, 1.0) * offset.exp()
-        if name in self.initial:
-            return self.initial[name] * offset.clamp(-WIDEST_OFFSET, WIDEST_OFFSET).exp()
-        return NEUTRAL[name] + offset.tanh()
+    def _values(self, offsets: Tensor) -> dict[str, Tensor]:
+        """From a row of `offsets` for each name in `learn`. One operation on all costs no more than on one."""
+        if self.capped:
+            factors, shifts = offsets.clamp(-WIDEST_OFFSET, WIDEST_OFFSET).exp(), offsets.tanh()
+        else:
+            factors, shifts = offsets.exp(), offsets
+        shifted = NEUTRAL if self.capped else ("momentum",)
+        return {
+            name: NEUTRAL[name] + shift if name in shifted else self.initial.get(name, 1.0) * factor
+            for name, factor, shift in zip(self.learn, factors.unbind(), shifts.unbind(), strict=True)
+        }
 
     def schedule(self, like: Tensor) -> Sequence[Parameters]:
         learned, fixed = self.layer_parameters(like.dtype.to_real(), like), self.initial | NEUTRAL
@@ -143,8 +151,9 @@ class UnrolledJIEADM(AlternatingDirections):
         return Schedule(table.permute(1, 2, 0), self.has_momentum)
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
-        level = torch.ones_like(x.real[:, :1, :1, :1])
-        if self.rms is not None:
+        if self.rms is None:
+            level = torch.ones_like(x.real[:, :1, :1, :1])
+        else:
             axes = (2, 3) if self.per_snapshot else (1, 2, 3)
             level = (squared_magnitude(x).mean(axes, keepdim=True) + TINY_POWER).sqrt() / self.rms
         scaled = x / level
@@ -152,16 +161,18 @@ class UnrolledJIEADM(AlternatingDirections):
         found, fit = as_recovery(outcome), cast(Tensor, outcome.fit) / outcome.correction[:, None, None]
         # Learned steps exceed the step-size condition, so on unfamiliar data the fit can overshoot.
         data = fold_for(self.dictionary, x).fold(self.dictionary.turned(scaled, back=True))
-        misfit, energy, size = (squared_magnitude(part.detach()).sum((1, 3)) for part in (fit - data, data, fit))
-        unstable = ~(misfit <= UNSTABLE_MISFIT * energy + TINY_POWER)
-        if self.capped:  # The multiple of the fit that is nearest the snapshot.
+        parts = torch.view_as_real(torch.stack([fit - data, data, fit]).detach())
+        misfit, energy, size = parts.square().sum((2, 4, 5)).unbind()
+        stable = misfit <= UNSTABLE_MISFIT * energy + TINY_POWER
+        in_place = not found.profile.requires_grad and is_readable(x)
+        if self.capped and not (in_place and self.validate):  # The multiple of the fit that is nearest the snapshot.
             nearest = ((energy + size - misfit) / (2 * size)).nan_to_num(0, 0, 0)
-            level = level * torch.where(unstable, nearest, 1)[..., None, None]
-        if found.profile.requires_grad or not is_readable(x):
+            level = level * torch.where(stable, 1, nearest)[..., None, None]
+        if not in_place:
             return found._replace(profile=found.profile * level)
         torch.view_as_real(found.profile).mul_(level[..., None])  # A copy would cost as much as several layers.
-        if self.validate and unstable.any():
-            self._solve_again(found, unstable.any(1), x, live, live_pulses)
+        if self.validate and not stable.all():
+            self._solve_again(found, ~stable.all(1), x, live, live_pulses)
         return found
 
     def _solve_again(self, found: Recovery, which: Tensor, x: Tensor, live: Tensor, pulses: Tensor | None) -> None:

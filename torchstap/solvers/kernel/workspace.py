@@ -7,7 +7,8 @@ each lane. The temporal factor has a column in each, which is one spatial bin of
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -107,36 +108,82 @@ def _turns(temporal: Factor, spatial: Factor, dtype: np.dtype) -> tuple[NDArray,
     return np.stack([rows.real, rows.imag], 1).astype(dtype), np.stack([columns.real, columns.imag]).astype(dtype)
 
 
-def allocate(
-    factors: tuple[Factor, Factor], snapshots: int, variant: Variant, powers: NDArray, rank: int, scratch_rows: int
-) -> Workspace:
-    """For thread `rank` of the team that shares `powers`. Snapshots of zeros fill the last block."""
-    (temporal, spatial), dtype, (team, slots, span) = factors, powers.dtype, powers.shape
+class _Layout(NamedTuple):
+    """What all workspaces of one kind have in common.
+
+    Attributes:
+        places: The shape and the first byte of each array of floats. They share one buffer of `size` bytes.
+        fixed: The other fields, which are never written.
+        table: `Workspace.table`, with those first bytes for addresses. `movable` is 1 where it has one.
+    """
+
+    places: dict[str, tuple[tuple[int, ...], int]]
+    size: int
+    fixed: dict[str, Any]
+    table: NDArray
+    movable: NDArray
+
+
+@lru_cache(maxsize=256)
+def _layout(
+    factors: tuple[Factor, Factor],
+    snapshots: int,
+    depth: int,
+    dtype: np.dtype,
+    shared: tuple[int, int, int],
+    rank: int,
+    scratch_rows: int,
+    block_bytes: int,
+) -> _Layout:
+    (temporal, spatial), (team, slots, span) = factors, shared
     pulses, elements, bins, width = temporal.length, spatial.length, spatial.bins, lanes(dtype)
-    blocks = -(-snapshots // max(BLOCK_BYTES // (2 * pulses * bins * dtype.itemsize), -(-4 * width // bins)))
+    blocks = -(-snapshots // max(block_bytes // (2 * pulses * bins * dtype.itemsize), -(-4 * width // bins)))
     per_block = -(-snapshots // blocks)
     vectors, strips = -(-per_block * pulses // width), -(-per_block * bins // width)
     stride = (strips + 1 | 1) * width  # Room to overhang, and odd so that the rows spread over the cache's sets.
     snapshot, pulse = np.divmod(np.arange(vectors * width, dtype=np.int64), pulses)
-    arrays = (
-        aligned_zeros(dtype, blocks, vectors, elements, len(SAMPLE_FIELDS), 2, width),
-        aligned_zeros(dtype, blocks, strips, slots, variant.depth, 2, width),
-        aligned_zeros(dtype, pulses + 1, 2, stride),
-        np.where(snapshot < per_block, 2 * stride * pulse + bins * snapshot, 2 * stride * pulses),
-        np.zeros((2, blocks, strips * width), dtype),
-        np.ones((blocks, strips * width), dtype),
-        np.zeros((blocks, vectors * width), dtype),
-        powers,
-        np.zeros((slots, span), dtype),
-        np.zeros(len(SETTINGS), dtype),
-        np.zeros((elements, 2), dtype),
-        np.zeros((elements, 2, width), dtype),
-        slots_of(temporal),
-        *map(np.copy, _turns(temporal, spatial, dtype)),
-        aligned_zeros(dtype, len(bins_of(spatial)) * isinstance(spatial, Matrix), elements, 2),
-        aligned_zeros(dtype, scratch_rows, 2, width),
+    shapes = {
+        "samples": (blocks, vectors, elements, len(SAMPLE_FIELDS), 2, width),
+        "profile": (blocks, strips, slots, depth, 2, width),
+        "rows": (pulses + 1, 2, stride),
+        "norms": (2, blocks, strips * width),
+        "theta": (blocks, strips * width),
+        "seen": (blocks, vectors * width),
+        "shrinkage": (slots, span),
+        "settings": (len(SETTINGS),),
+        "correction": (elements, 2),
+        "correlation": (elements, 2, width),
+        "column_turns": (2, bins + 2 * width),
+        "matrix": (len(bins_of(spatial)) * isinstance(spatial, Matrix), elements, 2),
+        "scratch": (scratch_rows, 2, width),
+    }
+    *firsts, size = accumulate((-(-math.prod(one) // width) * VECTOR_BYTES for one in shapes.values()), initial=0)
+    arrays = {
+        "starts": np.where(snapshot < per_block, 2 * stride * pulse + bins * snapshot, 2 * stride * pulses),
+        "row_slots": slots_of(temporal),
+        "row_turns": _turns(temporal, spatial, dtype)[0],
+    }
+    sizes = [snapshots, per_block, blocks, vectors, strips, slots, stride, span, team, rank]
+    sizes += [pulses, elements, temporal.bins, bins]
+    numbers = dict(zip(Workspace._fields[-1 - len(sizes) : -1], sizes, strict=True))
+    entries = dict(zip(shapes, firsts, strict=True)) | {name: one.ctypes.data for name, one in arrays.items()} | numbers
+    table, movable = np.array([(entries.get(name, 0), name in shapes) for name in Workspace._fields[:-1]], np.int64).T
+    return _Layout(
+        {name: (shape, entries[name]) for name, shape in shapes.items()}, size, arrays | numbers, table, movable
     )
-    numbers = [snapshots, per_block, blocks, vectors, strips, slots, stride, span, team, rank]
-    numbers += [pulses, elements, temporal.bins, bins]
-    table = np.array([*(array.ctypes.data for array in arrays), *numbers], np.int64)
-    return Workspace._make((*arrays, *numbers, table))
+
+
+def allocate(
+    factors: tuple[Factor, Factor], snapshots: int, variant: Variant, powers: NDArray, rank: int, scratch_rows: int
+) -> Workspace:
+    """For thread `rank` of the team that shares `powers`. Snapshots of zeros fill the last block."""
+    dtype = powers.dtype
+    layout = _layout(factors, snapshots, variant.depth, dtype, powers.shape, rank, scratch_rows, BLOCK_BYTES)
+    buffer = aligned_empty(np.dtype(np.uint8), layout.size)
+    buffer[layout.places["rows"][1] :] = 0  # Each problem clears the samples and the profile, on its own thread.
+    arrays = {name: np.ndarray(shape, dtype, buffer, first) for name, (shape, first) in layout.places.items()}
+    table = layout.table + layout.movable * buffer.ctypes.data
+    table[Workspace._fields.index("powers")] = powers.ctypes.data
+    work = Workspace(**arrays, **layout.fixed, powers=powers, table=table)
+    work.theta[:], work.column_turns[:] = 1, _turns(*factors, dtype)[1]
+    return work

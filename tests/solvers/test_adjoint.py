@@ -15,7 +15,6 @@ from tests.helpers import flawed, simulate, simulate_on
 from torchstap import ADM, JIEADM, Array, Dictionary, InputError, UnrolledJIEADM
 from torchstap.simulation import seeded_generator
 from torchstap.solvers import fused
-from torchstap.solvers.folding import fold_for
 from torchstap.solvers.kernel import launch, workspace
 from torchstap.solvers.step import Parameters
 
@@ -127,13 +126,13 @@ def test_a_calibrated_dictionary_of_any_array():
     assert_equals_autograd(model, simulate_on(array, batch=2, dtype=torch.complex128).cube)
 
 
-def test_the_fit_has_a_gradient_too():
-    x, found = simulate(batch=2).cube.requires_grad_(), []
-    for model in (perturbed(backend=name) for name in ("numba", "torch")):
+@pytest.mark.parametrize("pulses", [1, 5, 6])
+def test_the_fit_has_a_gradient_too(pulses):
+    x, found = simulate(3, 2, pulses).cube.requires_grad_(), []
+    for model in (perturbed(Dictionary(pulses, 5, 13, 12), backend=name) for name in ("numba", "torch")):
         fit = model.run(x, torch.ones(2, 5, dtype=torch.bool), None, model.schedule(x)).fit
-        found.append(torch.autograd.grad(loss_of(fit), [x, *model.parameters()]))
+        found.append([fit, *torch.autograd.grad(loss_of(fit), [x, *model.parameters()])])
     assert_close(*found)
-    assert_close(fold_for(SMALL, x).unfold_snapshots(fold_for(SMALL, x).fold(x)), x)
 
 
 def test_silent_data_have_finite_gradients():

@@ -1,4 +1,5 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from unittest.mock import patch
 
@@ -124,6 +125,7 @@ def test_the_cache_notices_a_change_in_any_file(tmp_path):
 
 
 GENERIC = """
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 import torch, torchstap as ts
 from torchstap.solvers.kernel.simd import VECTOR_BYTES
@@ -149,3 +151,22 @@ def test_with_a_cap_or_momentum_the_stopping_rule_sees_the_whole_change():
         model.tol, model.validate = 0.02, False
         found.append(model(x).iterations)
     assert torch.equal(*found) and found[0].max() < 60
+
+
+@pytest.mark.parametrize("name", ["base", "joint"])
+def test_nothing_is_left_of_an_earlier_problem_or_call(name, threads):
+    threads(1)
+    model, x = UnrolledJIEADM.pretrained(Dictionary(6, 5), name), simulate(3, 2, dtype=torch.complex64).cube
+    model.validate = False
+    expected, spoiled = model(x).profile, x.clone()
+    spoiled[0, 1, 2, 3] = torch.nan
+    assert torch.equal(model(spoiled).profile[1], expected[1])
+    model(spoiled.flip(0))
+    assert launch._spare and torch.equal(model(x).profile, expected)
+
+
+def test_calls_from_several_threads_share_no_workspace():
+    solver, problems = JIEADM(Dictionary(6, 5), max_iter=200), list(simulate(batch=24).cube)
+    with ThreadPoolExecutor(4) as pool:
+        found = [one.profile for one in pool.map(solver, problems)]
+    assert_close(found, [solver(x).profile for x in problems], atol=0, rtol=0)

@@ -23,13 +23,13 @@ def follow(
 ) -> Outcome:
     """`iterate`, whose `options` the kernels have no use for. They take a while to import, so they wait until now."""
     if backend in ("numba", "triton"):
-        schedule = Schedule.of(schedule, problem.x.real)
+        schedule = Schedule.of(schedule, problem.x)
         if tol and (problem.capped or schedule.momentum):
             backend = "torch"  # The kernels measure the step as proposed, which then is not the change of the profile.
     if backend == "numba":
         from torchstap.solvers.fused import solve_fused
 
-        return solve_fused(Task.of(problem), Schedule.of(schedule, problem.x.real), tol)
+        return solve_fused(Task.of(problem), Schedule.of(schedule, problem.x), tol)
     problem = problem.posed() if isinstance(problem, Task) else problem
     if backend == "triton":
         from torchstap.solvers.gpu.launch import iterate_triton

@@ -47,10 +47,6 @@ class FoldedDictionary(NamedTuple):
         """Snapshots (B, L, N, M) to complex (B, N, L, M), folded along the pulses."""
         return (self.basis @ x.transpose(1, 2).flatten(2)).unflatten(2, (x.shape[1], -1))
 
-    def unfold_snapshots(self, folded: Tensor) -> Tensor:
-        """The inverse of `fold`."""
-        return (self.basis.mH @ folded.flatten(2)).view(folded.shape).transpose(1, 2)
-
     def projector(self, live_pulses: Tensor) -> Tensor:
         """(B, N, N) complex: what zeroing the pulses that are not live (B, N) does to folded snapshots."""
         return (self.basis * live_pulses[:, None]) @ self.basis.mH

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstap.model.execution import full_precision, in_forward_mode, is_readable
 from torchstap.solvers.iteration import Outcome, iterate
-from torchstap.solvers.kernel import launch
+from torchstap.solvers.kernel import iterate_fused
 from torchstap.solvers.schedule import Schedule
 from torchstap.solvers.step import Task
 
@@ -15,33 +15,33 @@ from torchstap.solvers.step import Task
 def solve_fused(task: Task, schedule: Schedule, tol: float) -> Outcome:
     """`torchstap.solvers.iteration.iterate`, with gradients for the snapshots and for the schedule."""
     if torch.is_grad_enabled() and (task.x.requires_grad or schedule.table.requires_grad):
-        found = _Iterations.apply(task.x, schedule.table, task, schedule.momentum, tol)
-    else:
-        found = launch.solve(task, schedule, tol)
-    profile, correction, fit, iterations, converged = found
-    return Outcome(profile, correction, iterations, converged, None, task.dictionary.fold(fit))
+        return Outcome._make(_Iterations.apply(task.x, schedule.table, task, schedule.momentum, tol))
+    return iterate_fused(task, schedule, tol)
 
 
 class _Iterations(torch.autograd.Function):
     """It saves only its inputs. The backward pass runs the iterations again, a problem at a time."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, table: Tensor, task: Task, momentum: bool, tol: float) -> tuple[Tensor, ...]:
-        found = launch.solve(task, Schedule(table, momentum), tol)
+    def forward(context: Any, x: Tensor, table: Tensor, task: Task, momentum: bool, tol: float) -> tuple[Any, ...]:
+        found = iterate_fused(task, Schedule(table, momentum), tol)
         context.save_for_backward(x, table, task.live, task.live_pulses)
         context.task, context.momentum, context.tol = task._replace(x=x.new_empty(0)), momentum, tol
-        context.iterations = found[3].clone()
+        context.iterations = found.iterations.clone()
         if not task.calibrate:
-            context.mark_non_differentiable(found[1])
-        return found
+            context.mark_non_differentiable(found.correction)
+        return tuple(found)
 
     @staticmethod
-    def backward(context: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(context: Any, on_profile: Tensor, on_correction: Tensor, *others: Tensor) -> tuple[Tensor | None, ...]:
         from torchstap.solvers.kernel.adjoint.launch import differentiate
 
         x, table, live, live_pulses = context.saved_tensors
-        task, given = context.task._replace(x=x, live=live, live_pulses=live_pulses), given[:3]
-        schedule = Schedule(table, context.momentum)
+        task, schedule = (
+            context.task._replace(x=x, live=live, live_pulses=live_pulses),
+            Schedule(table, context.momentum),
+        )
+        given = (on_profile, on_correction, others[-1])  # The last is the fit's.
         if torch.is_grad_enabled() or not all(map(_is_plain, given)):
             return *_by_autograd(task, schedule, context.tol, given), None, None, None
         return *differentiate(task, schedule, context.iterations, *given), None, None, None
@@ -60,7 +60,7 @@ def _by_autograd(task: Task, schedule: Schedule, tol: float, given: tuple[Tensor
         x, table = (value.view_as(value) for value in (task.x, schedule.table))
         found = iterate(task._replace(x=x).posed(), Schedule(table, schedule.momentum), tol)
         assert found.fit is not None
-        results = (found.profile, found.correction, task.dictionary.unfold_snapshots(found.fit))
+        results = (found.profile, found.correction, found.fit)
         outputs, pulls = zip(*(pair for pair in zip(results, given, strict=True) if pair[0].requires_grad), strict=True)
         wanted = [value for value in (x, table) if value.requires_grad]
         gradients = iter(torch.autograd.grad(outputs, wanted, pulls, create_graph=again))

@@ -27,15 +27,16 @@ class Schedule(Sequence):
 
     @classmethod
     def of(cls, entries: Sequence[Parameters], like: Tensor) -> "Schedule":
-        """`entries` in the precision and on the device of the real tensor `like`."""
+        """`entries` in the precision and on the device of the tensor `like`."""
         if isinstance(entries, cls):
             return entries
+        real = like.dtype.to_real()
 
         def row(parameters: Parameters) -> Tensor:
             values = [NEUTRAL[name] if value is None else value for name, value in parameters._asdict().items()]
             if not any(isinstance(value, Tensor) for value in values):
-                return like.new_tensor(values)[:, None]
-            tensors = [torch.as_tensor(value, dtype=like.dtype).to(like.device).reshape(-1) for value in values]
+                return torch.tensor(values, dtype=real, device=like.device)[:, None]
+            tensors = [torch.as_tensor(value, dtype=real).to(like.device).reshape(-1) for value in values]
             return torch.stack(torch.broadcast_tensors(*tensors))
 
         if len(set(map(id, entries))) == 1:

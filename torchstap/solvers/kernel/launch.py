@@ -1,9 +1,8 @@
 """From tensors to the kernel's threads, and back."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +26,8 @@ from torchstap.solvers.variant import Variant
 
 # With fewer grid points than this for each thread, meeting in every iteration costs more than it gains.
 SMALLEST_SHARE = 10_000
+# Up to this size of the profiles, making the workspaces is a fair part of a call.
+SMALL_CALL_BYTES = 1_000_000
 
 
 class Job(NamedTuple):
@@ -40,12 +41,12 @@ class Job(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """How `torch.get_num_threads()` threads share a task: as `team_count` teams of `team_size`."""
+    """How `torch.get_num_threads()` threads share problems of `snapshots`: as `team_count` teams of `team_size`."""
 
-    dictionary: FoldedDictionary
     factors: tuple[Factor, Factor]
     dtype: np.dtype
     variant: Variant
+    snapshots: int
     team_count: int
     team_size: int
 
@@ -56,45 +57,60 @@ class Plan(NamedTuple):
         factors, dtype = (make_factor(pulses, doppler_bins), spatial), np.dtype(f"f{task.x.itemsize // 2}")
         threads, variant = torch.get_num_threads(), Variant(task.capped, schedule.momentum, task.joint)
         size = max(1, min(threads // problems, count, count * doppler_bins * spatial_bins // SMALLEST_SHARE))
-        return cls(task.dictionary, factors, dtype, variant, min(threads // size, problems), size)
+        return cls(factors, dtype, variant, count, min(threads // size, problems), size)
 
-    def teams(self, batch: loop.Batch) -> Iterator[list[Job]]:
-        (problems, count, _, elements), size = batch.x.shape, self.team_size
-        routines, scratch_rows = _routines(self.factors, self.dtype, self.variant, batch.calibrate, batch.tol > 0)
-        shared_queue = np.array([0, problems], np.int64)
-        for team in range(self.team_count):
-            sums, arrivals = np.zeros((2, size, elements + 1), np.complex128), np.zeros(1, np.int64)
-            powers, jobs = self.shared_powers(), []
-            for rank, (first, last) in enumerate(pairwise(count * edge // size for edge in range(size + 1))):
-                member = Member(first, np.empty(elements, np.complex128), sums, arrivals)
-                # Teams are formed only when there is one for each problem, which is then its whole queue.
-                queue = shared_queue if size == 1 else np.array([team, team + 1], np.int64)
-                jobs.append(
-                    Job(batch, routines, self.workspace(last - first, powers, rank, scratch_rows), member, queue)
-                )
-            yield jobs
+    def first_of(self, rank: int) -> int:
+        """The first snapshot of that member of a team."""
+        return self.snapshots * rank // self.team_size
 
     def shared_powers(self) -> NDArray:
         return shared_powers(self.factors, self.dtype, self.team_size, self.variant.joint)
 
-    def workspace(self, count: int, powers: NDArray, rank: int, scratch_rows: int) -> Workspace:
-        work = allocate(self.factors, count, self.variant, powers, rank, scratch_rows)
-        if not self.dictionary.uniform:
-            _enter_matrix(work, self.dictionary)
-        return work
+    def workspaces(self, dictionary: FoldedDictionary, scratch_rows: int) -> list[Workspace]:
+        """One for each thread, team by team."""
+        works = []
+        for _ in range(self.team_count):
+            powers = self.shared_powers()
+            for rank in range(self.team_size):
+                count = self.first_of(rank + 1) - self.first_of(rank)
+                works.append(allocate(self.factors, count, self.variant, powers, rank, scratch_rows))
+                if not dictionary.uniform:
+                    _enter_matrix(works[-1], dictionary)
+        return works
+
+    def routines(self, batch: loop.Batch) -> tuple[loop.Routines, int]:
+        return _routines(self.factors, self.dtype, self.variant, batch.calibrate, batch.tol > 0)
+
+    def jobs(self, batch: loop.Batch, routines: loop.Routines, works: list[Workspace]) -> list[Job]:
+        (problems, _, _, elements), size, jobs = batch.x.shape, self.team_size, []
+        shared_queue = np.array([0, problems], np.int64)
+        for team in range(self.team_count):
+            sums, arrivals = np.zeros((2, size, elements + 1), np.complex128), np.zeros(1, np.int64)
+            for rank in range(size):
+                member = Member(self.first_of(rank), np.empty(elements, np.complex128), sums, arrivals)
+                # Teams are formed only when there is one for each problem, which is then its whole queue.
+                queue = shared_queue if size == 1 else np.array([team, team + 1], np.int64)
+                jobs.append(Job(batch, routines, works[team * size + rank], member, queue))
+        return jobs
 
 
-def solve(task: Task, schedule: Schedule, tol: float) -> tuple[Tensor, ...]:
-    """The profile, t, the fit (B, L, N, M), the iterations and whether they converged, without gradients."""
-    batch = as_arrays(task, schedule, tol)
-    _run_together([job for team in Plan.of(task, schedule).teams(batch) for job in team])
-    return tuple(map(torch.from_numpy, (batch.profile, batch.correction, batch.fit, batch.iterations, batch.converged)))
+# The workspaces of the last small call, for a next one like it. A call takes them out while it uses them.
+_spare: dict[tuple[Plan, loop.Routines], list[Workspace]] = {}
 
 
-def iterate_fused(problem: Problem, schedule: Sequence[Parameters], tol: float) -> Outcome:
+def iterate_fused(problem: Problem | Task, schedule: Sequence[Parameters], tol: float) -> Outcome:
     """`torchstap.solvers.iteration.iterate` without gradients, on `torch.get_num_threads()` threads."""
-    profile, correction, fit, *status = solve(Task.of(problem), Schedule.of(schedule, problem.x), tol)
-    return Outcome._make([profile, correction, *status, None, problem.dictionary.fold(fit)])
+    task, schedule = Task.of(problem), Schedule.of(schedule, problem.x)
+    batch, plan = as_arrays(task, schedule, tol), Plan.of(task, schedule)
+    routines, scratch_rows = plan.routines(batch)
+    works = _spare.pop((plan, routines), None) or plan.workspaces(task.dictionary, scratch_rows)
+    _run_together(plan.jobs(batch, routines, works))
+    if task.dictionary.uniform and batch.profile.nbytes <= SMALL_CALL_BYTES:
+        _spare.clear()
+        _spare[plan, routines] = works
+    results = (batch.profile, batch.correction, batch.iterations, batch.converged, batch.fit)
+    profile, correction, iterations, converged, fit = map(torch.from_numpy, results)
+    return Outcome(profile, correction, iterations, converged, None, fit)
 
 
 def _enter_matrix(work: Workspace, dictionary: FoldedDictionary) -> None:
@@ -162,7 +178,7 @@ def as_arrays(task: Task, schedule: Schedule, tol: float) -> loop.Batch:
         joint=task.joint,
         capped=task.capped,
         profile=np.empty((problems, count, *task.dictionary.phase.shape), x.dtype),
-        fit=np.empty_like(x),
+        fit=np.zeros((problems, pulses, count, elements), x.dtype),
         correction=np.empty((problems, elements), x.dtype),
         iterations=np.empty(problems, np.int64),
         converged=np.empty(problems, np.bool_),

@@ -16,7 +16,7 @@ from torchstap.solvers.step import TINY_POWER
 
 
 class Batch(NamedTuple):
-    """The fields of `Problem` and `Outcome` as arrays, with `x` and `fit` unfolded, (B, L, N, M).
+    """The fields of `Problem` and `Outcome` as arrays, with `x` unfolded, (B, L, N, M). `fit` starts as zeros.
 
     `schedule` is (B or 1, iterations, 6), and `heard` (B, N) is false for a pulse that is left out. The kernel fills
     `inverse_energy` and `share` itself.
@@ -102,7 +102,9 @@ def _weigh_channels(batch: Batch, problem: int) -> None:
 
 @compiled
 def start(batch: Batch, problem: int, work: Workspace, member: Member) -> None:
-    """α = 0, λ = 0 and t = 1."""
+    """α = 0, λ = 0 and t = 1. Nothing is left of the last problem, not even a NaN in an idle lane."""
+    fill(work.rows, 0)
+    fill(work.theta, 1)
     fill(work.samples, 0)
     fill(work.profile, 0)
     fill(member.correction, 1)
@@ -118,14 +120,27 @@ def start(batch: Batch, problem: int, work: Workspace, member: Member) -> None:
 
 
 @compiled
+def fold_of(pulse: int, pulses: int) -> tuple[int, float, int, complex]:
+    """The column of `pulse_basis` for this pulse: a row of cosines with its weight, and then one of sines."""
+    mirrored = pulses - 1 - pulse
+    if pulse == mirrored:
+        return pulse, 1.0, pulse, 0j
+    row, weight = min(pulse, mirrored), math.sqrt(0.5)
+    return row, weight, (pulses + 1) // 2 + row, 1j * (weight if pulse < mirrored else -weight)
+
+
+@compiled
 def _finish(batch: Batch, problem: int, routines: Routines, work: Workspace, member: Member) -> None:
     for snapshot in range(work.snapshots):
         out = batch.profile[problem, member.first + snapshot].ctypes.data
         run_routine(routines.write_profile, work, snapshot // work.per_block, snapshot % work.per_block, out)
+        fit = batch.fit[problem, :, member.first + snapshot]
         for pulse in range(work.pulses):
-            sample, fit = sample_of(work, snapshot, pulse), batch.fit[problem, member.first + snapshot, pulse]
+            sample, (even, cosine, odd, sine) = sample_of(work, snapshot, pulse), fold_of(pulse, work.pulses)
             for m in range(work.elements):
-                fit[m] = complex(sample[m, at.FIT, 0], sample[m, at.FIT, 1])
+                value = complex(sample[m, at.FIT, 0], sample[m, at.FIT, 1])
+                fit[even, m] += cosine * value
+                fit[odd, m] += sine * value
 
 
 @compiled

@@ -22,12 +22,12 @@ def differentiate(task: Task, schedule: Schedule, iterations: Tensor, *given: Te
     routines, scratch_rows = _routines(plan.factors, plan.dtype, plan.variant)
     by_schedule = np.zeros((len(batch.x), plan.team_size, *batch.schedule.shape[1:]))
     gradients = loop.Gradients._make([*map(launch.as_array, given), np.empty_like(batch.x), by_schedule])
-    jobs = []
-    for team in plan.teams(batch):
-        powers, overlaps = plan.shared_powers(), plan.shared_powers()
-        for job in team:
-            pulls = plan.workspace(job.work.snapshots, powers, job.work.rank, scratch_rows)
-            jobs.append((*job, loop.Backward(routines, *attach_tape(pulls, len(schedule), overlaps)), gradients))
+    forward, forward_rows = plan.routines(batch)
+    works, pulls = (plan.workspaces(task.dictionary, rows) for rows in (forward_rows, scratch_rows))
+    overlaps, jobs = [plan.shared_powers() for _ in range(plan.team_count)], []
+    for thread, job in enumerate(plan.jobs(batch, forward, works)):
+        taped = attach_tape(pulls[thread], len(schedule), overlaps[thread // plan.team_size])
+        jobs.append((*job, loop.Backward(routines, *taped), gradients))
     launch.run_jobs(loop.run, jobs)
     by_table = by_schedule.sum((0, 1))[None] if len(batch.schedule) == 1 else by_schedule.sum(1)
     return torch.from_numpy(gradients.x), torch.from_numpy(by_table.transpose(1, 2, 0)).to(schedule.table.dtype)

@@ -58,15 +58,18 @@ class Backward(NamedTuple):
 def _seed(gradients: Gradients, problem: int, work: Workspace, member: Member, back: Backward) -> None:
     """The pulls on the last state, which `work` is in."""
     pulls, width = back.pulls, work.profile.shape[-1]
+    fill(pulls.rows, 0)
     fill(pulls.samples, 0)
     fill(pulls.profile, 0)
     fill(pulls.norms, 0)
     copy(gradients.correction[problem], back.tape.on_correction)
     for snapshot in range(work.snapshots):
+        on_fit = gradients.fit[problem, :, member.first + snapshot]
         for pulse in range(work.pulses):
-            sample, given = sample_of(pulls, snapshot, pulse), gradients.fit[problem, member.first + snapshot, pulse]
+            sample, (even, cosine, odd, sine) = sample_of(pulls, snapshot, pulse), loop.fold_of(pulse, work.pulses)
             for m in range(work.elements):
-                sample[m, at.FIT, 0], sample[m, at.FIT, 1] = given[m].real, given[m].imag
+                pull = cosine * on_fit[even, m] + sine.conjugate() * on_fit[odd, m]
+                sample[m, at.FIT, 0], sample[m, at.FIT, 1] = pull.real, pull.imag
         block, given = snapshot // work.per_block, gradients.profile[problem, member.first + snapshot]
         for spatial in range(work.spatial_bins):
             column = snapshot % work.per_block * work.spatial_bins + spatial

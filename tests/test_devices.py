@@ -19,14 +19,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 SMALL = ts.Dictionary(6, 5, 12, 10)
 # With the most reads back to the host in one solve.
 SOLVERS = {
-    "jie_adm": (partial(ts.JIEADM, max_iter=50), 4),
-    "adm": (partial(ts.ADM, max_iter=10, tol=0), 2),
-    "base": (ts.UnrolledJIEADM.pretrained, 3),
-    "joint": (partial(ts.UnrolledJIEADM.pretrained, name="joint"), 3),
-    "sbl": (partial(ts.SBL, max_iter=3, estimate_noise=True), 3),
-    "unrolled_sbl": (ts.UnrolledSBL.pretrained, 2),
-    "iaa": (partial(ts.IAA, max_iter=3), 5),
-    "basis_pursuit": (partial(ts.BasisPursuit, max_iter=3), 15),
+    "jie_adm": (partial(ts.JIEADM, max_iter=50), 3),
+    "adm": (partial(ts.ADM, max_iter=10, tol=0), 1),
+    "base": (ts.UnrolledJIEADM.pretrained, 2),
+    "joint": (partial(ts.UnrolledJIEADM.pretrained, name="joint"), 2),
+    "sbl": (partial(ts.SBL, max_iter=3, estimate_noise=True), 2),
+    "unrolled_sbl": (ts.UnrolledSBL.pretrained, 1),
+    "iaa": (partial(ts.IAA, max_iter=3), 4),
+    "basis_pursuit": (partial(ts.BasisPursuit, max_iter=3), 14),
 }
 DETECTORS = [
     ts.MedianCFAR(pfa=0.05), ts.D3LS(pfa=0.05), ts.AMF(spatial="all"), ts.OptimumAMF(), ts.SampleMatrixAMF(),

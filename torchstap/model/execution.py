@@ -3,7 +3,7 @@
 import threading
 import weakref
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -39,11 +39,12 @@ def lasting() -> Iterator[None]:
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Suspend autocast and TF32, whose 8 and 11 bits are too few for the noise under 50 dB of clutter."""
-    with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        if not torch.compiler.is_compiling():
-            stack.enter_context(_FULL_PRODUCTS)
+    kind = device.type
+    lowered = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    with (
+        torch.autocast(kind, enabled=False) if lowered else nullcontext(),
+        nullcontext() if torch.compiler.is_compiling() else _FULL_PRODUCTS,
+    ):
         yield
 
 
@@ -87,7 +88,7 @@ _FULL_PRODUCTS = _FullProducts()
 def _suspend_short_products(stack: ExitStack) -> None:
     """Torch has an older and a newer switch, and refuses to read the older once the newer is set against it."""
     backends: list[Any] = [getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)]
-    newer = {backend: backend.fp32_precision for backend in backends if hasattr(backend, "fp32_precision")}
+    newer = {backend: precision for backend in backends if (precision := getattr(backend, "fp32_precision", None))}
     lowered = [backend for backend, precision in newer.items() if precision not in ("none", "ieee")]
     try:
         older = torch.get_float32_matmul_precision()

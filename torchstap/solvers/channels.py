@@ -1,10 +1,12 @@
 """Finding the channels and pulses that carry no signal, and leaving them out."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchstap.model import squared_magnitude
 from torchstap.model.execution import is_readable
+from torchstap.model.small import numpy_when_small, power_of, sorted_of
 
 
 def find_dead_channels(x: Tensor, live_pulses: Tensor | None = None) -> Tensor:
@@ -15,18 +17,28 @@ def find_dead_channels(x: Tensor, live_pulses: Tensor | None = None) -> Tensor:
     quartile of the channels, or at the noise floor while that quartile is 5 dB above it. Both
     limits tighten when there are few samples, whose power varies by chance. `x` is zero outside `live_pulses`.
     """
-    power = squared_magnitude(x.detach()).mean(-2)
-    level = power.mean(-1, keepdim=True)  # One cell's leakage or discrete must not speak for the channels.
-    ranked, last = level.sort(-2).values, x.shape[-3] - 1
-    most, outlying = 4 * ranked[..., last // 2, None, :].clamp_min(1), ranked[..., last - last // 16, None, :]
-    power = (power * (most / level).clamp_max(1) * (level <= torch.maximum(most, outlying))).mean(-2)
-    if live_pulses is not None:
-        power = power * x.shape[-2] / live_pulses.sum(-1, keepdim=True)
-    elements, samples = x.shape[-1], x.shape[-3] * x.shape[-2]
-    typical = power.sort(-1).values[..., max(3 * (elements - 1) // 4, elements // 2), None]
+    return survey(x.detach(), live_pulses)[0]
+
+
+@numpy_when_small
+def survey(library: Any, x: Any, live_pulses: Any) -> tuple[Any, Any]:
+    """`find_dead_channels`, and three numbers that one read from the device brings.
+
+    They are the largest power of a sample, the number of dead channels, and the least energy of a pulse.
+    """
+    (snapshots, pulses, elements), each = x.shape[-3:], power_of(x)
+    power, last, samples = each.sum(-2), snapshots - 1, snapshots * pulses
+    level = power.sum(-1) / (pulses * elements)  # One cell's leakage or discrete must not speak for the channels.
+    ranked = sorted_of(level)
+    most, outlying = 4 * ranked[..., last // 2, None].clip(min=1), ranked[..., last - last // 16, None]
+    weight = (most / level).clip(max=1) * (level <= library.maximum(most, outlying))
+    power = (power * weight[..., None]).sum(-2)
+    power = power / (samples if live_pulses is None else snapshots * live_pulses.sum(-1)[..., None])
+    typical = sorted_of(power)[..., max(3 * (elements - 1) // 4, elements // 2), None]
     weak = power < typical * (0.1 * samples / (samples + 10))
     noise_only = (power < 1 + 3 / samples**0.5) & (power < typical * (0.32 * samples / (samples + 20)))
-    return torch.logical_or(weak, noise_only & (typical > 3))
+    dead = weak | (noise_only & (typical > 3))
+    return dead, library.concatenate([one[None] for one in (each.max(), dead.sum(), each.sum((-3, -1)).min())])
 
 
 def heard_pulses(x: Tensor) -> Tensor:

@@ -1,11 +1,13 @@
 """What an adaptive unrolled model knows of a problem before its first layer."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstap.model import Array, squared_magnitude
+from torchstap.model import Array
+from torchstap.model.small import mean_of, numpy_when_small, power_of
 
 CONDITIONS = 7
 
@@ -18,16 +20,20 @@ def conditions(x: Tensor, array: Array | None = None) -> Tensor:
     Doppler. Each is near 0 on the paper's scene and is held to the span that training covers, about ±1.
     """
     if array is None or array.uniform:
-        spectrum = squared_magnitude(torch.fft.fft2(x, norm="ortho")) + 1
-    else:
-        beams = array.response(array.sky.covering(1)).conj().T.to(x) / math.sqrt(array.elements)
-        spectrum = squared_magnitude(torch.fft.fft(x, dim=2, norm="ortho") @ beams) + 1
-    power = spectrum.mean((2, 3), keepdim=True)
-    decades = power.log10().mean((1, 2, 3))
-    level = ((decades - 3) / 3).clamp(-1, 1.2)
-    snapshots = torch.full_like(level, math.log10(min(x.shape[1], 30) / 10))
-    unevenness = (power.mean((1, 2, 3)).log10() - decades).clamp_max(1)
-    shape = (spectrum / power).mean(1)
-    spreads = torch.stack([one.square().mean(1) for one in (shape.flatten(1) / 2, shape.mean(1), shape.mean(2))])
-    narrowness = (2 * spreads.log10() - 0.3).clamp(-1, 1.5).unbind()
-    return torch.stack([level, level.clamp_min(0), snapshots, unevenness, *narrowness], 1)
+        return _conditions(torch.fft.fft2(x, norm="ortho"))
+    beams = array.response(array.sky.covering(1)).conj().T.to(x) / math.sqrt(array.elements)
+    return _conditions(torch.fft.fft(x, dim=2, norm="ortho") @ beams)
+
+
+@numpy_when_small
+def _conditions(library: Any, amplitudes: Any) -> Any:
+    spectrum = power_of(amplitudes) + 1
+    power = mean_of(spectrum, 2, 3)
+    decades = mean_of(library.log10(power), 1)
+    level = ((decades - 3) / 3).clip(-1, 1.2)
+    snapshots = library.full_like(level, math.log10(min(spectrum.shape[1], 30) / 10))
+    unevenness = (library.log10(mean_of(power, 1)) - decades).clip(max=1)
+    shape = mean_of(spectrum / power[..., None, None], 1)
+    spreads = [mean_of(shape**2, 1, 2) / 4, *(mean_of(mean_of(shape, axis) ** 2, 1) for axis in (1, 2))]
+    narrowness = (2 * library.log10(library.stack(spreads)) - 0.3).clip(-1, 1.5)
+    return library.stack([level, level.clip(min=0), snapshots, unevenness, *narrowness], 1)

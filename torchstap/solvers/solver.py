@@ -3,17 +3,16 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from torchstap.model import ArrayFlaws, DataWarning, Dictionary, InputError, divide_out
 from torchstap.model.checks import check_complex, check_finite, check_positive
 from torchstap.model.execution import full_precision, full_precision_behind, is_readable
-from torchstap.solvers.channels import find_dead_channels, heard_pulses, pulses_with_data
+from torchstap.solvers.channels import find_dead_channels, heard_pulses, pulses_with_data, survey
 from torchstap.solvers.recovery import Recovery, completed
 from torchstap.solvers.solution import History, Solution
 from torchstap.solvers.stored import Stored, check_initialised, construct
@@ -109,36 +108,48 @@ class Solver(Stored):
         if self.validate and torch.compiler.is_exporting():  # The program cannot branch on what it is given.
             torch._assert_async(torch.view_as_real(x).isfinite().all(), "x holds NaN or infinite samples")
             pulse_mask = heard_pulses(x) if pulse_mask is None and self._masks_pulses() else pulse_mask
-        known = _known_calibration(gain_phase, x, validate)
-        unit = math.sqrt(self.noise_power)
-        scaled = x.reshape(-1, *x.shape[-3:]) / unit
-        if gain_phase is not None:
+        known = None if gain_phase is None else _known_calibration(gain_phase, x, validate)
+        unit, scaled = math.sqrt(self.noise_power), x.reshape(-1, *x.shape[-3:])
+        if unit != 1:
+            scaled = scaled / unit
+        if known is not None:
             scaled = divide_out(scaled, known[:, None, None])
-        live_pulses = _live_pulses(pulse_mask, x, validate)
+        live_pulses = None if pulse_mask is None else _live_pulses(pulse_mask, x, validate)
         if live_pulses is not None:
             scaled = torch.where(live_pulses[:, None, :, None], scaled, 0)
-        dead = find_dead_channels(scaled, live_pulses) | (known == 0)
+        dead, summary = survey(scaled.detach(), live_pulses)
         if validate:
-            self._check_values(x, scaled, dead & (known != 0))
+            peak_power, any_dead, faintest_pulse = summary.tolist()
+            self._check_level(x, scaled, peak_power)
+            if not faintest_pulse and live_pulses is None and (live_pulses := _lost_pulses_left_out(x)) is not None:
+                dead, any_dead = find_dead_channels(scaled, live_pulses), True
+            if any_dead:
+                _warn_of_dead(dead if known is None else dead & (known != 0))
+        if known is not None:
+            dead = dead | (known == 0)
 
-        recovered = self.recover(scaled * ~dead[:, None, None], ~dead, **self._pulse_option(live_pulses))
+        live = ~dead
+        recovered = self.recover(scaled * live.view(len(live), 1, 1, -1), live, **self._pulse_option(live_pulses))
         found = completed(recovered, scaled, self.dictionary, type(self).__name__)
         if torch.is_grad_enabled():
-            full_precision_behind(part for part in tree_leaves(found) if isinstance(part, Tensor))
+            full_precision_behind(_tensors_of(found))
 
         def unflatten(value: Tensor) -> Tensor:
             return value.reshape((*batch, *value.shape[1:]))
 
         real = x.dtype.to_real()
-        estimate = known if found.gain_phase is None else known * found.gain_phase.to(x.dtype)
-        noise = torch.ones_like(dead[:, 0]) if found.noise_power is None else found.noise_power
+        estimate = live.to(x.dtype) if found.gain_phase is None else found.gain_phase.to(x.dtype) * live
+        if found.noise_power is None:
+            noise = x.new_full(batch, self.noise_power, dtype=real)
+        else:
+            noise = unflatten(found.noise_power.to(real) * self.noise_power)
         return Solution(
             profile=unflatten((found.profile if unit == 1 else found.profile * unit).to(x.dtype)),
-            gain_phase=unflatten(estimate * ~dead),
+            gain_phase=unflatten(estimate if known is None else known * estimate),
             iterations=unflatten(found.iterations),
             converged=unflatten(found.converged),
             dead_channels=unflatten(dead),
-            noise_power=unflatten(noise.to(real) * self.noise_power),
+            noise_power=noise,
             dictionary=self.dictionary,
             prior_power=None if found.prior_power is None else unflatten(found.prior_power.to(real) * unit**2),
             history=None if found.history is None else History(*map(unflatten, found.history)),
@@ -178,18 +189,13 @@ class Solver(Stored):
             found.converged.view(problems, snapshots).all(1),
         )
 
-    def _check_values(self, x: Tensor, scaled: Tensor, dead: Tensor) -> None:
-        peak, any_dead = torch.stack([torch.view_as_real(scaled.detach()).abs().max(), dead.any()]).tolist()
-        if not peak <= LARGEST_OVER_NOISE:
+    def _check_level(self, x: Tensor, scaled: Tensor, peak_power: float) -> None:
+        if not peak_power <= 2 * LARGEST_OVER_NOISE**2:
             check_finite("x", x)
             raise InputError(
-                f"x reaches {peak:.1e} times the noise amplitude, which no radar does; "
+                f"x reaches {scaled.abs().max():.1e} times the noise amplitude, which no radar does; "
                 f"give noise_power (now {self.noise_power:g}) in the data's units"
             )
-        if any_dead:
-            channels = dead.any(0).nonzero().flatten().tolist()
-            message = f"dead or very weak channels {channels} (counted from 0) are left out of the fit"
-            warnings.warn(message, DataWarning, stacklevel=6)
 
 
 def made_for(make: Callable[..., Any], dictionary: Dictionary, noise_power: float | None = None) -> Solver:
@@ -216,6 +222,14 @@ def check_solver(solver: object) -> None:
         raise InputError(f"{name}.recover must take (x, live), and takes ({given})") from None
 
 
+def _tensors_of(parts: tuple) -> Iterator[Tensor]:
+    for part in parts:
+        if isinstance(part, Tensor):
+            yield part
+        elif isinstance(part, tuple):
+            yield from _tensors_of(part)
+
+
 def _joined(parts: Sequence[Any]) -> Any:
     """One batch from its `parts`, which are tensors or named tuples of them. Anything else is the same in all."""
     if isinstance(parts[0], tuple):
@@ -223,11 +237,9 @@ def _joined(parts: Sequence[Any]) -> Any:
     return torch.cat(list(parts)) if isinstance(parts[0], Tensor) else parts[0]
 
 
-def _known_calibration(gain_phase: Tensor | None, x: Tensor, validate: bool) -> Tensor:
+def _known_calibration(gain_phase: Tensor, x: Tensor, validate: bool) -> Tensor:
     """One gain/phase vector for each problem of `x`, (B, M)."""
     batch, elements = x.shape[:-3], x.shape[-1]
-    if gain_phase is None:
-        return x.new_ones(batch.numel(), elements)
     check_complex("gain_phase", gain_phase, "(..., element)", (elements,))
     if validate:
         check_finite("gain_phase", gain_phase)
@@ -241,17 +253,26 @@ def _known_calibration(gain_phase: Tensor | None, x: Tensor, validate: bool) -> 
         ) from None
 
 
-def _live_pulses(pulse_mask: Tensor | None, x: Tensor, validate: bool) -> Tensor | None:
-    """One mask for each problem of `x`, (B, N), or None if no pulse is left out."""
-    batch, pulses = x.shape[:-3], x.shape[-2]
-    if pulse_mask is None:
-        found = pulses_with_data(x) if validate else None
-        if found is None:
-            return None
-        lost = (~found).reshape(-1, pulses).any(0).nonzero().flatten().tolist()
-        message = f"pulses {lost} (counted from 0) hold only zeros and are left out of the fit"
+def _warn_of_dead(dead: Tensor) -> None:
+    if channels := dead.any(0).nonzero().flatten().tolist():
+        message = f"dead or very weak channels {channels} (counted from 0) are left out of the fit"
         warnings.warn(message, DataWarning, stacklevel=6)
-        return found.reshape(-1, pulses)
+
+
+def _lost_pulses_left_out(x: Tensor) -> Tensor | None:
+    """One mask for each problem of `x`, (B, N), or None if no pulse is lost."""
+    if (found := pulses_with_data(x)) is None:
+        return None
+    found = found.reshape(-1, x.shape[-2])
+    lost = (~found).any(0).nonzero().flatten().tolist()
+    message = f"pulses {lost} (counted from 0) hold only zeros and are left out of the fit"
+    warnings.warn(message, DataWarning, stacklevel=6)
+    return found
+
+
+def _live_pulses(pulse_mask: Tensor, x: Tensor, validate: bool) -> Tensor:
+    """One mask for each problem of `x`, (B, N)."""
+    batch, pulses = x.shape[:-3], x.shape[-2]
     if not isinstance(pulse_mask, Tensor) or pulse_mask.dtype != torch.bool:
         raise InputError("pulse_mask must be a boolean tensor, true for each pulse to use")
     if pulse_mask.shape not in ((pulses,), (*batch, pulses)):

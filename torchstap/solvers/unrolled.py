@@ -8,9 +8,10 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from torchstap.model import DataWarning, Dictionary, InputError, squared_magnitude
+from torchstap.model import DataWarning, Dictionary, InputError
 from torchstap.model.checks import check_choice, check_count, check_flag, check_positive
 from torchstap.model.execution import is_readable
+from torchstap.model.small import mean_of, numpy_when_small, power_of
 from torchstap.solvers import weights
 from torchstap.solvers.adm import JIEADM, AlternatingDirections, as_recovery
 from torchstap.solvers.conditions import CONDITIONS, conditions
@@ -121,25 +122,16 @@ class UnrolledJIEADM(AlternatingDirections):
         """
         if not self.learn:
             return {}
-        stored = self.offsets
+        stored, known, slopes = self.offsets, None, None
         offsets = torch.stack([stored[name] for name in self.learn]).to(dtype)
         if self.adaptive and x is not None:
             known = conditions(x, self.dictionary.nominal).to(dtype)
-            slopes = torch.stack([stored[f"{name}_slopes"] for name in self.learn]).to(known)
-            offsets = torch.baddbmm(offsets.to(known)[:, None], known.expand(len(slopes), -1, -1), slopes)
-        return self._values(offsets.expand(*offsets.shape[:-1], self.layers))
-
-    def _values(self, offsets: Tensor) -> dict[str, Tensor]:
-        """From a row of `offsets` for each name in `learn`. One operation on all costs no more than on one."""
-        if self.capped:
-            factors, shifts = offsets.clamp(-WIDEST_OFFSET, WIDEST_OFFSET).exp(), offsets.tanh()
-        else:
-            factors, shifts = offsets.exp(), offsets
-        shifted = NEUTRAL if self.capped else ("momentum",)
-        return {
-            name: NEUTRAL[name] + shift if name in shifted else self.initial.get(name, 1.0) * factor
-            for name, factor, shift in zip(self.learn, factors.unbind(), shifts.unbind(), strict=True)
-        }
+            offsets, slopes = (
+                offsets.to(known),
+                torch.stack([stored[f"{name}_slopes"] for name in self.learn]).to(known),
+            )
+        values = _values(offsets.expand(-1, self.layers), known, slopes, self.learn, self.initial, self.capped)
+        return dict(zip(self.learn, values, strict=True))
 
     def schedule(self, like: Tensor) -> Sequence[Parameters]:
         learned, fixed = self.layer_parameters(like.dtype.to_real(), like), self.initial | NEUTRAL
@@ -152,25 +144,20 @@ class UnrolledJIEADM(AlternatingDirections):
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
         if self.rms is None:
-            level = torch.ones_like(x.real[:, :1, :1, :1])
+            scaled, level = x, torch.ones_like(x.real[:, :1, :1, :1])
         else:
-            axes = (2, 3) if self.per_snapshot else (1, 2, 3)
-            level = (squared_magnitude(x).mean(axes, keepdim=True) + TINY_POWER).sqrt() / self.rms
-        scaled = x / level
+            scaled, level = _scaled(x, self.rms, self.per_snapshot)
         outcome = self.run(scaled, live, live_pulses, self.schedule(x))
-        found, fit = as_recovery(outcome), cast(Tensor, outcome.fit) / outcome.correction[:, None, None]
+        found, basis = as_recovery(outcome), fold_for(self.dictionary, x).basis
         # Learned steps exceed the step-size condition, so on unfamiliar data the fit can overshoot.
-        data = fold_for(self.dictionary, x).fold(self.dictionary.turned(scaled, back=True))
-        parts = torch.view_as_real(torch.stack([fit - data, data, fit]).detach())
-        misfit, energy, size = parts.square().sum((2, 4, 5)).unbind()
-        stable = misfit <= UNSTABLE_MISFIT * energy + TINY_POWER
+        compared = (cast(Tensor, outcome.fit), outcome.correction, basis, self.dictionary.turned(scaled, back=True))
+        stable, nearest = _overshoot(*[part.detach() for part in compared])
         in_place = not found.profile.requires_grad and is_readable(x)
-        if self.capped and not (in_place and self.validate):  # The multiple of the fit that is nearest the snapshot.
-            nearest = ((energy + size - misfit) / (2 * size)).nan_to_num(0, 0, 0)
-            level = level * torch.where(stable, 1, nearest)[..., None, None]
+        if self.capped and not (in_place and self.validate):
+            level = level * torch.where(stable, 1, nearest.nan_to_num(0, 0, 0))[..., None, None]
         if not in_place:
             return found._replace(profile=found.profile * level)
-        torch.view_as_real(found.profile).mul_(level[..., None])  # A copy would cost as much as several layers.
+        torch.view_as_real(found.profile).mul_(level.unsqueeze(-1))  # A copy would cost as much as several layers.
         if self.validate and not stable.all():
             self._solve_again(found, ~stable.all(1), x, live, live_pulses)
         return found
@@ -219,3 +206,38 @@ class UnrolledJIEADM(AlternatingDirections):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.architecture().items())
+
+
+@numpy_when_small
+def _values(
+    library: Any, offsets: Any, known: Any, slopes: Any, names: Sequence[str], initial: dict[str, float], capped: bool
+) -> tuple[Any, ...]:
+    """The parameter of each of the `names`, from its row of `offsets` and its `slopes` by the `known` conditions."""
+    if known is not None:
+        offsets = offsets[:, None] + known @ slopes
+    if capped:
+        factors, shifts = library.exp(offsets.clip(-WIDEST_OFFSET, WIDEST_OFFSET)), library.tanh(offsets)
+    else:
+        factors, shifts = library.exp(offsets), offsets
+    shifted = NEUTRAL if capped else ("momentum",)
+    return tuple(
+        NEUTRAL[name] + shift if name in shifted else initial.get(name, 1.0) * factor
+        for name, factor, shift in zip(names, factors, shifts, strict=True)
+    )
+
+
+@numpy_when_small
+def _scaled(_: Any, x: Any, rms: float, per_snapshot: bool) -> tuple[Any, Any]:
+    """`x` at that `rms`, and the level (B, L or 1, 1, 1) that takes it back."""
+    power = mean_of(power_of(x), 2, 3) if per_snapshot else mean_of(power_of(x), 1, 2, 3)[:, None]
+    level = (power[..., None, None] + TINY_POWER) ** 0.5 / rms
+    return x / level, level
+
+
+@numpy_when_small
+def _overshoot(_: Any, fit: Any, correction: Any, basis: Any, x: Any) -> tuple[Any, Any]:
+    """Whether each folded `fit` is stable, and the multiple of it that is nearest its snapshot. Both are (B, L)."""
+    data = (basis @ x.swapaxes(1, 2).reshape(*fit.shape[:2], -1)).reshape(fit.shape)
+    fit = fit / correction[:, None, None]
+    misfit, energy, size = (power_of(part).sum(1).sum(-1) for part in (fit - data, data, fit))
+    return misfit <= UNSTABLE_MISFIT * energy + TINY_POWER, (energy + size - misfit) / (2 * size)

@@ -26,10 +26,10 @@ def follow(
         schedule = Schedule.of(schedule, problem.x)
         if tol and (problem.capped or schedule.momentum):
             backend = "torch"  # The kernels measure the step as proposed, which then is not the change of the profile.
-    if backend == "numba":
-        from torchstap.solvers.fused import solve_fused
+        elif backend == "numba":
+            from torchstap.solvers.fused import solve_fused
 
-        return solve_fused(Task.of(problem), Schedule.of(schedule, problem.x), tol)
+            return solve_fused(Task.of(problem), schedule, tol)
     problem = problem.posed() if isinstance(problem, Task) else problem
     if backend == "triton":
         from torchstap.solvers.gpu.launch import iterate_triton

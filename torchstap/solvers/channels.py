@@ -27,18 +27,24 @@ def survey(library: Any, x: Any, live_pulses: Any) -> tuple[Any, Any]:
     They are the largest power of a sample, the number of dead channels, and the least energy of a pulse.
     """
     (snapshots, pulses, elements), each = x.shape[-3:], power_of(x)
-    power, last, samples = each.sum(-2), snapshots - 1, snapshots * pulses
-    level = power.sum(-1) / (pulses * elements)  # One cell's leakage or discrete must not speak for the channels.
-    ranked = sorted_of(level)
-    most, outlying = 4 * ranked[..., last // 2, None].clip(min=1), ranked[..., last - last // 16, None]
-    weight = (most / level).clip(max=1) * (level <= library.maximum(most, outlying))
-    power = (power * weight[..., None]).sum(-2)
+    power, samples = _summed_over_cells(library, each.sum(-2), pulses), snapshots * pulses
     power = power / (samples if live_pulses is None else snapshots * live_pulses.sum(-1)[..., None])
     typical = sorted_of(power)[..., max(3 * (elements - 1) // 4, elements // 2), None]
     weak = power < typical * (0.1 * samples / (samples + 10))
     noise_only = (power < 1 + 3 / samples**0.5) & (power < typical * (0.32 * samples / (samples + 20)))
     dead = weak | (noise_only & (typical > 3))
     return dead, library.concatenate([one[None] for one in (each.max(), dead.sum(), each.sum((-3, -1)).min())])
+
+
+def _summed_over_cells(library: Any, energy: Any, pulses: int) -> Any:
+    """(..., M) from (..., L, M). One cell's leakage or discrete must not speak for the channels."""
+    if not (last := energy.shape[-2] - 1):
+        return energy[..., 0, :]
+    level = energy.sum(-1) / (pulses * energy.shape[-1])
+    ranked = sorted_of(level)
+    most, outlying = 4 * ranked[..., last // 2, None].clip(min=1), ranked[..., last - last // 16, None]
+    weight = (most / level).clip(max=1) * (level <= library.maximum(most, outlying))
+    return (energy * weight[..., None]).sum(-2)
 
 
 def heard_pulses(x: Tensor) -> Tensor:

@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import repeat
+from operator import is_
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchstap.model.execution import lasting
 from torchstap.solvers.step import Parameters
 
 # What a parameter that is left out amounts to.
@@ -30,18 +34,11 @@ class Schedule(Sequence):
         """`entries` in the precision and on the device of the tensor `like`."""
         if isinstance(entries, cls):
             return entries
-        real = like.dtype.to_real()
-
-        def row(parameters: Parameters) -> Tensor:
-            values = [NEUTRAL[name] if value is None else value for name, value in parameters._asdict().items()]
-            if not any(isinstance(value, Tensor) for value in values):
-                return torch.tensor(values, dtype=real, device=like.device)[:, None]
-            tensors = [torch.as_tensor(value, dtype=real).to(like.device).reshape(-1) for value in values]
-            return torch.stack(torch.broadcast_tensors(*tensors))
-
-        if len(set(map(id, entries))) == 1:
-            return cls(row(entries[0]).expand(len(entries), -1, -1), entries[0].momentum is not None)
-        table = torch.stack(torch.broadcast_tensors(*map(row, entries)))
+        first, kind = entries[0], (like.dtype.to_real(), like.device)
+        if all(map(is_, entries, repeat(first))):
+            repeated = _repeated if any(isinstance(value, Tensor) for value in first) else _repeated_numbers
+            return cls(repeated(first, len(entries), *kind), first.momentum is not None)
+        table = torch.stack(torch.broadcast_tensors(*(_row(entry, *kind) for entry in entries)))
         return cls(table, any(entry.momentum is not None for entry in entries))
 
     def __len__(self) -> int:
@@ -52,3 +49,18 @@ class Schedule(Sequence):
             return Schedule(self.table[index], self.momentum)
         beta, rho, tau, dual_step, relaxation, momentum = self.table[index, :, :, None, None, None].unbind()
         return Parameters(beta, rho, tau, dual_step, relaxation, momentum if self.momentum else None)
+
+
+def _row(parameters: Parameters, dtype: torch.dtype, device: torch.device) -> Tensor:
+    values = [NEUTRAL[name] if value is None else value for name, value in parameters._asdict().items()]
+    if not any(isinstance(value, Tensor) for value in values):
+        return torch.tensor(values, dtype=dtype, device=device)[:, None]
+    tensors = [torch.as_tensor(value, dtype=dtype).to(device).reshape(-1) for value in values]
+    return torch.stack(torch.broadcast_tensors(*tensors))
+
+
+def _repeated(parameters: Parameters, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return _row(parameters, dtype, device).expand(count, -1, -1)
+
+
+_repeated_numbers = lru_cache(maxsize=32)(lasting()(_repeated))

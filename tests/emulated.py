@@ -4,9 +4,12 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 DEVICE, CPU = torch.device("cuda:0"), torch.device("cpu")
-# Each of these waits for the device, as does indexing with a mask.
+# Each of these waits for the device, as does indexing with a mask or with a number that lies there.
 READS = {"item", "tolist", "nonzero", "unique", "cpu", "numpy", "__bool__", "__int__", "__float__", "__index__"}
-READS |= {"__format__", "linalg_cholesky", "linalg_solve", "linalg_eigh", "linalg_eigvalsh", "linalg_pinv"}
+READS |= {"__format__", "equal", "allclose", "argwhere", "masked_select", "bincount", "unique_consecutive", "isin"}
+# So do these, to see whether they failed.
+READS |= {f"linalg_{name}" for name in ("cholesky", "solve", "inv", "pinv", "lstsq", "eigh", "eigvalsh", "svd")}
+READS |= {"cholesky_inverse"}
 # These take tensors of both devices.
 CROSSING = {"copy_", "expand_as", "view_as", "_has_compatible_shallow_copy_type", "_parse_to"}
 
@@ -100,7 +103,7 @@ class EmulatedDevice(TorchFunctionMode):
         if name == "kthvalue" or (name == "median" and along) or (name == "cumsum" and args[0].is_floating_point()):
             raise RuntimeError(f"{name} has no deterministic implementation")
         if name in ("__getitem__", "__setitem__") and remote(args[0]):  # Indices may stay on the host.
-            self.reads += any(remote(index) and index.dtype == torch.bool for index in leaves_of(args[1]))
+            self.reads += any(remote(one) and (one.dtype == torch.bool or not one.ndim) for one in leaves_of(args[1]))
             tensors = [value for value in args[2:] if isinstance(value, torch.Tensor)]
         if any(not remote(tensor) and tensor.ndim for tensor in tensors):
             raise RuntimeError(f"{name} got tensors of two devices")

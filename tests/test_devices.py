@@ -10,22 +10,23 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests import emulated
-from tests.emulated import DEVICE
+from tests.emulated import CPU, DEVICE
 from tests.helpers import flawed, simulate, simulate_on
 from torchstap import evaluation, training
 from torchstap.simulation import seeded_generator
+from torchstap.solvers.iteration import worth_asking
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 SMALL = ts.Dictionary(6, 5, 12, 10)
 # With the most reads back to the host in one solve.
 SOLVERS = {
-    "jie_adm": (partial(ts.JIEADM, max_iter=50), 3),
+    "jie_adm": (partial(ts.JIEADM, max_iter=50), 2),
     "adm": (partial(ts.ADM, max_iter=10, tol=0), 1),
     "base": (ts.UnrolledJIEADM.pretrained, 2),
     "joint": (partial(ts.UnrolledJIEADM.pretrained, name="joint"), 2),
     "sbl": (partial(ts.SBL, max_iter=3, estimate_noise=True), 2),
     "unrolled_sbl": (ts.UnrolledSBL.pretrained, 1),
-    "iaa": (partial(ts.IAA, max_iter=3), 4),
+    "iaa": (partial(ts.IAA, max_iter=3), 1),
     "basis_pursuit": (partial(ts.BasisPursuit, max_iter=3), 14),
 }
 DETECTORS = [
@@ -66,6 +67,23 @@ def test_solvers_agree_and_seldom_wait(gpu, name):
     on_cpu = make(ts.Dictionary(*SMALL.sizes))
     assert_close(found.profile.cpu(), on_cpu(x).profile, atol=1e-6, rtol=1e-6)
     assert_close(solver(there, None, mask).profile.cpu(), on_cpu(x, None, mask).profile, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("array", [None, ts.Array.circular(5)], ids=["line", "circle"])
+@pytest.mark.parametrize("make", [ts.SBL, ts.IAA, ts.UnrolledSBL, ts.UnrolledJIEADM, partial(ts.JIEADM, tol=0)])
+def test_a_fixed_number_of_steps_reads_nothing_in_the_loop(gpu, make, array):
+    x, reads = simulate(3).cube.to(DEVICE), []
+    for steps in (1, 4):
+        length = {"layers" if make in (ts.UnrolledSBL, ts.UnrolledJIEADM) else "max_iter": steps}
+        solver, gpu.reads = make(ts.Dictionary(6, 5, array=array), **length).to(DEVICE), 0
+        solver(x)
+        reads.append(gpu.reads)
+    assert reads[0] == reads[1] <= 2
+
+
+def test_a_gpu_is_asked_less_often_as_the_iterations_go_on():
+    asked = {device: [done for done in range(1, 500) if worth_asking(device, done)] for device in (DEVICE, CPU)}
+    assert asked == {DEVICE: [25, 50, 100, 200, 400], CPU: list(range(25, 500, 25))}
 
 
 @pytest.mark.parametrize("detector", DETECTORS, ids=lambda detector: type(detector).__name__)

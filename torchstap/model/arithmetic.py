@@ -13,3 +13,12 @@ def divide_out(value: Tensor, gain_phase: Tensor) -> Tensor:
     """value / gain_phase, and zero on a dead channel, which is where `gain_phase` is zero. The two broadcast."""
     live = gain_phase != 0
     return value * (live / torch.where(live, gain_phase, 1))
+
+
+def inverse_from(factor: Tensor) -> Tensor:
+    """(LLᴴ)⁻¹ from the Cholesky `factor` L. On a GPU, `cholesky_inverse` would wait to hear whether it failed."""
+    if factor.device.type == "cpu":
+        return torch.cholesky_inverse(factor)
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return whitener.mH @ whitener

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import blocks
-from torchstap.model.arithmetic import squared_magnitude
+from torchstap.model.arithmetic import inverse_from, squared_magnitude
 from torchstap.model.dictionary import Dictionary, steering_matrix
 from torchstap.model.execution import lasting
 
@@ -45,12 +45,12 @@ def gram_inverse(dictionary: Dictionary, power: Tensor, loading: Tensor) -> Tens
     if not dictionary.uniform:
         matrix = blocks.gram(dictionary, power)
         matrix = matrix.diagonal_scatter(matrix.diagonal(0, -2, -1) + loading[..., None], 0, -2, -1)
-        return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L)
+        return inverse_from(torch.linalg.cholesky_ex(matrix).L)
     table = _lags(dictionary, power)
     differences, sums = _indices(dictionary.pulses, dictionary.elements, power.device)
     middle = torch.arange(table.shape[-1], device=power.device) == table.shape[-1] // 2
     real = _spread(table.real + loading[..., None] * middle, differences) + _spread(table.imag.contiguous(), sums)
-    half = torch.cholesky_inverse(torch.linalg.cholesky_ex(real).L).mT / 2
+    half = inverse_from(torch.linalg.cholesky_ex(real).L).mT / 2
     reversed_columns = half.flip(-1)
     return torch.complex(half + reversed_columns.flip(-2), reversed_columns - half.flip(-2))
 

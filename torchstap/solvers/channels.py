@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstap.model.arithmetic import inverse_from
 from torchstap.model.execution import is_readable
 from torchstap.model.small import numpy_when_small, power_of, sorted_of
 
@@ -80,4 +81,4 @@ def live_inverse(clutter: Tensor, loading: Tensor, live: Tensor) -> Tensor:
     """
     matrix = restrict(clutter, live)
     matrix = matrix.diagonal_scatter(matrix.diagonal(0, -2, -1) + loading[:, None], 0, -2, -1)
-    return restrict(torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L), live)
+    return restrict(inverse_from(torch.linalg.cholesky_ex(matrix).L), live)

@@ -7,6 +7,7 @@ from torchstap.model import Dictionary, lags, squared_magnitude
 from torchstap.model.checks import check_count, check_number
 from torchstap.model.execution import is_readable
 from torchstap.solvers.channels import live_inverse, live_samples
+from torchstap.solvers.iteration import worth_asking
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.step import TINY_POWER
 
@@ -50,7 +51,7 @@ class IAA(Solver):
         profile = dictionary.adjoint(x) / x.shape[-2:].numel()
         running = torch.ones_like(live[:, 0])
         iterations = torch.zeros_like(running, dtype=torch.int64)
-        for _ in range(self.max_iter):
+        for done in range(1, self.max_iter + 1):
             power = squared_magnitude(profile)
             inverse = live_inverse(lags.gram(dictionary, power), LOADING * power.sum((1, 2)) + TINY_POWER, live)
             whitened = (inverse @ x.flatten(1)[..., None]).view(x.shape)
@@ -58,6 +59,6 @@ class IAA(Solver):
             moving = squared_magnitude(new - profile).sum((1, 2)) > self.tol**2 * squared_magnitude(new).sum((1, 2))
             profile = torch.where(running[:, None, None], new, profile)
             iterations, running = iterations + running, running & moving
-            if self.tol and is_readable(running) and not running.any():
+            if self.tol and worth_asking(x.device, done, 1) and is_readable(running) and not running.any():
                 break
         return Recovery(profile[:, None], iterations, ~running)

@@ -11,7 +11,7 @@ from torchstap.model.execution import is_readable
 from torchstap.solvers.solution import History
 from torchstap.solvers.step import Parameters, Problem, State, start, step
 
-# Iterations between asking the device whether every problem has stopped.
+# Iterations between looking whether every problem has stopped. On a GPU, see `worth_asking`.
 SYNCHRONISE_EVERY = 25
 
 
@@ -32,6 +32,16 @@ class Progress(NamedTuple):
     state: State
     running: Tensor
     iterations: Tensor
+
+
+def worth_asking(device: torch.device, done: int, every: int = SYNCHRONISE_EVERY) -> bool:
+    """Whether to look if every problem has stopped, after `done` iterations. The CPU looks after `every` so many.
+
+    A GPU must be waited for, so it is asked after `SYNCHRONISE_EVERY`, and then each time that the count has doubled.
+    """
+    if device.type == "cpu":
+        return done % every == 0
+    return done % SYNCHRONISE_EVERY == 0 and (done // SYNCHRONISE_EVERY).bit_count() == 1
 
 
 def advance(
@@ -78,7 +88,8 @@ def iterate(
         if history:
             record = _record(progress.state, schedule[first])
             records.append(torch.where(running, record, records[-1]) if records else record)
-        if tol and (first + length) % SYNCHRONISE_EVERY == 0 and is_readable(running) and not progress.running.any():
+        asking = tol and first + length < len(schedule) and worth_asking(running.device, first + length)
+        if asking and is_readable(running) and not progress.running.any():
             break
     state, running, iterations = progress
     longest = int(iterations.max()) if history and tol and is_readable(iterations) else None

@@ -241,10 +241,9 @@ def _known_calibration(gain_phase: Tensor, x: Tensor, validate: bool) -> Tensor:
     """One gain/phase vector for each problem of `x`, (B, M)."""
     batch, elements = x.shape[:-3], x.shape[-1]
     check_complex("gain_phase", gain_phase, "(..., element)", (elements,))
-    if validate:
+    if validate and not (gain_phase.isfinite().all(-1) & (gain_phase != 0).any(-1)).all():
         check_finite("gain_phase", gain_phase)
-        if not (gain_phase != 0).any(-1).all():
-            raise InputError("gain_phase is zero on every channel, which leaves nothing to fit")
+        raise InputError("gain_phase is zero on every channel, which leaves nothing to fit")
     try:
         return gain_phase.to(x).expand(*batch, elements).reshape(-1, elements)
     except RuntimeError:

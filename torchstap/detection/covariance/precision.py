@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import InputError, steering
+from torchstap.model.arithmetic import inverse_from
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Precision:
         """From whole covariances (G, NM, NM)."""
         factor = cholesky(covariance)
         shape = (len(factor), pulses, factor.shape[1] // pulses, pulses, -1)
-        return cls(torch.cholesky_inverse(factor).reshape(shape), pulses)
+        return cls(inverse_from(factor).reshape(shape), pulses)
 
     def __getitem__(self, index: slice | Tensor) -> "Precision":
         predictor = None if self.predictor is None else self.predictor[index]

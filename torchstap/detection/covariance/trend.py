@@ -12,6 +12,7 @@ from torch import Tensor
 from torchstap.detection.covariance.autoregression import FLOOR, LARGEST_WHOLE, continued, run_covariance, run_starts
 from torchstap.detection.covariance.model import Layout, Model
 from torchstap.detection.covariance.precision import Precision, cholesky
+from torchstap.model.arithmetic import inverse_from
 
 # Eigenvalues up to this share of the highest that noise alone would give are taken for noise.
 NOISE_EDGE = 0.75
@@ -61,7 +62,7 @@ class Trend(Model):
         root = (vectors * values.rsqrt()[:, None]).unflatten(1, (self.degree + 1, -1))
         # The best polynomial through a given filter at the tested cell leaves this covariance: a Schur complement.
         root = torch.einsum("gtp,gpij->gtij", torch.nn.functional.normalize(tested, dim=2).to(root), root).flatten(0, 1)
-        covariance = torch.cholesky_inverse(cholesky(root @ root.mH))
+        covariance = inverse_from(cholesky(root @ root.mH))
         covariance.mul_(self.unseen).diagonal(0, 1, 2).add_(self.floor - self.unseen * KEPT_NOISE)
         return continued(covariance, pulses, elements).without(self.missing)
 

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstap.model import Dictionary, blocks, lags, squared_magnitude
+from torchstap.model.arithmetic import inverse_from
 from torchstap.model.dictionary import steering_matrix
 from torchstap.model.execution import is_readable
 from torchstap.model.flaws import cosines
@@ -235,7 +236,7 @@ class _DefiniteInverse(torch.autograd.Function):
     @staticmethod
     def forward(matrix: Tensor) -> Tensor:
         # LAPACK works by columns, so the transposes spare it two copies.
-        return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix.mT).L).mT
+        return inverse_from(torch.linalg.cholesky_ex(matrix.mT).L).mT
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchstap.solvers.gpu.program import iterate_once
 from torchstap.solvers.gpu.snapshots import FIELDS, FIT, X
-from torchstap.solvers.iteration import SYNCHRONISE_EVERY, Outcome
+from torchstap.solvers.iteration import Outcome, worth_asking
 from torchstap.solvers.schedule import Schedule
 from torchstap.solvers.step import Parameters, Problem
 from torchstap.solvers.variant import Variant
@@ -32,7 +32,7 @@ def iterate_triton(problem: Problem, schedule: Sequence[Parameters], tol: float)
     with torch.cuda.device(stopped.device) if stopped.is_cuda and not INTERPRETED else nullcontext():
         for count in range(length + 1):
             launch(count=count, **arguments, **options)
-            if tol and 0 < count < length and count % SYNCHRONISE_EVERY == 0 and (stopped <= count).all():
+            if tol and 0 < count < length and worth_asking(stopped.device, count) and (stopped <= count).all():
                 break
     newest = arguments["profiles"][:, :, 0]
     if problem.capped:

@@ -85,7 +85,10 @@ class D3LS(Detector):
             _cancel(x[part[:, 0]] * steer[part[:, 1]].conj(), rows, columns, self.loading * noise_power)
             for part in pairs.split(size)
         ]
-        return torch.cat(parts).view(len(x), len(doppler), len(spatial))
+        found, failed = map(torch.cat, zip(*parts, strict=True))
+        if failed.any():
+            raise InputError("D3-LS's equations are singular; raise loading, or give noise_power in the data's units")
+        return found.view(len(x), len(doppler), len(spatial))
 
 
 def _longest_run(count: int, gaps: Sequence[int]) -> slice:
@@ -93,8 +96,8 @@ def _longest_run(count: int, gaps: Sequence[int]) -> slice:
     return slice(before + 1, after)
 
 
-def _cancel(aligned: Tensor, rows: int, columns: int, loading: float) -> Tensor:
-    """The constant (B,) in `aligned` (B, N, M)."""
+def _cancel(aligned: Tensor, rows: int, columns: int, loading: float) -> tuple[Tensor, Tensor]:
+    """The constant (B,) in `aligned` (B, N, M), and where (B,) the equations were singular."""
 
     def subapertures(samples: Tensor) -> Tensor:
         return samples.unfold(1, rows, 1).unfold(2, columns, 1).flatten(3).flatten(1, 2)
@@ -105,7 +108,6 @@ def _cancel(aligned: Tensor, rows: int, columns: int, loading: float) -> Tensor:
     # (EᴴE + loading · I)⁻¹ 1, through the smaller matrix EEᴴ.
     normal = equations @ equations.mH
     normal.diagonal(0, 1, 2).add_(loading * equations.shape[1])
-    weights = (
-        1 - (equations.mH @ torch.cholesky_solve(equations.sum(2, keepdim=True), torch.linalg.cholesky(normal)))[..., 0]
-    )
-    return (weights * subapertures(aligned).mean(1)).sum(1) / weights.sum(1)
+    factor, failed = torch.linalg.cholesky_ex(normal)
+    weights = 1 - (equations.mH @ torch.cholesky_solve(equations.sum(2, keepdim=True), factor))[..., 0]
+    return (weights * subapertures(aligned).mean(1)).sum(1) / weights.sum(1), failed

@@ -6,13 +6,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.autoregression import run_starts
 from torchstap.detection.detectors.post_doppler import staggered_filters
 from torchstap.detection.detectors.reduced import ReducedDimensionAMF, Steering, chebyshev_taper
-from torchstap.detection.snapshots import missing_pulses
 from torchstap.detection.statistic import unit_output
 from torchstap.model import InputError, divide_out, squared_magnitude, steering
 from torchstap.model.checks import check_count, check_flag, check_number, check_positive
+from torchstap.solvers.channels import heard_pulses
 
 # The slopes that the fixed form tries lie this far apart, up to half the array.
 SLOPE_STEP = 0.01
@@ -65,9 +64,9 @@ class DPCA(ReducedDimensionAMF):
     def adapt(self, training: Tensor, covariance: Tensor, steer: Steering, loading: float) -> Tensor:
         elements = training.shape[2]
         length = covariance.shape[1] // elements
-        runs = training.to(covariance).unfold(1, length, 1).mT
-        runs = runs[:, run_starts(training.shape[1], length, missing_pulses(training))].flatten(2).flatten(0, 1)
-        pooled = runs.mT @ runs.conj() / len(runs)
+        whole = heard_pulses(training).unfold(0, length, 1).all(1)
+        runs = (training.to(covariance).unfold(1, length, 1).mT.flatten(2) * whole[:, None]).flatten(0, 1)
+        pooled = runs.mT @ runs.conj() / (len(training) * whole.sum())
         if self.adaptive:
             weights = self.solve((pooled + loading * torch.eye(len(pooled), device=pooled.device))[None], steer.vectors)
         else:
@@ -89,9 +88,9 @@ class DPCA(ReducedDimensionAMF):
         earlier = -torch.sinc(shifted[..., None] - place) * usable[..., None]
         cancellers = divide_out(torch.cat([earlier, torch.diag_embed(usable)], 2).to(pooled), gain)
         left = ((cancellers.conj() @ pooled) * cancellers).real.sum((1, 2)) / squared_magnitude(cancellers).sum((1, 2))
-        best = int(left.nan_to_num(torch.inf).argmin())
-        if not usable[best].any():
-            raise InputError(f"a slope of {slopes[best]:g} leaves no pair of live elements to subtract")
-        first, last = usable[best].nonzero().flatten()[[0, -1]].tolist()
+        best = left.nan_to_num(torch.inf).argmin(0, keepdim=True)
+        if not (paired := [element for element, used in enumerate(usable[best][0].tolist()) if used]):
+            raise InputError(f"a slope of {slopes[best].item():g} leaves no pair of live elements to subtract")
+        first, last = paired[0], paired[-1]
         taper = torch.nn.functional.pad(chebyshev_taper(last - first + 1, self.taper_db), (first, elements - 1 - last))
-        return cancellers[best].T @ (steering(steer.spatial, elements) * taper.to(pooled.device)).T
+        return cancellers[best][0].T @ (steering(steer.spatial, elements) * taper.to(pooled.device)).T

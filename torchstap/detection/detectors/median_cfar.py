@@ -102,7 +102,8 @@ class MedianCFAR(Detector):
             homes, reach = neighbours.homes, (self.training_cells + self.guard_cells) // 2
             crowd = None if homes is None else homes & (count_around(homes, reach) > CROWDED * self.training_cells)
             neighbours = Neighbours(avoid=crowd, level_db=neighbours.level_db if coast else None)
-        indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
+        indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours)
+        farthest, indices = indices.amax(1).cummax(0).values, indices.to(cube.device)
         doppler, spatial = self.tested_by(solver, cube.device)
         sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))
         positions, gains = sums.new_empty(*sums.shape, 2), torch.empty_like(cube[:, 0])
@@ -113,7 +114,7 @@ class MedianCFAR(Detector):
             if solver.dictionary.uniform:
                 positions[here] = window_centroids(solution, spatial)
             recovered += len(block)
-            ready = slice(scored, min(recovered, int((indices.amax(1).cummax(0).values < recovered).sum())))
+            ready = slice(scored, min(recovered, int((farthest < recovered).sum())))
             background = true_median(sums[indices[ready]], 1)
             response = background.square().clamp_min(solver.noise_power / cube[0].numel()).reciprocal()
             position = positions[ready, None] if solver.dictionary.uniform else None
@@ -164,6 +165,6 @@ def _near_looks(solution: Solution, spatial: Tensor) -> tuple[Tensor, Tensor, Te
     array = solution.dictionary.nominal
     grid = (solution.dictionary.spatial if array.uniform else solution.dictionary.looks).to(spatial)
     across = resolution_window(spatial, grid, array.elements) if array.uniform else beam_window(spatial, grid, array)
-    used = across.any(0)
+    used = across.any(0) if across.is_cpu else slice(None)  # A GPU would be waited for, to say how many.
     magnitude = solution.profile[..., used].abs()
     return magnitude, grid[used], across[:, used].to(magnitude)

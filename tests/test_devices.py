@@ -13,6 +13,8 @@ from tests import emulated
 from tests.emulated import CPU, DEVICE
 from tests.helpers import flawed, simulate, simulate_on
 from torchstap import evaluation, training
+from torchstap.detection.covariance.model import Model
+from torchstap.detection.covariance.precision import Precision
 from torchstap.simulation import seeded_generator
 from torchstap.solvers.iteration import worth_asking
 
@@ -32,6 +34,10 @@ SOLVERS = {
 DETECTORS = [
     ts.MedianCFAR(pfa=0.05), ts.D3LS(pfa=0.05), ts.AMF(spatial="all"), ts.OptimumAMF(), ts.SampleMatrixAMF(),
     ts.PrincipalComponentAMF(12, rank=9), ts.ParametricAMF(), ts.AutoAMF(), ts.PostDopplerAMF(), ts.DPCA(),
+    ts.DPCA(adaptive=False),
+]  # fmt: skip
+SLOW_ON_MANY_CELLS = [
+    ts.MedianCFAR(), ts.SampleMatrixAMF(), ts.D3LS(threshold_db=15), ts.PostDopplerAMF(), ts.DPCA(),
     ts.DPCA(adaptive=False),
 ]  # fmt: skip
 
@@ -98,6 +104,51 @@ def test_detect_agrees_on_a_damaged_cube(gpu, detector):
     assert there.statistic_db.device == DEVICE
     assert_close(there.statistic_db.cpu().clamp_min(-20), here.statistic_db.clamp_min(-20), atol=1e-3, rtol=0)
     assert there.peaks[0][:4] == pytest.approx(here.peaks[0][:4], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("make", "detector"),
+    [
+        (ts.UnrolledJIEADM.pretrained, ts.MedianCFAR()),
+        (partial(ts.UnrolledJIEADM.pretrained, name="joint"), ts.AMF(2)),
+        (ts.JIEADM, ts.AutoAMF()),
+        *(pytest.param(ts.JIEADM, one, marks=pytest.mark.slow) for one in SLOW_ON_MANY_CELLS),
+    ],
+    ids=lambda one: type(one).__name__ if isinstance(one, ts.Detector) else "",
+)
+def test_detect_seldom_waits_on_a_thousand_cells(gpu, make, detector):
+    """With the paper's 50 Doppler bins. A threshold from null cells needs more of those, the fewer bins there are."""
+    targets = [ts.Target(0.35, 0, 30, cell) for cell in range(20, 1000, 70)]
+    cube, solver = (
+        simulate(1000, (), 6, 5, targets=targets).cube.to(DEVICE),
+        make(ts.Dictionary(6, 5, 50, 5)).to(DEVICE),
+    )
+    gpu.reads = 0
+    found = ts.detect(cube, solver, detector)
+    assert gpu.reads < 100
+    assert {found.statistic_db.device, found.gain_phase.device, found.filter.weights.device} == {DEVICE}
+
+
+def test_an_inspection_lies_beside_its_cube_and_comes_back_in_few_reads(gpu):
+    cube = simulate(100, targets=[ts.Target(0.35, 0, 40, cell) for cell in range(10, 100, 20)]).cube.to(DEVICE)
+    inspection, gpu.reads = ts.inspect_cube(cube), 0
+    assert {inspection.cube.device, inspection.neighbours.avoid.device, inspection.repairs.level.device} == {DEVICE}
+    found = ts.detect(cube, detector=ts.ParametricAMF(), inspection=inspection)
+    assert gpu.reads < 20 and found.peaks == ts.detect(cube.cpu(), detector=ts.ParametricAMF()).peaks != []
+
+
+def test_a_users_own_classes_get_their_tensors_on_the_gpu(gpu):
+    class Raised(ts.SampleMatrixAMF):
+        def thresholds_from(self, statistic_db):
+            return super().thresholds_from(statistic_db) + torch.ones(1, device=DEVICE)
+
+    class White(Model):
+        def __call__(self, training):
+            covariance = torch.eye(30, device=DEVICE) * (1 + 0 * training[:, :1, :1, 0])
+            return Precision.of_covariance(covariance.cdouble(), 6)
+
+    for detector in (Raised(), ts.AutoAMF(candidates=[White()])):
+        assert ts.detect(simulate(40).cube.to(DEVICE), detector=detector).threshold_db.device == DEVICE
 
 
 @pytest.mark.parametrize("kind", ["mean removed, then taper", "joined bursts", "spikes", "late channels", "sea"])

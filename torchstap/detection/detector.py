@@ -28,6 +28,8 @@ MATRICES_HELD = 12
 OVERHEAD_BYTES = 0.6e9
 # A search of all angles has two looks to a beamwidth, and no fewer than this.
 FEWEST_LOOKS = 8
+# A GPU takes so many blocks of cells at once. It needs them to be busy, and is waited for after each turn.
+BLOCKS_ON_GPU = 4
 
 
 class Places(NamedTuple):
@@ -151,6 +153,14 @@ class Detector:
         return self.clairvoyant
 
     @property
+    def decides_on_host(self) -> bool:
+        """Whether `own_background` and `thresholds_from` may be given copies on the host of what lies on a GPU.
+
+        That spares `detect` hundreds of waits. A class of your own may hold tensors on the GPU, so it must say so.
+        """
+        return type(self).__module__.startswith("torchstap.")
+
+    @property
     def looks(self) -> Tensor:
         """`spatial` or `directions` as looks. For "all" that is boresight, where studies test; see `looks_for`."""
         sky = (self.array or uniform_line(1)).sky
@@ -233,7 +243,8 @@ class Detector:
         doppler, spatial = self.tested_by(solver, cube.device)
         samples = cube[0].numel()
         entries = samples * (samples + len(doppler) * len(spatial)) + self.training_cells * solver.dictionary.columns
-        size, cells = min(32, at_once(entries)), torch.arange(len(cube), device=cube.device)
+        size = min(32, at_once(entries)) if cube.is_cpu else at_once(entries / BLOCKS_ON_GPU)
+        cells = torch.arange(len(cube), device=cube.device)
         for first in range(0, len(cube), size):
             block = slice(first, first + size)
             windows = Windows.of(cube, cells[block], indices[block], gain_phase, neighbours)

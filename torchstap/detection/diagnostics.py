@@ -15,7 +15,7 @@ from torchstap.detection.detectors.amf import AMF
 from torchstap.detection.extraction.rows import Detection, in_words, looks_of
 from torchstap.detection.inspection import Finding, Inspection
 from torchstap.detection.learning.waves import UNEXPLAINED, unexplained_share
-from torchstap.detection.scoring import SAMPLE_LOOKS, StatisticMap, sample_cells, windows_at
+from torchstap.detection.scoring import SAMPLE_LOOKS, StatisticMap, sample_cells, scores_of, windows_at
 from torchstap.detection.screening.profile import Return
 from torchstap.detection.self_checks import SelfCheck
 from torchstap.detection.sensitivity import Sensitivity
@@ -145,7 +145,9 @@ def check_sparse_fit(
         return []
     cells = torch.tensor(sample_cells(len(cube)), device=cube.device)
     doppler, looks = survey.doppler, survey.looks[spread_out(len(survey.looks), SAMPLE_LOOKS)]
-    scores = survey.samples or AMF().score(solver, windows_at(inspection, detector, cells), doppler, looks)
+    scores = survey.samples or scores_of(
+        AMF(), solver, inspection, windows_at(inspection, detector, cells), doppler, looks
+    )
     excess = true_median(scores.statistic_db.flatten(), 0).item() - 10 * math.log10(math.log(2))
     if scores.weights is not None:
         steering = solver.dictionary.steering(doppler, looks)

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from torchstap.detection.placement import Value, moved
 from torchstap.detection.screening.gathering import Gathered
 from torchstap.detection.windows import ADJACENT, Neighbours
 from torchstap.model import Array
@@ -76,6 +78,7 @@ class Inspection:
         array: As given. None is a uniform line.
         echoes: Those targets, with what was taken out of the other cells; and any narrow interference.
         repairs: What was undone in `cube`.
+        scored_on: The GPU that scores the cells, if this is a copy on the host.
     """
 
     cube: Tensor
@@ -93,6 +96,15 @@ class Inspection:
     array: Array | None = None
     echoes: Gathered = field(default_factory=Gathered)
     repairs: Repairs | None = None
+    scored_on: torch.device | None = None
+
+    def sent(self, value: Value) -> Value:
+        """`value` on the device that scores the cells."""
+        return value if self.scored_on is None else moved(value, self.scored_on)
+
+    def fetched(self, value: Value) -> Value:
+        """`value` back beside `cube`."""
+        return value if self.scored_on is None else moved(value, self.cube.device)
 
     def original(self, cells: Iterable[int]) -> list[int]:
         """The numbers that the `cells` of `cube` had before any were left out."""

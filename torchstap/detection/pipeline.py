@@ -18,6 +18,7 @@ from torchstap.detection.diagnostics import diagnose
 from torchstap.detection.extraction.peaks import list_targets
 from torchstap.detection.extraction.rows import Detection
 from torchstap.detection.inspection import Finding, Inspection
+from torchstap.detection.placement import HOST
 from torchstap.detection.preparation import background_of, prepare
 from torchstap.detection.response import AdaptedFilter, adapted_filter
 from torchstap.detection.scoring import statistic_map
@@ -106,10 +107,11 @@ def detect(
         inspection: That of `inspect_cube`, if you have called it to learn the noise power. It holds `gain_phase`.
         array: By default that of the solver's dictionary, or else a uniform line at half a wavelength.
     """
-    given = (detector or MedianCFAR(), as_tensor(gain_phase), truth, inspection, array)
+    detector = detector or MedianCFAR()
+    given = (detector, as_tensor(gain_phase), truth, inspection, array, detector.decides_on_host)
     inspection, solver, detector = prepare(as_tensor(cube), solver, *given)
     _warn(inspection.findings)
-    with full_precision(inspection.cube.device):
+    with full_precision(HOST), full_precision(inspection.scored_on or inspection.cube.device):
         background = background_of(inspection, detector)
         survey = statistic_map(inspection, background, solver, detector, truth, progress)
         limit = threshold(inspection, survey, solver, detector, scene, generator, progress)
@@ -119,7 +121,7 @@ def detect(
         _warn(findings := diagnose(inspection, background, raw, solver, detector, peaks, limit, sensitivity))
         adapted = adapted_filter(inspection, background, survey, solver, detector, peaks[0] if peaks else None)
     array = background.covering.antenna
-    return Detections(
+    found = Detections(
         peaks=peaks,
         statistic_db=_over_all_cells(survey.statistic_db, inspection, -math.inf),
         threshold_db=limit.level_db,
@@ -140,6 +142,7 @@ def detect(
         flaws=solver.held and solver.held.flaws,
         sensitivity=sensitivity._replace(snr_db=_over_all_cells(sensitivity.snr_db, inspection, math.inf)),
     )
+    return inspection.sent(found)
 
 
 def _warn(findings: Iterable[Finding]) -> None:

@@ -12,6 +12,7 @@ from torchstap.detection.covariance.fitting import plain_fit
 from torchstap.detection.detector import Detector
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.learning.holding import held_for
+from torchstap.detection.placement import HOST, moved
 from torchstap.detection.screening.screen import screen
 from torchstap.detection.windows import training_indices
 from torchstap.model import Array, Dictionary, InputError, LearnedDictionary
@@ -40,8 +41,16 @@ def inspect_cube(
         clipped: The `clipped_share` of the samples before compression, if they were at hand.
         array: None is a uniform line. It serves to find the cells that hold targets.
     """
-    with full_precision(check_cube(cube).device):
-        return screen(condition(cube, noise_power, gain_phase, clipped, array))
+    inspection = _inspect_on_host(check_cube(cube), noise_power, gain_phase, clipped, array)
+    return moved(inspection, cube.device)
+
+
+@torch.no_grad()
+def _inspect_on_host(
+    cube: Tensor, noise_power: float | None, gain_phase: Tensor | None, clipped: float | None, array: Array | None
+) -> Inspection:
+    with full_precision(HOST):
+        return screen(condition(cube.to(HOST), noise_power, moved(gain_phase, HOST), clipped, array))
 
 
 def prepare(
@@ -52,8 +61,12 @@ def prepare(
     truth: Simulation | None = None,
     inspection: Inspection | None = None,
     array: Array | None = None,
+    on_host: bool = False,
 ) -> tuple[Inspection, Solver, Detector]:
-    """What `detect` works with, from its arguments. Bad ones are refused before any work."""
+    """What `detect` works with, from its arguments. Bad ones are refused before any work.
+
+    With `on_host`, the inspection of a cube on a GPU lies on the host, and is `scored_on` that GPU.
+    """
     (cells, pulses, elements), noise_power = check_cube(cube).shape, None if solver is None else solver.noise_power
     if solver is not None:
         check_complex("cube", cube, "(range, pulse, element)", (None, *solver.dictionary.sizes[:2]))
@@ -62,15 +75,17 @@ def prepare(
     detector.check(solver)
     training_indices(cells, detector.sized(pulses, elements, cells).training_cells, detector.guard_cells)
 
+    device = (cube if inspection is None else inspection.cube).device
     if inspection is None:
         known = known_calibration(gain_phase, truth, solver, detector)
-        inspection = inspect_cube(cube, noise_power, known, array=array)
-    inspection = replace(inspection, array=array)
+        inspection = _inspect_on_host(cube, noise_power, known, None, array)
+    scored_on = device if on_host and device != HOST else None
+    inspection = replace(moved(inspection, HOST if on_host else device), array=array, scored_on=scored_on)
     solver = with_own_pulses(solver, inspection)
     if noise_power is None:
         solver.noise_power = inspection.noise_power
     if detector.uses_solver:
-        solver = held_for(solver, inspection.cube, inspection.neighbours, inspection.gain_phase)
+        solver = held_for(solver, inspection.cube, inspection.neighbours, inspection.gain_phase, scored_on)
     return inspection, solver, detector.sized(pulses, elements, inspection.neighbours.usable(len(inspection.cube)))
 
 

@@ -10,7 +10,7 @@ from torchstap.detection.detector import Detector
 from torchstap.detection.extraction.rows import Detection, looks_of
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.metrics import estimated_sinr_loss
-from torchstap.detection.scoring import StatisticMap, windows_at
+from torchstap.detection.scoring import StatisticMap, scores_of, windows_at
 from torchstap.detection.snapshots import decibels
 from torchstap.detection.windows import UNLIKE_DB, training_indices
 from torchstap.model import frequency_grid, squared_magnitude
@@ -81,7 +81,9 @@ def filters_at(
     """The weights (B, D, S, N, M) of the `cells` (B,): the detector's own if it has any, and else the background's."""
     weights = None
     if _has_filters(background, detector):
-        weights = detector.score(solver, windows_at(inspection, detector, cells), doppler, spatial).weights
+        weights = scores_of(
+            detector, solver, inspection, windows_at(inspection, detector, cells), doppler, spatial
+        ).weights
     return background.weights_at(cells, doppler, spatial) if weights is None else weights
 
 

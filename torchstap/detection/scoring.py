@@ -63,14 +63,14 @@ def statistic_map(
     truth: Simulation | None = None,
     progress: bool = False,
 ) -> StatisticMap:
-    cube = inspection.cube
+    cube = inspection.sent(inspection.cube)
     doppler, looks = detector.tested_by(solver, cube.device)
     statistic = cube.real.new_empty(len(cube), len(doppler), len(looks))
     gains, positions, samples, noise_gains, responses, done = [], [], [], [], [], 0
     sampled, beams = sample_cells(len(cube)), spread_out(len(looks), SAMPLE_LOOKS)
     noise_power = inspection.measured_noise or inspection.noise_power
     with progress_bar(progress, total=len(cube), desc="range cells") as bar:
-        for scores in _scan(inspection, background, solver, detector, truth):
+        for scores in _scan(cube, inspection, background, solver, detector, truth):
             if len(scores.gain_phase) == len(cube):
                 statistic = scores.statistic_db[:, 0].to(statistic)
             else:
@@ -92,7 +92,10 @@ def statistic_map(
     # The sensitivity takes the response's place in memory, so another detector's tensor is copied.
     response = responses[0] if background.own and len(responses) == 1 else torch.cat(responses) if responses else None
     facts = background.own, background.changes, bool(background.stretches)
-    return StatisticMap(statistic, doppler, looks, torch.cat(gains).mean(0), position, kept, noise_db, *facts, response)
+    found = StatisticMap(
+        statistic, doppler, looks, torch.cat(gains).mean(0), position, kept, noise_db, *facts, response
+    )
+    return inspection.fetched(found)
 
 
 def _response(scores: Scores, solver: Solver, doppler: Tensor, looks: Tensor) -> Tensor | None:
@@ -109,12 +112,19 @@ def sample_cells(count: int) -> range:
 
 
 def _scan(
-    inspection: Inspection, background: Background, solver: Solver, detector: Detector, truth: Simulation | None
+    cube: Tensor,
+    inspection: Inspection,
+    background: Background,
+    solver: Solver,
+    detector: Detector,
+    truth: Simulation | None,
 ) -> Iterator[Scores]:
     truth = truth and _as_inspected(truth, inspection)
     offered, taken = {"neighbours": inspection.neighbours, "background": background}, inspect.signature(detector.scan)
-    options: dict[str, Any] = {name: value for name, value in offered.items() if name in taken.parameters}
-    return detector.scan(solver, inspection.cube, inspection.gain_phase, truth, **options)
+    options: dict[str, Any] = {
+        name: inspection.sent(value) for name, value in offered.items() if name in taken.parameters
+    }
+    return detector.scan(solver, cube, inspection.sent(inspection.gain_phase), truth, **options)
 
 
 def _as_inspected(truth: Simulation, inspection: Inspection) -> Simulation:
@@ -132,3 +142,10 @@ def windows_at(inspection: Inspection, detector: Detector, cells: Tensor) -> Win
     cube = inspection.cube
     indices = training_indices(len(cube), detector.training_cells, detector.guard_cells, inspection.neighbours)
     return Windows.of(cube, cells, indices.to(cube.device)[cells], inspection.gain_phase, inspection.neighbours)
+
+
+def scores_of(
+    scorer: Detector, solver: Solver, inspection: Inspection, windows: Windows, doppler: Tensor, looks: Tensor
+) -> Scores:
+    """`Detector.score` of some `windows` of the inspection's cube, on the device that scores its cells."""
+    return inspection.fetched(scorer.score(solver, *inspection.sent((windows, doppler, looks))))

@@ -100,7 +100,8 @@ def _planted(
         clear = guess <= guess.median() + CLEAR_DB
         size = (clear * inspection.noise_power * 10 ** ((guess + more).clamp_max(100) / 10)).sqrt()[:, None, None]
         cube = inspection.cube[first : first + length].index_add(0, cell, (size * waves).to(inspection.cube))
-        scores = torch.cat([one.statistic_db[:, 0] for one in detector.scan(solver, cube, inspection.gain_phase)])
+        blocks = detector.scan(solver, *inspection.sent((cube, inspection.gain_phase)))
+        scores = inspection.fetched(torch.cat([one.statistic_db[:, 0] for one in blocks]))
         lack = level_db[first + cell, row, look] - scores[cell, row, look]
         more += step * lack[clear].nan_to_num(0).clamp(-20, 20).quantile(0.5).item()
     return more

@@ -106,12 +106,12 @@ def null_statistics(
     parts, wanted = [], _null_cells(inspection, survey, detector.pfa)
     with progress_bar(progress, total=wanted, desc="threshold") as bar:
         while wanted > 0:
-            for scores in detector.scan(solver, *next(cubes)):
+            for scores in detector.scan(solver, *inspection.sent(next(cubes))):
                 parts.append(scores.statistic_db[:, 0])
                 bar.update(min(wanted, len(parts[-1])))
                 if (wanted := wanted - len(parts[-1])) <= 0:
                     break
-    return torch.cat(parts)
+    return inspection.fetched(torch.cat(parts))
 
 
 def _null_cells(inspection: Inspection, survey: StatisticMap, pfa: float) -> int:

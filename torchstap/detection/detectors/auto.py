@@ -47,6 +47,10 @@ class AutoAMF(ParametricAMF):
         if not isinstance(self.candidates, Sequence) or not all(isinstance(one, Model) for one in self.candidates):
             raise InputError(f"candidates must be a list of torchstap.detection.Model objects, got {self.candidates!r}")
 
+    @property
+    def decides_on_host(self) -> bool:
+        return super().decides_on_host and all(one == SparseCovariance() for one in self.candidates)
+
     def calibration(self, cells: Tensor, known: Tensor) -> Tensor:
         """Two halves of the cells are solved apart, and the change is kept as far as they agree on it.
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchstap.detection.placement import moved
 from torchstap.detection.snapshots import at_once
 from torchstap.detection.windows import ADJACENT, Neighbours, true_median
 from torchstap.model import squared_magnitude
@@ -16,16 +17,21 @@ BLOCK_CELLS = 4
 
 
 def held_for(
-    solver: Solver, cube: Tensor, neighbours: Neighbours = ADJACENT, gain_phase: Tensor | None = None
+    solver: Solver,
+    cube: Tensor,
+    neighbours: Neighbours = ADJACENT,
+    gain_phase: Tensor | None = None,
+    device: torch.device | None = None,
 ) -> Solver:
-    """`solver`, held to the strongest clutter in `cube` (range, N, M)."""
+    """`solver`, held to the strongest clutter in `cube` (range, N, M). It runs on `device`, or else beside `cube`."""
     cells = cube[clutter_cells(cube, neighbours)]
     if not len(cells):
         return solver
     # The blocks are fitted together, so large matrices make them fewer and longer.
     blocks = max(1, min(len(cells) // BLOCK_CELLS, at_once(1.5 * cube[0].numel() ** 2)))
     cells = cells[: len(cells) - len(cells) % blocks].unflatten(0, (blocks, -1))
-    return solver.held_to(cells, gain_phase, pulses_with_data(cells.flatten(0, 1)))
+    given = cells, gain_phase, pulses_with_data(cells.flatten(0, 1))
+    return solver.held_to(*(given if device is None else moved(given, device)))
 
 
 def clutter_cells(cells: Tensor, neighbours: Neighbours, count: int = CLUTTER_CELLS) -> Tensor:

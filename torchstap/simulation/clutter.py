@@ -7,7 +7,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchstap.model import Flight, InputError, Radar, steering
+from torchstap.model import Flight, InputError, Radar, blocks, steering
 from torchstap.model.checks import check_count, check_frequency, check_number, check_positive
 from torchstap.simulation import ground
 from torchstap.simulation.draws import Draws
@@ -103,6 +103,8 @@ class Clutter:
 
     def transmit_pattern(self, spatial: Tensor) -> Tensor:
         """The power that the transmit array sends to each spatial frequency."""
+        if self.transmit_elements == 1:
+            return torch.ones_like(spatial)
         return steering(spatial - self.transmit_spatial, self.transmit_elements).sum(-1).abs().square()
 
     def ring(self, radar: Radar, flight: Flight | None = None, cell: Tensor | int = 0) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,9 +126,14 @@ class Clutter:
     ) -> Tensor:
         """(..., NM, NM) in complex128, without gain/phase errors, at level 1 and over the noise."""
         doppler, spatial, power = self.ring(radar, flight, cell)
-        vectors = flaws.steering(radar, doppler, spatial).flatten(-2)
-        taper = torch.kron(self.pulse_correlation(radar), torch.ones(radar.elements, radar.elements).double())
-        return (vectors.mT * power[..., None, :]) @ vectors.conj() * taper.to(power.device)
+        across, taper = flaws.response(radar.antenna, spatial), self.pulse_correlation(radar)[0].to(power.device)
+        by_lag = (steering(doppler, radar.pulses) * (power[..., None] * taper)).mT
+        lags = (by_lag[..., None, :] * across.mT[..., None, :, :]).flatten(-3, -2) @ across.conj()
+        matrix = blocks.toeplitz(lags.unflatten(-2, (radar.pulses, -1)))
+        if flaws.pulse_phase is None:
+            return matrix
+        phase = flaws.pulse_phase.to(matrix).repeat_interleave(radar.elements, -1)
+        return phase[..., :, None] * matrix * phase[..., None, :].conj()
 
     def levels(self, draws: Draws, problems: int, cells: int, places: Tensor | None = None) -> Tensor:
         """(problems, cells), the power relative to `cnr_db` of cells 0, 1, … or of those at `places` (cells,).
@@ -154,12 +161,7 @@ class Clutter:
             temporal = steering(doppler, radar.pulses).mT * power.sqrt()[..., None, :]
             return draws.cast(temporal), draws.cast(flaws.response(radar.antenna, spatial))
 
-        # A patch's amplitude over the pulses is a sum of independent modes: one, without motion.
-        strength, modes = torch.linalg.eigh(self.pulse_correlation(radar))
-        kept = strength > 1e-12 * radar.pulses
-        modes = modes[:, kept] * strength[kept].sqrt()
-        modes = (modes * modes[0].sign()).to(draws.device, draws.dtype)  # LAPACK's choice of signs varies.
-        count, parts = levels.shape[1], []
+        modes, count, parts = self._modes(radar).to(draws.device, draws.dtype), levels.shape[1], []
         places = torch.arange(count, device=draws.device) if places is None else places
         flat = factors(0, flaws) if flight is None else None
         for part in torch.arange(levels.numel(), device=draws.device).split(DRAWN_CELLS):
@@ -170,3 +172,12 @@ class Clutter:
             parts.append(((modes @ draws.gaussian(len(part), modes.shape[1], temporal.shape[-1])) * temporal) @ across)
         echo = torch.cat(parts).unflatten(0, levels.shape) * levels.sqrt()[..., None, None]
         return echo if flaws.pulse_phase is None else echo * flaws.pulse_phase[:, None, :, None]
+
+    def _modes(self, radar: Radar) -> Tensor:
+        """(N, ·). A patch's amplitude over the pulses is a sum of these, with independent weights."""
+        if not self.motion:
+            return torch.ones(radar.pulses, 1)
+        strength, modes = torch.linalg.eigh(self.pulse_correlation(radar))
+        kept = strength > 1e-12 * radar.pulses
+        modes = modes[:, kept] * strength[kept].sqrt()
+        return modes * modes[0].sign()  # LAPACK's choice of signs varies.

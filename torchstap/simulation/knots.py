@@ -27,6 +27,8 @@ def check_knots(name: str, knots: object) -> Knots:
 
 def power_at(knots: Knots, cell: Tensor) -> Tensor:
     """The power ratio at each `cell`, in float64. Beyond the first and the last knot it stays level."""
-    cells, levels = np.array(knots or [(0, 0)]).T
+    if not knots:
+        return torch.ones_like(cell, dtype=torch.float64)
+    cells, levels = np.array(knots).T
     level_db = np.interp(cell.numpy(force=True), cells, levels)
     return 10 ** (torch.as_tensor(level_db, dtype=torch.float64, device=cell.device) / 10)

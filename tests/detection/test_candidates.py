@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pytest
 import torch
-from torch.autograd import gradcheck
+from torch.autograd import gradcheck, gradgradcheck
 
 import torchstap as ts
 from tests.helpers import db, simulate
@@ -56,6 +56,7 @@ def test_a_window_of_two_cells_learns_the_flaws_as_detect_does():
     assert plain < -4 and learned > -2
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
 def test_gradients_pass_through_the_weights_and_the_statistic():
     x = torch.randn(1, 9, 3, 2, dtype=torch.complex128, generator=seeded_generator(0)) * 4
     gain_phase = torch.ones(2, dtype=torch.complex128)
@@ -70,7 +71,9 @@ def test_gradients_pass_through_the_weights_and_the_statistic():
         return statistic.output_power(whitened, grid, statistic.Normalisation(2.0, 0.2), x.dtype)
 
     before = x.requires_grad_().detach().clone()
-    assert gradcheck(weights, x) and gradcheck(power, x) and torch.equal(x, before)
+    assert gradcheck(weights, x, check_forward_ad=True, check_batched_grad=True)
+    assert gradgradcheck(weights, x, fast_mode=True)
+    assert gradcheck(power, x) and torch.equal(x, before)
 
 
 @pytest.mark.parametrize("count", [2, 8, 9, 10, 30])

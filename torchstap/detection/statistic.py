@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.precision import Precision, cholesky, quadratic_form, sliding
+from torchstap.detection.covariance.precision import Precision, quadratic_form, sliding, solve_definite
 from torchstap.detection.windows import true_median
 from torchstap.model import (
     Array,
@@ -262,4 +262,4 @@ def adaptive_weights(
         covariance = restrict(covariance, live) + torch.diag_embed(~live)
         steer = steer * pulse_mask[..., None, None, :, None]
     columns = steer.flatten(-2).flatten(-3, -2).mT
-    return unit_output(columns, torch.cholesky_solve(columns, cholesky(covariance)), -2).mT.reshape(steer.shape)
+    return unit_output(columns, solve_definite(covariance, columns), -2).mT.reshape(steer.shape)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -153,6 +154,38 @@ def cholesky(covariance: Tensor) -> Tensor:
     if failed.any():
         raise InputError("the covariance is singular: use more training cells, diagonal loading or complex128")
     return factor
+
+
+def solve_definite(covariance: Tensor, columns: Tensor) -> Tensor:
+    """R⁻¹s, for a positive definite `covariance` (..., n, n) and `columns` (..., n, k)."""
+    return _Solved.apply(covariance, cholesky(covariance.detach()), columns)
+
+
+class _Solved(torch.autograd.Function):
+    """Its derivative is one more solve, where autograd would go back through the factor, at four times the cost."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(covariance: Tensor, factor: Tensor, columns: Tensor) -> Tensor:
+        return torch.cholesky_solve(columns, factor)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2], output)
+        ctx.save_for_forward(*inputs[:2], output)
+
+    @staticmethod
+    def backward(ctx: Any, change: Tensor) -> tuple[Tensor, None, Tensor]:
+        covariance, factor, output = ctx.saved_tensors
+        on_columns = _Solved.apply(covariance, factor, change)
+        # Hermitian, as that of `torch.linalg.cholesky` is.
+        return torch.cat([on_columns, output], -1) @ (torch.cat([output, on_columns], -1).mH / -2), None, on_columns
+
+    @staticmethod
+    def jvp(ctx: Any, of_covariance: Tensor, _: Tensor, of_columns: Tensor) -> Tensor:
+        covariance, factor, output = ctx.saved_tensors
+        return _Solved.apply(covariance, factor, of_columns - of_covariance @ output)
 
 
 def _lag_sums(matrix: Tensor) -> Tensor:

@@ -65,6 +65,18 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
         fit(UnrolledTraining(UnrolledJIEADM(SMALL, 3)), scenes(), tmp_path / "broken", 12, **QUIET)
 
 
+@pytest.mark.parametrize("accumulate", [1, 2])
+def test_the_log_holds_the_mean_of_every_step_of_an_epoch(tmp_path, accumulate):
+    def count(model, batch):
+        seen.extend([len(seen) ** 2 / 100] * model.training)
+        return {"count": seen[-1] + 0 * model.offsets["beta"].sum()}
+
+    seen, data = [], scenes(steps_per_epoch=30, held_out_batches=1, batch_size=1)
+    fit(module(count), data, tmp_path, 34 // accumulate, accumulate_grad_batches=accumulate, **QUIET)
+    epochs = torch.tensor(seen).double().split(data.steps_per_epoch)
+    assert read_log(tmp_path).train_count.tolist() == pytest.approx([epoch.mean().item() for epoch in epochs])
+
+
 def test_no_batch_is_seen_twice(tmp_path):
     def record(model, batch):
         seen.append(batch.x.flatten()[0].item())

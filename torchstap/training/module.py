@@ -23,6 +23,8 @@ from torchstap.training.schedules import cosine_decay, for_lightning, scaled_rat
 DIVERGED_DB = 60.0
 # No useful parameter lies this many nepers from its initial value.
 RUNAWAY_OFFSET = 50.0
+# Lightning takes milliseconds to log a step, and keeps only the epoch's mean.
+STEPS_LOGGED_TOGETHER = 25
 
 
 class DivergenceError(InputError):
@@ -95,6 +97,7 @@ class UnrolledTraining(LightningModule):
             if not callable(make):
                 raise InputError(f"{name} must be a class or a function that makes one, got {type(make).__name__}")
         self.make_optimizer, self.make_scheduler = optimizer, scheduler
+        self._unlogged: dict[str, dict[str, list[tuple[Tensor, int]]]] = {}
         self.settings: dict[str, Any] = {
             "model": model.architecture(),
             "learning_rate": learning_rate,
@@ -109,10 +112,23 @@ class UnrolledTraining(LightningModule):
             raise InputError(
                 f"no parameter of {type(self.model).__name__} reaches this loss, so none can learn from it"
             )
-        options: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": len(batch.x), "sync_dist": True}
-        self.log(f"{stage}_loss", loss, prog_bar=True, **options)
-        self.log_dict({f"{stage}_{name}": value for name, value in terms.items()}, **options)
+        for name, value in {"loss": loss, **terms}.items():
+            self._unlogged.setdefault(stage, {}).setdefault(name, []).append((value.detach(), len(batch.x)))
+        if stage != "train" or self._logs_now():
+            self._log_means(stage)
         return loss
+
+    def _logs_now(self) -> bool:
+        if self._trainer is None or self.global_step % STEPS_LOGGED_TOGETHER == 0:
+            return True
+        return self.trainer.is_last_batch or self.global_step + 1 == self.trainer.max_steps
+
+    def _log_means(self, stage: str) -> None:
+        for name, steps in self._unlogged.pop(stage).items():
+            problems = sum(size for _, size in steps)
+            mean = sum(value * (size / problems) for value, size in steps)
+            options: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": problems, "sync_dist": True}
+            self.log(f"{stage}_{name}", mean, prog_bar=name == "loss", **options)
 
     def setup(self, stage: str) -> None:
         check_device_type(self.trainer.strategy.root_device.type)

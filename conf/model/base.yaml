@@ -11,4 +11,4 @@ per_snapshot: true
 capped: true
 adaptive: true
 checkpointing: false
-backend: null  # null compiles a run of 1,500 steps or more
+backend: null  # null is auto, but compiles a run of 1,500 steps or more that the CPU kernel cannot serve

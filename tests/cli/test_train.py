@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import python
-from torchstap import Dictionary, UnrolledJIEADM
+from torchstap import Dictionary, InputError, UnrolledJIEADM
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 TINY = ("radar.pulses=4", "radar.elements=4", "steps=4", "batches.steps_per_epoch=2", "batches.held_out_batches=1")
@@ -17,6 +17,25 @@ class Spy(torchstap.training.SupervisedLoss):
             print(int(batch.seed), file=file) if model.training else None
         return super().__call__(model, batch)
 """
+
+
+@pytest.mark.parametrize(
+    ("keys", "backend"),
+    [
+        ([], "auto"),
+        (["model.backend=torch"], "torch"),
+        (["trainer.accelerator=cuda"], "compiled"),
+        (["trainer.accelerator=cuda", "steps=1499"], "auto"),
+        (["+model.shrinkage={_target_: torch.nn.Identity}"], "compiled"),
+    ],
+)
+def test_only_a_long_run_beyond_the_cpu_kernel_is_compiled(cli, monkeypatch, keys, backend):
+    def refuse(module, *_, **__):
+        raise InputError(f"the backend is {module.model.backend}")
+
+    monkeypatch.setattr("torchstap.cli.train.fit", refuse)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert f"the backend is {backend}" in cli("train", *keys, status=2).err
 
 
 @pytest.mark.slow

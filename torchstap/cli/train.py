@@ -16,6 +16,7 @@ from torchstap.evaluation.store import differences, flatten
 from torchstap.model import Dictionary, InputError, LearnedDictionary, Radar
 from torchstap.model.checks import check_count
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
+from torchstap.solvers.adm import AlternatingDirections
 from torchstap.solvers.solver import made_for
 from torchstap.training import (
     DetectionLoss,
@@ -32,7 +33,7 @@ from torchstap.training.data import Batches
 from torchstap.training.figures import learned_parameters
 from torchstap.training.fit import is_fine_tuning, is_started_by_slurm, load_best
 
-# Compiling takes a few minutes, and halves the time of a step.
+# Compiling takes a few minutes, and halves the time of a step on the torch path.
 STEPS_WORTH_COMPILING = 1500
 # A job of a sweep may carry on from a checkpoint that differs from it in these keys alone.
 FREE_TO_CHANGE = ("steps", "trainer.", "callbacks.", "batches.workers", "model.backend", "model.checkpointing")
@@ -56,6 +57,8 @@ def run(config: DictConfig, folder: Path) -> float | None:
     rates = (config.learning_rate, config.dictionary_rate, config.warmup)
     module = UnrolledTraining(model, loss, *rates, **trainer_parts.optimisation(config))
     module.settings = _settings(config)
+    if isinstance(model, AlternatingDirections) and _worth_compiling(config, model):
+        model.backend = "compiled"
     if last.exists():
         if is_sweep():
             _check_same_job(last, module.settings)
@@ -110,7 +113,7 @@ def _learning(dictionary: Dictionary, terms: list[str]) -> Dictionary:
 def _model(config: DictConfig, dictionary: Dictionary, last: Path) -> Solver:
     start, settings = config.init, build.plain(config.model)
     if settings.get("backend", "auto") is None:
-        settings["backend"] = "compiled" if check_count("steps", config.steps) >= STEPS_WORTH_COMPILING else "auto"
+        settings["backend"] = "auto"
     if last.exists() and weights.stored_version(last) == 1:  # It began under other defaults, and goes on as it began.
         start = last
     make: Any = build.factory(settings, "model")
@@ -121,6 +124,14 @@ def _model(config: DictConfig, dictionary: Dictionary, last: Path) -> Solver:
         raise InputError(f"model._target_ '{settings['_target_']}' must derive from torchstap.Solver")
     options = {key: settings[key] for key in ("checkpointing", "backend") if key in settings}
     return kind.pretrained(dictionary, str(start), **options)
+
+
+def _worth_compiling(config: DictConfig, model: AlternatingDirections) -> bool:
+    """Whether `model.backend` is null, and the run is a long one that the CPU kernel cannot serve."""
+    if config.model.get("backend", "auto") is not None or check_count("steps", config.steps) < STEPS_WORTH_COMPILING:
+        return False
+    on_gpu = config.trainer.get("accelerator") != "cpu" and torch.cuda.is_available()
+    return on_gpu or model.backend_for(torch.zeros(1, *model.dictionary.sizes[:2], dtype=torch.complex64)) == "torch"
 
 
 def _batches(config: DictConfig, loss: Any) -> tuple[Batches, Dictionary]:

@@ -106,7 +106,7 @@ def _works(config: DictConfig) -> Iterator[tuple[str, Work, Work]]:
     solvers: dict[str, Callable[..., Any]] = JIE_ADM_SOLVERS | {"SBL": ts.SBL, "UnrolledSBL": ts.UnrolledSBL.pretrained}
     works: dict[str, Work] = {name: partial(solve, make, x) for name, make in solvers.items()}
     works |= {slow.__name__: partial(solve, slow, x[:1]) for slow in (ts.IAA, ts.BasisPursuit)}
-    works["training step"] = partial(learn, "torch")
+    works["training step"] = partial(learn, "auto")
     detectors: tuple[ts.Detector, ...] = (
         ts.MedianCFAR(threshold_db=20),
         ts.AMF(),

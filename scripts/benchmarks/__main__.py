@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import compiled, footprint, gpu, learned, peers, release, speed, workers
+from benchmarks import compiled, footprint, gpu, learned, peers, release, speed, training, workers
 
 SECTIONS = {
     "kernel": speed.kernel,
@@ -31,10 +31,14 @@ SECTIONS = {
     "cells": footprint.cells,
     "last": release.auto,
     "scale": footprint.scale,
-    "training": footprint.training_memory,
+    "step": training.step,
+    "training": training.memory,
+    "train": training.command,
     "startup": footprint.startup,
 }
-CPU_ONLY = ("kernel", "commit", "avx2", "arrays", "threads", "release", "last", "startup")
+CPU_ONLY = ("kernel", "commit", "avx2", "arrays", "threads", "release", "last", "step", "training", "train", "startup")
+# It takes as long as all the others.
+ON_REQUEST = ("train",)
 AGAINST_COMMITS = ("commit", "avx2")
 COLUMNS = ("section", "measure", "value", "unit", "low", "high")
 
@@ -57,7 +61,9 @@ def store(path: Path, section: str, rows: list[tuple]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument(
+        "sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all but train"
+    )
     parser.add_argument("--device", default="cpu", help="for torchstap; the baseline and the peers use the CPU")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--csv", type=Path, help="also write the rows here, keeping those of other sections")
@@ -81,7 +87,8 @@ def main() -> None:
     machine = ("machine", f"{hardware}; torch {torch.__version__}", arguments.threads, "threads")
     print(*machine[1:])
     with threadpool_limits(arguments.threads, "blas"):
-        for section in arguments.sections or (["commit"] if arguments.against else SECTIONS):
+        usual = ["commit"] if arguments.against else [name for name in SECTIONS if name not in ON_REQUEST]
+        for section in arguments.sections or usual:
             if device.type != "cpu" and section in CPU_ONLY:
                 continue
             rows = []

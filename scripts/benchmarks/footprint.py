@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.timing import Rows, alternate, cube, ratio, snapshots
+from benchmarks.timing import Rows, alternate, cube, ratio
 from benchmarks.workers import python
-from torchstap import AutoAMF, Dictionary, UnrolledJIEADM, detect
+from torchstap import AutoAMF, detect
 
 DETECT = """
 import re, time
@@ -107,20 +107,6 @@ def peak_bytes(work: Callable[[], object]) -> int:
         key=lambda event: event.start_ns(),
     )
     return np.cumsum([event.nbytes() for event in events]).max()
-
-
-def training_memory(device: torch.device) -> Rows:
-    """The most tensor memory in use during one training step, on 3 problems of 10 snapshots."""
-    x = snapshots(3, 10).to(device)
-    for layers in (20, 80, 320):
-        for checkpointing in (False, True):
-            model = UnrolledJIEADM(Dictionary(10, 10), layers, checkpointing=checkpointing).to(device)
-            peak = peak_bytes(lambda model=model: model(x).profile.abs().sum().backward())
-            yield (
-                f"peak of a step, {layers} layers, checkpointing {'on' if checkpointing else 'off'}",
-                peak / 1e6,
-                "MB",
-            )
 
 
 def startup(_: torch.device) -> Rows:

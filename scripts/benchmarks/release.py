@@ -47,6 +47,7 @@ def jie_adm(_: torch.device, commits: Sequence[str]) -> Rows:
         "128 problems of one snapshot": (snapshots(128, 1), fixed, 1),
         "a single snapshot": (batch[0, :1], fixed, 40),
         '"base"': (batch, {"name": "base"}, 8),
+        '"base" on one problem of 10 snapshots': (batch[0, :10], {"name": "base"}, 100),
         '"joint"': (batch, {"name": "joint"}, 8),
         "2 problems of 11 snapshots at 128 × 22": (snapshots(2, 11, 128, 22), fixed | {"max_iter": 100}, 1),
     }

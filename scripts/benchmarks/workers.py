@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -32,9 +33,12 @@ def resolve(commit: str) -> str | None:
     return subprocess.run(command, capture_output=True, text=True).stdout.strip() or None
 
 
-def _export(commit: str) -> Path:
-    if not (EXPORTS / commit).exists():
-        archive = subprocess.run(["git", "-C", ROOT, "archive", commit, "torchstap"], capture_output=True, check=True)
+def export(commit: str) -> Path:
+    """A folder with the package of that commit, and its configs."""
+    if not (EXPORTS / commit / "conf").exists():
+        shutil.rmtree(EXPORTS / commit, ignore_errors=True)
+        command = ["git", "-C", str(ROOT), "archive", commit, "torchstap", "conf"]
+        archive = subprocess.run(command, capture_output=True, check=True)
         EXPORTS.mkdir(parents=True, exist_ok=True)
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(unfinished := tempfile.mkdtemp(dir=EXPORTS), filter="data")
@@ -58,7 +62,7 @@ def workers(commits: Sequence[str], code: str, data: object) -> Iterator[Callabl
         options |= {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         processes = {
             name: stack.enter_context(subprocess.Popen([sys.executable, "-c", code, path], cwd=place, **options))
-            for name, place in ({commit: _export(commit) for commit in commits} | {NOW: ROOT}).items()
+            for name, place in ({commit: export(commit) for commit in commits} | {NOW: ROOT}).items()
         }
 
         def ask(name: str, request: object) -> float:

@@ -49,6 +49,13 @@ def gpu(monkeypatch):
         yield mode
 
 
+@pytest.fixture(params=["host", pytest.param("gpu", marks=pytest.mark.slow)])
+def deciding(request, monkeypatch):
+    """Where `detect` decides. It does so on the GPU for a user's own detector."""
+    if request.param == "gpu":
+        monkeypatch.setattr(ts.Detector, "decides_on_host", False)
+
+
 def test_the_emulation_refuses_what_cuda_does(gpu):
     here, there = torch.ones(3), torch.ones(3, device=DEVICE)
     for wrong in (
@@ -93,7 +100,7 @@ def test_a_gpu_is_asked_less_often_as_the_iterations_go_on():
 
 
 @pytest.mark.parametrize("detector", DETECTORS, ids=lambda detector: type(detector).__name__)
-def test_detect_agrees_on_a_damaged_cube(gpu, detector):
+def test_detect_agrees_on_a_damaged_cube(gpu, deciding, detector):
     drawn = simulate(30, (), 8, 5, targets=[ts.Target(0.35, 0, 30, 12)], coupling_db=-30, pulse_phase_deg=3)
     drawn.cube[3] = drawn.cube[:, 7] = 0
     here, there = (
@@ -152,7 +159,7 @@ def test_a_users_own_classes_get_their_tensors_on_the_gpu(gpu):
 
 
 @pytest.mark.parametrize("kind", ["mean removed, then taper", "joined bursts", "spikes", "late channels", "sea"])
-def test_a_processed_recording(gpu, kind):
+def test_a_processed_recording(gpu, deciding, kind):
     cube = recorded(ts.Scene(ts.Radar(8, 4), ts.Clutter(40)), 0, (ROUTINE | HARD)[kind]).cube
     detector = ts.ParametricAMF(spatial="all", pfa=1e-6, follow_range=False)
     here, there = (ts.detect(cube.to(device), detector=detector) for device in ("cpu", DEVICE))
@@ -177,7 +184,7 @@ def test_a_long_oversampled_cpi(gpu):
 
 
 @pytest.mark.parametrize("given", [False, True], ids=["followed", "given"])
-def test_a_flight_with_changing_gain(gpu, given):
+def test_a_flight_with_changing_gain(gpu, deciding, given):
     radar, flight = ts.Radar(8, 4), ts.Flight(6000, 100, 6600, 150, 90)
     changes = {"flight": flight, "receiver_gain_db": [(0, -20), (40, 0)], "targets": [ts.Target(-0.3, 0, 15, 20)]}
     cube = simulate(40, (), 8, 4, clutter=ts.Clutter(40, spreading=3), **changes).cube
@@ -284,7 +291,7 @@ def test_solvers_agree_on_a_learned_dictionary(gpu, name):
 
 
 @pytest.mark.parametrize("detector", [ts.AutoAMF(), ts.AMF(), ts.MedianCFAR(threshold_db=20), ts.PostDopplerAMF()])
-def test_detect_agrees_on_a_plane(gpu, detector):
+def test_detect_agrees_on_a_plane(gpu, deciding, detector):
     array, targets = ts.Array.planar(3, 2, 0.8), [ts.Target(0.35, spatial, 20, 12) for spatial in (0, -0.25)]
     cube = simulate_on(array, 30, targets=targets, dtype=torch.complex128).cube
     here, there = (

@@ -6,12 +6,14 @@ on a GPU each decision would wait for the device. So they work on the host, and 
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+from torchstap.detection.record import Record
 
 HOST = torch.device("cpu")
 
@@ -37,16 +39,15 @@ def _mapped(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
     """Whatever holds no changed tensor stays the object that it was."""
     if isinstance(value, Tensor):
         return change(value)
-    if not (isinstance(value, tuple | list) or (is_dataclass(value) and not isinstance(value, type))):
-        return value
-    names = getattr(value, "_fields", range(len(value)) if isinstance(value, tuple | list) else ())
-    parts = vars(value) if hasattr(value, "__dict__") else dict(zip(names, value, strict=True))
-    changes = {name: new for name, part in parts.items() if (new := _mapped(part, change)) is not part}
-    if not changes:
-        return value
-    if hasattr(value, "_replace"):
-        return value._replace(**changes)
+    if isinstance(value, Record):
+        return value._replace(**new) if (new := _changes(vars(value), change)) else value
     if isinstance(value, tuple | list):
-        return type(value)((parts | changes).values())
-    vars(other := copy.copy(value)).update(changes)
-    return other
+        new = _changes(parts := dict(enumerate(value)), change)
+        return getattr(value, "_make", type(value))((parts | new).values()) if new else value
+    if is_dataclass(value) and (new := _changes(vars(value), change)):
+        vars(value := copy.copy(value)).update(new)
+    return value
+
+
+def _changes(parts: Mapping[Any, Any], change: Callable[[Tensor], Tensor]) -> dict[Any, Any]:
+    return {key: new for key, part in parts.items() if (new := _mapped(part, change)) is not part}

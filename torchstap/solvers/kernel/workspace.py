@@ -181,7 +181,7 @@ def allocate(
     layout = _layout(factors, snapshots, variant.depth, dtype, powers.shape, rank, scratch_rows, BLOCK_BYTES)
     buffer = aligned_empty(np.dtype(np.uint8), layout.size)
     buffer[layout.places["rows"][1] :] = 0  # Each problem clears the samples and the profile, on its own thread.
-    arrays = {name: np.ndarray(shape, dtype, buffer, first) for name, (shape, first) in layout.places.items()}
+    arrays: dict[str, Any] = {name: np.ndarray(shape, dtype, buffer, at) for name, (shape, at) in layout.places.items()}
     table = layout.table + layout.movable * buffer.ctypes.data
     table[Workspace._fields.index("powers")] = powers.ctypes.data
     work = Workspace(**arrays, **layout.fixed, powers=powers, table=table)

@@ -48,7 +48,7 @@ trainer.fit(module, SimulatedScenes(held_out_batches=2))
 # %%
 # Test it on new scenes
 # ---------------------
-# Without gradients, the model runs on the fused kernel.
+# The scenes are new, and so are their gain and phase errors.
 
 test = ts.Scene().simulate(10, batch=64, generator=torch.Generator().manual_seed(1))
 

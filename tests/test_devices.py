@@ -136,6 +136,13 @@ def test_detect_seldom_waits_on_a_thousand_cells(gpu, make, detector):
     assert {found.statistic_db.device, found.gain_phase.device, found.filter.weights.device} == {DEVICE}
 
 
+@pytest.mark.slow
+def test_detect_seldom_waits_where_it_follows_the_ridge(gpu):
+    clutter, flight = ts.Clutter(40), ts.Flight(6000, 100, 6600, 75, crab_deg=90)
+    cube, gpu.reads = simulate(1000, (), 16, 8, clutter=clutter, flight=flight).cube.to(DEVICE), 0
+    assert "changes with range" in ts.detect(cube, detector=ts.AutoAMF()).model and gpu.reads < 100
+
+
 def test_an_inspection_lies_beside_its_cube_and_comes_back_in_few_reads(gpu):
     cube = simulate(100, targets=[ts.Target(0.35, 0, 40, cell) for cell in range(10, 100, 20)]).cube.to(DEVICE)
     inspection, gpu.reads = ts.inspect_cube(cube), 0

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchstap.detection.covariance.background import Background
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.record import Record
-from torchstap.detection.snapshots import at_once, decibels, missing_pulses, recover
+from torchstap.detection.snapshots import at_once_on, decibels, missing_pulses, recover
 from torchstap.detection.windows import ADJACENT, Neighbours, check_guard_cells, training_indices
 from torchstap.model import Array, InputError, frequency_grid
 from torchstap.model.array import uniform_line
@@ -28,8 +28,6 @@ MATRICES_HELD = 12
 OVERHEAD_BYTES = 0.6e9
 # A search of all angles has two looks to a beamwidth, and no fewer than this.
 FEWEST_LOOKS = 8
-# A GPU takes so many blocks of cells at once. It needs them to be busy, and is waited for after each turn.
-BLOCKS_ON_GPU = 4
 
 
 class Places(NamedTuple):
@@ -243,8 +241,7 @@ class Detector:
         doppler, spatial = self.tested_by(solver, cube.device)
         samples = cube[0].numel()
         entries = samples * (samples + len(doppler) * len(spatial)) + self.training_cells * solver.dictionary.columns
-        size = min(32, at_once(entries)) if cube.is_cpu else at_once(entries / BLOCKS_ON_GPU)
-        cells = torch.arange(len(cube), device=cube.device)
+        size, cells = at_once_on(cube.device, entries, 32), torch.arange(len(cube), device=cube.device)
         for first in range(0, len(cube), size):
             block = slice(first, first + size)
             windows = Windows.of(cube, cells[block], indices[block], gain_phase, neighbours)

@@ -145,9 +145,8 @@ def check_sparse_fit(
         return []
     cells = torch.tensor(sample_cells(len(cube)), device=cube.device)
     doppler, looks = survey.doppler, survey.looks[spread_out(len(survey.looks), SAMPLE_LOOKS)]
-    scores = survey.samples or scores_of(
-        AMF(), solver, inspection, windows_at(inspection, detector, cells), doppler, looks
-    )
+    if (scores := survey.samples) is None:
+        scores = scores_of(AMF(), solver, inspection, windows_at(inspection, detector, cells), doppler, looks)
     excess = true_median(scores.statistic_db.flatten(), 0).item() - 10 * math.log10(math.log(2))
     if scores.weights is not None:
         steering = solver.dictionary.steering(doppler, looks)

@@ -13,11 +13,11 @@ from torchstap.detection.covariance.choice import Choice
 from torchstap.detection.covariance.following import Stretch, costs
 from torchstap.detection.covariance.model import Layout
 from torchstap.detection.covariance.precision import Precision
-from torchstap.detection.snapshots import at_once
+from torchstap.detection.snapshots import at_once_on
 from torchstap.detection.statistic import Grid, Normalisation, Whitened, depth_of, filter_weights, output_parts, whiten
 from torchstap.model import Array
 
-# More filters at once gain no speed.
+# On the CPU, more filters at once gain no speed.
 MOST_IN_BLOCK = 64
 
 
@@ -81,9 +81,9 @@ class Background:
     def output_and_response(self, grid: Grid) -> tuple[Tensor, Tensor]:
         """`output`, and what a target of unit power in the data's units adds to it."""
         power = self.cells.real.new_empty(len(self.cells), len(grid.doppler), len(grid.spatial))
-        response, cells = torch.empty_like(power), torch.arange(len(power), device=power.device)
+        response = torch.empty_like(power)
         classes = torch.empty_like(power, dtype=torch.uint8) if self.changes else None
-        for tested, whitened, levelling in self.filters(cells, power[0].numel()):
+        for tested, whitened, levelling in self.filters(None, power[0].numel()):
             output, level, gain = output_parts(whitened, grid, levelling, self.cells.dtype)
             power[tested], response[tested] = output.div_(level), gain.square() / self.noise_floor / level
             if classes is not None:
@@ -102,17 +102,18 @@ class Background:
             found[tested] = costs(whitened, self.gain_phase, self.array)
         return found[cells]
 
-    def filters(self, cells: Tensor, points: int = 0) -> Iterator[Filtered]:
-        """Those of the `cells` (B,), a block at a time, which leaves room for so many `points` of output for each."""
+    def filters(self, cells: Tensor | None, points: int = 0) -> Iterator[Filtered]:
+        """Those of the `cells` (B,) or of all, in blocks that leave room for so many `points` of output for each."""
         followed = torch.zeros_like(self.cells[:, 0, 0], dtype=torch.bool)
         for span, follower, trend, levelling, *_ in self.stretches:
             followed[span.start : span.stop] = True
             groups = follower.groups(span, trend)
-            groups = groups[torch.isin(groups, cells).any(1)]
-            size = _block(groups.shape[1] * (points + trend.entries(*self.cells.shape[1:])))
+            groups = groups if cells is None else groups[torch.isin(groups, cells).any(1)]
+            size = self._block(groups.shape[1] * (points + trend.entries(*self.cells.shape[1:])))
             for block in groups.split(size) if len(groups) else ():
                 yield Filtered(block.reshape(-1, 1), follower.whitened(block, trend), levelling)
-        groups = (cells[~followed[cells]] // self.tested.shape[1]).unique()
+        others = (~followed).nonzero()[:, 0] if cells is None else cells[~followed[cells]]
+        groups = (others // self.tested.shape[1]).unique()
         steady = self
         if self.stretches:  # In a group that reaches into a stretch, another member stands in for those cells.
             stand_in = self.tested.masked_fill(followed[self.tested], 0).amax(1, keepdim=True)
@@ -124,7 +125,7 @@ class Background:
         """Those `groups` behind the filters of `choice`, in blocks as for `filters`."""
         model, samples = self.choice.model, self.cells[0].numel()
         fitting = self.training.shape[1] * samples * 3 if isinstance(model, Autoregression) else samples**2
-        for block in groups.split(_block(fitting + self.tested.shape[1] * (points + samples))):
+        for block in groups.split(self._block(fitting + self.tested.shape[1] * (points + samples))):
             precision = model(self.cells[self.training[block]])
             yield block, whiten(precision, self.cells[self.tested[block]], model.floor)
 
@@ -150,7 +151,6 @@ class Background:
                 found[cell] = filter_weights(precision, self.gain_phase, doppler, spatial, self.array)
         return torch.stack([found[cell] for cell in cells.tolist()]) * self.pulse_phase[:, None]
 
-
-def _block(entries: int) -> int:
-    """How many filters to work on at once, if each takes so many complex128 entries."""
-    return min(MOST_IN_BLOCK, at_once(entries))
+    def _block(self, entries: int) -> int:
+        """How many filters to work on at once, if each takes so many complex128 entries."""
+        return at_once_on(self.cells.device, entries, MOST_IN_BLOCK)

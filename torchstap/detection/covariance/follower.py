@@ -1,6 +1,7 @@
 """Which cells train a `Trend` for which."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -44,7 +45,7 @@ class Follower:
     def _bounds(self) -> range:
         return self.pool or range(len(self.cells))
 
-    @property
+    @cached_property
     def room(self) -> int:
         """About how many cells can train one filter."""
         return int((~self.avoid[self._bounds.start : self._bounds.stop]).sum()) // self.spacing - self.guard_cells - 1

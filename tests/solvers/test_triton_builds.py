@@ -6,11 +6,12 @@ import pytest
 from tests.helpers import ROOT, python
 
 pytest.importorskip("triton", reason="Triton is published for Linux only")
+pytestmark = pytest.mark.slow
 # The most for one block of threads, from the CUDA programming guide.
 SHARED_BYTES = {80: 163 * 1024, 90: 227 * 1024}
 
 
-@pytest.mark.parametrize("cases", ["usual", pytest.param("all", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("cases", ["usual", "all"])
 def test_the_gpu_kernel_compiles_without_spills(cases, tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     printed = python("-m", "benchmarks.builds", cases, cwd=ROOT / "scripts", env=environment, timeout=3000)

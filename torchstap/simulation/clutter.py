@@ -128,8 +128,7 @@ class Clutter:
         doppler, spatial, power = self.ring(radar, flight, cell)
         across, taper = flaws.response(radar.antenna, spatial), self.pulse_correlation(radar)[0].to(power.device)
         by_lag = (steering(doppler, radar.pulses) * (power[..., None] * taper)).mT
-        lags = (by_lag[..., None, :] * across.mT[..., None, :, :]).flatten(-3, -2) @ across.conj()
-        matrix = blocks.toeplitz(lags.unflatten(-2, (radar.pulses, -1)))
+        matrix = blocks.gram_through(across.mT, by_lag, None)
         if flaws.pulse_phase is None:
             return matrix
         phase = flaws.pulse_phase.to(matrix).repeat_interleave(radar.elements, -1)

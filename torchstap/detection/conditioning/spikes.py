@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstap.detection.conditioning.pulse_phases import even_power
 from torchstap.detection.covariance.autoregression import Autoregression, rough_order
-from torchstap.detection.covariance.precision import Precision, cholesky
+from torchstap.detection.covariance.precision import Precision, solve_definite
 from torchstap.detection.snapshots import at_once
 from torchstap.detection.statistic import Grid, output_power, whiten
 from torchstap.detection.windows import ENOUGH_CELLS, spread_out, true_median
@@ -132,4 +132,4 @@ def _predicted(cells: Tensor, precision: Precision, pulses: Tensor) -> Tensor:
     cells = cells.scatter(1, index := pulses[..., None].expand(-1, -1, cells.shape[2]), 0)
     blocks = precision.blocks(pulses[:, :, None], pulses[:, None])[0].transpose(2, 3).flatten(1, 2).flatten(2)
     pull = precision(cells[None])[0].gather(1, index).flatten(1)[..., None]
-    return cells.scatter(1, index, -torch.cholesky_solve(pull, cholesky(blocks)).view(index.shape))
+    return cells.scatter(1, index, -solve_definite(blocks, pull).view(index.shape))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.cfar import pooled_thresholds
-from torchstap.detection.covariance.precision import cholesky
+from torchstap.detection.covariance.precision import solve_definite
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.snapshots import at_once, decibels
 from torchstap.detection.statistic import unit_output
@@ -94,7 +94,7 @@ class ReducedDimensionAMF(Detector):
     @staticmethod
     def solve(covariance: Tensor, vectors: Tensor) -> Tensor:
         """R⁻¹s / √(sᴴR⁻¹s)."""
-        return unit_output(vectors, torch.cholesky_solve(vectors, cholesky(covariance)), 1)
+        return unit_output(vectors, solve_definite(covariance, vectors), 1)
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         self.check_array(solver)

@@ -36,7 +36,7 @@ SECTIONS = {
     "train": training.command,
     "startup": footprint.startup,
 }
-CPU_ONLY = ("kernel", "commit", "avx2", "arrays", "threads", "release", "last", "step", "training", "train", "startup")
+CPU_ONLY = ("kernel", "commit", "avx2", "arrays", "threads", "release", "last", "step", "train", "startup")
 # It takes as long as all the others.
 ON_REQUEST = ("train",)
 AGAINST_COMMITS = ("commit", "avx2")

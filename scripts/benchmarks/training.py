@@ -42,7 +42,7 @@ for line in sys.stdin:
     if line not in models:
         make, grid = ts.UnrolledJIEADM, ts.Dictionary(10, 10)
         models[line] = make(grid, int(name)) if name.isdigit() else make.pretrained(grid, name).requires_grad_()
-        models[line].checkpointing = checkpointing == "True"
+        models[line].to(x.device).checkpointing = checkpointing == "True"
         step(models[line], x[:1])
     model, batch = models[line], x[: int(problems)]
     with torch.set_grad_enabled(work != "forward"):
@@ -64,9 +64,9 @@ def step(_: torch.device) -> Rows:
             yield "  time", np.median(now) * 1e3, "ms"
 
 
-def memory(_: torch.device) -> Rows:
+def memory(device: torch.device) -> Rows:
     """The peak of a step on problems of 10 snapshots. The release takes the torch path."""
-    with workers([LAST_RELEASE], STEP, snapshots(64, 10)) as ask:
+    with workers([LAST_RELEASE], STEP, snapshots(64, 10).to(device)) as ask:
         for model, problems in (("base", 4), ("base", 16), ("base", 64), ("joint", 4), ("320", 4)) if ask else ():
             what = f"{model} plain layers" if model.isdigit() else f'"{model}"'
             yield (

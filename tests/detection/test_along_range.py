@@ -8,9 +8,7 @@ import pytest
 import torch
 
 import torchstap as ts
-from torchstap.detection import Detection, Inspection
-from torchstap.detection.preparation import background_of
-from torchstap.detection.released import check_ridge_rows
+from torchstap.detection import Inspection
 from torchstap.simulation import seeded_generator
 
 pytestmark = pytest.mark.filterwarnings("error::torchstap.DataWarning")
@@ -82,19 +80,6 @@ def test_nor_does_it_in_a_short_recording(mountaintop, first):
     cube = ts.read_mountaintop(mountaintop).samples[first : first + 32]
     with pytest.warns(ts.DataWarning):  # Its range is oversampled.
         assert ts.detect(cube, detector=ts.AutoAMF()).threshold_db.min() > 10
-
-
-def test_weak_rows_that_crowd_at_the_ridge_are_named():
-    inspection = ts.inspect_cube(draw(SCENES["rising gain"]).cube)
-    background = background_of(inspection, ts.ParametricAMF())
-
-    def doubts(doppler, statistic_db):
-        rows = [Detection(cell, doppler, 0.0, statistic_db, 12.0) for cell in range(30, 50, 2)]
-        return check_ridge_rows(inspection, background, rows, 0.1)
-
-    (finding,) = doubts(0.01, 13.0)
-    assert finding.value == list(range(30, 49)) and "10 weak rows in cells 30 to 48" in finding.message
-    assert not doubts(0.3, 13.0) and not doubts(0.01, 25.0)
 
 
 def test_cells_are_named_by_their_numbers_in_the_recording():

@@ -1,5 +1,4 @@
 import copy
-import pickle
 
 import pytest
 import torch
@@ -181,14 +180,10 @@ def test_version_1_weights_give_what_they_gave(name, expected, backend):
     assert not model.capped and model(x).profile.abs().sum().item() == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_state_dict_or_a_pickle_from_before_the_cap_stays_without_it():
+def test_a_state_dict_from_before_the_cap_stays_without_it():
     old, model = perturbed(capped=False, tau=2.0), perturbed(seed=1)
     model.load_state_dict(old.state_dict() | {"_extra_state": old.get_extra_state()[:6]})
-    x, expected = simulate().cube, old(simulate().cube).profile
-    for name in ("capped", "adaptive", "shrinkage"):
-        delattr(old, name)
-    for restored in (model, pickle.loads(pickle.dumps(old))):
-        assert_close(restored(x).profile, expected)
+    assert_close(model(simulate().cube).profile, old(simulate().cube).profile)
 
 
 def test_version_2_weights_open():

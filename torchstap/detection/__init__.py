@@ -1,6 +1,5 @@
 """From cubes to detections."""
 
-from torchstap.detection import aliases
 from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.precision import Precision
 from torchstap.detection.covariance.sparse import SparseCovariance
@@ -19,8 +18,6 @@ from torchstap.detection.pipeline import Detection, Detections, detect
 from torchstap.detection.preparation import inspect_cube
 from torchstap.detection.sensitivity import Sensitivity
 from torchstap.detection.statistic import adaptive_weights
-
-aliases.install(__name__)
 
 __all__ = [
     "AMF",

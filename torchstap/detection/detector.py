@@ -203,8 +203,12 @@ class Detector:
         return self.score(solver, windows, doppler, spatial)
 
     def own_background(self, inspection: Inspection) -> Background | None:
-        """The model of the whole cube, for a detector whose statistic is that model's filter. `scan` is given it."""
+        """The model of the whole cube, for a detector whose statistic is that model's filter."""
         return None
+
+    def scan_background(self, background: Background, doppler: Tensor) -> Iterator[Scores]:
+        """`scan` for a detector that has its `own_background`, at the frequencies `doppler` (D,)."""
+        raise NotImplementedError
 
     def check(self, solver: Solver) -> None:
         """Refuse, before any work, a solver or a size that cannot be served."""
@@ -233,10 +237,7 @@ class Detector:
         truth: Simulation | None = None,
         neighbours: Neighbours = ADJACENT,
     ) -> Iterator[Scores]:
-        """The scores of every cell of `cube` (range, N, M), a block of cells at a time, with T = 1.
-
-        It is the only way in which `detect` scores. An override may leave out `neighbours`, or add `background`.
-        """
+        """The scores of every cell of `cube` (range, N, M), a block of cells at a time, with T = 1."""
         indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
         doppler, spatial = self.tested_by(solver, cube.device)
         samples = cube[0].numel()

@@ -1,10 +1,8 @@
 """The statistic of every range cell, Doppler bin and look direction."""
 
-import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -119,12 +117,10 @@ def _scan(
     detector: Detector,
     truth: Simulation | None,
 ) -> Iterator[Scores]:
-    truth = truth and _as_inspected(truth, inspection)
-    offered, taken = {"neighbours": inspection.neighbours, "background": background}, inspect.signature(detector.scan)
-    options: dict[str, Any] = {
-        name: inspection.sent(value) for name, value in offered.items() if name in taken.parameters
-    }
-    return detector.scan(solver, cube, inspection.sent(inspection.gain_phase), truth, **options)
+    if background.own:
+        return detector.scan_background(inspection.sent(background), solver.dictionary.doppler)
+    gain_phase, neighbours = inspection.sent((inspection.gain_phase, inspection.neighbours))
+    return detector.scan(solver, cube, gain_phase, truth and _as_inspected(truth, inspection), neighbours)
 
 
 def _as_inspected(truth: Simulation, inspection: Inspection) -> Simulation:

@@ -1,5 +1,6 @@
 """Seeded Monte Carlo studies, their metrics and their reports."""
 
+from torchstap.detection.metrics import sinr_loss
 from torchstap.evaluation.along_range import RangeStudy
 from torchstap.evaluation.benchmark import run_benchmark
 from torchstap.evaluation.bounds import calibration_bound
@@ -8,7 +9,6 @@ from torchstap.evaluation.false_alarms import FalseAlarmStudy
 from torchstap.evaluation.few_cells import FewCellsStudy
 from torchstap.evaluation.filters import FilterStudy
 from torchstap.evaluation.measured import MeasuredStudy
-from torchstap.evaluation.metrics import sinr_loss
 from torchstap.evaluation.profiles import ProfileStudy
 from torchstap.evaluation.ranking import RankingStudy
 from torchstap.evaluation.report import Report, merge

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from torchstap.detection import Detector
 from torchstap.detection.cfar import empirical_threshold
+from torchstap.detection.metrics import sinr_loss
 from torchstap.evaluation import intervals
 from torchstap.evaluation.bounds import calibration_bound
-from torchstap.evaluation.metrics import sinr_loss
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.model import InputError, calibration_error, pointing_bias
 from torchstap.model.checks import check_count, check_flag, check_frequency, check_number

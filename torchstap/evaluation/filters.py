@@ -9,8 +9,8 @@ import torch
 
 from torchstap.detection import AMF, Detector, adapted_pattern, adaptive_weights
 from torchstap.detection.detectors.amf import flaws_of
+from torchstap.detection.metrics import sinr_loss
 from torchstap.evaluation import intervals
-from torchstap.evaluation.metrics import sinr_loss
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.model import Dictionary, InputError, frequency_grid
 from torchstap.solvers import Solver

@@ -1,7 +1,7 @@
 """HDF5 files, with the conventions of netCDF-4 and of MATLAB 7.3."""
 
 import importlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchstap.io import netcdf
-from torchstap.io.arrays import MOST_MEMBERS, Entry, entry, full_shape, is_numeric, too_many, unreadable, with_zeros
+from torchstap.io.arrays import MOST_MEMBERS, Entry, entry, full_shape, is_numeric, too_many, unreadable
 from torchstap.io.hdf5_storage import elsewhere, obstacle_of, open_file, unwritten
 from torchstap.io.netcdf import PACKING, text
 
@@ -155,8 +155,3 @@ def _type_of(node: Any) -> np.dtype:
 
 def _attributes(node: Any) -> dict[str, NDArray]:
     return {key: np.ravel(node.attrs[key]) for key in netcdf.ATTRIBUTES if key in node.attrs}
-
-
-def unpacked(array: NDArray, attributes: Mapping[str, Any], name: str) -> NDArray:
-    """The values that netCDF's `attributes` make of the stored ones. Those marked as missing become zeros."""
-    return with_zeros(netcdf.unpacked(array, {key: np.ravel(value) for key, value in attributes.items()}, False), name)

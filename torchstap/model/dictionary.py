@@ -63,12 +63,11 @@ class Dictionary(nn.Module):
     Attributes:
         doppler: (Nd,) grid frequencies.
         spatial: (Ns,) grid frequencies. Of a grid of directions, see `looks`.
+        given_array: The `array` as it was given.
     """
 
     doppler: Tensor
     spatial: Tensor
-    # As it was given. An object that an earlier release pickled has none.
-    given_array: Array | None = None
     # The subclasses that add a key to the `record`. Each has `restored(dictionary, that key's value)`.
     _kinds: ClassVar[dict[str, Any]] = {}
 

@@ -43,10 +43,6 @@ class AlternatingDirections(Solver):
             raise InputError(f"shrinkage must be a module or a function of (profile, threshold), got {shrinkage!r}")
         self.shrinkage = shrinkage
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A solver that was pickled without the option has none. A class attribute would hide a module."""
-        super().__setstate__(state if "shrinkage" in state["_modules"] else {"shrinkage": None} | state)
-
     def schedule(self, like: Tensor) -> Sequence[Parameters]:
         """The parameters of each iteration, for the problems `like` (B, L, N, M), of unit noise power."""
         raise NotImplementedError

@@ -13,24 +13,22 @@ from torch import Tensor
 from torchstap.solvers.compiled import advance_compiled
 from torchstap.solvers.iteration import Outcome, advance, iterate
 from torchstap.solvers.schedule import Schedule
-from torchstap.solvers.step import Parameters, Problem, Task
+from torchstap.solvers.step import Parameters, Task
 
 BACKENDS = ("auto", "torch", "numba", "triton", "compiled")
 
 
-def follow(
-    backend: str, problem: Problem | Task, schedule: Sequence[Parameters], tol: float, **options: Any
-) -> Outcome:
+def follow(backend: str, task: Task, schedule: Sequence[Parameters], tol: float, **options: Any) -> Outcome:
     """`iterate`, whose `options` the kernels have no use for. They take a while to import, so they wait until now."""
     if backend in ("numba", "triton"):
-        schedule = Schedule.of(schedule, problem.x)
-        if tol and (problem.capped or schedule.momentum):
+        schedule = Schedule.of(schedule, task.x)
+        if tol and (task.capped or schedule.momentum):
             backend = "torch"  # The kernels measure the step as proposed, which then is not the change of the profile.
         elif backend == "numba":
             from torchstap.solvers.fused import solve_fused
 
-            return solve_fused(Task.of(problem), schedule, tol)
-    problem = problem.posed() if isinstance(problem, Task) else problem
+            return solve_fused(task, schedule, tol)
+    problem = task.posed()
     if backend == "triton":
         from torchstap.solvers.gpu.launch import iterate_triton
 

@@ -10,10 +10,7 @@ from torchstap.solvers.bayes.recovery import as_recovery
 from torchstap.solvers.bayes.step import step
 from torchstap.solvers.bayes.unknowns import lay_out
 from torchstap.solvers.channels import live_samples
-from torchstap.solvers.former import Data, Model
 from torchstap.solvers.solver import Recovery, Solver
-
-__all__ = ["SBL", "Data", "Model"]
 
 # Iterations that settle the powers on the caller's grid, after those on the finer one.
 SETTLING_ITERATIONS = 2

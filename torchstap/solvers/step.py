@@ -54,7 +54,6 @@ class Problem(NamedTuple):
         capped: Whether a step that proves too long is shortened.
         projector: (2, B, N, N), the planes of `FoldedDictionary.projector`, if pulses are left out.
         shrinkage: What to use in place of `shrink`.
-        unfolded: The snapshots and the live pulses as they came.
     """
 
     dictionary: FoldedDictionary
@@ -68,7 +67,6 @@ class Problem(NamedTuple):
     capped: bool = False
     projector: Tensor | None = None
     shrinkage: Shrinkage | None = None
-    unfolded: tuple[Tensor, Tensor | None] | None = None
 
 
 class Task(NamedTuple):
@@ -82,14 +80,6 @@ class Task(NamedTuple):
     capped: bool = False
     live_pulses: Tensor | None = None
     shrinkage: Shrinkage | None = None
-
-    @classmethod
-    def of(cls, problem: "Problem | Task") -> "Task":
-        if isinstance(problem, Task):
-            return problem
-        assert problem.unfolded, "the problem must come from pose"
-        (x, live_pulses), options = problem.unfolded, (problem.calibrate, problem.joint, problem.capped)
-        return cls(problem.dictionary, x, problem.live[:, 0, 0], *options, live_pulses, problem.shrinkage)
 
     def posed(self) -> Problem:
         return pose(**self._asdict())
@@ -133,14 +123,14 @@ def pose(
     shrinkage: Shrinkage | None = None,
 ) -> Problem:
     """Prepare snapshots (B, L, N, M) with `live` channels (B, M) and `live_pulses` (B, N)."""
-    unfolded, x = (x, live_pulses), dictionary.fold(x)
+    x = dictionary.fold(x)
     energy = squared_magnitude(x).sum((1, 2), keepdim=True)
     inverse = (energy > TINY_POWER) / energy.clamp_min(TINY_POWER)
     total = inverse.sum(-1, keepdim=True)
     share = inverse / torch.where(total > 0, total, 1)
     projector = None if live_pulses is None else planes(dictionary.projector(live_pulses))
     data = (planes(x), planes(1j * x), live[:, None, None].to(energy.dtype), inverse, share)
-    return Problem(dictionary, *data, calibrate, joint, capped, projector, shrinkage, unfolded)
+    return Problem(dictionary, *data, calibrate, joint, capped, projector, shrinkage)
 
 
 def start(problem: Problem) -> State:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchstap.model import Dictionary, InputError
 from torchstap.model.checks import check_positive
+from torchstap.model.storage import save_plain
 from torchstap.solvers import weights
 
 # These arguments describe the data, so weights carry over to other values of them.
@@ -64,7 +65,7 @@ class Stored(nn.Module):
 
     def save(self, path: str | Path) -> None:
         """Write a small file that `pretrained` reads."""
-        weights.write_record(path, self.record())
+        save_plain(path, self.record())
 
     @classmethod
     def pretrained(cls, dictionary: Dictionary | None, name: str | Path | None = None, **options: Any) -> Self:

@@ -70,7 +70,6 @@ class UnrolledJIEADM(AlternatingDirections):
         shrinkage: As for `JIEADM`. A module's parameters are learned and saved with the others.
     """
 
-    adaptive = False
     shipped = "base"
 
     def __init__(

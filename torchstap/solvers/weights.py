@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstap.model import DataWarning, Dictionary, InputError, LearnedDictionary
 from torchstap.model.dictionary_file import stamped
-from torchstap.model.storage import check_format, load_plain, save_plain
+from torchstap.model.storage import check_format, load_plain
 
 FORMAT, VERSION = "torchstap-weights", 4
 SHIPPED = Path(__file__).parent / "pretrained"
@@ -74,14 +74,6 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"version": VERSION, "architecture": since | content["architecture"]}
 
 
-def write(path: str | Path, architecture: dict[str, Any], offsets: dict[str, Tensor]) -> None:
-    write_record(path, record(architecture, offsets))
-
-
-def write_record(path: str | Path, content: dict[str, Any]) -> None:
-    save_plain(path, content)
-
-
 def locate(name: str | Path) -> Path:
     """The file of a shipped model, or `name` itself."""
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.pt"))}
@@ -92,14 +84,8 @@ def locate(name: str | Path) -> Path:
     return path
 
 
-def read(name: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The architecture and offsets of a shipped model, a weights file or a checkpoint."""
-    content = read_record(name)
-    return content["architecture"], content["offsets"]
-
-
 def read_record(name: str | Path) -> dict[str, Any]:
-    """The whole record of the same, migrated."""
+    """The migrated record of a shipped model, a weights file or a checkpoint."""
     return migrate(_load(name))
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,7 +42,6 @@ class Plan(NamedTuple):
     following_guard_cells: int = 0
     calibration: Callable[[Tensor, Tensor], Tensor] = lambda cells, known: known
     other_models: Callable[[tuple[int, ...], Tensor, tuple[int, ...]], list[Model]] = lambda *_: []
-    learner: Callable[[Tensor, Neighbours, Tensor, tuple[int, ...]], Any] = lambda *_: None
 
 
 def usual_training_cells(pulses: int, elements: int, range_cells: int | None, guard_cells: int) -> int:
@@ -70,7 +69,7 @@ def fit_background(
 
     def other_models(training_cells: int) -> list[Model]:
         models = plan.other_models((training_cells, pulses, elements), gain_phase, missing)
-        return [one.held_to(cells, neighbours) if isinstance(one, Model) else one for one in models]
+        return [one.held_to(cells, neighbours) for one in models]
 
     some = spread_out(len(tested), min(MOST_HELD_OUT_GROUPS, -(-HELD_OUT_SAMPLES // cells[tested[0]].numel())))
     counted = ~avoid[tested[some]]
@@ -79,8 +78,6 @@ def fit_background(
     others = other_models(plan.training_cells)
     # A single cell cannot be held out, so it gets the model that needs least.
     choice = choose(orders, others, trial) if count > 1 else assess((others or orders[:2])[-1], trial)
-    if (learner := plan.learner(cells, neighbours, gain_phase, missing)) is not None:
-        choice = learner.from_few_cells(choice, trial)
     fields = (cells, noise_floor, gain_phase, pulse_phase, choice, tested, training)
     background = Background(*fields, uneven=neighbours.level_db is not None, array=array)
     if not plan.follow_range:
@@ -90,10 +87,7 @@ def fit_background(
     follower = Follower(cells, neighbours.places_of(cells), points, neighbours.spacing, plan.following_guard_cells)
     nearest = cache(partial(other_models, Model.cells))
     search = Search(background.steady_costs, gain_phase, plan.following_cells, missing, plan.order, array, nearest)
-    background = replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
-    if learner is not None:
-        background = replace(background, stretches=learner.at_quick_ends(background, plan.following_cells))
-    return background
+    return replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
 
 
 def _groups(shape: torch.Size, neighbours: Neighbours, plan: Plan) -> tuple[Tensor, Tensor]:

@@ -182,8 +182,7 @@ class Search:
             return pieces
         lowest = costs(follower.whitened(cells, pieces[0].trend), self.gain_phase, self.array).mean() - EVIDENT_GAIN
         others = self.others() if lowest > POOR_COST else []
-        # `other_models` may also give plain callables, as it was released. Those serve only where nothing changes.
-        for model in (one.widened(WIDENING) for one in others if isinstance(one, Model)):
+        for model in (one.widened(WIDENING) for one in others):
             whitened = follower.whitened(cells, model)
             if (cost := costs(whitened, self.gain_phase, self.array).mean()) < lowest:
                 lowest, typical = cost, Normalisation.of(whitened.clutter, model.cells, follower.cells.shape[1]).typical

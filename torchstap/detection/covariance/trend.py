@@ -66,8 +66,6 @@ class Trend(Model):
         covariance.mul_(self.unseen).diagonal(0, 1, 2).add_(self.floor - self.unseen * KEPT_NOISE)
         return continued(covariance, pulses, elements).without(self.missing)
 
-    __call__ = fit  # type: ignore[assignment]  # As it was released.
-
     def _extended_covariance(self, cells: Tensor, training: Tensor, polynomials: Tensor) -> Tensor:
         """Σ b_i b_j S over each fit's cells, from the covariances S of single cells, which the fits share."""
         distinct, where = training.unique(return_inverse=True)

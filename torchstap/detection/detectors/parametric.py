@@ -98,17 +98,13 @@ class ParametricAMF(Detector):
         """What competes with the autoregressions for training cells of the `shape` (K, N, M)."""
         return []
 
-    def learner(self, cells: Tensor, neighbours: Neighbours, gain_phase: Tensor, missing: tuple[int, ...]) -> Any:
-        """None, or an object with the methods of `released.Learner`, which may replace the models that were chosen."""
-        return None
-
     def fit(
         self, cube: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor, neighbours: Neighbours = ADJACENT
     ) -> Background:
         """Calibrate and choose the model, once for `cube` (range, N, M). The arguments are those of `Inspection`."""
         sized = self.sized(cube.shape[1], cube.shape[2], len(cube))
         following = (self.follow_range, sized.following_cells or sized.training_cells, self.following_guard_cells)
-        hooks = (self.calibration, self.other_models, self.learner)
+        hooks = (self.calibration, self.other_models)
         plan = Plan(sized.training_cells, self.guard_cells, self.order, *following, *hooks)
         pulse_phase = pulse_phase if self.calibrate_pulses else torch.ones_like(pulse_phase)
         return replace(fit_background(cube, noise_floor, known, pulse_phase, neighbours, self.array, plan), own=True)
@@ -132,18 +128,15 @@ class ParametricAMF(Detector):
         gain_phase: Tensor | None,
         truth: Simulation | None = None,
         neighbours: Neighbours = ADJACENT,
-        background: Background | None = None,
     ) -> Iterator[Scores]:
-        if background is None:
-            known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
-            if neighbours is ADJACENT:
-                neighbours = Neighbours(range_sampling(cube, missing_pulses(cube))[1])
-            phase, noise_floor = self._phase_and_floor(cube[:: neighbours.spacing], known, solver.noise_power)
-            background = self.on(solver.dictionary.array).fit(cube, noise_floor, known, phase, neighbours)
+        known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
+        if neighbours is ADJACENT:
+            neighbours = Neighbours(range_sampling(cube, missing_pulses(cube))[1])
+        phase, noise_floor = self._phase_and_floor(cube[:: neighbours.spacing], known, solver.noise_power)
+        background = self.on(solver.dictionary.array).fit(cube, noise_floor, known, phase, neighbours)
         return self.scan_background(background, solver.dictionary.doppler)
 
     def scan_background(self, background: Background, doppler: Tensor) -> Iterator[Scores]:
-        """`scan` after `fit`, on a dictionary's Doppler grid."""
         cells, gain_phase = background.cells, background.gain_phase
         looks = self.on(background.covering.antenna).looks_for(cells.shape[2]).to(cells.device)
         grid = Grid(doppler.to(cells.device), looks, gain_phase, True, background.array)

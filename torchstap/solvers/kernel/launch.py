@@ -21,7 +21,7 @@ from torchstap.solvers.kernel.team import Member
 from torchstap.solvers.kernel.threads import run_together
 from torchstap.solvers.kernel.workspace import CHANGE, SIZE, Workspace, allocate, shared_powers
 from torchstap.solvers.schedule import Schedule
-from torchstap.solvers.step import Parameters, Problem, Task
+from torchstap.solvers.step import Task
 from torchstap.solvers.variant import Variant
 
 # With fewer grid points than this for each thread, meeting in every iteration costs more than it gains.
@@ -98,9 +98,8 @@ class Plan(NamedTuple):
 _spare: dict[tuple[Plan, loop.Routines], list[Workspace]] = {}
 
 
-def iterate_fused(problem: Problem | Task, schedule: Sequence[Parameters], tol: float) -> Outcome:
+def iterate_fused(task: Task, schedule: Schedule, tol: float) -> Outcome:
     """`torchstap.solvers.iteration.iterate` without gradients, on `torch.get_num_threads()` threads."""
-    task, schedule = Task.of(problem), Schedule.of(schedule, problem.x)
     batch, plan = as_arrays(task, schedule, tol), Plan.of(task, schedule)
     routines, scratch_rows = plan.routines(batch)
     works = _spare.pop((plan, routines), None) or plan.workspaces(task.dictionary, scratch_rows)

@@ -5,7 +5,7 @@ import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
-from tests.helpers import simulate
+from tests.helpers import FIXTURES, simulate
 from torchstap import Dictionary, UnrolledJIEADM
 from torchstap.model import small
 from torchstap.solvers.channels import survey
@@ -46,7 +46,7 @@ def test_a_recording_holds_the_operations_and_not_their_result(record):
 
 @pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 @pytest.mark.parametrize("snapshots", [1, 2, 17])
-@pytest.mark.parametrize("name", ["base", "joint", "base_v1"])
+@pytest.mark.parametrize("name", ["base", "joint", FIXTURES / "base_v1.pt"], ids=["base", "joint", "uncapped"])
 def test_the_solvers_agree(name, snapshots, monkeypatch):
     model, x = UnrolledJIEADM.pretrained(Dictionary(6, 5), name), simulate(snapshots, 4).cube
     x[0, ..., 1] *= 0.01

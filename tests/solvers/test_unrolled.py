@@ -176,7 +176,7 @@ def test_a_capped_step_lowers_the_objective_of_its_subproblem(seed, length):
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 def test_version_1_weights_give_what_they_gave(name, expected, backend):
     x = Scene().simulate(10, 2, generator=torch.Generator().manual_seed(0)).cube
-    model = UnrolledJIEADM.pretrained(Dictionary(10, 10), name, backend=backend)
+    model = UnrolledJIEADM.pretrained(Dictionary(10, 10), FIXTURES / f"{name}.pt", backend=backend)
     assert not model.capped and model(x).profile.abs().sum().item() == pytest.approx(expected, rel=1e-5)
 
 

@@ -1,6 +1,7 @@
 """Everything on an emulated second device, against the CPU."""
 
 import re
+from dataclasses import astuple
 from functools import partial
 
 import pytest
@@ -110,7 +111,7 @@ def test_detect_agrees_on_a_damaged_cube(gpu, deciding, detector):
     )
     assert there.statistic_db.device == DEVICE
     assert_close(there.statistic_db.cpu().clamp_min(-20), here.statistic_db.clamp_min(-20), atol=1e-3, rtol=0)
-    assert there.peaks[0][:4] == pytest.approx(here.peaks[0][:4], abs=1e-3)
+    assert astuple(there.peaks[0])[:4] == pytest.approx(astuple(here.peaks[0])[:4], abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +188,7 @@ def test_a_long_oversampled_cpi(gpu):
     cube = simulate(24, (), 40, 8, targets=[ts.Target(0.35, 0, 30, 12)]).cube.repeat_interleave(3, 0)
     cube[:, 9] = 0
     here, there = (ts.detect(cube.to(device), detector=ts.AutoAMF()) for device in ("cpu", DEVICE))
-    assert there.peaks[0][1:4] == pytest.approx(here.peaks[0][1:4], abs=1e-3)
+    assert astuple(there.peaks[0])[1:4] == pytest.approx(astuple(here.peaks[0])[1:4], abs=1e-3)
 
 
 @pytest.mark.parametrize("given", [False, True], ids=["followed", "given"])

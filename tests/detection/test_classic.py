@@ -1,5 +1,7 @@
 """Post-Doppler STAP and DPCA, and the measures of any linear filter."""
 
+from dataclasses import astuple
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -82,7 +84,7 @@ def test_only_the_adaptive_dpca_survives_array_errors():
 def test_a_full_size_cpi(detector):
     cube = simulate(120, (), 128, 22, dtype=torch.complex64, targets=[Target(0.3, 0, -8, 9)]).cube
     found = detect(cube, ADM(Dictionary(128, 22, 128)), detector)
-    assert found.peaks[0][:2] == pytest.approx((9, 0.3), abs=1e-3)
+    assert astuple(found.peaks[0])[:2] == pytest.approx((9, 0.3), abs=1e-3)
 
 
 def test_the_pattern_equals_a_sum():

@@ -1,6 +1,6 @@
 """Filters that follow a ridge along range: by themselves, or along a flight that they are given."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cache
 
 import pytest
@@ -84,7 +84,7 @@ def test_sinr_loss_at_every_range(crab_deg):
 def test_a_forward_looking_flight_gives_its_targets_and_says_what_it_found():
     found = ts.detect(drawn().cube, detector=ts.AutoAMF())
     expected = [pytest.approx((t.range_cell, t.doppler, t.spatial), abs=0.03) for t in TARGETS]
-    assert sorted(peak[:3] for peak in found.peaks) == expected
+    assert sorted(astuple(peak)[:3] for peak in found.peaks) == expected
     assert "the clutter changes with range in cells 0 to 79" in found.model
     # The notch of the filter that is drawn lies where the ground ahead does in that cell.
     ahead = flight().directions(flight().ranges(RADAR, torch.tensor(found.filter.range_cell)), torch.tensor(0.0))
@@ -138,11 +138,6 @@ def test_a_window_follows_range_if_it_knows_its_places():
         for one in (windows, windows.at(None))
     )
     assert placed > -2.5 and unplaced < placed - 1.5
-
-
-def test_windows_unpack_as_before_and_keep_their_places():
-    windows = window(drawn(), 20, 6)
-    assert len(windows) == 4 and windows._replace(gain_phase=torch.ones(8)).places is windows.places
 
 
 def test_a_point_of_ground_moves_to_where_it_lies_in_the_tested_cell():

@@ -1,4 +1,5 @@
 import math
+from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -111,7 +112,7 @@ def test_any_size(pulses, elements, cells):
     scene = {"clutter": Clutter(20, slope=0.3), "targets": [Target(0.45, -0.1, 30, 3)], "dtype": torch.complex64}
     detector = AutoAMF(300) if cells > 300 else AutoAMF()
     peak = detect(simulate(cells, (), pulses, elements, **scene).cube, detector=detector).peaks[0]
-    assert peak[:3] == pytest.approx((3, 0.45, -0.1), abs=0.1 / min(pulses, elements))
+    assert astuple(peak)[:3] == pytest.approx((3, 0.45, -0.1), abs=0.1 / min(pulses, elements))
 
 
 def test_doppler_and_angle_are_near_the_cramer_rao_bound():
@@ -148,5 +149,5 @@ def test_mountaintop(mountaintop, error, margin_db):
         found = detect(read_mountaintop(mountaintop).samples * errors, detector=AutoAMF(spatial=0.117))
     assert "spikes" not in {finding.kind for finding in found.findings}
     by_cell, distance = found.statistic_db.amax((1, 2)), (torch.arange(304) - 146).abs()
-    assert found.peaks[0][:3] == pytest.approx((146, 0.25, 0.117), abs=0.015)
+    assert astuple(found.peaks[0])[:3] == pytest.approx((146, 0.25, 0.117), abs=0.015)
     assert by_cell[146] - by_cell[distance > 3].max() > margin_db

@@ -1,8 +1,9 @@
 import itertools
 import math
-import pickle
+from dataclasses import FrozenInstanceError, astuple, replace
 from functools import partial
 
+import pandas as pd
 import pytest
 import torch
 
@@ -73,9 +74,13 @@ def test_a_strong_target_outside_the_sector_is_one_row_at_its_own_angle():
 def test_the_detectors_that_are_no_filters_search_all_angles_too(detector):
     cube = simulate(17, (), 6, 5, targets=[Target(-0.35, 0.22, 45, 8)], gain_error=0, phase_error=0).cube
     found = detect(cube, None, detector(spatial="all", threshold_db=35))
-    assert [peak[:3] for peak in found.peaks] == [pytest.approx((8, -0.35, 0.22), abs=0.01)]
+    assert [astuple(peak)[:3] for peak in found.peaks] == [pytest.approx((8, -0.35, 0.22), abs=0.01)]
 
 
-def test_a_detection_unpacks_as_five_fields_and_keeps_its_snr():
-    peak = pickle.loads(pickle.dumps(ts.Detection(3, 0.1, 0.2, 20.0, 10.0).with_snr(4.5)))
-    assert (*peak, peak.snr_db) == (3, 0.1, 0.2, 20.0, 10.0, 4.5)
+def test_rows_are_frozen_records_whose_table_has_every_field():
+    row = ts.Detection(3, 0.1, 0.2, 20.0, 10.0, snr_db=4.5, ambiguous_with=((30.0, 0.0),))
+    (in_table,) = pd.DataFrame([row]).to_dict("records")
+    assert len(in_table) == 12 and (in_table["snr_db"], in_table["ambiguous_with"]) == (4.5, ((30.0, 0.0),))
+    assert row == replace(row) and row != replace(row, snr_db=5.0)
+    with pytest.raises(FrozenInstanceError):
+        row.snr_db = 5.0

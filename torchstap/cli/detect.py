@@ -15,8 +15,8 @@ from torchstap.cli import build, data
 from torchstap.cli.figures import draw
 from torchstap.cli.files import write_arrays, write_record, write_table
 from torchstap.cli.listing import print_detections
-from torchstap.detection import AMF, Detection, Detections, Detector, Inspection, detect
-from torchstap.detection.extraction.rows import in_words
+from torchstap.detection import AMF, Detections, Detector, Inspection, detect
+from torchstap.detection.extraction.rows import LEADING_FIELDS, in_words
 from torchstap.detection.preparation import known_calibration
 from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import InputError, Radar
@@ -104,7 +104,6 @@ def _named_scene(config: DictConfig, cube: Cube) -> Scene | None:
 
 
 def _record(found: Detections, method: str) -> dict[str, Any]:
-    needed: Any = found.sensitivity
     return {
         "method": method,
         "noise_power": found.noise_power,
@@ -115,8 +114,8 @@ def _record(found: Detections, method: str) -> dict[str, Any]:
         "model": found.model,
         "detections": len(found.peaks),
         "expected_false_alarms": found.expected_false_alarms,
-        "typical_sensitivity_db": _finite(needed.typical_db),
-        "best_sensitivity_db": _finite(needed.best_db),
+        "typical_sensitivity_db": _finite(found.sensitivity.typical_db),
+        "best_sensitivity_db": _finite(found.sensitivity.best_db),
         "findings": [finding._asdict() for finding in found.findings],
     }
 
@@ -128,9 +127,8 @@ def _finite(value: float) -> float | None:
 
 def _sensitivity(found: Detections) -> dict[str, Tensor]:
     """Half precision keeps a few hundredths of a dB."""
-    needed: Any = found.sensitivity
-    looks: Any = found.looks
-    return {"snr_db": needed.snr_db.half(), "doppler": found.doppler, "spatial": found.spatial, "looks": looks}
+    axes = {"doppler": found.doppler, "spatial": found.spatial, "looks": found.looks}
+    return {"snr_db": found.sensitivity.snr_db.half()} | axes
 
 
 def _method(solver: Solver, detector: object, cube: Tensor) -> str:
@@ -151,8 +149,7 @@ def _truth(cube: Cube) -> Simulation | None:
 
 def _peak_table(found: Detections, radar: Radar | None, cpi: int, stated: bool = False) -> pd.DataFrame:
     """A uniform line has `angle_deg` if the `radar` is known, and else an azimuth if its spacing is `stated`."""
-    table = pd.DataFrame(found.peaks, columns=list(Detection._fields))
-    array: Any = found.array
+    table, array = pd.DataFrame(found.peaks, columns=list(LEADING_FIELDS)), found.array
     if radar is not None:
         places = [(peak.range_position, peak.doppler, peak.spatial) for peak in found.peaks]
         cell, doppler, spatial = torch.tensor(places, dtype=torch.float64).view(-1, 3).T
@@ -176,6 +173,6 @@ def _gain_table(gain_phase: Tensor) -> pd.DataFrame:
 
 
 def _pulse_table(found: Detections) -> pd.DataFrame:
-    values: Any = found.pulse_phase
+    values = found.pulse_phase
     columns = {"phase_deg": values.angle().rad2deg().numpy(force=True), "left_out": (values == 0).numpy(force=True)}
     return pd.DataFrame({"pulse": range(len(values))} | columns)

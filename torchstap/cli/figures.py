@@ -48,7 +48,7 @@ def _profiles(found: Detections, samples: Tensor, cell: int, solver: Solver) -> 
     if isinstance(dictionary, LearnedDictionary):  # The pulse phases here are this CPI's own.
         dictionary = Dictionary(*dictionary.sizes, array=dictionary.array)
     live = (gain_phase != 0).to(gain_phase)
-    phase = torch.ones_like(samples[0, :, :1]) if found.pulse_phase is None else found.pulse_phase[:, None]
+    phase = found.pulse_phase[:, None]
     if torch.equal(gain_phase, live):  # Nothing was calibrated, so show what that would have changed.
         nearby, source = samples[max(0, cell - 5) : cell + 6] * phase.conj(), " by JIE-ADM"
         gain_phase = JIEADM(dictionary, noise_power=solver.noise_power)(nearby, live).gain_phase

@@ -17,13 +17,12 @@ def print_detections(found: Detections, table: pd.DataFrame, scene: Scene | None
     """`table` has a row for each of `found.peaks`. The targets of a simulated `scene` stand beside their rows."""
     if found.model:
         print(f"Chose: {found.model}")
-    if found.array is not None and not found.array.uniform:
+    if not found.array.uniform:
         print(f"Array: {found.array}{found.ambiguity and f'; {found.ambiguity}'}")
     print(f"Searched: {found.sector}")
     print(f"Threshold: {found.threshold_source}")
-    if (needed := found.sensitivity) is not None:
-        usual, best = needed.typical_db, needed.best_db
-        print(f"Sensitivity: a target needs an SNR of {usual:.1f} dB; noise alone would ask {best:.1f} dB")
+    usual, best = found.sensitivity.typical_db, found.sensitivity.best_db
+    print(f"Sensitivity: a target needs an SNR of {usual:.1f} dB; noise alone would ask {best:.1f} dB")
     chance = found.expected_false_alarms
     expected = "unknown for a threshold in dB" if chance is None else f"about {float(f'{chance:.2g}'):g}"
     shown = f". The strongest {ROWS_SHOWN}:" if len(table) > ROWS_SHOWN else ""
@@ -49,7 +48,7 @@ def _print_rows(table: pd.DataFrame) -> None:
 def _planted(found: Detections, scene: Scene) -> list[Target | None]:
     """The target that each row has found. Each target has at most one row, and the stronger choose first."""
     left, planted = sorted(scene.targets, key=lambda target: -target.snr_db), []
-    array, pulses = found.array or scene.radar.antenna, scene.radar.pulses
+    array, pulses = found.array, scene.radar.pulses
     for row in found.peaks:
         planted.append(target := next((one for one in left if _finds(row, one, pulses, array)), None))
         if target is not None:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchstap.detection.covariance.background import Background
 from torchstap.detection.inspection import Inspection
-from torchstap.detection.record import Record
 from torchstap.detection.snapshots import at_once_on, decibels, missing_pulses, recover
 from torchstap.detection.windows import ADJACENT, Neighbours, check_guard_cells, training_indices
 from torchstap.model import Array, InputError, frequency_grid
@@ -37,7 +36,7 @@ class Places(NamedTuple):
     training: Tensor
 
 
-class Windows(Record):
+class Windows(NamedTuple):
     """B sets of training cells, each with T cells to test against it. A pulse that is zero throughout is left out.
 
     Attributes:
@@ -52,7 +51,6 @@ class Windows(Record):
     training: Tensor
     gain_phase: Tensor | None = None
     covariance: Tensor | None = None
-    _: KW_ONLY
     places: Places | None = None
 
     @classmethod
@@ -67,7 +65,7 @@ class Windows(Record):
         return self._replace(places=places)
 
 
-class Scores(Record):
+class Scores(NamedTuple):
     """A detector's output at D Doppler and S spatial frequencies.
 
     Attributes:
@@ -83,7 +81,6 @@ class Scores(Record):
     gain_phase: Tensor
     weights: Tensor | None = None
     position: Tensor | None = None
-    _: KW_ONLY
     noise_gain: Tensor | None = None
     response: Tensor | None = None
 

@@ -35,7 +35,7 @@ class Detections:
     """What `detect` found.
 
     Attributes:
-        peaks: Strongest first.
+        peaks: Strongest first. `pandas.DataFrame(found.peaks)` is their table.
         statistic_db: (range, Nd, S); −inf in a blanked cell.
         threshold_db: (Nd, S).
         threshold_source: How the threshold was set, in words.
@@ -64,18 +64,18 @@ class Detections:
     doppler: Tensor
     spatial: Tensor
     gain_phase: Tensor
-    pulse_phase: Tensor | None = None
-    noise_power: float | None = None
-    sector: str = ""
-    model: str = ""
-    expected_false_alarms: float | None = None
-    findings: tuple[Finding, ...] = ()
-    filter: AdaptedFilter | None = None
-    array: Array | None = None
-    looks: Tensor | None = None
-    ambiguity: str = ""
-    flaws: ArrayFlaws | None = None
-    sensitivity: Sensitivity | None = None
+    pulse_phase: Tensor
+    noise_power: float
+    sector: str
+    model: str
+    expected_false_alarms: float | None
+    findings: tuple[Finding, ...]
+    filter: AdaptedFilter | None
+    array: Array
+    looks: Tensor
+    ambiguity: str
+    flaws: ArrayFlaws | None
+    sensitivity: Sensitivity
 
 
 @torch.no_grad()

@@ -13,8 +13,6 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchstap.detection.record import Record
-
 HOST = torch.device("cpu")
 
 Value = TypeVar("Value")
@@ -39,8 +37,6 @@ def _mapped(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
     """Whatever holds no changed tensor stays the object that it was."""
     if isinstance(value, Tensor):
         return change(value)
-    if isinstance(value, Record):
-        return value._replace(**new) if (new := _changes(vars(value), change)) else value
     if isinstance(value, tuple | list):
         new = _changes(parts := dict(enumerate(value)), change)
         return getattr(value, "_make", type(value))((parts | new).values()) if new else value

@@ -80,7 +80,10 @@ class SelfCheck:
         if len(rows := self.rows) <= FEW_REAL:
             return []
         kept, survey, firsts = self.inspection.kept, self.survey, {row.range_cell: row for row in rows[::-1]}
-        facts = [(*row[:2], row.statistic_db - row.threshold_db, row is not firsts[row.range_cell]) for row in rows]
+        facts = [
+            (row.range_cell, row.doppler, row.statistic_db - row.threshold_db, row is not firsts[row.range_cell])
+            for row in rows
+        ]
         numbers, doppler, excess, shared = survey.doppler.new_tensor(facts).T
         cells, bins = kept.cumsum(0)[numbers.long()] - 1, wrap(survey.doppler - doppler[:, None]).abs().argmin(1)
         looks = self.background.covering.antenna.sky.apart(survey.looks, looks_of(rows).to(doppler)[:, None]).argmin(1)

@@ -97,7 +97,7 @@ class DetectionStudy(Study):
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         planting = block.stream == "test"
         empty = self.check_cells if planting else self.threshold_cells
-        windows, gain_phase, amplitudes = trials = self.draw(case, solver, detector, block, empty)
+        windows, gain_phase, amplitudes, _ = trials = self.draw(case, solver, detector, block, empty)
         frequencies = sorted({f for probe in self.probes for f in (probe.doppler, *probe.null_frequencies())})
         doppler, look = (
             torch.tensor(frequencies, dtype=torch.float64, device=self.device),

@@ -36,7 +36,7 @@ class FilterStudy(Study):
     objective: ClassVar[str] = "-sinr_loss_db"
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
-        windows, gain_phase, _ = trials = self.draw(case, solver, detector, block)
+        windows, gain_phase, *_ = trials = self.draw(case, solver, detector, block)
         if not isinstance(detector, AMF) or windows.covariance is None:
             raise InputError(f"the filter study needs an AMF, not {type(detector).__name__}")
         radar, look = case.scene.radar, detector.looks[:1].to(self.device)

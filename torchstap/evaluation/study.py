@@ -1,7 +1,7 @@
 """What all studies share. A study measures each method in each case, a block of trials at a time."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchstap.detection import AMF, Detector, MedianCFAR, Places, Windows
-from torchstap.detection.record import Record
 from torchstap.detection.windows import training_indices
 from torchstap.model import Dictionary, InputError, Radar
 from torchstap.model.checks import check_count
@@ -193,7 +192,7 @@ def _places(tested: int, nearest: list[int], cells: int, guard_cells: int) -> Te
     return places
 
 
-class Trials(Record):
+class Trials(NamedTuple):
     """A block of trials.
 
     Attributes:
@@ -206,7 +205,6 @@ class Trials(Record):
     windows: Windows
     gain_phase: Tensor
     amplitudes: Tensor
-    _: KW_ONLY
     flaws: Flaws = FLAWLESS
 
     def steering(self, radar: Radar, doppler: Tensor, look: Tensor) -> Tensor:

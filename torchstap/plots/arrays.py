@@ -32,7 +32,6 @@ def along_first_axis(values: Tensor, dictionary: Dictionary) -> Tensor:
 
 def direction_figure(found: Detections) -> Figure:
     """The elements, and the statistic in every look at the strongest detection's range and Doppler."""
-    assert found.array is not None and found.looks is not None, "the detections must come from detect"
     figure, (layout, sky) = panels(2, size=(4.6, 3.2), share=False)
     positions = found.array.positions
     shown = positions.std(0, correction=0).argsort(descending=True, stable=True)[:2].sort().values.tolist()

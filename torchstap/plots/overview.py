@@ -35,7 +35,7 @@ def overview_figure(
     axes = figure.subplot_mosaic(LAYOUT, height_ratios=(3, 3, 4), width_ratios=(4, 3, 4))  # type: ignore[arg-type]
     marks = [peak for peak in found.peaks if peak.range_cell == range_cell]
     profiles = {f"1. Range cell {range_cell}, not calibrated": before, "3. The same cell, calibrated": after}
-    draw_profiles(figure, [axes["before"], axes["after"]], profiles, found.noise_power or 1.0, marks, dictionary)
+    draw_profiles(figure, [axes["before"], axes["after"]], profiles, found.noise_power, marks, dictionary)
     if dictionary.uniform:
         _name_returns(axes["after"], after, marks, dictionary)
 

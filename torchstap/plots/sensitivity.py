@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchstap.detection import Detections
-from torchstap.model import InputError
 from torchstap.plots.style import DOPPLER, RANGE, SPATIAL, draw_map, panels
 
 # The colours span so many dB from what noise alone would ask.
@@ -16,8 +15,6 @@ def sensitivity_figure(found: Detections) -> Figure:
 
     Where the looks are no whole line of angles, the second panel is a curve over Doppler.
     """
-    if found.sensitivity is None:
-        raise InputError("these detections hold no sensitivity, as an earlier release made them; run detect again")
     snr_db, low = found.sensitivity.snr_db.numpy(force=True), found.sensitivity.best_db
     snr_db, high = np.minimum(snr_db, low + 2 * SPAN_DB), low + SPAN_DB
     figure, (by_range, by_angle) = panels(2, size=(4.8, 3.0), share=False)
@@ -25,7 +22,7 @@ def sensitivity_figure(found: Detections) -> Figure:
     image.set_extent((-0.5, len(snr_db) - 0.5, *image.get_extent()[2:]))
     by_range.set(xlim=image.get_extent()[:2], xlabel=RANGE, ylabel=DOPPLER, title="Over range")
     usual, label = np.median(snr_db, 0), "SNR for Pd 0.5, per element and pulse (dB)"
-    if found.sector.startswith("all") and found.array is not None and found.array.uniform:
+    if found.sector.startswith("all") and found.array.uniform:
         draw_map(by_angle, usual, low, high)
         by_angle.set(xlabel=SPATIAL, title="Over angle")
     else:

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchstap.detection.cfar import pooled_thresholds
 from torchstap.detection.covariance.ridge import Ridge, own_powers
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.record import Record
 from torchstap.detection.snapshots import decibels, recover
 from torchstap.detection.statistic import adaptive_weights
 from torchstap.detection.windows import distinct_cells
@@ -20,12 +19,9 @@ from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import pulses_with_data
 
 
-class Interference(Record):
-    """What `AMF.interference` finds. The filter steers through the `flaws`."""
+class Interference(tuple[Tensor, Tensor]):
+    """The pair that `AMF.interference` returns, with the solver's `flaws`, which the filter steers through."""
 
-    covariance: Tensor
-    gain_phase: Tensor
-    _: KW_ONLY
     flaws: ArrayFlaws | None = None
 
 
@@ -122,7 +118,9 @@ class AMF(Detector):
         else:
             power = own_powers(solver, windows.training, solution)
             covariance = ridge.covariance(solution, power, windows.places.training, windows.places.tested)
-        return Interference(covariance, solution.gain_phase, flaws=solution.flaws)
+        found = Interference((covariance, solution.gain_phase))
+        found.flaws = solution.flaws
+        return found
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         covariance, gain_phase = found = self.interference(solver, windows)

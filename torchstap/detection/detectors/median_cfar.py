@@ -64,7 +64,7 @@ class MedianCFAR(Detector):
             )
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
-        cells, training, gain_phase, _ = windows
+        cells, training, gain_phase = windows.cells, windows.training, windows.gain_phase
         tested = cells.shape[1]
         if solver.separable:
             return self.score_together(solver, windows, doppler, spatial)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -39,7 +40,8 @@ def with_bearings(rows: list[Detection], array: Array, gain_phase: Tensor, secto
 
     found = zip(rows, looks.tolist(), sky.spatial(looks).tolist(), pairs(looks), others, strict=True)
     return [
-        row.changed(
+        replace(
+            row,
             spatial=spatial,
             direction=row.direction and tuple(look),
             azimuth_deg=azimuth,

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -68,7 +69,7 @@ def list_targets(
     unit = 10 * math.log10(background.noise_floor / inspection.noise_power)
     mended = inspection.repairs.mended if inspection.repairs else ()
     kept = distinct(ranked, array, dictionary.pulses, inspection.neighbours.spacing, mended)
-    kept = [row.with_snr(row.snr_db + unit) for row in kept]
+    kept = [replace(row, snr_db=row.snr_db + unit) for row in kept]
     return with_bearings(kept, array, survey.gain_phase, None if detector.all_angles else survey.looks)
 
 
@@ -81,7 +82,7 @@ def _centred(row: Detection, precision: Precision, background: Background, spaci
     outputs = (weights.conj() * background.cells[first : row.range_cell + spacing // 2 + 1]).sum((1, 2))
     levels = decibels(squared_magnitude(outputs)).tolist()
     top = levels.index(max(levels))
-    return row.changed(range_cell=first + top, snr_db=row.snr_db + levels[top] - levels[row.range_cell - first])
+    return replace(row, range_cell=first + top, snr_db=row.snr_db + levels[top] - levels[row.range_cell - first])
 
 
 def _measured(
@@ -141,7 +142,7 @@ def _rows(
     for cell, look, (*values, snr) in zip(
         cells.tolist(), found.spatial.tolist(), torch.stack(fields, 1).tolist(), strict=True
     ):
-        yield Detection(cell, *values).changed(snr_db=snr, direction=None if array.uniform else tuple(look))
+        yield Detection(cell, *values, snr_db=snr, direction=None if array.uniform else tuple(look))
 
 
 def _lowered(

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Container
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -51,7 +52,7 @@ def ranged(
     steer = steering(across.real.new_tensor([row.doppler]), precision.pulses).T * across
     if inspection.repairs and inspection.repairs.breaks:
         shift = _over_bursts(background.cells[row.range_cell], steer, precision, inspection.repairs.breaks)
-        row = row.changed(doppler=math.remainder(row.doppler + shift, 1))
+        row = replace(row, doppler=math.remainder(row.doppler + shift, 1))
     like = [
         one
         for one in inspection.echoes.sidelobes
@@ -67,7 +68,8 @@ def ranged(
     cells = cells.new_zeros(2 * middle + 1, *cells.shape[1:]).index_copy(0, places[near] - here + middle, cells)
     found, own = _extent(cells, background.cells[row.range_cell], steer, precision, samples)
     position = round(float(found.position - middle + here), 3)
-    measured = row.changed(
+    measured = replace(
+        row,
         range_cell=int(places[(places - position).abs().argmin()]) if found.walk else here,
         doppler=math.remainder(row.doppler + found.shift, 1) if found.walk else row.doppler,
         snr_db=row.snr_db + 10 * math.log10(max(found.power / own, 0.01 if found.walk else 1)),

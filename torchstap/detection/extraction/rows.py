@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.record import Record
 from torchstap.model import Array
 
+LEADING_FIELDS = ("range_cell", "doppler", "spatial", "statistic_db", "threshold_db")
 
-class Detection(Record):
+
+@dataclass(frozen=True)
+class Detection:
     """One target. `range_cell` counts from 0, and the frequencies are normalised.
-
-    It unpacks as its first five fields.
 
     Attributes:
         snr_db: The estimated SNR per element and pulse.
@@ -42,16 +41,9 @@ class Detection(Record):
     ambiguous_with: tuple[tuple[float, float], ...] = ()
     direction: tuple[float, ...] | None = None
 
-    def changed(self, **values: Any) -> "Detection":
-        """A copy with other values for some fields."""
-        return self._replace(**values)
-
-    def with_snr(self, snr_db: float) -> "Detection":
-        return self.changed(snr_db=snr_db)
-
     def __repr__(self) -> str:
         angles = () if self.direction is None else ("azimuth_deg", "elevation_deg")
-        shown = (*self._fields, "snr_db", "range_position", "extent_cells", *angles)
+        shown = (*LEADING_FIELDS, "snr_db", "range_position", "extent_cells", *angles)
         others = f", ambiguous_with={in_words(self.ambiguous_with)}" if self.ambiguous_with else ""
         return f"Detection({', '.join(f'{name}={round(getattr(self, name), 4)}' for name in shown)}{others})"
 

@@ -88,10 +88,6 @@ methods:
   sbl_amf:
     solver: ${solvers.sbl}
     detector: ${detectors.amf}
-  sbl_pooled_amf:
-    solver: ${solvers.sbl}
-    detector: ${detectors.amf}
-    solver_options: {pooled: true}
   unrolled_sbl_amf:
     solver: ${solvers.unrolled_sbl}
     detector: ${detectors.amf}

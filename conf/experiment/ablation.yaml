@@ -1,6 +1,6 @@
 # @package _global_
-# What the fine grid, the flaws and the learning each add, on the scenes and the trials of few_cells.
+# What the flaws and the learning each add, on the scenes and the trials of few_cells.
 defaults:
   - few_cells
 
-compare: [sbl_pooled_amf, sbl_amf, unrolled_sbl_gains_amf, unrolled_sbl_untrained_amf, unrolled_sbl_amf]
+compare: [sbl_amf, unrolled_sbl_gains_amf, unrolled_sbl_untrained_amf, unrolled_sbl_amf]

@@ -5,4 +5,3 @@ max_iter: 10
 estimate_noise: false
 sparsity: 3.0
 refine: 3
-pooled: false

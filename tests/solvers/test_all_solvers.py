@@ -69,10 +69,9 @@ def test_zero_data_give_a_zero_profile(make, device):
     assert_close(solution.gain_phase, torch.ones_like(solution.gain_phase))
 
 
-@pytest.mark.parametrize("name", [*SOLVERS, "sbl_pooled"])
+@pytest.mark.parametrize("name", SOLVERS)
 def test_covariance(name, device):
-    make = partial(SOLVERS["sbl"], pooled=True) if name == "sbl_pooled" else SOLVERS[name]
-    solution = make(SMALL, noise_power=2.0).to(device)(simulate(3, (), 4, 4).cube.to(device))
+    solution = SOLVERS[name](SMALL, noise_power=2.0).to(device)(simulate(3, (), 4, 4).cube.to(device))
     grid, power = solution.fine if name in ("sbl", "unrolled_sbl") else (SMALL, solution.power)
     phi = flawed_dictionary(grid, solution.flaws) if name == "unrolled_sbl" else dense_dictionary(*grid.sizes)
     phi = solution.gain_phase.tile(4)[:, None] * torch.as_tensor(phi).to(device)

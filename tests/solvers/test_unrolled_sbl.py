@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torchstap as ts
-from tests.helpers import db, simulate, simulate_on
+from tests.helpers import FIXTURES, db, simulate, simulate_on
 from torchstap.detection.metrics import sinr_loss
 from torchstap.model import remove_ramp
 
@@ -157,6 +157,9 @@ def test_the_smallest_radars(pulses, elements):
 
 def test_sbl_gains_by_keeping_its_fine_grid():
     drawn = simulate(4, 6, 10, 10, 68, clutter=ts.Clutter(60))
-    fine, pooled = (ts.SBL(PAPER, pooled=flag)(drawn.cube) for flag in (False, True))
-    assert_close(fine.profile, pooled.profile)
-    assert pooled.fine is None and loss_db(fine, drawn) > loss_db(pooled, drawn) + 1
+    fine = ts.SBL(PAPER)(drawn.cube)
+    assert loss_db(fine, drawn) > loss_db(replace(fine, fine=None), drawn) + 1
+
+
+def test_a_file_of_sbl_opens_without_the_option_that_it_has_lost():
+    assert ts.SBL.pretrained(PAPER, FIXTURES / "sbl_v4.pt").max_iter == 3

@@ -23,6 +23,7 @@ EXTENT = ("trials", "threshold_trials", "draws", "device", "path")
 LATER_DEFAULTS = (
     "flight=None", "radar=None", "follow_range=True", "following_cells=None", "following_cells=96",
     "following_guard_cells=0", "directions=None", "learn_dictionary=True", f"candidates={AutoAMF.candidates}",
+    "solver.pooled=False", "arguments.pooled=False",
 )  # fmt: skip
 
 
@@ -66,7 +67,7 @@ def case_settings(manifest: Mapping[str, Any], case: str) -> dict[str, Any]:
 
 
 def method_settings(manifest: Mapping[str, Any], method: str) -> dict[str, Any]:
-    """Without the options that earlier releases lacked, wherever they have their defaults."""
+    """Without the options that only some releases have, wherever they have their defaults."""
     settings = dict(flatten(manifest["methods"][method]["settings"]))
     if "detector" in settings:  # A method from Python is known by its `repr`.
         later = "|".join(map(re.escape, LATER_DEFAULTS))

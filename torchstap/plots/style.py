@@ -31,7 +31,6 @@ SOLVERS = {
     "tuned": ("Tuned, 20 iterations", "#999933", "d"),
     "sbl": ("SBL", "#CC3377", "*"),
     "sbl_uncalibrated": ("SBL uncalibrated", "#E8A0BF", "h"),
-    "sbl_pooled": ("SBL, pooled", "#E8A0BF", "v"),
     "unrolled_sbl": ("UnrolledSBL", "#111166", "p"),
     "unrolled_sbl_gains": ("UnrolledSBL, gains only", "#E69F00", "H"),
     "unrolled_sbl_untrained": ("UnrolledSBL, untrained", "#44AA99", "<"),

@@ -37,12 +37,10 @@ class SBL(Solver):
         sparsity: Power in the noise survives only this many standard deviations above it.
         refine: Calibrate on a grid this many times finer along both axes. Between grid points, clutter
             is modelled by a wider ridge, which the calibration would mimic with a gain taper.
-        pooled: Form the covariance on the caller's grid. By default it keeps the finer one, as `Solution.fine`.
     """
 
     joint = True
     dense = True
-    pooled = False
 
     def __init__(
         self,
@@ -54,7 +52,6 @@ class SBL(Solver):
         estimate_noise: bool = False,
         sparsity: float = 3.0,
         refine: int = 3,
-        pooled: bool = False,
     ) -> None:
         super().__init__(dictionary, noise_power)
         self.calibrate = check_flag("calibrate", calibrate)
@@ -62,7 +59,6 @@ class SBL(Solver):
         self.estimate_noise = check_flag("estimate_noise", estimate_noise)
         self.sparsity = check_number("sparsity", sparsity, 0)
         self.refine = check_count("refine", refine)
-        self.pooled = check_flag("pooled", pooled)
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
         return self.recover_in_parts(x, live_samples(live, live_pulses, x.shape[2]), self._recover_problems)
@@ -81,5 +77,4 @@ class SBL(Solver):
         for _ in range(self.max_iter):
             model = step(likelihood, model).applied_to(model, self.sparsity, self.estimate_noise)
         status = torch.full_like(noise, self.max_iter, dtype=torch.int64), torch.zeros_like(live[:, 0])
-        found = as_recovery(likelihood, model, self.dictionary, status, SETTLING_ITERATIONS, self.sparsity)
-        return found._replace(fine=None) if self.pooled else found
+        return as_recovery(likelihood, model, self.dictionary, status, SETTLING_ITERATIONS, self.sparsity)

@@ -71,7 +71,10 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
     """A record of any version as one of the newest. Version 1 was trained without the cap, and stays so."""
     content = {"solver": FIRST_SOLVER, "shrinkage": None, "dictionary": None, "state": {}} | content
     since = {"capped": False, "adaptive": False} if content.get("version", 1) < 4 else {}
-    return content | {"version": VERSION, "architecture": since | content["architecture"]}
+    architecture = since | content["architecture"]
+    if content["solver"] == "SBL":  # It has lost this option.
+        architecture.pop("pooled", None)
+    return content | {"version": VERSION, "architecture": architecture}
 
 
 def locate(name: str | Path) -> Path:

@@ -7,8 +7,9 @@ from torch.testing import assert_close
 
 from tests.helpers import db, simulate
 from torchstap import ADM, AMF, D3LS, IAA, JIEADM, SBL, Clutter, Dictionary, MedianCFAR, OptimumAMF, Target
-from torchstap.detection import PrincipalComponentAMF, SampleMatrixAMF, Windows, median_cfar
+from torchstap.detection import PrincipalComponentAMF, SampleMatrixAMF, Windows
 from torchstap.detection.cfar import empirical_threshold, order_statistic_thresholds, simulated_thresholds
+from torchstap.detection.detectors import median_cfar
 from torchstap.detection.windows import training_indices, true_median
 from torchstap.evaluation import sinr_loss
 from torchstap.model import space_time_steering

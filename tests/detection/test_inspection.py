@@ -68,7 +68,7 @@ def test_a_bad_pulse_is_named_once_and_the_target_found(method, kind):
     assert sum("pulses [4]" in str(warning.message) for warning in caught) == 1
     assert found.findings[0][:2] == (f"{kind}_pulses", [4]) and found.pulse_phase[4] == 0
     first = next(peak for peak in found.peaks if abs(peak.doppler) > 0.15)
-    assert (*first[:2], found.noise_power) == pytest.approx((20, 0.3, 1), abs=0.08)
+    assert (first.range_cell, first.doppler, found.noise_power) == pytest.approx((20, 0.3, 1), abs=0.08)
 
 
 def test_bad_pulses_of_every_kind():

@@ -20,8 +20,9 @@ from torchstap import (
     detect,
     read_mountaintop,
 )
-from torchstap.detection import Windows, autoregression
+from torchstap.detection import Windows
 from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases
+from torchstap.detection.covariance import autoregression
 from torchstap.detection.covariance.autoregression import continued, run_covariance
 from torchstap.detection.covariance.precision import quadratic_form
 from torchstap.evaluation import sinr_loss

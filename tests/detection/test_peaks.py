@@ -81,6 +81,6 @@ def test_rows_are_frozen_records_whose_table_has_every_field():
     row = ts.Detection(3, 0.1, 0.2, 20.0, 10.0, snr_db=4.5, ambiguous_with=((30.0, 0.0),))
     (in_table,) = pd.DataFrame([row]).to_dict("records")
     assert len(in_table) == 12 and (in_table["snr_db"], in_table["ambiguous_with"]) == (4.5, ((30.0, 0.0),))
-    assert row == replace(row) and row != replace(row, snr_db=5.0)
+    assert {row} == {replace(row, azimuth_deg=float("nan"))} and row != replace(row, snr_db=5.0)
     with pytest.raises(FrozenInstanceError):
         row.snr_db = 5.0

@@ -8,7 +8,6 @@ import torchstap as ts
 from tests.helpers import flawed, simulate_on
 from torchstap.model.learned import TERMS
 from torchstap.simulation import seeded_generator
-from torchstap.solvers import sbl
 from torchstap.solvers.bayes import Likelihood, Model
 from torchstap.solvers.bayes.derivatives import Echoes, derivatives
 from torchstap.solvers.bayes.grids import fine_grid
@@ -97,9 +96,3 @@ def test_the_gains_hessian_from_many_snapshots_is_the_sum_of_those_from_few():
 def test_the_users_units_convert_back(posed):
     unknowns, flaws = posed[0].unknowns, posed[1].flaws
     assert_close(unknowns.of(unknowns.physical(flaws)) + unknowns.with_gains(unknowns.parts(flaws).gains), flaws)
-
-
-def test_the_classes_that_sbl_used_to_have_still_work():
-    dictionary, x = ts.Dictionary(3, 2, 4, 4), torch.ones(1, 1, 3, 2, dtype=torch.complex128)
-    model = sbl.Model(dictionary, torch.zeros(1, 4, 4).double(), torch.full((1,), 2.0).double(), x[:, 0, 0])
-    assert_close(model.whiten(sbl.Data(x, None, None, None).x, model.inverse(None)), x / 2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, astuple, dataclass
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchstap.model import Array
 LEADING_FIELDS = ("range_cell", "doppler", "spatial", "statistic_db", "threshold_db")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Detection:
     """One target. `range_cell` counts from 0, and the frequencies are normalised.
 
@@ -41,11 +41,24 @@ class Detection:
     ambiguous_with: tuple[tuple[float, float], ...] = ()
     direction: tuple[float, ...] | None = None
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Detection) and _without_nan(astuple(self)) == _without_nan(astuple(other))
+
+    def __hash__(self) -> int:
+        return hash(_without_nan(astuple(self)))
+
     def __repr__(self) -> str:
         angles = () if self.direction is None else ("azimuth_deg", "elevation_deg")
         shown = (*LEADING_FIELDS, "snr_db", "range_position", "extent_cells", *angles)
         others = f", ambiguous_with={in_words(self.ambiguous_with)}" if self.ambiguous_with else ""
         return f"Detection({', '.join(f'{name}={round(getattr(self, name), 4)}' for name in shown)}{others})"
+
+
+def _without_nan(value: object) -> object:
+    """None in place of each NaN, so that two rows agree on an angle that neither knows."""
+    if isinstance(value, tuple):
+        return tuple(map(_without_nan, value))
+    return None if isinstance(value, float) and math.isnan(value) else value
 
 
 def looks_of(rows: Sequence[Detection]) -> Tensor:

@@ -23,7 +23,7 @@ def draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: st
     # A learned dictionary holds the true gains itself, and leaves the solver only the rest.
     truth = cube.gain_phase if dictionary.array.mixing is None else None
     figures = {
-        "profile": plots.profile_figure(profiles, solver.noise_power, marks, dictionary),
+        "profile": plots.profile_figure(profiles, found.noise_power, marks, dictionary),
         "range_doppler": plots.statistic_figure(found),
         "sensitivity": plots.sensitivity_figure(found),
         "gain_phase": plots.gain_phase_figure(found.gain_phase, truth, found.array),
@@ -51,8 +51,8 @@ def _profiles(found: Detections, samples: Tensor, cell: int, solver: Solver) -> 
     phase = found.pulse_phase[:, None]
     if torch.equal(gain_phase, live):  # Nothing was calibrated, so show what that would have changed.
         nearby, source = samples[max(0, cell - 5) : cell + 6] * phase.conj(), " by JIE-ADM"
-        gain_phase = JIEADM(dictionary, noise_power=solver.noise_power)(nearby, live).gain_phase
-    recover, snapshot = ADM(dictionary, noise_power=solver.noise_power), samples[cell, None]
+        gain_phase = JIEADM(dictionary, noise_power=found.noise_power)(nearby, live).gain_phase
+    recover, snapshot = ADM(dictionary, noise_power=found.noise_power), samples[cell, None]
     return {
         f"Cell {cell}, not calibrated": recover(snapshot * (phase != 0), live).profile[0],
         f"Cell {cell}, calibrated{source}": recover(snapshot * phase.conj(), gain_phase).profile[0],

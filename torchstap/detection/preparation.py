@@ -1,6 +1,5 @@
 """Before any scoring: the cube is conditioned and screened, and the solver and the detector are bound to it."""
 
-import copy
 from dataclasses import replace
 
 import torch
@@ -81,9 +80,7 @@ def prepare(
         inspection = _inspect_on_host(cube, noise_power, known, None, array)
     scored_on = device if on_host and device != HOST else None
     inspection = replace(moved(inspection, HOST if on_host else device), array=array, scored_on=scored_on)
-    solver = with_own_pulses(solver, inspection)
-    if noise_power is None:
-        solver.noise_power = inspection.noise_power
+    solver = with_own_pulses(solver, inspection).at_noise(inspection.noise_power)
     if detector.uses_solver:
         solver = held_for(solver, inspection.cube, inspection.neighbours, inspection.gain_phase, scored_on)
     return inspection, solver, detector.sized(pulses, elements, inspection.neighbours.usable(len(inspection.cube)))
@@ -132,6 +129,4 @@ def with_own_pulses(solver: Solver, inspection: Inspection) -> Solver:
 
 
 def _on(solver: Solver, dictionary: Dictionary) -> Solver:
-    other = copy.copy(solver)
-    other._modules = solver._modules | {"dictionary": dictionary.to(solver.dictionary.doppler.device)}
-    return other
+    return solver.on(dictionary.to(solver.dictionary.doppler.device))

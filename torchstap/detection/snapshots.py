@@ -46,6 +46,11 @@ def recover(solver: Solver, x: Tensor, gain_phase: Tensor | None) -> Solution:
     return solver(x, gain_phase) if pulse_mask is None else solver(x, gain_phase, pulse_mask)
 
 
+def noise_power_in(cells: Tensor, solver: Solver) -> float:
+    """The solver's `noise_power`, which `detect` and the studies always set, or else that of `cells` (..., N, M)."""
+    return solver.noise_power or solver.noise_power_of(cells.detach().reshape(1, -1, *cells.shape[-2:])).item()
+
+
 def missing_pulses(x: Tensor) -> tuple[int, ...]:
     """The pulses that are zero in all of the snapshots (..., N, M)."""
     pulse_mask = pulses_with_data(x.reshape(-1, *x.shape[-2:]))

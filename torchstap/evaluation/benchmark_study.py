@@ -78,7 +78,7 @@ class BenchmarkStudy(Study):
         learned = solver.own_parameters().values()
         return as_arrays(
             **{name: torch.stack([one[name] for one in by_count], 1).float() for name in by_count[0]},
-            optimum_db=decibels(best * solver.noise_power / squared_magnitude(steering).sum((2, 3))).float(),
+            optimum_db=decibels(best * case.scene.noise_power / squared_magnitude(steering).sum((2, 3))).float(),
             parameters=torch.full((block.size,), sum(value.numel() * (1 + value.is_complex()) for value in learned)),
         )
 

@@ -109,7 +109,7 @@ class DetectionStudy(Study):
         cells = list(windows.cells.unbind(1))
         for index, snr in planted:
             amplitude = amplitudes[:, int(self.probes[index].fluctuating), None, None]
-            echo = math.sqrt(solver.noise_power * 10 ** (snr / 10)) * amplitude * steering[:, index]
+            echo = math.sqrt(case.scene.noise_power * 10 ** (snr / 10)) * amplitude * steering[:, index]
             cells.append(cells[0] + echo.to(cells[0]))
 
         start = time.perf_counter()

@@ -58,7 +58,7 @@ class FewCellsStudy(Study):
             assert weights is not None and covariance is not None
             steering = trials.steering(case.scene.radar, doppler, look)
             best = optimum_sinr(steering, covariance)
-            kept = decibels(best * solver.noise_power / squared_magnitude(steering).sum((2, 3)))
+            kept = decibels(best * case.scene.noise_power / squared_magnitude(steering).sum((2, 3)))
             counted = (kept > -self.notch_db) | (kept == kept.amax(1, keepdim=True))
             loss = decibels(output_sinr(weights[:, :, 0], steering, covariance) / best).clamp_min(-100)
             losses.append((loss * counted).sum(1) / counted.sum(1))

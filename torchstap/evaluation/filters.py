@@ -53,7 +53,7 @@ class FilterStudy(Study):
         return as_arrays(
             sinr_loss=sinr_loss(weights, steering, windows.covariance)[:, :-1],
             pattern=(response / response.amax((1, 2), keepdim=True)).float(),
-            eigenvalues=torch.linalg.eigvalsh(covariance).flip(1) / solver.noise_power,
+            eigenvalues=torch.linalg.eigvalsh(covariance).flip(1) / case.scene.noise_power,
         )
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:

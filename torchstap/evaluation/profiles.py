@@ -39,7 +39,7 @@ class ProfileStudy(Study):
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         windows, gain_phase, amplitudes, _ = self.draw(case, solver, detector, block)
-        radar, unit = case.scene.radar, solver.noise_power**0.5
+        radar, unit = case.scene.radar, case.scene.noise_power**0.5
         doppler, snr_db = torch.tensor(self.targets, dtype=torch.float64).T
         echo = (10 ** (snr_db / 20))[:, None, None] * space_time_steering(doppler, 0.0, radar.pulses, radar.elements)
         cell = windows.cells + (unit * amplitudes[:, :1] * gain_phase)[:, None, None] * echo.sum(0).to(gain_phase)

@@ -67,7 +67,7 @@ class RankingStudy(Study):
         near = wrap(grid - self.doppler).abs() <= NULL_BAND + 1e-9
         doppler = torch.cat([grid if detector.linear else grid[near], grid.new_tensor([self.doppler])])
         steering = trials.steering(case.scene.radar, doppler, look)
-        amplitudes = (solver.noise_power * 10 ** (grid.new_tensor(self.snr_db) / 10)).sqrt()
+        amplitudes = (case.scene.noise_power * 10 ** (grid.new_tensor(self.snr_db) / 10)).sqrt()
         echoes = (trials.amplitudes[:, :1] * amplitudes)[..., None, None] * steering[:, -1:]
         planted = (windows.cells[:, :, None] + echoes[:, None].to(windows.cells)).flatten(1, 2)
         together = windows._replace(cells=torch.cat([windows.cells, planted], 1))
@@ -84,7 +84,7 @@ class RankingStudy(Study):
             "training_cells": torch.full((block.size,), detector.training_cells),
         }
         if scores.weights is not None and windows.covariance is not None:
-            unhindered = squared_magnitude(steering).sum((2, 3)) / solver.noise_power
+            unhindered = squared_magnitude(steering).sum((2, 3)) / case.scene.noise_power
             found["sinr"] = (output_sinr(scores.weights[:, :, 0], steering, windows.covariance) / unhindered)[:, :-1]
             found["optimum"] = (optimum_sinr(steering, windows.covariance) / unhindered)[:, :-1]
         return as_arrays(**found)

@@ -31,7 +31,7 @@ class AlternatingDirections(Solver):
     def __init__(
         self,
         dictionary: Dictionary,
-        noise_power: float,
+        noise_power: float | None,
         backend: str,
         history: bool,
         shrinkage: Shrinkage | None = None,
@@ -131,7 +131,7 @@ class JIEADM(AlternatingDirections):
         tau: τ, the proximal step, in (0, 1].
         tol: ζ. A problem stops once Σ_l ‖Δα_l‖ ≤ ζ Σ_l ‖α_l‖; 0 never stops it.
         max_iter: At the paper's settings it is normal to reach this.
-        noise_power: Per element and pulse, in the data's units.
+        noise_power: Per element and pulse, in the data's units. None finds it, from about ten snapshots or more.
         backend: "numba" is the fused CPU kernel, "triton" the GPU kernel, which has no gradients, and "torch" the
             path for any device. "compiled" is that path under `torch.compile`. For "auto", see `backend_for`.
         history: Fill `Solution.history`.
@@ -148,7 +148,7 @@ class JIEADM(AlternatingDirections):
         tau: float = 0.99,
         tol: float = 1e-4,
         max_iter: int = 500,
-        noise_power: float = 1.0,
+        noise_power: float | None = None,
         *,
         backend: str = "auto",
         history: bool = False,
@@ -166,7 +166,7 @@ class JIEADM(AlternatingDirections):
 
     def extra_repr(self) -> str:
         names = ("beta", "rho", "tau", "tol", "max_iter", "noise_power")
-        return ", ".join(f"{name}={getattr(self, name):g}" for name in names)
+        return ", ".join(f"{name}={value:g}" for name in names if (value := getattr(self, name)) is not None)
 
 
 class ADM(JIEADM):

@@ -32,7 +32,7 @@ class BasisPursuit(Solver):
         epsilon: ε, in units of the noise amplitude. The noise itself has a norm near √(NM).
         max_iter: The most steps; about 15 are needed.
         tol: A snapshot stops once its duality gap is this share of its objective.
-        noise_power: Per element and pulse, in the data's units.
+        noise_power: Per element and pulse, in the data's units. None finds it, from about ten snapshots or more.
     """
 
     separable = True
@@ -44,7 +44,7 @@ class BasisPursuit(Solver):
         epsilon: float = 1e-3,
         max_iter: int = 500,
         tol: float = 1e-5,
-        noise_power: float = 1.0,
+        noise_power: float | None = None,
     ) -> None:
         super().__init__(dictionary, noise_power)
         dictionary.check_spans("BasisPursuit")

@@ -29,13 +29,15 @@ class IAA(Solver):
         dictionary: Φ.
         max_iter: The most iterations.
         tol: A snapshot stops once ‖Δα‖ ≤ tol · ‖α‖.
-        noise_power: Per element and pulse, in the data's units.
+        noise_power: Per element and pulse, in the data's units. None finds it, from about ten snapshots or more.
     """
 
     separable = True
     dense = True
 
-    def __init__(self, dictionary: Dictionary, max_iter: int = 20, tol: float = 1e-4, noise_power: float = 1.0) -> None:
+    def __init__(
+        self, dictionary: Dictionary, max_iter: int = 20, tol: float = 1e-4, noise_power: float | None = None
+    ) -> None:
         super().__init__(dictionary, noise_power)
         dictionary.check_spans("IAA")
         self.max_iter = check_count("max_iter", max_iter)

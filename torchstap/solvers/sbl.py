@@ -11,6 +11,7 @@ from torchstap.solvers.bayes.step import step
 from torchstap.solvers.bayes.unknowns import lay_out
 from torchstap.solvers.channels import live_samples
 from torchstap.solvers.solver import Recovery, Solver
+from torchstap.solvers.unrolled_sbl import bayesian_noise_power
 
 # Iterations that settle the powers on the caller's grid, after those on the finer one.
 SETTLING_ITERATIONS = 2
@@ -32,8 +33,8 @@ class SBL(Solver):
         dictionary: Φ.
         calibrate: Whether to estimate t.
         max_iter: The number of iterations. There is no stopping rule, so `converged` is false.
-        noise_power: σ², per element and pulse, in the data's units.
-        estimate_noise: Learn σ² too. It needs about five snapshots or more.
+        noise_power: σ², per element and pulse, in the data's units. None finds it, from one snapshot or more.
+        estimate_noise: Go on learning σ² in each iteration. It needs about five snapshots or more.
         sparsity: Power in the noise survives only this many standard deviations above it.
         refine: Calibrate on a grid this many times finer along both axes. Between grid points, clutter
             is modelled by a wider ridge, which the calibration would mimic with a gain taper.
@@ -47,7 +48,7 @@ class SBL(Solver):
         dictionary: Dictionary,
         calibrate: bool = True,
         max_iter: int = 10,
-        noise_power: float = 1.0,
+        noise_power: float | None = None,
         *,
         estimate_noise: bool = False,
         sparsity: float = 3.0,
@@ -59,6 +60,9 @@ class SBL(Solver):
         self.estimate_noise = check_flag("estimate_noise", estimate_noise)
         self.sparsity = check_number("sparsity", sparsity, 0)
         self.refine = check_count("refine", refine)
+
+    def noise_power_of(self, x: Tensor) -> Tensor:
+        return bayesian_noise_power(x, self.dictionary)
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
         return self.recover_in_parts(x, live_samples(live, live_pulses, x.shape[2]), self._recover_problems)

@@ -1,7 +1,7 @@
 """What all solvers share: the checks, the units, dead channels and the batch."""
 
+import copy
 import inspect
-import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
@@ -13,6 +13,7 @@ from torchstap.model import ArrayFlaws, DataWarning, Dictionary, InputError, div
 from torchstap.model.checks import check_complex, check_finite, check_positive
 from torchstap.model.execution import full_precision, full_precision_behind, is_readable
 from torchstap.solvers.channels import find_dead_channels, heard_pulses, pulses_with_data, survey
+from torchstap.solvers.noise import find_noise_power
 from torchstap.solvers.recovery import Recovery, completed
 from torchstap.solvers.solution import History, Solution
 from torchstap.solvers.stored import Stored, check_initialised, construct
@@ -37,7 +38,7 @@ class Solver(Stored):
 
     Args:
         dictionary: Φ.
-        noise_power: Per element and pulse, in the data's units.
+        noise_power: Per element and pulse, in the data's units. With None, `noise_power_of` finds it in each problem.
 
     Attributes:
         validate: Set to False to skip the checks that read the data's values, and with them the only
@@ -58,12 +59,12 @@ class Solver(Stored):
     dense = False
     held: Held | None = None
 
-    def __init__(self, dictionary: Dictionary, noise_power: float = 1.0) -> None:
+    def __init__(self, dictionary: Dictionary, noise_power: float | None = None) -> None:
         super().__init__()
         if not isinstance(dictionary, Dictionary):
             raise InputError(f"dictionary must be a torchstap.Dictionary, got {type(dictionary).__name__}")
         self.dictionary = dictionary
-        self.noise_power = check_positive("noise_power", noise_power)
+        self.noise_power = None if noise_power is None else check_positive("noise_power", noise_power)
 
     def recover(self, x: Tensor, live: Tensor) -> Recovery | Tensor:
         """Solve B problems `x` (B, L, N, M) of unit noise power, which are zero where not `live` (B, M).
@@ -103,20 +104,44 @@ class Solver(Stored):
         """
         return self
 
+    def noise_power_of(self, x: Tensor) -> Tensor:
+        """(B,) in float64, as estimated from problems `x` (B, L, N, M), which are zero wherever they are left out.
+
+        That takes about ten snapshots. It is exactly 1 unless the data contradict that.
+        """
+        return find_noise_power(x)
+
+    def at_noise(self, noise_power: float) -> Self:
+        """This solver if it has a `noise_power`, or else a copy with this one. The two share their parameters."""
+        if self.noise_power is not None:
+            return self
+        told = copy.copy(self)
+        told.noise_power = noise_power
+        return told
+
+    def on(self, dictionary: Dictionary) -> Self:
+        """A copy on another `dictionary`, which shares its other parameters."""
+        other = copy.copy(self)
+        other._modules = self._modules | {"dictionary": dictionary}
+        return other
+
     def _solve(self, x: Tensor, gain_phase: Tensor | None, pulse_mask: Tensor | None) -> Solution:
         batch, validate = x.shape[:-3], self.validate and is_readable(x)
         if self.validate and torch.compiler.is_exporting():  # The program cannot branch on what it is given.
             torch._assert_async(torch.view_as_real(x).isfinite().all(), "x holds NaN or infinite samples")
             pulse_mask = heard_pulses(x) if pulse_mask is None and self._masks_pulses() else pulse_mask
         known = None if gain_phase is None else _known_calibration(gain_phase, x, validate)
-        unit, scaled = math.sqrt(self.noise_power), x.reshape(-1, *x.shape[-3:])
-        if unit != 1:
-            scaled = scaled / unit
-        if known is not None:
-            scaled = divide_out(scaled, known[:, None, None])
+        scaled = x.reshape(-1, *x.shape[-3:])
         live_pulses = None if pulse_mask is None else _live_pulses(pulse_mask, x, validate)
         if live_pulses is not None:
             scaled = torch.where(live_pulses[:, None, :, None], scaled, 0)
+        noise: Tensor | float | None = self.noise_power
+        if noise is None:
+            noise = self.noise_power_of(scaled if known is None else scaled * known.sgn().conj()[:, None, None])
+        unit = noise**0.5
+        scaled = _by_problem(torch.div, scaled, unit)
+        if known is not None:
+            scaled = divide_out(scaled, known[:, None, None])
         dead, summary = survey(scaled.detach(), live_pulses)
         if validate:
             peak_power, any_dead, faintest_pulse = summary.tolist()
@@ -137,23 +162,23 @@ class Solver(Stored):
         def unflatten(value: Tensor) -> Tensor:
             return value.reshape((*batch, *value.shape[1:]))
 
+        def power(value: Tensor) -> Tensor:
+            return unflatten(_by_problem(torch.mul, value.to(real), noise))
+
         real = x.dtype.to_real()
         estimate = live.to(x.dtype) if found.gain_phase is None else found.gain_phase.to(x.dtype) * live
-        if found.noise_power is None:
-            noise = x.new_full(batch, self.noise_power, dtype=real)
-        else:
-            noise = unflatten(found.noise_power.to(real) * self.noise_power)
+        relative = x.new_ones(len(live), dtype=real) if found.noise_power is None else found.noise_power
         return Solution(
-            profile=unflatten((found.profile if unit == 1 else found.profile * unit).to(x.dtype)),
+            profile=unflatten(_by_problem(torch.mul, found.profile, unit).to(x.dtype)),
             gain_phase=unflatten(estimate if known is None else known * estimate),
             iterations=unflatten(found.iterations),
             converged=unflatten(found.converged),
             dead_channels=unflatten(dead),
-            noise_power=noise,
+            noise_power=power(relative),
             dictionary=self.dictionary,
-            prior_power=None if found.prior_power is None else unflatten(found.prior_power.to(real) * unit**2),
+            prior_power=None if found.prior_power is None else power(found.prior_power),
             history=None if found.history is None else History(*map(unflatten, found.history)),
-            fine=found.fine and found.fine._replace(power=unflatten(found.fine.power.to(real) * unit**2)),
+            fine=found.fine and found.fine._replace(power=power(found.fine.power)),
             flaws=found.flaws
             and found.flaws.map(lambda flaw: unflatten(flaw.to(x.dtype if flaw.is_complex() else real))),
         )
@@ -194,8 +219,15 @@ class Solver(Stored):
             check_finite("x", x)
             raise InputError(
                 f"x reaches {scaled.abs().max():.1e} times the noise amplitude, which no radar does; "
-                f"give noise_power (now {self.noise_power:g}) in the data's units"
+                f"give noise_power (now {self.noise_power}) in the data's units"
             )
+
+
+def _by_problem(operation: Callable[..., Tensor], value: Tensor, factor: Tensor | float) -> Tensor:
+    """`value` (B, ...) multiplied or divided by one `factor`, or by one for each problem."""
+    if isinstance(factor, Tensor):
+        return operation(value, factor.to(value.dtype.to_real()).view(-1, *[1] * (value.ndim - 1)))
+    return value if factor == 1 else operation(value, factor)
 
 
 def made_for(make: Callable[..., Any], dictionary: Dictionary, noise_power: float | None = None) -> Solver:

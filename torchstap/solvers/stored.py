@@ -28,7 +28,7 @@ class Stored(nn.Module):
     shipped: ClassVar[str | None] = None
     loaded_from: str | None = None
     dictionary: Dictionary
-    noise_power: float
+    noise_power: float | None
     _arguments: dict[str, Any] = {}  # noqa: RUF012  (It is never changed in place.)
 
     def __new__(cls, *values: Any, **options: Any) -> Self:
@@ -130,8 +130,8 @@ def construct(make: Callable[..., Any], dictionary: Dictionary, options: dict[st
         if "before Module.__init__" not in str(error):
             raise
         raise _not_initialised(name) from error
-    kept_back = "noise_power" not in passed or (isinstance(kind, type) and getattr(made, "noise_power", None) == 1)
-    if "noise_power" in options and kept_back and isinstance(made, Stored):
+    kept_back = "noise_power" not in passed or getattr(made, "noise_power", None) is None
+    if options.get("noise_power") is not None and kept_back and isinstance(made, Stored):
         made.noise_power = check_positive("noise_power", options["noise_power"])
     return made
 

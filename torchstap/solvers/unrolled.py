@@ -50,7 +50,7 @@ class UnrolledJIEADM(AlternatingDirections):
         beta: Initial β.
         rho: Initial ρ.
         tau: Initial τ.
-        noise_power: Per element and pulse, in the data's units.
+        noise_power: Per element and pulse, in the data's units. None finds it, from about ten snapshots or more.
         learn: Which of beta, rho, tau, dual_step, relaxation and momentum to learn (see `Parameters`).
             All but the momentum are held as logarithms, which keeps them positive.
         tied: Share one set of parameters between the layers.
@@ -79,7 +79,7 @@ class UnrolledJIEADM(AlternatingDirections):
         beta: float = 0.1,
         rho: float = 0.01,
         tau: float = 0.99,
-        noise_power: float = 1.0,
+        noise_power: float | None = None,
         *,
         learn: Sequence[str] = ("beta", "tau"),
         tied: bool = False,

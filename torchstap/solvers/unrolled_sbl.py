@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Self
 
 import torch
@@ -11,16 +11,18 @@ from torch import Tensor, nn
 
 from torchstap.model import ArrayFlaws, Dictionary
 from torchstap.model.checks import check_complex, check_count
+from torchstap.model.execution import lasting
 from torchstap.model.learned import TERMS, check_terms
 from torchstap.solvers.bayes.flaw_prior import FlawPrior
 from torchstap.solvers.bayes.grids import fine_grid, is_ordered
 from torchstap.solvers.bayes.likelihood import Likelihood, Model
-from torchstap.solvers.bayes.numbers import CONDITIONS, COUNT, LEVERAGE, Numbers, conditions
+from torchstap.solvers.bayes.numbers import CONDITIONS, COUNT, LEVELS_DB, LEVERAGE, Numbers, conditions
 from torchstap.solvers.bayes.recovery import as_recovery
 from torchstap.solvers.bayes.ridge_prior import COARSER, RidgePrior
 from torchstap.solvers.bayes.step import Pace, Step, step
 from torchstap.solvers.bayes.unknowns import Unknowns, lay_out
-from torchstap.solvers.channels import live_samples
+from torchstap.solvers.channels import heard_pulses, live_samples
+from torchstap.solvers.noise import CNR_DB, ENOUGH_CELLS, MOST_CELLS, at_whole_db, find_noise_power, normalised
 from torchstap.solvers.solution import Solution
 from torchstap.solvers.solver import Held, Recovery, Solver
 
@@ -32,6 +34,16 @@ OPENING = 1 / 3
 LONGEST_MOVE, LOG_POWERS = 6.0, (-25.0, 60.0)
 # A problem has converged if the `noise_ratio` of its last step, which is 1 at the optimum, lies between these.
 SETTLED = (0.25, 1.6)
+# To find the noise, the cells are scaled to the power NOISE_SEARCH_LEVEL, and the search starts 20 dB below that.
+NOISE_SEARCH_LEVEL = 10 ** (LEVELS_DB[0] / 10)
+FIRST_NOISE = NOISE_SEARCH_LEVEL / 100
+# Each layer moves the noise halfway to this many times what the model leaves of the cells. At MacKay's own value the
+# grid would fit the noise of one cell, and the estimate would fall without end.
+NOISE_MARGIN = 3.5
+# The grid still takes about so many cells' worth of the noise from what is left.
+FITTED_CELLS = 0.3
+# The search takes no more pulses than these. In snapshots of fewer samples, runs of pulses show the noise poorly.
+NOISE_SEARCH_PULSES, SMALL_SNAPSHOT = 12, 64
 
 
 class UnrolledSBL(Solver):
@@ -48,7 +60,7 @@ class UnrolledSBL(Solver):
     Args:
         dictionary: Φ. The profile lies on its grid. With a learned one, the flaws are those that remain.
         layers: The depth.
-        noise_power: Per element and pulse, in the data's units.
+        noise_power: Per element and pulse, in the data's units. None finds it, from one snapshot or more.
         terms: Which of gains, coupling, positions and pulse_phases to find.
         width: Of the network that corrects the step on the powers. 0 is none. Only a line of elements can use it.
     """
@@ -61,7 +73,7 @@ class UnrolledSBL(Solver):
         self,
         dictionary: Dictionary,
         layers: int = 12,
-        noise_power: float = 1.0,
+        noise_power: float | None = None,
         *,
         terms: Sequence[str] = TERMS,
         width: int = 16,
@@ -74,15 +86,19 @@ class UnrolledSBL(Solver):
         self.table = nn.Parameter(torch.zeros(2, layers, CONDITIONS, COUNT))
         self.tuning = nn.Parameter(torch.zeros(layers, CONDITIONS, 2 * width))
         self.prior = RidgePrior(width) if width else None
-        self._shared = False
+        self._shared, self._follows_noise = False, False
 
     def held_to(self, cells: Tensor, gain_phase: Tensor | None = None, pulse_mask: Tensor | None = None) -> Self:
-        """A copy that keeps the gains and the flaws of `cells`, and only finds the powers.
+        """A copy that keeps the gains, the flaws and the noise power of `cells`, and only finds the powers.
 
         A `gain_phase` that is given to the copy only says which channels are dead.
         """
         check_complex("cells", cells, "(..., cell, pulse, element)", (None, *self.dictionary.sizes[:2]))
-        fitting, held = copy.copy(self), copy.copy(self)
+        told = self
+        if self.noise_power is None:
+            heard = cells if pulse_mask is None else cells * pulse_mask.to(cells.device)[..., None, :, None]
+            told = self.at_noise(self.noise_power_of(heard.reshape(1, -1, *cells.shape[-2:])).item())
+        fitting, held = copy.copy(told), copy.copy(told)
         fitting.held, fitting._shared = None, True
         found = fitting(cells.reshape(-1, *cells.shape[-3:]), gain_phase, pulse_mask)
         block = found.dead_channels.sum(1).argmin()
@@ -96,6 +112,9 @@ class UnrolledSBL(Solver):
                 check_complex("gain_phase", gain_phase, "(..., element)", held.shape)
             gain_phase = held if gain_phase is None else held.to(gain_phase.device) * (gain_phase != 0)
         return super().forward(x, gain_phase, pulse_mask)
+
+    def noise_power_of(self, x: Tensor) -> Tensor:
+        return bayesian_noise_power(x, self.dictionary)
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
         part = partial(self._recover_problems, grid=fine_grid(self.dictionary, COARSER), real=x.dtype.to_real())
@@ -115,7 +134,8 @@ class UnrolledSBL(Solver):
         if self.held is not None:
             flaws = unknowns.of(self.held.flaws.map(lambda flaw: flaw[None].to(x.device)))
         log_power = (likelihood.periodogram(flaws) / grid.columns + 1e-6).log().to(real)
-        noise, flaw_prior = torch.ones_like(x[:, 0, 0, 0].real), FlawPrior.start(len(known), x.device)
+        noise = torch.full_like(x[:, 0, 0, 0].real, FIRST_NOISE if self._follows_noise else 1)
+        flaw_prior = FlawPrior.start(len(known), x.device)
         last, move, kept = flaws, torch.zeros_like(log_power), None
         for layer, (offsets, tuning) in enumerate(zip(table, tunings, strict=True)):
             numbers = Numbers.of(offsets)
@@ -131,10 +151,14 @@ class UnrolledSBL(Solver):
 
             log_ratio, move = _mackay(found, numbers, move)
             if prior is not None:
-                correction, kept = prior(log_power, found.depth, log_ratio, tuning, kept)
+                over_noise = log_power - noise.log().to(real)[:, None, None] if self._follows_noise else log_power
+                correction, kept = prior(over_noise, found.depth, log_ratio, tuning, kept)
                 move = move + correction
             move = LONGEST_MOVE * (move / LONGEST_MOVE).tanh()
             log_power = (log_power + move).clamp(*LOG_POWERS)
+            if self._follows_noise:
+                left = noise * found.noise_ratio
+                noise = left if layer == self.layers - 1 else (NOISE_MARGIN * noise * left).sqrt()
 
         converged = (found.noise_ratio > SETTLED[0]) & (found.noise_ratio < SETTLED[1])
         status = torch.full_like(noise, self.layers, dtype=torch.int64), converged
@@ -154,6 +178,28 @@ class UnrolledSBL(Solver):
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, terms={self.terms}, width={self.width}"
+
+
+def bayesian_noise_power(x: Tensor, dictionary: Dictionary) -> Tensor:
+    """`Solver.noise_power_of` from as little as one cell. With few, it is what the shipped model leaves of them."""
+    if x.shape[1] >= ENOUGH_CELLS and x.shape[2:].numel() >= SMALL_SNAPSHOT:
+        return find_noise_power(x)
+    some, level = normalised(x[:, :MOST_CELLS, :NOISE_SEARCH_PULSES])
+    with torch.no_grad():
+        if some.shape[2] < dictionary.pulses:
+            dictionary = dictionary.resized(*some.shape[2:]).to(x.device)
+        search = _noise_search(x.device).on(dictionary)
+        found = search((some * NOISE_SEARCH_LEVEL**0.5).to(x.dtype), pulse_mask=heard_pulses(some))
+    relative = found.noise_power.double() * (1 + FITTED_CELLS / some.shape[1]) / NOISE_SEARCH_LEVEL
+    return torch.where(some.flatten(1).any(1), at_whole_db(level, (10 * relative.log10()).clamp_min(-CNR_DB[1])), 1)
+
+
+@cache
+def _noise_search(device: torch.device) -> UnrolledSBL:
+    with lasting(), torch.random.fork_rng([]):
+        search = UnrolledSBL.pretrained(Dictionary(2, 2), noise_power=1.0).to(device)
+    search.validate, search._follows_noise = False, True
+    return search
 
 
 def _mackay(found: Step, numbers: Numbers, last_move: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection import AMF, Detector, MedianCFAR, Windows
-from torchstap.detection.snapshots import recover
+from torchstap.detection.snapshots import noise_power_in, recover
 from torchstap.model import InputError, frequency_grid
 from torchstap.model.checks import check_frequency, check_number
 from torchstap.simulation.draws import Draws
@@ -67,11 +67,12 @@ class DetectionLoss:
         """log(1 + statistic) for each problem's target-free tests (B, ·), and for its targets (B, ·)."""
         detector, x = self.detector or (AMF() if model.joint else MedianCFAR()), batch.x
         detector.check(model)
+        model = model.at_noise(1.0)
         draws = Draws(torch.Generator().manual_seed(int(batch.seed)), x.dtype)
         trial = _simulated(batch, draws) if isinstance(batch, SteeredBatch) else self._measured(model, batch)
         problems, tested = trial.cells.shape[:2]
         which = torch.randint(len(trial.doppler), (problems, tested), generator=draws.generator).to(x.device)
-        size = math.sqrt(model.noise_power * 10 ** (self.snr_db / 10) / x.shape[-2:].numel())
+        size = math.sqrt(noise_power_in(x, model) * 10 ** (self.snr_db / 10) / x.shape[-2:].numel())
         echoes = trial.steering.take_along_dim(which[..., None, None], 1).to(x)
         planted = trial.cells + size * draws.phase(problems, tested, 1, 1).to(x) * echoes
 

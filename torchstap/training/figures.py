@@ -55,7 +55,7 @@ def _figures(model: Solver, batch: Any) -> Iterator[tuple[str, Figure]]:
         solution, dictionary = model(batch.x[:1]), model.dictionary
         matched = dictionary.adjoint(batch.x[0, 0]) / batch.x[0, 0].numel()
     profiles = {"Matched filter": matched, "Recovered": solution.profile[0, 0]}
-    yield "profile", profile_figure(profiles, model.noise_power, dictionary=dictionary)
+    yield "profile", profile_figure(profiles, model.noise_power or 1.0, dictionary=dictionary)
     if parameters := learned_parameters(model):
         yield "parameters", parameter_figure(parameters)
 

@@ -119,7 +119,7 @@ class SelfSupervisedLoss:
         x = batch.x
         draws = Draws(torch.Generator().manual_seed(int(batch.seed)), x.dtype)
         added = draw_errors(draws, self.error, self.error, 2, len(x), x.shape[-1]).to(x.device)
-        noise = math.sqrt(model.noise_power) * draws.gaussian(*x.shape).to(x.device)
+        noise = math.sqrt(model.noise_power or 1.0) * draws.gaussian(*x.shape).to(x.device)
         views = torch.stack([x + noise, x - noise])
         solution = model(added[:, :, None, None] * views)
         first, second = solution.gain_phase / added

@@ -33,9 +33,9 @@ class DivergenceError(InputError):
 
 @contextmanager
 def posed_for(model: Solver, batch: Any) -> Iterator[None]:
-    """The model on a grid for the size and the array of `batch`, and without a fallback, which would hide a failure."""
+    """The model for the size, the array and the unit noise of `batch`. A fallback would hide a failure."""
     x, array, dictionary = batch.x, getattr(batch, "array", None), model.dictionary
-    changes: dict[str, Any] = {"validate": False}
+    changes: dict[str, Any] = {"validate": False, "noise_power": model.noise_power or 1.0}
     if getattr(model, "backend", None) == "compiled" and not torch.is_grad_enabled():
         changes["backend"] = "auto"  # Validation is too short to repay compiling.
     if array is not None and (dictionary.given_array is None or not dictionary.stands_for(array)):

@@ -173,7 +173,7 @@ def _simulations(
         radar=radar,
         targets=(),
         traffic=replace(scene.traffic, rate=0),
-        noise_power=solver.noise_power,
+        noise_power=solver.noise_power or inspection.noise_power,
     )
     places = inspection.neighbours.places if scene.tied_to_range else None
     while True:

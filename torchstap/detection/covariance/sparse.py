@@ -50,7 +50,7 @@ class SparseCovariance(Model):
         if pulses * elements > (LARGEST_SPARSE if in_need else LARGEST_WHOLE):
             return None
         solver = self.solver or shipped_solver(pulses, elements, array, in_need and cells <= FEW_CELLS)
-        return replace(self, solver=solver, gain_phase=gain_phase, missing=missing)
+        return replace(self, solver=solver.at_noise(1.0), gain_phase=gain_phase, missing=missing)
 
     def held_to(self, cells: Tensor, neighbours: Neighbours) -> Model:
         return replace(self, solver=self.solver and held_for(self.solver, cells, neighbours, self.gain_phase))
@@ -69,5 +69,5 @@ def shipped_solver(pulses: int, elements: int, array: Array | None, finds_flaws:
     """`UnrolledSBL` or "joint", for cells that have been inspected."""
     dictionary = Dictionary(pulses, elements, array=array)
     solver = UnrolledSBL.pretrained(dictionary) if finds_flaws else UnrolledJIEADM.pretrained(dictionary, "joint")
-    solver.validate = False
+    solver.validate, solver.noise_power = False, 1.0
     return solver

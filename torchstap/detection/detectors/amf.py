@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstap.detection.cfar import pooled_thresholds
 from torchstap.detection.covariance.ridge import Ridge, own_powers
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.snapshots import decibels, recover
+from torchstap.detection.snapshots import decibels, noise_power_in, recover
 from torchstap.detection.statistic import adaptive_weights
 from torchstap.detection.windows import distinct_cells
 from torchstap.model import ArrayFlaws, Flight, InputError, Radar, squared_magnitude
@@ -187,7 +187,7 @@ class SampleMatrixAMF(AMF):
     def interference(self, solver: Solver, windows: Windows) -> tuple[Tensor, Tensor]:
         snapshots = windows.training.flatten(2).to(torch.complex128)
         covariance = snapshots.mT @ snapshots.conj() / snapshots.shape[1]
-        covariance.diagonal(0, 1, 2).add_(self.loading * solver.noise_power)
+        covariance.diagonal(0, 1, 2).add_(self.loading * noise_power_in(windows.training, solver))
         return covariance, calibration_of(windows)
 
 
@@ -212,6 +212,7 @@ class PrincipalComponentAMF(AMF):
         snapshots = windows.training.flatten(2).to(torch.complex128)
         vectors, values, _ = torch.linalg.svd(snapshots.mT, full_matrices=False)
         vectors, power = vectors[..., : self.rank], values[:, None, : self.rank].square() / snapshots.shape[1]
-        covariance = (vectors * (power - solver.noise_power).clamp_min(0)) @ vectors.mH
-        covariance.diagonal(0, 1, 2).add_(solver.noise_power)
+        noise_power = noise_power_in(windows.training, solver)
+        covariance = (vectors * (power - noise_power).clamp_min(0)) @ vectors.mH
+        covariance.diagonal(0, 1, 2).add_(noise_power)
         return covariance, calibration_of(windows)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.snapshots import decibels, missing_pulses
+from torchstap.detection.snapshots import decibels, missing_pulses, noise_power_in
 from torchstap.detection.windows import distinct_cells
 from torchstap.model import InputError, divide_out, space_time_steering, squared_magnitude
 from torchstap.model.checks import check_count, check_positive
@@ -71,7 +71,7 @@ class D3LS(Detector):
                 "D3-LS needs two pulses and two channels in a row, and the data have none; use detector=auto"
             )
         estimator = self if whole else replace(self, subaperture=None)
-        power = squared_magnitude(estimator.amplitude(cells, doppler, spatial, solver.noise_power))[where]
+        power = squared_magnitude(estimator.amplitude(cells, doppler, spatial, noise_power_in(x, solver)))[where]
         return Scores(decibels(power[:, :tested] / power[:, tested:].mean(1, keepdim=True)).to(x.real), gain_phase)
 
     def amplitude(self, x: Tensor, doppler: Tensor, spatial: Tensor, noise_power: float = 1.0) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector, Scores, Windows
-from torchstap.detection.snapshots import BLOCK_BYTES, decibels, recover
+from torchstap.detection.snapshots import BLOCK_BYTES, decibels, noise_power_in, recover
 from torchstap.detection.windows import (
     ADJACENT,
     Neighbours,
@@ -72,17 +72,20 @@ class MedianCFAR(Detector):
         problems = torch.cat([cells[:, :, None], training[:, None].expand(-1, tested, -1, -1, -1)], 2)
         solution = recover(solver, problems, None if gain_phase is None else gain_phase[..., None, :])
         sums = window_sums(solution, doppler, spatial)
-        return Scores(self.statistic(solver, sums[:, :, 0], true_median(sums[:, :, 1:], 2)), solution.gain_phase[:, 0])
+        statistic = self.statistic(sums[:, :, 0], true_median(sums[:, :, 1:], 2), _bin_noise(training, solver))
+        return Scores(statistic, solution.gain_phase[:, 0])
 
     def score_together(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         """`score`, with one calibration for the training cells and all the cells under test."""
         solution, tested = recover(solver, torch.cat(windows[:2], 1), windows.gain_phase), windows.cells.shape[1]
         sums = window_sums(solution, doppler, spatial)
-        statistic = self.statistic(solver, sums[:, :tested], true_median(sums[:, tested:], 1)[:, None])
+        background = true_median(sums[:, tested:], 1)[:, None]
+        statistic = self.statistic(sums[:, :tested], background, _bin_noise(windows.training, solver))
         return Scores(statistic, solution.gain_phase)
 
-    def statistic(self, solver: Solver, tested: Tensor, background: Tensor) -> Tensor:
-        floor = self.floor * math.sqrt(solver.noise_power / (solver.dictionary.pulses * solver.dictionary.elements))
+    def statistic(self, tested: Tensor, background: Tensor, bin_noise: float) -> Tensor:
+        """From the two values of ϑ, and the noise power over NM."""
+        floor = self.floor * math.sqrt(bin_noise)
         background = background.clamp_min(floor)
         if not floor:  # A ratio to nothing has no gradient.
             tested, background = (part.where(background > 0, part.detach()) for part in (tested, background))
@@ -108,6 +111,7 @@ class MedianCFAR(Detector):
         sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))
         positions, gains = sums.new_empty(*sums.shape, 2), torch.empty_like(cube[:, 0])
         recovered = scored = 0
+        bin_noise = _bin_noise(cube, solver)
         for block in cube.tensor_split(math.ceil(len(cube) / block_size(solver, cube.dtype))):
             solution, here = recover(solver, block, gain_phase), slice(recovered, recovered + len(block))
             sums[here], gains[here] = window_sums(solution, doppler, spatial), solution.gain_phase
@@ -116,11 +120,15 @@ class MedianCFAR(Detector):
             recovered += len(block)
             ready = slice(scored, min(recovered, int((farthest < recovered).sum())))
             background = true_median(sums[indices[ready]], 1)
-            response = background.square().clamp_min(solver.noise_power / cube[0].numel()).reciprocal()
+            response = background.square().clamp_min(bin_noise).reciprocal()
             position = positions[ready, None] if solver.dictionary.uniform else None
-            statistic = self.statistic(solver, sums[ready], background)[:, None]
+            statistic = self.statistic(sums[ready], background, bin_noise)[:, None]
             yield Scores(statistic, gains[ready], position=position, response=response)
             scored = ready.stop
+
+
+def _bin_noise(cells: Tensor, solver: Solver) -> float:
+    return noise_power_in(cells, solver) / cells.shape[-2:].numel()
 
 
 def block_size(solver: Solver, dtype: torch.dtype) -> int:

@@ -18,7 +18,7 @@ from torchstap.detection.covariance.model import Model
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.screening.censoring import search_cells
-from torchstap.detection.snapshots import decibels, missing_pulses, steadied
+from torchstap.detection.snapshots import decibels, missing_pulses, noise_power_in, steadied
 from torchstap.detection.statistic import Grid, filter_weights, output_power, whiten
 from torchstap.detection.windows import (
     ADJACENT,
@@ -132,7 +132,8 @@ class ParametricAMF(Detector):
         known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
         if neighbours is ADJACENT:
             neighbours = Neighbours(range_sampling(cube, missing_pulses(cube))[1])
-        phase, noise_floor = self._phase_and_floor(cube[:: neighbours.spacing], known, solver.noise_power)
+        independent = cube[:: neighbours.spacing]
+        phase, noise_floor = self._phase_and_floor(independent, known, noise_power_in(independent, solver))
         background = self.on(solver.dictionary.array).fit(cube, noise_floor, known, phase, neighbours)
         return self.scan_background(background, solver.dictionary.doppler)
 
@@ -152,10 +153,8 @@ class ParametricAMF(Detector):
         if windows.places is not None and self.follow_range:
             places = torch.cat([windows.places.training, windows.places.tested[:, None]], 1)
         parts = zip(windows.cells, windows.training, calibration_of(windows), places, strict=True)
-        array = solver.dictionary.array
-        scored = [
-            self.on(array)._score_window(*part, solver.noise_power, doppler, array.as_looks(spatial)) for part in parts
-        ]
+        array, noise_power = solver.dictionary.array, noise_power_in(windows.training, solver)
+        scored = [self.on(array)._score_window(*part, noise_power, doppler, array.as_looks(spatial)) for part in parts]
         return Scores(*(torch.stack(field) for field in zip(*scored, strict=True)))
 
     def _score_window(

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchstap.detection.cfar import pooled_thresholds
 from torchstap.detection.covariance.precision import solve_definite
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.snapshots import at_once, decibels
+from torchstap.detection.snapshots import at_once, decibels, noise_power_in
 from torchstap.detection.statistic import unit_output
 from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, training_indices
 from torchstap.model import Array, squared_magnitude, steering
@@ -102,7 +102,7 @@ class ReducedDimensionAMF(Detector):
         for cells, training, gain_phase in zip(windows.cells, windows.training, calibration_of(windows), strict=True):
             basis = self.basis(doppler, cells.shape[1], pulses_with_data(training))
             steer = _steering(basis, doppler, spatial, gain_phase, array)
-            power, weights = self._filter(cells, training, basis, steer, solver.noise_power)
+            power, weights = self._filter(cells, training, basis, steer, noise_power_in(training, solver))
             expanded = torch.einsum("djn,djms->dsnm", basis, weights.unflatten(1, (basis.shape[1], -1)))
             parts.append((decibels(power).to(cells.real), gain_phase, expanded.to(cells)))
         return Scores(*(torch.stack(field) for field in zip(*parts, strict=True)))
@@ -132,8 +132,9 @@ class ReducedDimensionAMF(Detector):
             (some, _steering(some, at, spatial, known, array))
             for some, at in zip(basis.split(size), doppler.split(size), strict=True)
         ]
+        noise_power = noise_power_in(cube, solver)
         for cells, indices in zip(cube.split(shared), training, strict=True):
-            parts = [self._filter(cells, cube[indices], *band, solver.noise_power) for band in bands]
+            parts = [self._filter(cells, cube[indices], *band, noise_power) for band in bands]
             power = torch.cat([power for power, _ in parts], 1)
             noise_gain = torch.cat([squared_magnitude(weights).sum(1) for _, weights in parts])
             gains = [(w.conj() * steer.vectors).sum(1) for (_, w), (_, steer) in zip(parts, bands, strict=True)]

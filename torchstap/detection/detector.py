@@ -92,8 +92,10 @@ class Detector:
     Args:
         training_cells: A total over both sides.
         guard_cells: A total over both sides, so an even number.
-        spatial: The look direction as a spatial frequency, or several, or "all". None is the detector's default.
-        pfa: The false-alarm probability for each range cell, Doppler bin and look direction.
+        spatial: The look direction as a spatial frequency, or several, or "all". None searches all angles too, but
+            leaves a study at boresight.
+        pfa: The false-alarm probability for each range cell, Doppler bin and look direction. None sets it by the
+            number of tests, so that a sound cube has under one false row. That is the default of the linear filters.
         threshold_db: If given, it is used and `pfa` is not.
         memory_gb: The most that NM × NM matrices may bring the process to.
         directions: The look directions as (azimuth_deg, elevation_deg) pairs, in place of `spatial`.
@@ -105,13 +107,14 @@ class Detector:
         dense: Whether it holds NM × NM matrices.
         linear: Whether it is a linear filter, whose `score` gives the weights.
         any_array: Whether it steers through the dictionary's array. If not, it needs a uniform line.
+        study_pfa: What a study takes for a `pfa` of None.
     """
 
     training_cells: int = 10
     guard_cells: int = 6
-    spatial: float | Sequence[float] | str | None = 0.0
+    spatial: float | Sequence[float] | str | None = None
     _: KW_ONLY
-    pfa: float = 1e-3
+    pfa: Any = 1e-3
     threshold_db: float | None = None
     memory_gb: float = 2.0
     directions: Sequence[Sequence[float]] | None = None
@@ -122,6 +125,7 @@ class Detector:
     dense: ClassVar[bool] = False
     linear: ClassVar[bool] = False
     any_array: ClassVar[bool] = False
+    study_pfa: ClassVar[float] = 1e-3
 
     def __post_init__(self) -> None:
         if self.training_cells is not None or type(self).training_cells is not None:  # Some choose their own.
@@ -131,7 +135,8 @@ class Detector:
         if isinstance(self.spatial, str) and self.spatial != "all":
             raise InputError(f"spatial must be a normalised frequency, a list of them, or 'all'; got {self.spatial!r}")
         check_guard_cells("guard_cells", self.guard_cells)
-        check_number("pfa", self.pfa, 0, 1, strict=True)
+        if self.pfa is not None:
+            check_number("pfa", self.pfa, 0, 1, strict=True)
         check_positive("memory_gb", self.memory_gb)
         if self.threshold_db is not None:
             check_number("threshold_db", self.threshold_db)
@@ -140,7 +145,7 @@ class Detector:
 
     @property
     def all_angles(self) -> bool:
-        return isinstance(self.spatial, str) and self.directions is None
+        return isinstance(self.spatial, str | None) and self.directions is None
 
     @property
     def follows_ridge(self) -> bool:
@@ -157,7 +162,7 @@ class Detector:
 
     @property
     def looks(self) -> Tensor:
-        """`spatial` or `directions` as looks. For "all" that is boresight, where studies test; see `looks_for`."""
+        """`spatial` or `directions` as looks. For all angles that is boresight, where studies test; see `looks_for`."""
         sky = (self.array or uniform_line(1)).sky
         if self.directions is not None:
             return sky.towards(_as_unit_vectors(self.directions))

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchstap.detection.cfar.thresholding import threshold
 from torchstap.detection.covariance.background import Background
+from torchstap.detection.defaults import detector_for, with_pfa
 from torchstap.detection.description import ambiguity_of, describe, sector_of
 from torchstap.detection.detector import Detector
-from torchstap.detection.detectors.median_cfar import MedianCFAR
 from torchstap.detection.diagnostics import diagnose
 from torchstap.detection.extraction.peaks import list_targets
 from torchstap.detection.extraction.rows import Detection
@@ -96,8 +96,8 @@ def detect(
 
     Args:
         cube: (range, pulse, element), complex and pulse-compressed.
-        solver: It carries the grid and the noise power. By default `JIEADM`, with the noise power estimated.
-        detector: `MedianCFAR` by default. `AutoAMF` is the one for measured data.
+        solver: It also carries the grid. One without a `noise_power` is given that of the cube.
+        detector: By default `AutoAMF`, or with a `solver` one that uses it: `AMF`, or `MedianCFAR` for a large CPI.
         gain_phase: A known calibration (M,), for the solver to start from or to keep.
         scene: For a detector that needs target-free cells to set its threshold, the scene to simulate them from.
             By default, and with a learned dictionary or held flaws, they are made from the cube's own cells.
@@ -107,13 +107,14 @@ def detect(
         inspection: That of `inspect_cube`, if you have called it to learn the noise power. It holds `gain_phase`.
         array: By default that of the solver's dictionary, or else a uniform line at half a wavelength.
     """
-    detector = detector or MedianCFAR()
+    detector = detector or detector_for(solver)
     given = (detector, as_tensor(gain_phase), truth, inspection, array, detector.decides_on_host)
     inspection, solver, detector = prepare(as_tensor(cube), solver, *given)
     _warn(inspection.findings)
     with full_precision(HOST), full_precision(inspection.scored_on or inspection.cube.device):
         background = background_of(inspection, detector)
         survey = statistic_map(inspection, background, solver, detector, truth, progress)
+        detector = with_pfa(detector, inspection, survey, solver.dictionary.array)
         limit = threshold(inspection, survey, solver, detector, scene, generator, progress)
         sensitivity = sensitivity_of(inspection, background, survey, limit, solver, detector)
         raw, survey = survey, limit.applied_to(survey)

@@ -77,7 +77,7 @@ class Method:
     Args:
         name: Its label in the results.
         solver: Called with a dictionary, and with `noise_power=` if it takes that. A solver class will do.
-        detector: Its first look direction is the one tested.
+        detector: Its first look direction is the one tested. What it leaves open is as in the paper.
         most_trials: A cap for a slow method, which then sees the first of the same trials.
         settings: Plain values that identify it, to tell the jobs of a sweep apart and to guard resuming.
         knows_flight: Give each case's flight to the detector, which must be an `AMF`.
@@ -94,7 +94,12 @@ class Method:
         radar = case.scene.radar
         dictionary = Dictionary(radar.pulses, radar.elements, case.doppler_bins, case.spatial_bins, array=radar.array)
         solver = made_for(self.solver, dictionary, case.scene.noise_power).to(device)
-        detector = replace(self.detector, training_cells=case.training_cells or self.detector.training_cells)
+        detector = replace(
+            self.detector,
+            training_cells=case.training_cells or self.detector.training_cells,
+            spatial=0.0 if self.detector.spatial is None else self.detector.spatial,
+            pfa=self.detector.pfa or self.detector.study_pfa,
+        )
         if self.knows_flight and not isinstance(detector, AMF):
             raise InputError(f"{type(detector).__name__} cannot use a flight, so '{self.name}' cannot know one")
         if isinstance(detector, AMF) and (flight := case.scene.flight if self.knows_flight else detector.flight):

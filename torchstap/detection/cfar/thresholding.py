@@ -13,7 +13,8 @@ from torchstap.detection.cfar.order_statistic import TAIL_PFA
 from torchstap.detection.detector import Detector
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import StatisticMap
-from torchstap.detection.windows import FEWEST_IN_POOL
+from torchstap.detection.snapshots import decibels
+from torchstap.detection.windows import FEWEST_IN_POOL, spread_out, true_median
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
 
@@ -25,6 +26,11 @@ SPIKY_DB_PER_DECADE = 0.15
 # Where a filter without normalisation leaves more clutter than noise, that residue varies between cells. Each decade
 # then takes up to RESIDUE_DB_PER_DECADE more. If the background changes along range, they count from UNEVEN_PFA.
 RESIDUE_DB_PER_DECADE, UNEVEN_PFA = 0.75, 10**-1.2
+# Beside the ridge, the few cells whose filter has missed some clutter make a tail that no fit foresees. Each decade
+# takes NOTCH_DB_PER_DECADE more there: below TAIL_PFA with a solver's covariance, and below DEEP_PFA with any other.
+NOTCH_DB_PER_DECADE, DEEP_PFA = 1.0, 1e-6
+# A bin counts fully as beside the ridge if a target loses so many dB there, in the median of so many cells.
+NOTCH_LOSS_DB, NOTCH_CELLS = 2.0, 32
 
 
 @dataclass(frozen=True)
@@ -88,7 +94,8 @@ def _by_rule(inspection: Inspection, survey: StatisticMap, detector: Detector) -
         if len(part) >= FEWEST_IN_POOL * spacing and (own := detector.thresholds_from(part[::spacing])) is not None:
             part -= torch.maximum(own, lowest) - levels
     lower_hot_spots(statistic, pulses, survey.unit_mean, spacing)
-    return Threshold(levels + _for_spikes(levels, survey, detector), source, statistic_db=statistic)
+    margin = _for_spikes(levels, survey, detector) + _for_the_notch(survey, detector)
+    return Threshold(levels + margin, source, statistic_db=statistic)
 
 
 def _lowest(levels: Tensor, survey: StatisticMap, pfa: float) -> Tensor:
@@ -109,3 +116,13 @@ def _for_spikes(levels: Tensor, survey: StatisticMap, detector: Detector) -> Ten
     decades = math.log10(UNEVEN_PFA / detector.pfa) if survey.changes else decades
     noise_share = -math.log(detector.pfa) * 10 ** ((survey.noise_db - levels) / 10)
     return RESIDUE_DB_PER_DECADE * max(0, decades) * (1 - 2 * noise_share).clamp_min(0)
+
+
+def _for_the_notch(survey: StatisticMap, detector: Detector) -> Tensor | float:
+    """What to add to the thresholds (D, S) beside the clutter ridge, in dB."""
+    decades = math.log10((TAIL_PFA if detector.uses_solver else DEEP_PFA) / detector.pfa)
+    if decades <= 0 or survey.response is None or detector.clairvoyant:
+        return 0
+    response = true_median(survey.response[spread_out(len(survey.response), NOTCH_CELLS)], 0)
+    loss_db = decibels(response.quantile(0.75) / response)
+    return NOTCH_DB_PER_DECADE * decades * (loss_db / NOTCH_LOSS_DB).clamp(0, 1)

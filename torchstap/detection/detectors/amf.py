@@ -1,7 +1,7 @@
 """The adaptive matched filter, and the ways to estimate its covariance."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -46,6 +46,7 @@ class AMF(Detector):
 
     tail: float = 0.02
     _: KW_ONLY
+    pfa: Any = None
     flight: Flight | None = None
     radar: Radar | None = None
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -29,17 +30,17 @@ class AutoAMF(ParametricAMF):
     `detect` only supplies the Doppler grid, the array and the noise power.
 
     Args:
-        spatial: All angles by default.
-        pfa: Lower by default than that of the other detectors, as a search of all angles makes many more tests.
+        spatial: All angles by default, in a study too.
         order: Given, it fixes the model as an autoregression of that order.
         learn_dictionary: False keeps the sparse candidate from learning the array's flaws, which saves a second.
         candidates: Each is a `Model`. The sparse one wins with few training cells, or where the ridge moves quickly.
     """
 
     spatial: float | Sequence[float] | str | None = "all"
-    pfa: float = field(default=1e-6, kw_only=True)
     learn_dictionary: bool = field(default=True, kw_only=True)
     candidates: Sequence[Model] = field(default=(SparseCovariance(),), kw_only=True)
+
+    study_pfa: ClassVar[float] = 1e-6
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -60,6 +60,7 @@ class ParametricAMF(Detector):
     calibrate_pulses: bool = True
     tail: float | None = None
     _: KW_ONLY
+    pfa: Any = None
     follow_range: bool = True
     following_cells: int | None = None
     following_guard_cells: int = 0

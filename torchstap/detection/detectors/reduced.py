@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -56,6 +56,7 @@ class ReducedDimensionAMF(Detector):
     training_cells: Any = None
     loading: float = 3.0
     tail: float | None = None
+    pfa: Any = field(default=None, kw_only=True)
 
     uses_solver: ClassVar[bool] = False
     linear: ClassVar[bool] = True

@@ -5,8 +5,8 @@ defaults:
   - array: default
   - scene: paper  # what is simulated: the cube itself and, if you name a scene, the cubes behind a threshold
   - data: simulated
-  - solver: jie_adm
-  - detector: median_cfar
+  - solver: default
+  - detector: default
   - experiment: null
   - override hydra/job_logging: none
 

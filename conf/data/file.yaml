@@ -3,7 +3,7 @@ defaults:
 
 source: file
 path: ???
-look: null  # the look direction, if the data have one
+look: null  # the look direction, if the data have one; null searches all angles
 variable: null  # a name, or [I, Q]
 axes: null  # in the file's order: range, pulse, element, and if present cpi and iq
 noise_power: null  # per element and pulse, after compression; null estimates it

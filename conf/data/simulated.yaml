@@ -1,5 +1,5 @@
 source: simulated
-look: null  # the look direction, if the data have one
+look: null  # the look direction, if the data have one; null searches all angles
 range_cells: 128
 noise_power: null  # as the solver is told; null is the scene's
 targets:

@@ -2,7 +2,7 @@ _target_: torchstap.DPCA
 training_cells: null  # from the size of the cube
 guard_cells: 6
 spatial: ${look}
-pfa: 1.0e-3
+pfa: null  # under one false row in the cube
 threshold_db: null
 memory_gb: 2.0
 adaptive: true

@@ -3,7 +3,7 @@ training_cells: null  # from the size of the cube
 guard_cells: 6
 spatial: ${look}
 directions: null  # [[azimuth_deg, elevation_deg], ...] in place of spatial
-pfa: 1.0e-3
+pfa: null  # under one false row in the cube
 threshold_db: null
 memory_gb: 2.0
 bins: 3

@@ -1,7 +1,6 @@
 # @package _global_
-# For torchstap detect: JIE-ADM finds three targets in the paper's scene, at a Pfa that leaves no false row.
+# For torchstap detect: JIE-ADM finds three targets in the paper's scene.
 defaults:
-  - override /detector: amf
+  - override /solver: jie_adm
 
-detector: {pfa: 1.0e-7}
 overview: true

@@ -1,4 +1,3 @@
-# For detector=amf.
 _target_: torchstap.SBL
 calibrate: true
 max_iter: 10

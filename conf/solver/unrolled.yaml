@@ -1,3 +1,3 @@
 _target_: torchstap.UnrolledJIEADM.pretrained
-name: base  # base, joint (with detector=amf), or the path of weights or of a checkpoint
+name: base  # base, joint, or the path of weights or of a checkpoint
 backend: auto

@@ -7,7 +7,7 @@ import torch
 from omegaconf import DictConfig
 
 from torchstap import plots
-from torchstap.cli import build, data
+from torchstap.cli import build, data, unread
 from torchstap.detection import Inspection, calibrate_dictionary
 from torchstap.detection.learning.holding import clutter_cells
 from torchstap.detection.learning.waves import UNEXPLAINED, unexplained_share
@@ -17,6 +17,10 @@ from torchstap.model.checks import check_count
 
 
 def run(config: DictConfig, folder: Path) -> None:
+    if config.data.source != "simulated":
+        unread.refuse("scene", because="the data are not simulated")
+    if config.calibration.path is None:
+        unread.refuse("calibration.variable", "calibration.cpi", because="there is no calibration.path")
     cubes, section = data.load(config), config.calibration
     if check_count("cpi", config.cpi, 0) >= len(cubes):
         raise InputError(f"cpi is {config.cpi}, and the data have {len(cubes)}, counted from 0")
@@ -39,7 +43,7 @@ def run(config: DictConfig, folder: Path) -> None:
     print(f"From {len(chosen)} cells between {first} and {last}: {fitted.describe()}")
     if dropped := [name for name in config.fit.terms if name not in fitted.terms]:
         print(f"Not borne out by held-out cells: {', '.join(dropped)}")
-    print(f"Next: torchstap detect solver=sbl detector=amf dictionary.path={path}, with your data")
+    print(f"Next: torchstap detect solver=sbl dictionary.path={path}, with your data")
 
 
 def _cells(section: DictConfig, inspection: Inspection) -> torch.Tensor:

@@ -7,27 +7,27 @@ from typing import Any
 
 import pandas as pd
 import torch
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from torch import Tensor
 
-from torchstap.cli import build, data
+from torchstap.cli import build, data, method, unread
 from torchstap.cli.figures import draw
 from torchstap.cli.files import write_arrays, write_record, write_table
 from torchstap.cli.listing import print_detections
-from torchstap.detection import AMF, Detections, Detector, Inspection, detect
+from torchstap.detection import Detections, Inspection, detect
 from torchstap.detection.extraction.rows import LEADING_FIELDS, in_words
 from torchstap.detection.preparation import known_calibration
 from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import InputError, Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
-from torchstap.solvers import Solver
 from torchstap.solvers.solver import made_for
 
 
 @torch.no_grad()
 def run(config: DictConfig, folder: Path) -> None:
-    make_solver, detector = build.factory(config.solver, "solver"), build.factory(config.detector, "detector")()
+    if not config.figures:
+        unread.refuse("overview", because="figures is false")
+    make_solver = method.solver_factory(config)
     device, cubes = build.device(config), data.load(config)
     tables: dict[str, list[pd.DataFrame]] = {"detections": [], "gain_phase": [], "pulse_phase": []}
     records = []
@@ -36,10 +36,12 @@ def run(config: DictConfig, folder: Path) -> None:
         cube = replace(cube, samples=cube.samples.to(device))
         dictionary = build.dictionary(config, pulses, elements, cube.antenna)
         solver, truth = made_for(make_solver, dictionary, cube.noise_power or 1.0).to(device), _truth(cube)
-        detector = _with_radar(detector, cube.radar)
+        detector = method.detector(config, solver, cube.radar)
         detector.check(solver)
-        method = _method(solver, detector, cube.samples)
-        print(f"CPI {number}: {cells} range cells × {pulses} pulses × {elements} elements; {method}", flush=True)
+        if detector.linear and config.data.source != "simulated":
+            unread.refuse("scene", because=f"{type(detector).__name__} reads its threshold from the cube")
+        name = method.in_words(solver, detector, cube.samples)
+        print(f"CPI {number}: {cells} range cells × {pulses} pulses × {elements} elements; {name}", flush=True)
         inspection = data.inspect(
             cube, known_calibration(given, truth, solver, detector), dictionary.given_array and dictionary.array
         )
@@ -53,27 +55,19 @@ def run(config: DictConfig, folder: Path) -> None:
             _gain_table(found.gain_phase),
             _pulse_table(found),
         )
-        for (name, earlier), table in zip(tables.items(), parts, strict=True):
+        for (kind, earlier), table in zip(tables.items(), parts, strict=True):
             earlier.append(table.assign(cpi=number))
             whole = pd.concat(earlier)
-            ordered = whole.sort_values("statistic_db", ascending=False) if name == "detections" else whole
-            write_table(folder / f"{name}.csv", ordered)
+            ordered = whole.sort_values("statistic_db", ascending=False) if kind == "detections" else whole
+            write_table(folder / f"{kind}.csv", ordered)
         suffix = f"_cpi{number}" if len(cubes) > 1 else ""
         write_arrays(folder / f"sensitivity{suffix}.npz", "torchstap-sensitivity", 1, **_sensitivity(found))
-        records.append(_record(found, method))
+        records.append(_record(found, name))
         write_record(folder / "detections.json", "torchstap-detections", 1, cpis=records)
         print_detections(found, parts[0].drop(columns="cpi"), truth.scene if truth else None)
         if config.figures:
             draw(found, _levelled(cube, inspection), solver, folder, suffix, config.overview)
     print(f"Results are in {folder}{'; begin with overview.png' * (config.figures and config.overview)}")
-
-
-def _with_radar(detector: Detector, radar: Radar | None) -> Detector:
-    if not isinstance(detector, AMF) or detector.flight is None:
-        return detector
-    if radar is None:
-        raise InputError("detector.flight needs radar.carrier, radar.prf and radar.spacing too")
-    return replace(detector, radar=radar)
 
 
 def _levelled(cube: Cube, inspection: Inspection) -> Cube:
@@ -86,6 +80,7 @@ def _levelled(cube: Cube, inspection: Inspection) -> Cube:
 def _calibrations(section: DictConfig, cpis: int) -> list[Tensor | None]:
     """The known calibration of each CPI."""
     if section.path is None:
+        unread.refuse("calibration.variable", "calibration.cpi", because="there is no calibration.path")
         return [None] * cpis
     if section.get("cpi") is not None:
         return [read_calibration(str(section.path), section.variable, section.cpi)] * cpis
@@ -97,15 +92,15 @@ def _calibrations(section: DictConfig, cpis: int) -> list[Tensor | None]:
 
 def _named_scene(config: DictConfig, cube: Cube) -> Scene | None:
     """The scene to simulate a threshold from, if the user has named one or changed what interferes in it."""
-    typed = (override.lstrip("+").partition("=")[0] for override in HydraConfig.get().overrides.task)
+    named = any(override.startswith("scene=") for override in unread.typed("scene"))
     scene = build.scene(config, radar=vars(cube.radar) if cube.radar else {})
     unchanged = Scene(scene.radar, noise_power=scene.noise_power, discretes=scene.discretes, traffic=scene.traffic)
-    return scene if "scene" in typed or scene != unchanged or scene.discretes.rate else None
+    return scene if named or scene != unchanged or scene.discretes.rate else None
 
 
-def _record(found: Detections, method: str) -> dict[str, Any]:
+def _record(found: Detections, name: str) -> dict[str, Any]:
     return {
-        "method": method,
+        "method": name,
         "noise_power": found.noise_power,
         "threshold": found.threshold_source,
         "array": str(found.array),
@@ -129,14 +124,6 @@ def _sensitivity(found: Detections) -> dict[str, Tensor]:
     """Half precision keeps a few hundredths of a dB."""
     axes = {"doppler": found.doppler, "spatial": found.spatial, "looks": found.looks}
     return {"snr_db": found.sensitivity.snr_db.half()} | axes
-
-
-def _method(solver: Solver, detector: object, cube: Tensor) -> str:
-    if not getattr(detector, "uses_solver", True):
-        return type(detector).__name__
-    backend = getattr(solver, "backend_for", lambda _: "torch")(cube)
-    where = {"numba": "the fused kernel", "triton": "the Triton kernel"}.get(backend, f"torch ({cube.device})")
-    return f"{type(solver).__name__} on {where}, {type(detector).__name__}"
 
 
 def _truth(cube: Cube) -> Simulation | None:

@@ -7,10 +7,11 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from torchstap.cli import build, report
+from torchstap.cli import build, report, unread
 from torchstap.cli.arguments import suggestion
+from torchstap.cli.method import refuse_unread
 from torchstap.cli.sweeps import is_optimising, is_sweep
-from torchstap.evaluation import Case, Method, Report, merge, run_study
+from torchstap.evaluation import Case, Method, Report, Study, merge, run_study
 from torchstap.evaluation.report import STUDIES
 from torchstap.model import InputError
 from torchstap.model.checks import check_choice
@@ -27,6 +28,7 @@ def run(config: DictConfig, folder: Path) -> float | list[float] | None:
     alone = not is_sweep()
     options = {"shard": config.shard, "shards": config.shards, "progress": config.progress and alone}
     scenes, chosen = cases(config), methods(config)
+    _refuse_unread_methods(config, study)
     run_study(study, scenes, chosen, folder, **options)
     known = study.kind in STUDIES or alone  # A sweep of a user's own study is theirs to merge.
     merged = merge(folder) if config.shards == 1 and known else None
@@ -73,11 +75,29 @@ def methods(config: DictConfig) -> list[Method]:
     return [_method(config, name, build.plain(config.methods[name])) for name in names]
 
 
+def _refuse_unread_methods(config: DictConfig, study: Study) -> None:
+    names = [config.compare] if isinstance(config.compare, str) else list(config.compare or ["own"])
+    entries: Any = OmegaConf.to_container(config.methods)
+    used = str([entries[name] for name in names])
+    listed = [f"{group}.{name}" for group in ("solvers", "detectors") for name in config[group]]
+    idle = [section for section in ("solver", "detector", *listed) if f"${{{section}}}" not in used]
+    idle += [f"methods.{name}" for name in entries if name not in names]
+    unread.refuse(*idle, because=f"it belongs to none of the methods in compare=[{','.join(names)}]")
+    owners = ["detector", *(f"detectors.{name}" for name in config.detectors)]
+    owners += [f"methods.{name}.detector_options" for name in names]
+    ignored = (f"{owner}.{key}" for owner in owners for key in study.ignores)
+    unread.refuse(*ignored, because=f"study={study.kind} does not read it from the detector")
+
+
 def _method(config: DictConfig, name: str, entry: dict[str, Any]) -> Method:
     settings = {part: entry[part] | entry.get(f"{part}_options", {}) for part in ("solver", "detector")}
     if config.compare is not None:
-        settings["detector"]["spatial"] = build.plain(config.look)
+        settings["detector"].setdefault("spatial", build.plain(config.look))
     solver, detector = (build.factory(settings["solver"], "solver"), build.factory(settings["detector"], "detector")())
+    if "pfa" in settings["detector"]:
+        settings["detector"]["pfa"] = detector.pfa or detector.study_pfa
+    if name == "own" or config.compare is None:
+        refuse_unread(detector)
     weights = Path(str(settings["solver"].get("name") or settings["solver"].get("path")))
     if (shipped := SHIPPED / f"{weights}.pt").is_file():
         weights = shipped

@@ -82,6 +82,7 @@ class DetectionStudy(Study):
 
     kind: ClassVar[str] = "detection"
     objective: ClassVar[str] = "-pd"
+    ignores: ClassVar[tuple[str, ...]] = ("pfa", "threshold_db")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -34,6 +34,7 @@ class FalseAlarmStudy(Study):
 
     kind: ClassVar[str] = "false_alarms"
     objective: ClassVar[str] = "achieved_pfa"
+    ignores: ClassVar[tuple[str, ...]] = ("pfa", "threshold_db")
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         traffic, generator, counts = case.scene.traffic, self.generator(block), []

@@ -17,7 +17,7 @@ from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Trials,
 from torchstap.io import Cube, read_mountaintop
 from torchstap.model import DataWarning, InputError, wrap
 from torchstap.model.checks import check_count
-from torchstap.simulation import seeded_generator
+from torchstap.simulation import Scene, seeded_generator
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
 from torchstap.solvers import Solver
@@ -59,6 +59,12 @@ class MeasuredStudy(DetectionStudy):
         return read_mountaintop(self.path)
 
     def adapt(self, case: Case) -> Case:
+        scene = replace(case.scene, targets=(), noise_power=1.0)
+        quiet = {name: replace(getattr(scene, name), rate=0.0) for name in ("discretes", "traffic")}
+        if scene != Scene(scene.radar, gain_error=scene.gain_error, phase_error=scene.phase_error, **quiet):
+            raise InputError(
+                f"the measured study adds only gain_error and phase_error to its cube, and '{case.name}' sets more"
+            )
         known: dict[str, Any] = {"radar": self.cube.radar, "noise_power": self.cube.noise_power}
         return replace(case, scene=replace(case.scene, **known))
 

@@ -29,6 +29,8 @@ class ProfileStudy(Study):
 
     kind: ClassVar[str] = "profiles"
     objective: ClassVar[str] = "false_peak_db"
+    ignores: ClassVar[tuple[str, ...]] = ("pfa", "threshold_db")
+    of_the_solver: ClassVar[bool] = True
 
     def adapt(self, case: Case) -> Case:
         if not case.scene.radar.antenna.uniform:

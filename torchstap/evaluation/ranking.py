@@ -50,6 +50,7 @@ class RankingStudy(Study):
 
     kind: ClassVar[str] = "ranking"
     objective: ClassVar[str] = "snr_for_half_db"
+    ignores: ClassVar[tuple[str, ...]] = ("pfa", "threshold_db")
 
     def __post_init__(self) -> None:
         super().__post_init__()

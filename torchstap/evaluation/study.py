@@ -120,6 +120,8 @@ class Study:
 
     Attributes:
         objective: The column of its tables that a sweep minimises. A − before the name maximises it.
+        ignores: The settings of a detector that it has no use for, or that it sets itself.
+        of_the_solver: Whether it measures the solver alone.
     """
 
     trials: int = 100
@@ -128,6 +130,8 @@ class Study:
 
     kind: ClassVar[str]
     objective: ClassVar[str]
+    ignores: ClassVar[tuple[str, ...]] = ()
+    of_the_solver: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_count("trials", self.trials)
@@ -138,6 +142,11 @@ class Study:
         return case
 
     def build(self, method: Method, case: Case) -> tuple[Solver, Detector]:
+        if self.of_the_solver and not method.detector.uses_solver:
+            raise InputError(
+                f"the study '{self.kind}' measures a solver, and '{method.name}' has none, as "
+                f"{type(method.detector).__name__} works without; study=ranking compares any methods, in time too"
+            )
         return method.build(case, self.device)
 
     def streams(self) -> dict[str, int]:

@@ -19,6 +19,8 @@ class TimingStudy(Study):
 
     kind: ClassVar[str] = "timing"
     objective: ClassVar[str] = "seconds"
+    ignores: ClassVar[tuple[str, ...]] = ("pfa", "threshold_db")
+    of_the_solver: ClassVar[bool] = True
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         windows, seconds = self.draw(case, solver, detector, block).windows, []

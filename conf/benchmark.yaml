@@ -1,4 +1,5 @@
 defaults:
+  - folders
   - _self_
   - solver: null  # yours; null scores the shipped ones alone
   - override hydra/job_logging: none
@@ -10,11 +11,3 @@ compare: [unrolled_sbl, sbl, joint, base, jie_adm]  # also adm and iaa
 size: full  # quick has a tenth of the trials
 device: cpu
 progress: true
-
-hydra:
-  job:
-    name: ${command}
-  run:
-    dir: outputs/${command}/${now:%Y-%m-%d_%H-%M-%S}
-  sweep:
-    dir: multirun/${command}/${now:%Y-%m-%d_%H-%M-%S}

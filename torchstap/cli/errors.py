@@ -1,10 +1,11 @@
 """One line for each way that a user's input can be wrong."""
 
+import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import yaml
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
@@ -45,9 +46,19 @@ def describe(error: BaseException, command: str, arguments: list[str]) -> str | 
         return re.split(r"\n\s*(?:full_key|See https|Config search)", str(error))[0].strip().replace("\n", " ")
     if lacks_memory(error):
         return "there is not enough memory for this run; use a smaller cube, grid or batch"
-    if isinstance(error, InputError | OSError | yaml.YAMLError):
+    from_lightning = type(error).__name__ == "MisconfigurationException"  # It takes seconds to import.
+    if from_lightning or isinstance(error, InputError | OSError | yaml.YAMLError):
         return " ".join(str(error).split())
     return None
+
+
+def exit_with_one_line(error: Exception, command: str, arguments: list[str]) -> NoReturn:
+    """A fault of the program, and not of its input, keeps its traceback."""
+    message = describe(error, command, arguments)
+    if message is None or os.environ.get("TORCHSTAP_TRACEBACK") == "1":
+        raise error
+    print(f"torchstap: error: {message}", file=sys.stderr)
+    sys.exit(2)
 
 
 def is_divergence(error: BaseException) -> bool:

@@ -1,6 +1,5 @@
 """`torchstap evaluate`."""
 
-import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from torchstap.evaluation import Case, Method, Report, Study, merge, run_study
 from torchstap.evaluation.report import STUDIES
 from torchstap.model import InputError
 from torchstap.model.checks import check_choice
+from torchstap.model.folders import file_digest
 from torchstap.solvers.weights import SHIPPED
 
 CELL_KEYS = ("training_cells", "range_cell")
@@ -102,7 +102,7 @@ def _method(config: DictConfig, name: str, entry: dict[str, Any]) -> Method:
     if (shipped := SHIPPED / f"{weights}.pt").is_file():
         weights = shipped
     if weights.is_file():  # Retraining into the same file makes another method.
-        settings["weights"] = hashlib.sha256(weights.read_bytes()).hexdigest()[:12]
+        settings["weights"] = file_digest(weights)
     if knows_flight := bool(entry.get("knows_flight")):
         settings["knows_flight"] = True
     most_trials = config.sizes[config.size].get("slow_trials") if entry.get("slow") else None

@@ -6,21 +6,24 @@ import io
 import logging
 import math
 import os
+import secrets
 import sys
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from torchstap import __version__
 from torchstap.cli import help as texts
 from torchstap.cli.arguments import CONFIG_FOLDER, for_hydra, split_command
-from torchstap.cli.errors import FAILURE_FILE, check_keys, describe, is_divergence
-from torchstap.cli.sweeps import is_optimising, is_sweep
+from torchstap.cli.errors import check_keys, exit_with_one_line, is_divergence
+from torchstap.cli.folders import claimed
+from torchstap.cli.sweeps import SweepFolder, is_optimising, is_sweep
+from torchstap.model.folders import is_further_rank
 
 SPELLINGS = {"×": "x", "−": "-", "–": "-", "±": "+-", "°": " deg", "π": "pi", "·": "*", "…": "...", "µ": "u"}
 
@@ -40,11 +43,14 @@ def main() -> None:
             # Lightning's DDP runs sys.argv again, so the command stays in it, in a form that Hydra accepts.
             sys.argv[1:] = for_hydra(command, arguments, cleanup)
             os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors and does not print them.
+            tag = secrets.token_hex(3)
+            OmegaConf.register_new_resolver("run_tag", lambda: tag, replace=True)
+            cleanup.enter_context(SweepFolder.locks)
             hydra.main(str(CONFIG_FOLDER), version_base="1.3")(run_job)()
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:
-        _exit_with_one_line(error, command, arguments)
+        exit_with_one_line(error, command, arguments)
 
 
 def _prepare_output() -> None:
@@ -67,32 +73,21 @@ def run_job(config: DictConfig) -> Any:
     if (start := HydraConfig.get().runtime.cwd) not in sys.path:
         sys.path.append(start)  # For the user's own modules. It comes last, so that they hide no installed one.
     folder = Path(HydraConfig.get().runtime.output_dir)
-    # A report has no folder of its own to record a failure in.
-    failure = Path(os.devnull) if config.command == "report" else folder / FAILURE_FILE
+    # A report has no folder of its own, and the first of the processes that train together holds theirs.
+    has_folder = config.command != "report" and not (config.command == "train" and is_further_rank())
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        if failure.is_file():
-            failure.unlink(missing_ok=True)
         try:
-            check_keys(config)
-            return importlib.import_module(f"torchstap.cli.{config.command}").run(config, folder)
+            with claimed(config, folder) if has_folder else nullcontext():
+                check_keys(config)
+                return importlib.import_module(f"torchstap.cli.{config.command}").run(config, folder)
         except Exception as error:
-            failure.write_text(f"{describe(error, config.command, []) or repr(error)}\n", encoding="utf-8")
             if not is_sweep():  # Hydra would add a line of its own.
-                _exit_with_one_line(error, config.command, [])
+                exit_with_one_line(error, config.command, [])
             if is_optimising() and is_divergence(error):  # That is a poor setting, and no reason to stop looking.
                 _show_warning(f"job {folder}: {error}")
                 return math.inf
             raise
-
-
-def _exit_with_one_line(error: Exception, command: str, arguments: list[str]) -> NoReturn:
-    """A fault of the program, and not of its input, keeps its traceback."""
-    message = describe(error, command, arguments)
-    if message is None or os.environ.get("TORCHSTAP_TRACEBACK") == "1":
-        raise error
-    print(f"torchstap: error: {message}", file=sys.stderr)
-    sys.exit(2)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

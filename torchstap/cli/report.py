@@ -7,10 +7,9 @@ import pandas as pd
 from omegaconf import DictConfig
 
 from torchstap import plots
-from torchstap.cli.errors import FAILURE_FILE
 from torchstap.cli.files import write_record, write_table
+from torchstap.cli.report_jobs import plain_jobs, unfinished_jobs, write_jobs
 from torchstap.cli.report_runs import write_runs
-from torchstap.cli.sweeps import planned_jobs
 from torchstap.evaluation import Report, merge
 from torchstap.evaluation.store import MANIFEST
 from torchstap.model import InputError
@@ -38,12 +37,15 @@ def run(config: DictConfig, _: Path) -> None:
     for line in unfinished:
         print(line)
     out = folder / "report" if config.out is None else Path(str(config.out))
-    if any(folder.rglob(MANIFEST)) or not any(folder.rglob(TRAINING_LOGS)):
+    has_study, missing = any(folder.rglob(MANIFEST)), []
+    if not has_study and any(folder.rglob(TRAINING_LOGS)):
+        missing = write_runs(folder, out)
+    elif not has_study and (jobs := plain_jobs(folder)):
+        write_jobs(folder, jobs, out, unfinished)
+    else:
         report = merge(folder)
         write(report, out)
         missing = report.missing
-    else:
-        missing = write_runs(folder, out)
     if unfinished or missing:
         sys.exit(1)
 
@@ -86,13 +88,3 @@ def print_benchmark(summary: pd.DataFrame) -> None:
         print(block.loc[summary.method.unique()].rename_axis(index=None, columns=None).to_string())
     counts = summary.groupby("method", sort=False).parameters.first()
     print("\nLearned real numbers:", ", ".join(f"{name} {count}" for name, count in counts.items()))
-
-
-def unfinished_jobs(folder: Path) -> list[str]:
-    """A line for each job that failed, and for each job of a sweep that never started."""
-    failures = sorted(folder.rglob(FAILURE_FILE))
-    lines = [f"Failed: job {path.parent}: {path.read_text(encoding='utf-8').strip()}" for path in failures]
-    for path, job in planned_jobs(folder):
-        if not any(any(path.glob(mark)) for mark in (MANIFEST, TRAINING_LOGS, FAILURE_FILE)):
-            lines.append(f"Missing: job {path} ({job}) did not start")
-    return lines

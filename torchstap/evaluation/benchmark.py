@@ -1,7 +1,6 @@
 """The fixed benchmark. Nothing that decides its figures may change, unless `VERSION` does."""
 
 import copy
-import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -90,13 +89,10 @@ def _method(name: str, given: Solver | Callable[..., Solver]) -> Method:
         solver = made_for(make, Dictionary(RADAR.pulses, RADAR.elements), 1.0)
     if solver.dictionary.sizes[:2] != (RADAR.pulses, RADAR.elements) or not solver.dictionary.uniform:
         raise InputError(f"the benchmark has a uniform line, and 10 × 10 samples; '{name}' has {solver.dictionary}")
-    digest = hashlib.sha256()
-    for value in solver.state_dict().values():
-        digest.update(value.numpy(force=True).tobytes() if isinstance(value, torch.Tensor) else repr(value).encode())
     settings: dict[str, Any] = {
         "solver": type(solver).__name__,
         "grid": solver.dictionary.sizes,
-        "weights": digest.hexdigest()[:12],
+        "weights": solver.weights_digest(),
     }
     settings["arguments"] = {key: repr(value) for key, value in solver.architecture().items()}
     return Method(name, lambda _: solver.eval(), AMF(), settings=settings)

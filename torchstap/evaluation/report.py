@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from torchstap.evaluation.ranking import RankingStudy
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study
 from torchstap.evaluation.timing import TimingStudy
 from torchstap.model import InputError
+from torchstap.model.folders import differences
 from torchstap.simulation import Scene
 
 # A stored study names its kind and not a class to import, so that no file can run code.
@@ -102,7 +104,8 @@ def merge(folder: str | Path) -> Report:
         found = f"studies of the kinds {', '.join(kinds)}" if kinds else f"no {store.MANIFEST}"
         raise InputError(f"{folder} holds {found}; give the folder of one `torchstap evaluate` run or sweep")
     case_labels = _labels(manifests, "cases", store.case_settings)
-    method_labels = _labels(manifests, "methods", store.method_settings)
+    in_all = all("solver" in entry for manifest in manifests.values() for entry in manifest["methods"].values())
+    method_labels = _labels(manifests, "methods", partial(store.method_settings, with_solver=in_all))
 
     gathered: dict[tuple[str, str], _Gathered] = {}
     for job, manifest in manifests.items():
@@ -150,7 +153,7 @@ def _labels(
             by_name[name][job] = settings(manifest, name)
     labels = {}
     for name, jobs in by_name.items():
-        varying = store.differences(list(jobs.values()))
+        varying = differences(list(jobs.values()))
         for job, values in jobs.items():
             detail = ", ".join(f"{key}={values.get(key)}" for key in varying)
             labels[job, name] = f"{name} ({detail})" if detail else name

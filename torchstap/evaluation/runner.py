@@ -1,6 +1,7 @@
 """Running a study, or one job's share of it."""
 
 import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -8,12 +9,15 @@ from typing import Any
 
 import torch
 
+from torchstap.detection import Detector
 from torchstap.evaluation import store
-from torchstap.evaluation.study import Case, Method, Study
+from torchstap.evaluation.study import Block, Case, Method, Study
 from torchstap.model import InputError
 from torchstap.model.checks import check_count
+from torchstap.model.folders import check_grows, check_same, locked
 from torchstap.model.progress import progress_bar
 from torchstap.model.storage import plain_value
+from torchstap.solvers import Solver
 
 
 @torch.no_grad()
@@ -33,7 +37,8 @@ def run_study(
         study: What to measure.
         cases: On which scenes.
         methods: With which methods.
-        folder: For the results. Running again resumes, also with more trials, cases or methods.
+        folder: For the results. Running again resumes, also with more trials, cases or methods. Other settings are
+            refused, and so is a second run at the same time.
         shard: This job takes every `shards`-th block, from number `shard` on.
         shards: The number of jobs.
         progress: Show a progress bar.
@@ -44,40 +49,58 @@ def run_study(
         if not names or len(set(names)) < len(names):
             raise InputError(f"a study needs at least one {kind}, each with its own name; got {names}")
     folder, cases = Path(folder), [study.adapt(case) for case in cases]
-    built = {(case.name, method.name): study.build(method, case) for case in cases for method in methods}
+    built = {(case.name, method.name): _built(study, method, case) for case in cases for method in methods}
     manifest = {
         "kind": study.kind,
         "study": asdict(study),
         "cases": {case.name: {k: v for k, v in asdict(case).items() if k != "name"} for case in cases},
-        "methods": {
-            method.name: {
-                "settings": method.settings
-                or dict(zip(("solver", "detector"), map(repr, built[cases[0].name, method.name]), strict=True)),
-                "blocks": [str(block) for block in study.blocks(method)],
-            }
-            for method in methods
-        },
+        "methods": {method.name: _entry(study, method, *built[cases[0].name, method.name]) for method in methods},
     }
-    store.write_manifest(folder, _continuing(folder, json.loads(json.dumps(manifest, default=plain_value))))
-
     work = [(case, method, block) for case in cases for method in methods for block in study.blocks(method)]
-    for case, method, block in (bar := progress_bar(progress, work[shard::shards], unit="block")):
-        path = store.block_path(folder, case.name, method.name, block)
-        if not path.exists():
-            bar.set_description(f"{case.name}, {method.name}", refresh=False)
-            store.write_block(path, study.measure(case, *built[case.name, method.name], block))
+    with locked(folder):
+        store.write_manifest(folder, _continuing(folder, json.loads(json.dumps(manifest, default=plain_value))))
+        for case, method, block in (bar := progress_bar(progress, work[shard::shards], unit="block")):
+            path = store.block_path(folder, case.name, method.name, block)
+            if not path.exists():
+                bar.set_description(f"{case.name}, {method.name}", refresh=False)
+                store.write_block(path, study.measure(case, *built[case.name, method.name], block))
+
+
+def _built(study: Study, method: Method, case: Case) -> tuple[Solver, Detector]:
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)  # A solver that starts from random weights is then the same in every job.
+        return study.build(method, case)
+
+
+def _entry(study: Study, method: Method, solver: Solver, detector: Detector) -> dict[str, Any]:
+    """What the manifest holds of a method. The `repr` of a solver shows neither its weights nor all its arguments."""
+    blocks = [str(block) for block in study.blocks(method)]
+    if method.settings:
+        return {"settings": method.settings, "blocks": blocks}
+    known_by = {"arguments": solver.architecture(), "weights": solver.weights_digest()}
+    return {"settings": {"solver": repr(solver), "detector": repr(detector)}, "solver": known_by, "blocks": blocks}
 
 
 def _continuing(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
     """`manifest` with what `folder` already holds, unless that was measured with other settings."""
-    if not (folder / store.MANIFEST).exists():
+    if not (folder / store.MANIFEST).exists() or not any(folder.glob("trials/*/*/*.npz")):
         return manifest
     earlier = store.read_manifest(folder)
     merged = manifest | {part: earlier[part] | manifest[part] for part in ("cases", "methods")}
-    for part, settings in (("cases", store.case_settings), ("methods", store.method_settings)):
-        for name in earlier[part]:
-            if changed := store.differences([settings(earlier, name), settings(merged, name)]):
-                raise InputError(
-                    f"{folder} holds trials of '{name}' with another {', '.join(changed[:4])}; use a new output folder"
-                )
+    for name in earlier["cases"]:
+        check_same(folder, f"trials of '{name}'", *(store.case_settings(one, name) for one in (earlier, merged)))
+    for name, entry in earlier["methods"].items():
+        settings = (store.method_settings(one, name, "solver" in entry) for one in (earlier, merged))
+        check_same(folder, f"trials of '{name}'", *settings)
+        done, wanted = _trials(entry), _trials(merged["methods"][name])
+        for stream in done:
+            check_grows(folder, f"trials of '{name}'", done[stream], wanted[stream])
     return merged
+
+
+def _trials(entry: dict[str, Any]) -> Counter[str]:
+    """How many a method has in each stream."""
+    counts: Counter[str] = Counter()
+    for block in map(Block.parse, entry["blocks"]):
+        counts[block.stream] += block.size
+    return counts

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from torchstap.detection import AutoAMF
 from torchstap.evaluation.study import Arrays
 from torchstap.io.containers import blaming
+from torchstap.model.folders import flatten
 from torchstap.model.storage import atomic_path, check_format, plain_value
 from torchstap.simulation import Scene
 
@@ -66,9 +67,13 @@ def case_settings(manifest: Mapping[str, Any], case: str) -> dict[str, Any]:
     return dict(flatten({**manifest["cases"][case], "study": study, "kind": manifest["kind"]}))
 
 
-def method_settings(manifest: Mapping[str, Any], method: str) -> dict[str, Any]:
-    """Without the options that only some releases have, wherever they have their defaults."""
-    settings = dict(flatten(manifest["methods"][method]["settings"]))
+def method_settings(manifest: Mapping[str, Any], method: str, with_solver: bool = True) -> dict[str, Any]:
+    """Without the options that only some releases have, wherever they have their defaults.
+
+    `with_solver` adds the arguments and the weights of a solver from Python, which 0.3.0 did not store.
+    """
+    entry = manifest["methods"][method]
+    settings = dict(flatten(entry["settings"])) | dict(flatten(entry.get("solver", {}) if with_solver else {}))
     if "detector" in settings:  # A method from Python is known by its `repr`.
         later = "|".join(map(re.escape, LATER_DEFAULTS))
         settings["detector"] = re.sub(rf", ({later})(?=[,)])", "", str(settings["detector"]))
@@ -77,17 +82,3 @@ def method_settings(manifest: Mapping[str, Any], method: str) -> dict[str, Any]:
         for key, value in settings.items()
         if f"{key.removeprefix('detector.')}={value}" not in LATER_DEFAULTS
     }
-
-
-def differences(settings: list[dict[str, Any]]) -> list[str]:
-    """The keys on which `settings` disagree."""
-    keys = dict.fromkeys(key for one in settings for key in one)
-    return [key for key in keys if any(one.get(key) != settings[0].get(key) for one in settings)]
-
-
-def flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in values.items():
-        if isinstance(value, Mapping):
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value

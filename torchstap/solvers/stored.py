@@ -1,5 +1,6 @@
 """What lets any solver be saved and loaded: its constructor's arguments, and its state."""
 
+import hashlib
 import inspect
 from collections.abc import Callable
 from functools import partial
@@ -55,6 +56,13 @@ class Stored(nn.Module):
         """The content of a weights file."""
         name, state = type(self).__name__, self._state_beside("dictionary.")
         return weights.record(self.architecture(), {}, None, self.dictionary, solver=name, state=state)
+
+    def weights_digest(self) -> str:
+        """A short text that tells one state of the module from another."""
+        digest = hashlib.sha256()
+        for value in self.state_dict().values():
+            digest.update(value.numpy(force=True).tobytes() if isinstance(value, Tensor) else repr(value).encode())
+        return digest.hexdigest()[:12]
 
     def own_parameters(self) -> dict[str, nn.Parameter]:
         """All but the dictionary's, which are the caller's."""

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from torchstap.evaluation.store import differences, flatten
 from torchstap.io.containers import blaming
+from torchstap.model.folders import differences, flatten
 from torchstap.training.fit import log_folders, read_log
 
 

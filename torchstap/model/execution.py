@@ -86,18 +86,22 @@ _FULL_PRODUCTS = _FullProducts()
 
 
 def _suspend_short_products(stack: ExitStack) -> None:
-    """Torch has an older and a newer switch, and refuses to read the older once the newer is set against it."""
-    backends: list[Any] = [getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)]
-    newer = {backend: precision for backend in backends if (precision := getattr(backend, "fp32_precision", None))}
-    lowered = [backend for backend, precision in newer.items() if precision not in ("none", "ieee")]
+    """Torch's switches form a tree, and one that is not set reads as its parent does.
+
+    Going down from the root therefore meets only those that were set, and the others go on inheriting afterwards.
+    """
+    backends: Any = torch.backends
     try:
         older = torch.get_float32_matmul_precision()
-    except RuntimeError:
+    except RuntimeError:  # Torch refuses to read this older switch once the tree is set against it.
         older = "highest"
-    for backend in newer if lowered else ():
-        stack.callback(setattr, backend, "fp32_precision", newer[backend])
+    products = (backends.cuda.matmul, backends.mkldnn.matmul)
+    for switch in (backends, backends.cudnn, backends.mkldnn, backends.cudnn.conv, backends.mkldnn.conv, *products):
+        if (precision := switch.fp32_precision) != "ieee":
+            stack.callback(setattr, switch, "fp32_precision", precision)
+            switch.fp32_precision = "ieee"
+        elif older != "highest" and switch in products:  # The older switch is about to set it.
+            stack.callback(setattr, switch, "fp32_precision", "none")
     if older != "highest":
         stack.callback(torch.set_float32_matmul_precision, older)
         torch.set_float32_matmul_precision("highest")
-    for backend in lowered:
-        backend.fp32_precision = "ieee"

@@ -152,7 +152,9 @@ def step(problem: Problem, state: State, parameters: Parameters) -> State:
         profile = torch.lerp(profile, state.last_profile, -momentum)
         fit = torch.lerp(fit, state.last_fit, -momentum)
     if problem.capped:  # A falling β would magnify λ/β, and the fit would overshoot by as much.
-        multiplier, last_beta = multiplier * (beta / last_beta).clamp_max(1), torch.ones_like(last_beta) * beta
+        # An untrained model lies on this bound, where the gradient of a clamp depends on torch's version.
+        fall = beta / last_beta
+        multiplier, last_beta = multiplier * torch.where(fall <= 1, fall, 1), torch.ones_like(last_beta) * beta
 
     aim = _add_scaled(corrected, multiplier, 1 / beta)  # Tx + λ/β
     gap, length = aim - fit, tau / (1 + rho * beta)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchstap.model import Dictionary, InputError
 from torchstap.model.checks import check_positive
+from torchstap.model.folders import file_digest
 from torchstap.model.storage import save_plain
 from torchstap.solvers import weights
 
@@ -24,10 +25,12 @@ class Stored(nn.Module):
     Attributes:
         shipped: The name of the weights that `pretrained` reads by default.
         loaded_from: What `pretrained` read this one from, if it did.
+        loaded_digest: Of that file.
     """
 
     shipped: ClassVar[str | None] = None
     loaded_from: str | None = None
+    loaded_digest: str | None = None
     dictionary: Dictionary
     noise_power: float | None
     _arguments: dict[str, Any] = {}  # noqa: RUF012  (It is never changed in place.)
@@ -88,16 +91,25 @@ class Stored(nn.Module):
         if name is None:
             raise InputError(f"no weights are shipped for {cls.__name__}; give the name of a file")
         content = weights.read_record(name)
-        dictionary, arguments = weights.dictionary_for(content, name, dictionary), content["architecture"] | options
+        dictionary, arguments = weights.dictionary_for(content, name, dictionary), cls.arguments_in(content) | options
         model = construct(cls, dictionary, arguments, f" from {name}, saved by {content['solver']}")
         check_initialised(model)
+        model.check_made_as(content, name, options)
         model.load_record(content, name)
-        model.loaded_from = str(name)
+        model.loaded_from, model.loaded_digest = str(name), file_digest(weights.locate(name))
         if not all(weight.isfinite().all() for weight in model.parameters()):
             raise InputError(f"{name} holds weights that are not finite")
         for weight in model.own_parameters().values():
             weight.requires_grad_(False)
         return model.eval()
+
+    @classmethod
+    def arguments_in(cls, content: dict[str, Any]) -> dict[str, Any]:
+        """Those for the constructor, from the `content` of a file."""
+        return content["architecture"]
+
+    def check_made_as(self, content: dict[str, Any], name: str | Path, options: dict[str, Any]) -> None:
+        """Refuse a module that is not what the `content` of the file `name` says, but for the caller's `options`."""
 
     def load_record(self, content: dict[str, Any], name: str | Path) -> None:
         """Take the weights from the `content` of the file `name`."""

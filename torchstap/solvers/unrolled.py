@@ -19,6 +19,7 @@ from torchstap.solvers.folding import fold_for
 from torchstap.solvers.schedule import NEUTRAL, Schedule
 from torchstap.solvers.solver import Recovery
 from torchstap.solvers.step import TINY_POWER, Parameters, Shrinkage
+from torchstap.solvers.stored import signature_of
 
 # A fit this much further from a snapshot than zero is has blown up.
 UNSTABLE_MISFIT = 1.5
@@ -42,7 +43,7 @@ class UnrolledJIEADM(AlternatingDirections):
     by `JIEADM`, with a warning; its `iterations` then exceed `layers`. `validate = False` turns that off.
 
     `pretrained` reads the shipped models "base" and "joint". One that was saved with its own shrinkage needs a
-    `shrinkage` of the same kind, into which its weights are loaded.
+    `shrinkage` of the same kind, into which its weights are loaded. A subclass may have a constructor of its own.
 
     Args:
         dictionary: Φ.
@@ -187,7 +188,33 @@ class UnrolledJIEADM(AlternatingDirections):
         own = self.shrinkage.state_dict() if isinstance(self.shrinkage, nn.Module) else {}
         shrinkage, rest = None if self.shrinkage is None else own, self._state_beside(*STORED_APART)
         parts = (self.architecture(), dict(self.offsets), shrinkage, self.dictionary)
-        return weights.record(*parts, solver=type(self).__name__, state=rest)
+        arguments = super().architecture() if self._has_own_constructor() else None
+        return weights.record(*parts, solver=type(self).__name__, state=rest, arguments=arguments)
+
+    @classmethod
+    def _has_own_constructor(cls) -> bool:
+        return cls.__init__ is not UnrolledJIEADM.__init__
+
+    @classmethod
+    def arguments_in(cls, content: dict[str, Any]) -> dict[str, Any]:
+        """A constructor of its own gets those that it was saved with, or else what it takes of the architecture."""
+        if not cls._has_own_constructor():
+            return content["architecture"]
+        if content["arguments"] is not None:
+            return content["arguments"]
+        taken = signature_of(cls).parameters
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
+        return {name: value for name, value in content["architecture"].items() if takes_any or name in taken}
+
+    def check_made_as(self, content: dict[str, Any], name: str | Path, options: dict[str, Any]) -> None:
+        if not self._has_own_constructor():
+            return
+        made, stored = self.architecture(), content["architecture"]
+        if keys := [key for key in stored if key not in options and made.get(key) != stored[key]]:
+            raise InputError(
+                f"{name} has {keys[0]}={stored[keys[0]]}, and this {type(self).__name__} has {made.get(keys[0])}; "
+                "give pretrained the arguments that it was trained with"
+            )
 
     def load_record(self, content: dict[str, Any], name: str | Path) -> None:
         if content["shrinkage"] is not None and self.shrinkage is None:

@@ -13,7 +13,7 @@ from torchstap.model import DataWarning, Dictionary, InputError, LearnedDictiona
 from torchstap.model.dictionary_file import stamped
 from torchstap.model.storage import check_format, load_plain
 
-FORMAT, VERSION = "torchstap-weights", 4
+FORMAT, VERSION = "torchstap-weights", 5
 SHIPPED = Path(__file__).parent / "pretrained"
 # The only one that had weights before version 4.
 FIRST_SOLVER = "UnrolledJIEADM"
@@ -27,6 +27,7 @@ def record(
     *,
     solver: str = FIRST_SOLVER,
     state: Mapping[str, Tensor] | None = None,
+    arguments: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Plain containers only, so that the file loads with `weights_only=True`.
 
@@ -37,6 +38,7 @@ def record(
         dictionary: What the solver was trained with.
         solver: The name of its class, which is for messages alone.
         state: The rest of its `state_dict`.
+        arguments: Those of the constructor of a subclass of `UnrolledJIEADM`, if it has its own.
     """
 
     def plain(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -44,7 +46,8 @@ def record(
 
     parts = {"offsets": plain(offsets), "shrinkage": None if shrinkage is None else plain(shrinkage)}
     parts |= {"state": plain(state or {}), "dictionary": None if dictionary is None else stamped(dictionary)}
-    return {"format": FORMAT, "version": VERSION, "solver": solver, "architecture": architecture, **parts}
+    made = {"solver": solver, "architecture": architecture, "arguments": arguments}
+    return {"format": FORMAT, "version": VERSION, **made, **parts}
 
 
 def settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,7 +72,7 @@ def settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
     """A record of any version as one of the newest. Version 1 was trained without the cap, and stays so."""
-    content = {"solver": FIRST_SOLVER, "shrinkage": None, "dictionary": None, "state": {}} | content
+    content = {"solver": FIRST_SOLVER, "shrinkage": None, "dictionary": None, "state": {}, "arguments": None} | content
     since = {"capped": False, "adaptive": False} if content.get("version", 1) < 4 else {}
     architecture = since | content["architecture"]
     if content["solver"] == "SBL":  # It has lost this option.

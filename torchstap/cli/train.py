@@ -9,10 +9,9 @@ import torch
 from omegaconf import DictConfig
 
 from torchstap import plots
-from torchstap.cli import build, data, trainer_parts
+from torchstap.cli import build, data, trainer_parts, unread
 from torchstap.cli.files import write_table
 from torchstap.cli.sweeps import is_sweep
-from torchstap.evaluation.store import differences, flatten
 from torchstap.model import Dictionary, InputError, LearnedDictionary, Radar
 from torchstap.model.checks import check_count
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
@@ -27,7 +26,6 @@ from torchstap.training import (
     UnrolledTraining,
     fit,
     read_log,
-    recipe,
 )
 from torchstap.training.data import Batches
 from torchstap.training.figures import learned_parameters
@@ -35,8 +33,6 @@ from torchstap.training.fit import is_fine_tuning, is_started_by_slurm, load_bes
 
 # Compiling takes a few minutes, and halves the time of a step on the torch path.
 STEPS_WORTH_COMPILING = 1500
-# A job of a sweep may carry on from a checkpoint that differs from it in these keys alone.
-FREE_TO_CHANGE = ("steps", "trainer.", "callbacks.", "batches.workers", "model.backend", "model.checkpointing")
 
 
 def run(config: DictConfig, folder: Path) -> float | None:
@@ -46,9 +42,10 @@ def run(config: DictConfig, folder: Path) -> float | None:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings(
         "ignore",
-        ".*(does not have many workers|exists and is not empty|LeafSpec|overriding `LightningModule.optimizer_).*",
+        ".*(does not have many workers|exists and is not empty|LeafSpec).*",
     )
 
+    _refuse_unread(config)
     loss = build.factory(config.loss, "loss")()
     batches, dictionary = _batches(config, loss)
     dictionary, last = _learning(dictionary, build.plain(config.dictionary.learn)), folder / "checkpoints" / "last.ckpt"
@@ -59,10 +56,6 @@ def run(config: DictConfig, folder: Path) -> float | None:
     module.settings = _settings(config)
     if isinstance(model, AlternatingDirections) and _worth_compiling(config, model):
         model.backend = "compiled"
-    if last.exists():
-        if is_sweep():
-            _check_same_job(last, module.settings)
-        print("Resuming from checkpoints/last.ckpt")
     judge = loss if isinstance(loss, DetectionLoss) else DetectionLoss(spatial=config.data.get("look"))
     trainer = fit(module, batches, folder, config.steps, judge=judge, **trainer_parts.options(config, folder))
     if not trainer.is_global_zero:
@@ -84,17 +77,19 @@ def run(config: DictConfig, folder: Path) -> float | None:
     return float(log.validation_loss.min())
 
 
+def _refuse_unread(config: DictConfig) -> None:
+    if config.data.source == "simulated":
+        unread.refuse("cells", because="the scenes are simulated")
+        unread.refuse("data.range_cells", "data.targets", "data.noise_power", because="ranges sets the scenes")
+    else:
+        unread.refuse("ranges", because="no scene is simulated")
+    if not config.dictionary.learn:
+        unread.refuse("dictionary_rate", because="dictionary.learn names nothing to learn")
+
+
 def _settings(config: DictConfig) -> dict[str, Any]:
     """Without the logger's, which may hold a key to its service."""
     return {str(key): build.plain(config[key]) for key in config if key not in ("command", "progress", "logger")}
-
-
-def _check_same_job(last: Path, settings: dict[str, Any]) -> None:
-    """A sweep numbers its folders from 0 each time, so another sweep's result could pass for this job's."""
-    saved = recipe.stored_in(torch.load(last, "cpu", weights_only=True))["settings"]
-    changed = differences([dict(flatten(saved)), dict(flatten(settings))]) if saved else []
-    if changed := [key for key in changed if not key.startswith(FREE_TO_CHANGE)]:
-        raise InputError(f"{last.parents[1]} holds a run with another {', '.join(changed[:4])}; use a new sweep folder")
 
 
 def _learning(dictionary: Dictionary, terms: list[str]) -> Dictionary:
@@ -123,7 +118,11 @@ def _model(config: DictConfig, dictionary: Dictionary, last: Path) -> Solver:
     if not issubclass(kind, Solver):
         raise InputError(f"model._target_ '{settings['_target_']}' must derive from torchstap.Solver")
     options = {key: settings[key] for key in ("checkpointing", "backend") if key in settings}
-    return kind.pretrained(dictionary, str(start), **options)
+    model = kind.pretrained(dictionary, str(start), **options)
+    stored = model.architecture() if config.init is not None else {}
+    overruled = [f"model.{key}" for key, value in stored.items() if settings.get(key, value) != value]
+    unread.refuse(*overruled, because=f"init={start} defines the architecture")
+    return model
 
 
 def _worth_compiling(config: DictConfig, model: AlternatingDirections) -> bool:

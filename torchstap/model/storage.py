@@ -35,12 +35,17 @@ def plain_value(value: Any) -> Any:
     return value.tolist()
 
 
-def load_plain(path: Path) -> Any:
-    """A torch file that cannot run code. Of a training checkpoint, it is the record under the key "torchstap"."""
+def load_torch(path: str | Path) -> Any:
+    """A torch file that cannot run code."""
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        return torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # torch.load has no exception of its own for a foreign file.
         raise InputError(f"{path} is truncated, is not a torch file, or holds more than plain data") from error
+
+
+def load_plain(path: Path) -> Any:
+    """`load_torch`, but of a training checkpoint only the record under the key "torchstap"."""
+    content = load_torch(path)
     return content.get("torchstap", content) if isinstance(content, dict) else content
 
 

@@ -1,23 +1,24 @@
-"""The two checkpoints of a run."""
+"""The two checkpoints of a run, and resuming from the last."""
 
 from pathlib import Path
 from typing import Any
 
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchstap.model.storage import atomic_path
+from torchstap.model.storage import atomic_path, load_torch
 from torchstap.training import recipe
 
 
 class RunCheckpoint(ModelCheckpoint):
-    """Writes `name`.ckpt after each epoch, or only after the best by `monitor`.
+    """Writes `name`.ckpt after each epoch, or only after the best validation by `monitor`.
 
     Lightning tells callbacks apart by their class, so this one leaves room for a user's own `ModelCheckpoint`.
     """
 
     def __init__(self, folder: Path, name: str, monitor: str | None = None) -> None:
-        super().__init__(folder, name, monitor, enable_version_counter=False, save_on_train_epoch_end=True)
+        super().__init__(folder, name, monitor, enable_version_counter=False, save_on_train_epoch_end=monitor is None)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Lightning would forget the best loss of a run whose folder has been moved."""
@@ -35,9 +36,26 @@ class AtomicCheckpoints(TorchCheckpointIO):
         with atomic_path(path) as partial:
             super().save_checkpoint(checkpoint, partial, storage_options)
 
-    def load_checkpoint(self, *arguments: Any, **options: Any) -> dict[str, Any]:
-        checkpoint = super().load_checkpoint(*arguments, **options)
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        checkpoint = load_torch(path)
         if recipe.KEY not in checkpoint:  # Those releases used `ModelCheckpoint` itself.
             states = checkpoint.get("callbacks", {}).items()
             checkpoint["callbacks"] = {key.replace("ModelCheckpoint{", "RunCheckpoint{"): one for key, one in states}
+        _end_the_epoch(checkpoint["loops"]["fit_loop"])
         return checkpoint
+
+
+def _end_the_epoch(loop: dict[str, Any]) -> None:
+    """Lightning saves before it counts an epoch as over, and would resume with an empty one that has no metrics."""
+    epochs, batches = loop["epoch_progress"], loop["epoch_loop.batch_progress"]
+    if batches["is_last_batch"] and epochs["total"]["processed"] > epochs["total"]["completed"]:
+        for counts in epochs.values():
+            counts["completed"] = counts["processed"]
+        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
+
+
+class StayStopped(Callback):
+    """A run that has stopped early takes no further step when it is resumed."""
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        trainer.should_stop |= any(callback.stopped_epoch for callback in trainer.early_stopping_callbacks)

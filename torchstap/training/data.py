@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from lightning import LightningDataModule, Trainer
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchstap.detection.windows import training_indices
 from torchstap.model import InputError, Radar, frequency_grid
@@ -58,6 +58,12 @@ class Batches(LightningDataModule):
         """x, and the truth of `Batch` if it is known."""
         raise NotImplementedError
 
+    def settings(self) -> dict[str, Any]:
+        """What decides the batches: every attribute but Lightning's own, the workers and the length of an epoch."""
+        apart = {*vars(LightningDataModule()), "workers", "steps_per_epoch"}
+        own = {name: value for name, value in vars(self).items() if name not in apart and not name.startswith("_")}
+        return {"kind": type(self).__name__} | own
+
     def batch(self, split: str, index: int) -> Batch:
         generator = seeded_generator(self.seed, STREAMS[split], index)
         x, *truth = self.draw(split, generator)
@@ -76,21 +82,28 @@ class Batches(LightningDataModule):
         indices = _Indices(self.trainer, length, advance=split == "train")
         source = copy.copy(self)
         source.trainer = None  # A spawned worker gets the dataset by pickle, which the trainer does not survive.
-        return DataLoader(_Split(source, split), batch_size=None, sampler=indices, num_workers=self.workers)
+        return DataLoader(
+            _Split(source, split, len(indices)), batch_size=None, sampler=indices, num_workers=self.workers
+        )
 
 
 @dataclass
 class _Split(Dataset):
     source: Batches
     name: str
+    length: int
+
+    def __len__(self) -> int:
+        """That of an epoch, for Lightning's `overfit_batches`. Any index has a batch."""
+        return self.length
 
     def __getitem__(self, index: int) -> Batch:
         return self.source.batch(self.name, index)
 
 
 @dataclass
-class _Indices(Sampler):
-    """An epoch's batch indices, which Lightning deals out to the ranks.
+class _Indices(DistributedSampler):
+    """This rank's batch indices for an epoch. Lightning would shuffle those of any other class by the epoch's number.
 
     With `advance` they follow on from the trainer's step, so that each epoch is new, after resuming too.
     """
@@ -100,13 +113,12 @@ class _Indices(Sampler):
     advance: bool
 
     def __len__(self) -> int:
-        return self.per_rank * (self.trainer.world_size if self.trainer else 1)
+        return self.per_rank
 
     def __iter__(self) -> Iterator[int]:
-        first = 0
-        if self.advance and self.trainer:
-            first = self.trainer.global_step * self.trainer.accumulate_grad_batches * self.trainer.world_size
-        yield from range(first, first + len(self))
+        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        first = self.trainer.global_step * self.trainer.accumulate_grad_batches if self.advance and self.trainer else 0
+        yield from range(first * ranks + rank, (first + self.per_rank) * ranks, ranks)
 
 
 class SimulatedScenes(Batches):

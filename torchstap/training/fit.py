@@ -3,24 +3,37 @@
 import copy
 import os
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
 from lightning import Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging
 from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import CheckpointIO
 
+from torchstap.model import InputError
 from torchstap.model.checks import check_count, check_device_type
+from torchstap.model.folders import check_grows, flatten, is_further_rank, locked
 from torchstap.model.progress import on_terminal
-from torchstap.training.checkpoints import AtomicCheckpoints, RunCheckpoint
+from torchstap.model.storage import load_torch
+from torchstap.training import recipe
+from torchstap.training.averaging import ValidateAverage
+from torchstap.training.checkpoints import AtomicCheckpoints, RunCheckpoint, StayStopped
 from torchstap.training.data import Batches, MeasuredCells
 from torchstap.training.detection_loss import DetectionLoss
 from torchstap.training.figures import LogFigures
 from torchstap.training.fine_tuning import keep_the_better
 from torchstap.training.module import UnrolledTraining
+
+# These arguments of Lightning's change what is learned, or what the validation loss means.
+DECISIVE = (
+    *("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm"),
+    *("overfit_batches", "limit_val_batches"),
+)
 
 
 def fit(
@@ -35,6 +48,7 @@ def fit(
     """Train up to `steps`, carrying on from `folder`/checkpoints/last.ckpt if it exists.
 
     After every epoch, and after the last step, this writes that file, `best.ckpt` beside it, and a row of the log.
+    Only `steps` may grow: another model, loss or data are refused, and so is a second run at the same time.
 
     A model from `pretrained` on `MeasuredCells` is being fine-tuned. It ends with the weights of `best.ckpt` if they
     clearly detect better on the held-out cells, and else with those that it came with. Any other keeps its last.
@@ -45,21 +59,53 @@ def fit(
         folder: For the outputs.
         steps: Optimiser steps in all.
         judge: Of fine-tuning. By default it is the module's loss if that is a `DetectionLoss`, or else a plain one.
-        **options: For `lightning.Trainer`. A `logger`, `callbacks` and `plugins` add to ours. The accelerator is
-            CUDA if there is one, or else the CPU.
+        **options: For `lightning.Trainer`. A `logger`, `callbacks` and `plugins` add to ours. It trains on one
+            CUDA device if there is any, or else on the CPU; `devices` asks for more.
     """
     folder, last = Path(folder), Path(folder) / "checkpoints" / "last.ckpt"
     data.steps_per_epoch = min(data.steps_per_epoch, check_count("steps", steps))
     start = copy.deepcopy(module.model) if is_fine_tuning(module, data) else None
-    trainer = Trainer(**_arguments(folder, steps, options))
-    with warnings.catch_warnings():  # Our batches follow from the step, so they resume anywhere.
-        warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended before the epoch ended")
-        trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
-    if start is not None and isinstance(data, MeasuredCells):
-        load_best(module, folder)
-        judge = judge or (module.loss if isinstance(module.loss, DetectionLoss) else DetectionLoss())
-        keep_the_better(module.model, start, data, judge)
+    module.task = _task(module, data, options)
+    writes = options.get("logger") is not False or options.get("enable_checkpointing", True)
+    with locked(folder) if writes and not is_further_rank() else nullcontext():
+        if last.exists():
+            _check_resumes(module, folder, load_torch(last), steps)
+            if not is_further_rank():
+                print("Resuming from checkpoints/last.ckpt")
+        elif not options.get("enable_checkpointing", True) and writes and len(read_log(folder)):
+            raise InputError(f"{folder} holds the log of a run that cannot be resumed; use a new folder")
+        trainer = Trainer(**_arguments(folder, steps, options))
+        with warnings.catch_warnings():  # Our batches follow from the step, so they resume anywhere.
+            warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended before the epoch ended")
+            trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
+        if start is not None and isinstance(data, MeasuredCells):
+            load_best(module, folder)
+            judge = judge or (module.loss if isinstance(module.loss, DetectionLoss) else DetectionLoss())
+            keep_the_better(module.model, start, data, judge)
     return trainer
+
+
+def _task(module: UnrolledTraining, data: Batches, options: dict[str, Any]) -> dict[str, Any]:
+    """What decides the weights beside the architecture and the optimiser, by dotted key."""
+    model = module.model
+    frozen = {name: term for name, term in model.dictionary.named_parameters() if not term.requires_grad}
+    parts = {
+        "init": model.loaded_digest,
+        "dictionary": {"sizes": model.dictionary.sizes, "learning_rate": module.dictionary_rate, **frozen},
+        "warmup": module.warmup,
+        "loss": module.loss,
+        "data": data.settings(),
+        "trainer": {key: options[key] for key in DECISIVE if key in options},
+    }
+    return dict(flatten(recipe.described(parts)))
+
+
+def _check_resumes(module: UnrolledTraining, folder: Path, checkpoint: dict[str, Any], steps: int) -> None:
+    """Before Lightning writes anything."""
+    module.check_model(checkpoint)
+    recipe.check_continues(saved := recipe.stored_in(checkpoint), module.recipe())
+    recipe.check_same_task(folder, saved, module.recipe())
+    check_grows(folder, "steps", checkpoint["global_step"], steps)
 
 
 def is_fine_tuning(module: UnrolledTraining, data: Batches) -> bool:
@@ -71,22 +117,26 @@ def is_fine_tuning(module: UnrolledTraining, data: Batches) -> bool:
 def load_best(module: UnrolledTraining, folder: Path) -> None:
     """Give `module` the weights with the best validation loss, if any were saved."""
     if (best := folder / "checkpoints" / "best.ckpt").exists():
-        module.load_state_dict(torch.load(best, "cpu", weights_only=True)["state_dict"])
+        module.load_state_dict(load_torch(best)["state_dict"])
 
 
 def _arguments(folder: Path, steps: int, options: dict[str, Any]) -> dict[str, Any]:
+    if "max_steps" in options:
+        raise InputError("the trainer's max_steps would overrule steps; give steps alone")
     if options.get("accelerator") in ("auto", "gpu") and not torch.cuda.is_available():  # On a Mac both mean MPS.
         options["accelerator"] = {"auto": "cpu", "gpu": "cuda"}[options["accelerator"]]
     check_device_type(options.get("accelerator"))
     callbacks, plugins = _listed(options.get("callbacks")), _listed(options.get("plugins"))
     ours: list[Any] = [] if any(isinstance(callback, LogFigures) for callback in callbacks) else [LogFigures()]
+    ours += [StayStopped(), *(ValidateAverage(one) for one in callbacks if isinstance(one, StochasticWeightAveraging))]
     if options.get("enable_checkpointing", True):
         place = folder / "checkpoints"
         ours += [RunCheckpoint(place, "best", "validation_loss"), RunCheckpoint(place, "last")]
     defaults: dict[str, Any] = {
         "default_root_dir": folder,  # Under Slurm, Lightning resumes from any hpc_ckpt that it finds there.
-        "max_epochs": -1,  # Steps end the run: after resuming, Lightning counts one epoch that has no batches.
+        "max_epochs": -1,
         "max_steps": steps,
+        "devices": 1,
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
         "enable_progress_bar": on_terminal(),
         "gradient_clip_val": 1.0,

@@ -1,5 +1,6 @@
 """The LightningModule."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,6 +9,8 @@ from typing import Any
 import torch
 from lightning import LightningModule
 from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.utils._pytree import tree_map_only
 
 from torchstap.model import Dictionary, InputError
 from torchstap.model.checks import check_count, check_device_type, check_positive
@@ -17,7 +20,7 @@ from torchstap.solvers.solver import check_solver
 from torchstap.training import recipe
 from torchstap.training.batch import Batch
 from torchstap.training.losses import SupervisedLoss
-from torchstap.training.schedules import cosine_decay, for_lightning, scaled_rates
+from torchstap.training.schedules import cosine_decay, made_for_run, scale_rates
 
 # A validation loss this far above the best so far is a blow-up that happened to stay finite.
 DIVERGED_DB = 60.0
@@ -67,6 +70,7 @@ class UnrolledTraining(LightningModule):
 
     Attributes:
         settings: Plain values that describe the run, for the loggers and the checkpoints.
+        task: What `fit` knows of the start, the loss and the data. It resumes only a run with the same.
     """
 
     def __init__(
@@ -98,6 +102,7 @@ class UnrolledTraining(LightningModule):
                 raise InputError(f"{name} must be a class or a function that makes one, got {type(make).__name__}")
         self.make_optimizer, self.make_scheduler = optimizer, scheduler
         self._unlogged: dict[str, dict[str, list[tuple[Tensor, int]]]] = {}
+        self.task: dict[str, Any] = {}
         self.settings: dict[str, Any] = {
             "model": model.architecture(),
             "learning_rate": learning_rate,
@@ -105,6 +110,8 @@ class UnrolledTraining(LightningModule):
         }
 
     def _evaluate(self, batch: Batch, stage: str) -> Tensor:
+        if self.dtype == torch.float64:  # For `precision=64`, under which Lightning converts only real tensors.
+            batch = tree_map_only(Tensor, lambda part: part.cdouble() if part.is_complex() else part, batch)
         with posed_for(self.model, batch), full_precision(batch.x.device):
             terms = self.loss(self.model, batch)
         terms, loss = ({}, terms) if isinstance(terms, Tensor) else (terms, torch.stack(list(terms.values())).sum())
@@ -134,7 +141,11 @@ class UnrolledTraining(LightningModule):
         check_device_type(self.trainer.strategy.root_device.type)
 
     def training_step(self, batch: Batch) -> Tensor:
-        return self._evaluate(batch, "train")
+        loss = self._evaluate(batch, "train")
+        if self._trainer is None or self.trainer.world_size == 1:
+            return loss
+        # DDP waits for a gradient of every parameter, and some batches leave a part of the model unused.
+        return loss + 0 * sum(weight.sum().real for weight in self.parameters() if weight.requires_grad)
 
     def validation_step(self, batch: Batch) -> Tensor:
         return self._evaluate(batch, "validation")
@@ -151,11 +162,27 @@ class UnrolledTraining(LightningModule):
             return optimizer
         # Estimating starts the loader, which must not happen before a resumed run knows its step.
         steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.trainer.estimated_stepping_batches
-        return {"optimizer": optimizer, "lr_scheduler": for_lightning(self.make_scheduler, optimizer, steps)}
+        scheduler = made_for_run(self.make_scheduler, optimizer, steps)
+        config = {"scheduler": scheduler, "interval": "step", "monitor": "validation_loss", "strict": False}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            config["interval"] = "epoch"
+        return {"optimizer": optimizer, "lr_scheduler": config}
 
-    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
-        with scaled_rates(optimizer, min(1, (self.global_step + 1) / (self.warmup + 1))):
-            super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        # Lightning would move a plateau on after the checkpoint is written, so each validation does it.
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            self._move_on(scheduler)
+
+    def _move_on(self, scheduler: Any, *metric: float) -> None:
+        """Without the warm-up, as some schedulers make each rate from the last."""
+        scale_rates(scheduler.optimizer, 1)
+        scheduler.step(*metric)
+        self._warm_up()
+
+    def _warm_up(self) -> None:
+        """Give the optimiser the rates of the next step, which is when a monitor logs them."""
+        for optimizer in self.trainer.optimizers:
+            scale_rates(optimizer, min(1, (self.global_step + 1) / (self.warmup + 1)))
 
     def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
         with full_precision(loss.device):
@@ -163,11 +190,24 @@ class UnrolledTraining(LightningModule):
 
     def on_train_start(self) -> None:
         for logger in self.loggers:
-            logger.log_hyperparams(self.settings)
+            logger.log_hyperparams(self.settings | {"learning_rate": self.learning_rate})
+        self._warm_up()
+        self._unlogged.clear()
+        for search in self._rate_searches():
+            search.early_stop_threshold = None  # It is a multiple of the best loss, which means nothing in dB.
+
+    def _rate_searches(self) -> list[Any]:
+        """The callback of Lightning's `lr_find`, while that runs."""
+        return [callback for callback in vars(self.trainer)["callbacks"] if hasattr(callback, "early_stop_threshold")]
 
     def on_train_batch_end(self, *_: Any) -> None:
+        self._warm_up()
+        trainer = self.trainer
         # A run that is told to stop is validated first. One that runs out of steps within an epoch is not.
-        self.trainer.should_stop |= self.global_step == self.trainer.max_steps
+        trainer.should_stop |= self.global_step == trainer.max_steps
+        is_last = trainer.should_stop or (trainer.is_last_batch and self.current_epoch + 1 == trainer.max_epochs)
+        if is_last and trainer.check_val_every_n_epoch:
+            trainer.check_val_every_n_epoch = 1
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # The ranks have averaged their gradients by now, so they all stop together.
@@ -187,12 +227,20 @@ class UnrolledTraining(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self._log_step()
+        if self._rate_searches() or self.trainer.state.fn != "fit" or self.trainer.sanity_checking:
+            return
         loss = float(self.trainer.callback_metrics["validation_loss"])
         if not loss < self.best + DIVERGED_DB:
             self._diverged(f"the validation loss is {loss:.1f} dB")
         self.best = min(self.best, loss)
+        for config in self.trainer.lr_scheduler_configs:
+            if config.reduce_on_plateau:
+                self._move_on(config.scheduler, loss)
 
     def _diverged(self, symptom: str) -> None:
+        if self._rate_searches():  # That is where a search should end.
+            self.trainer.should_stop = True
+            return
         saved = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
         kept = (
             f"the last good checkpoint is kept, and the best is {saved}" if saved else "no checkpoint was written yet"
@@ -203,12 +251,23 @@ class UnrolledTraining(LightningModule):
         )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchstap"], checkpoint[recipe.KEY] = self.model.record(), self._recipe()
+        model = self.model
+        if "current_model_state" in checkpoint:  # `WeightAveraging` has put the average in its place.
+            model, state = copy.deepcopy(model), checkpoint["state_dict"]
+            model.load_state_dict({key.removeprefix("model."): state[key] for key in state if key.startswith("model.")})
+        checkpoint["torchstap"], checkpoint[recipe.KEY] = model.record(), self.recipe()
 
-    def _recipe(self) -> dict[str, Any]:
-        return recipe.record(self.make_optimizer, self.make_scheduler, self.learning_rate, self.settings)
+    def recipe(self) -> dict[str, Any]:
+        """How it is trained, as its checkpoints hold it."""
+        return recipe.record(self.make_optimizer, self.make_scheduler, self.learning_rate, self.settings, self.task)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.check_model(checkpoint)
+        if self._trainer is not None and self.trainer.state.fn == "fit" and not self._rate_searches():
+            recipe.check_continues(recipe.stored_in(checkpoint), self.recipe())
+
+    def check_model(self, checkpoint: dict[str, Any]) -> None:
+        """Refuse the `checkpoint` of another architecture or dictionary."""
         record = checkpoint.get("torchstap", {"architecture": {}})
         saved = weights.migrate(record)["architecture"]
         own = self.model.architecture()
@@ -220,8 +279,6 @@ class UnrolledTraining(LightningModule):
             )
         if record.get("dictionary") and _layout(record["dictionary"]) != _layout(self.model.dictionary.record()):
             raise InputError("the checkpoint has another array or other terms; resume with those, or use a new folder")
-        if self._trainer is not None and self.trainer.state.fn == "fit":
-            recipe.check_continues(recipe.stored_in(checkpoint), self._recipe())
 
 
 def _layout(record: dict[str, Any]) -> tuple[Any, list[str]]:

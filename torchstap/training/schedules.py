@@ -2,12 +2,11 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LambdaLR
 
 
 def cosine_decay(optimizer: Optimizer, steps: int) -> LambdaLR:
@@ -15,23 +14,13 @@ def cosine_decay(optimizer: Optimizer, steps: int) -> LambdaLR:
     return LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
 
 
-def for_lightning(make: Callable[..., Any], optimizer: Optimizer, steps: float) -> dict[str, Any]:
-    """The scheduler that `make` gives for a run of so many `steps`, and when to move it on."""
+def made_for_run(make: Callable[..., Any], optimizer: Optimizer, steps: float) -> Any:
+    """The scheduler that `make` gives for a run of so many `steps`."""
     open_to_steps = "steps" in inspect.signature(make).parameters and "steps" not in getattr(make, "keywords", {})
-    scheduler = make(optimizer, steps=steps) if open_to_steps else make(optimizer)
-    if isinstance(scheduler, ReduceLROnPlateau):
-        return {"scheduler": scheduler, "interval": "epoch", "monitor": "validation_loss"}
-    return {"scheduler": scheduler, "interval": "step"}
+    return make(optimizer, steps=steps) if open_to_steps else make(optimizer)
 
 
-@contextmanager
-def scaled_rates(optimizer: Optimizer, factor: float) -> Iterator[None]:
-    """The rates times `factor`. They are put back, since some schedulers make each rate from the last."""
-    rates = [(group, group["lr"]) for group in optimizer.param_groups]
-    for group, rate in rates:
-        group["lr"] = rate * factor
-    try:
-        yield
-    finally:
-        for group, rate in rates:
-            group["lr"] = rate
+def scale_rates(optimizer: Optimizer, factor: float) -> None:
+    """Set the rates to `factor` times the scheduler's. Each group keeps its factor, so a checkpoint does too."""
+    for group in optimizer.param_groups:
+        group["lr"], group["warmup"] = group["lr"] / group.get("warmup", 1) * factor, factor

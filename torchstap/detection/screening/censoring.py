@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstap.detection.covariance.autoregression import Autoregression, rough_order, run_covariance
 from torchstap.detection.statistic import Grid, Normalisation, depth_of, output_power, whiten
-from torchstap.detection.windows import ENOUGH_PULSES, some_pulses, true_median
+from torchstap.detection.windows import ENOUGH_PULSES, count_around, some_pulses, true_median
 from torchstap.model import Array, squared_magnitude
 
 # Cells that are searched together. One target then hardly moves the fit, and the clutter changes little.
@@ -81,7 +81,9 @@ def _search(cells: Tensor, missing: tuple[int, ...], array: Array | None) -> Ten
     levelled = output_power(whitened, grid, Normalisation.of(whitened.clutter, count, pulses), torch.complex64)
     depth, where = depth_of(whitened, grid).flatten(1), levelled.flatten(0, 1)[:count].flatten(1).argmax(1)
     targets = found & _is_strong(levelled, count) & (depth[index // length, where] > NOTCH * depth.max())
-    return torch.stack([targets, targets & ~_lasts(plain.flatten(0, 1)[:count].flatten(1)), outstanding])
+    points = targets & ~_lasts(plain.flatten(0, 1)[:count].flatten(1))
+    # The weak edge of a target that fills a few cells is like its neighbours, and yet must not train their filter.
+    return torch.stack([targets, targets & (count_around(points, 1) > 0), outstanding])
 
 
 def _lasts(power: Tensor) -> Tensor:

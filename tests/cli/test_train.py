@@ -56,6 +56,22 @@ def test_two_process_ddp(tmp_path):
 
 
 @pytest.mark.slow
+def test_ddp_resumes_with_the_batches_of_an_unbroken_run_and_needs_no_parameter_in_use(tmp_path):
+    """Half of these batches are of arrays that cannot use the network of `UnrolledSBL`."""
+    (tmp_path / "spy.py").write_text(SPY.replace("SupervisedLoss", "SinrLoss"))
+    options = ("model=unrolled_sbl", "model.layers=2", "ranges.shape_rate=0.5", "loss._target_=spy.Spy")
+    options += ("trainer.devices=2", "trainer.strategy=ddp", "scheduler=constant")
+
+    def seen_in(folder, *steps):
+        for count in steps:
+            arguments = (*TINY, *options, f"steps={count}", f"hydra.run.dir={folder}")
+            python("-m", "torchstap", "train", *arguments, cwd=tmp_path, env=os.environ | {"OMP_NUM_THREADS": "1"})
+        return [(tmp_path / f"seen-{rank}").rename(tmp_path / folder / str(rank)).read_text() for rank in (0, 1)]
+
+    assert seen_in("whole", 8) == seen_in("parts", 2, 8)
+
+
+@pytest.mark.slow
 def test_sweep_then_detect_with_a_checkpoint(cli):
     run = cli("train", "-m", *TINY, "model.layers=2,3", "learning_rate=0.01")
     assert [

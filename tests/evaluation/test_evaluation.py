@@ -8,8 +8,18 @@ import torch
 from scipy import stats
 
 from tests.helpers import FIXTURES, db
-from torchstap import AMF, JIEADM, Clutter, InputError, OptimumAMF, Radar, Scene
-from torchstap.evaluation import Case, DetectionStudy, Method, Probe, calibration_bound, intervals, merge, run_study
+from torchstap import AMF, DPCA, JIEADM, SBL, AutoAMF, Clutter, InputError, OptimumAMF, Radar, Scene
+from torchstap.evaluation import (
+    Case,
+    DetectionStudy,
+    FewCellsStudy,
+    Method,
+    Probe,
+    calibration_bound,
+    intervals,
+    merge,
+    run_study,
+)
 from torchstap.evaluation.detection import snr_for_half
 
 CASES = [Case("small", Scene(Radar(4, 4), Clutter(patches=19)), 8, 8)]
@@ -53,6 +63,30 @@ def test_resuming_keeps_finished_work_and_refuses_other_settings(tmp_path):
     assert_same(tables(tmp_path), expected)
     with pytest.raises(InputError, match="with another solver"):
         run_study(STUDY, CASES, [Method("jie_adm", partial(JIEADM, max_iter=11))], tmp_path)
+
+
+def test_a_solver_is_known_by_arguments_that_its_repr_does_not_show(tmp_path):
+    def run(folder, iterations):
+        study = FewCellsStudy(trials=2, training_cells=[2])
+        run_study(study, CASES, [Method("sbl", partial(SBL, max_iter=iterations), AMF())], tmp_path / folder)
+
+    run("a", 1)
+    with pytest.raises(InputError, match=r"arguments.max_iter \(1, not 2\)"):
+        run("a", 2)
+    run("b", 2)
+    assert merge(tmp_path).tables["summary"].method.tolist() == [f"sbl (arguments.max_iter={n})" for n in (1, 2)]
+
+
+def test_a_study_that_release_0_3_0_began_in_python_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "begun_by_0.3.0/python", tmp_path / "study")
+    methods = [
+        Method("sbl", partial(SBL, max_iter=2), AMF()),
+        Method("jie_adm", partial(JIEADM, max_iter=5), AMF()),
+        Method("auto", JIEADM, AutoAMF(order=1)),
+        Method("dpca", JIEADM, DPCA()),
+    ]
+    run_study(FewCellsStudy(trials=12, training_cells=[4]), [Case("small", Scene(Radar(4, 4)))], methods, folder)
+    assert merge(folder).tables["summary"].trials.tolist() == [12] * 4
 
 
 def test_every_method_sees_the_same_trials():

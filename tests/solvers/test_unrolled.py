@@ -131,7 +131,7 @@ def test_weights_carry_over_to_another_size():
 def test_an_unstable_problem_is_solved_by_the_fixed_algorithm(backend):
     x = simulate(batch=2).cube * torch.tensor([1e-3, 1])[:, None, None, None]
     with torch.no_grad(), pytest.warns(DataWarning, match="unstable"):
-        solution = UnrolledJIEADM(SMALL, 8, tau=6.0, capped=False, backend=backend)(x)
+        solution = UnrolledJIEADM(SMALL, 8, tau=6.0, noise_power=1.0, capped=False, backend=backend)(x)
     assert solution.iterations[0] == 8
     assert_close(solution.profile[1], JIEADM(SMALL)(x[1]).profile)
 
@@ -220,3 +220,23 @@ def test_the_shipped_models_need_no_fallback_on_mountaintop(name, mountaintop):
     cube = read_mountaintop(mountaintop)
     model = UnrolledJIEADM.pretrained(Dictionary(16, 14), name, noise_power=cube.noise_power)
     assert (model(cube.samples[:300].unflatten(0, (30, 10))).iterations == 20).all()
+
+
+class Own(UnrolledJIEADM):
+    def __init__(self, dictionary, depth=2):
+        super().__init__(dictionary, depth, beta=0.05, rms=30.0)
+
+
+def test_a_subclass_with_its_own_constructor_loads(tmp_path):
+    model, x = Own(SMALL, 3), simulate().cube
+    model.offsets["beta"].data += 0.3
+    model.save(tmp_path / "own.pt")
+    for kind in (Own, UnrolledJIEADM):
+        assert_close(kind.pretrained(SMALL, tmp_path / "own.pt")(x).profile, model(x).profile)
+    assert Own.pretrained(SMALL, FIXTURES / "weights_v5.pt").layers == 3
+
+
+def test_a_file_without_the_subclasss_arguments_asks_for_them():
+    with pytest.raises(InputError, match="has layers=3, and this Own has 2; give pretrained the arguments"):
+        Own.pretrained(SMALL, FIXTURES / "subclass_v4.pt")
+    assert Own.pretrained(SMALL, FIXTURES / "subclass_v4.pt", depth=3).layers == 3

@@ -7,14 +7,21 @@ from functools import partial
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.callbacks import (
+    EMAWeightAveraging,
+    LearningRateMonitor,
+    ModelCheckpoint,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.tuner import Tuner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.optim.lr_scheduler import ExponentialLR, ReduceLROnPlateau
 from torch.testing import assert_close
 
 import torchstap as ts
-from tests.helpers import FIXTURES, simulate
+from tests.helpers import FIXTURES, python, simulate
 from tests.lista import Classic, Lista
 from torchstap.training import SimulatedScenes, SupervisedLoss, UnrolledTraining, compare_runs, fit, read_log
 
@@ -57,11 +64,9 @@ def test_the_steps_after_the_last_full_epoch_count(tmp_path):
 )
 def test_each_step_has_the_rate_of_its_schedule(tmp_path, options, rates):
     model = Lista(SMALL, 1)
-    run(
-        tmp_path,
-        len(rates),
-        UnrolledTraining(model, lambda m, _: m.steps.sum(), 0.1, optimizer=torch.optim.SGD, **options),
-    )
+    module = UnrolledTraining(model, lambda m, _: m.steps.sum(), 0.1, optimizer=torch.optim.SGD, **options)
+    run(tmp_path, len(rates), module, callbacks=[monitor := LearningRateMonitor("step")])
+    assert monitor.lrs["lr-SGD"] == pytest.approx([0.1 * rate for rate in rates])
     assert model.steps.item() == pytest.approx(-0.1 * sum(rates), rel=1e-4)  # Every gradient is 1.
 
 
@@ -73,8 +78,68 @@ def test_a_run_is_not_carried_on_with_other_parts_in_silence(tmp_path):
     ):
         with pytest.raises(ts.InputError, match=message):
             run(tmp_path, 6, UnrolledTraining(Lista(SMALL), FIT, **part))
-    with pytest.warns(ts.DataWarning, match="keeps learning_rate=0.03"):
+    with pytest.raises(ts.InputError, match=r"has learning_rate=0\.03, and not learning_rate=0\.001"):
         run(tmp_path, 4, UnrolledTraining(Lista(SMALL), FIT, 0.001))
+
+
+def test_the_last_steps_are_validated_whatever_the_interval(tmp_path):
+    run(tmp_path, 8, check_val_every_n_epoch=2)
+    assert read_log(tmp_path).step.tolist() == [6, 8]
+
+
+@pytest.mark.parametrize(
+    "averaging",
+    [partial(EMAWeightAveraging, decay=0.8), WeightAveraging, partial(StochasticWeightAveraging, 0.03, 1, 1)],
+    ids=["ema", "swa", "older swa"],
+)
+def test_the_best_checkpoint_holds_the_average_that_was_validated(tmp_path, averaging):
+    module = UnrolledTraining(Lista(SMALL), lambda model, _: model.steps.sum(), scheduler=None)
+    run(tmp_path, 12, module, callbacks=[averaging()])
+    best, last = stored(tmp_path, "best"), stored(tmp_path)
+    loaded = Lista.pretrained(SMALL, tmp_path / "checkpoints/best.ckpt").steps
+    assert_close(loaded, best["state_dict"]["model.steps"])
+    assert loaded.sum().item() == pytest.approx(read_log(tmp_path).validation_loss.min(), abs=1e-5)
+    trained = last.get("current_model_state", last["state_dict"])["model.steps"]
+    assert_close(trained, Lista(SMALL).steps.data - 12 * 0.03, atol=1e-4, rtol=0)  # Adam's step on a steady gradient.
+    assert (loaded > trained + 0.05).all()
+
+
+def test_double_precision_reaches_the_data(tmp_path):
+    def loss(model, batch):
+        seen.add((batch.x.dtype, batch.gain_phase.dtype))
+        return FIT(model, batch)
+
+    seen = set()
+    run(tmp_path, 2, UnrolledTraining(ts.UnrolledJIEADM(SMALL, 2), loss), precision=64)
+    assert seen == {(torch.complex128, torch.complex128)}
+    model = ts.UnrolledJIEADM.pretrained(SMALL, tmp_path / "checkpoints/best.ckpt")
+    assert model(simulate(2, (), 4, 4, dtype=torch.complex64).cube).profile.dtype == torch.complex64
+
+
+def test_overfit_batches_repeats_them(tmp_path):
+    def loss(model, batch):
+        seen.extend([int(batch.seed)] * model.training)
+        return model.steps.sum()
+
+    seen = []
+    run(tmp_path, 6, UnrolledTraining(Lista(SMALL), loss), overfit_batches=2)
+    assert len(seen) == 6 and len(set(seen)) == 2
+
+
+def test_lr_find_goes_on_below_0_db_and_leaves_the_model_as_it_was(tmp_path):
+    module = UnrolledTraining(Lista(SMALL), lambda model, _: (model.steps - 3).square().sum() - 60)
+    trainer = lightning.Trainer(max_steps=5, default_root_dir=tmp_path, accelerator="cpu", enable_progress_bar=False)
+    data = SimulatedScenes(ts.Radar(4, 4), held_out_batches=1, batch_size=1)
+    found = Tuner(trainer).lr_find(module, datamodule=data, min_lr=1e-4, num_training=30)
+    assert len(found.results["lr"]) >= 29 and module.learning_rate == found.suggestion()
+    assert_close(module.model.steps, Lista(SMALL).steps)
+    trainer.fit(module, datamodule=data)
+    assert trainer.global_step == 5 and (module.model.steps > Lista(SMALL).steps).all()
+
+
+def test_fit_takes_one_device_unless_it_is_asked_for_more(tmp_path, monkeypatch):
+    monkeypatch.setattr(lightning.pytorch.accelerators.CPUAccelerator, "auto_device_count", staticmethod(lambda: 2))
+    assert run(tmp_path, 1).world_size == 1
 
 
 class Gallery(CSVLogger):
@@ -196,3 +261,44 @@ def test_tf32_is_suspended_in_the_backward_pass_of_the_loss(tf32, tmp_path):
         ),
     )
     assert watched.seen == ["highest"] * 2
+
+
+SWITCHES = """
+import torch
+from torchstap.model.execution import full_precision
+
+backends = torch.backends
+leaves = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv)
+
+
+def show():
+    print(*(leaf.fp32_precision for leaf in leaves))
+
+
+{setting}
+if {suspended}:
+    with full_precision(torch.device("cpu")):
+        assert all(leaf.fp32_precision == "ieee" for leaf in leaves)
+show()
+for precision in ("ieee", "none"):
+    backends.fp32_precision = precision
+    show()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "",
+        "backends.fp32_precision = 'tf32'",
+        "backends.cudnn.fp32_precision = 'tf32'",
+        "backends.cuda.matmul.fp32_precision = 'tf32'",
+        "backends.cuda.matmul.allow_tf32 = backends.cudnn.allow_tf32 = True",
+        "torch.set_float32_matmul_precision('medium')",
+    ],
+)
+def test_every_switch_is_suspended_and_then_behaves_as_if_untouched(setting):
+    """Each in its own process, as the state in which torch starts cannot be set again."""
+    untouched, restored = (python("-c", SWITCHES.format(setting=setting, suspended=flag)) for flag in (False, True))
+    assert restored == untouched

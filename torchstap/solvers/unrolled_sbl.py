@@ -16,7 +16,7 @@ from torchstap.model.learned import TERMS, check_terms
 from torchstap.solvers.bayes.flaw_prior import FlawPrior
 from torchstap.solvers.bayes.grids import fine_grid, is_ordered
 from torchstap.solvers.bayes.likelihood import Likelihood, Model
-from torchstap.solvers.bayes.numbers import CONDITIONS, COUNT, LEVELS_DB, LEVERAGE, Numbers, conditions
+from torchstap.solvers.bayes.numbers import CONDITIONS, COUNT, LEVERAGE, Numbers, conditions
 from torchstap.solvers.bayes.recovery import as_recovery
 from torchstap.solvers.bayes.ridge_prior import COARSER, RidgePrior
 from torchstap.solvers.bayes.step import Pace, Step, step
@@ -34,9 +34,8 @@ OPENING = 1 / 3
 LONGEST_MOVE, LOG_POWERS = 6.0, (-25.0, 60.0)
 # A problem has converged if the `noise_ratio` of its last step, which is 1 at the optimum, lies between these.
 SETTLED = (0.25, 1.6)
-# To find the noise, the cells are scaled to the power NOISE_SEARCH_LEVEL, and the search starts 20 dB below that.
-NOISE_SEARCH_LEVEL = 10 ** (LEVELS_DB[0] / 10)
-FIRST_NOISE = NOISE_SEARCH_LEVEL / 100
+# The search for the noise starts so many times below the power of the cells.
+NOISE_SEARCH_LEVEL = 300.0
 # Each layer moves the noise halfway to this many times what the model leaves of the cells. At MacKay's own value the
 # grid would fit the noise of one cell, and the estimate would fall without end.
 NOISE_MARGIN = 3.5
@@ -125,20 +124,17 @@ class UnrolledSBL(Solver):
         opening = int(OPENING * self.layers) if self.held is None else 0
         unknowns = self._unknowns(tuple(term for term in self.terms if term == "gains" or not opening), x.device)
         likelihood = Likelihood(x, live, grid, unknowns)
-        known, prior = conditions(x), self.prior if is_ordered(grid.nominal) else None
-        known = known.mean(0, keepdim=True) if self._shared else known
-        table = known @ self.table[int(prior is None)].to(known)
-        tunings = (LEVERAGE * known @ self.tuning.to(known)).to(real)
+        prior = self.prior if is_ordered(grid.nominal) else None
+        table, tunings = self._numbers_for(x, prior, real)
 
-        flaws = unknowns.none(len(known))
+        flaws = unknowns.none(table.shape[1])
         if self.held is not None:
             flaws = unknowns.of(self.held.flaws.map(lambda flaw: flaw[None].to(x.device)))
         log_power = (likelihood.periodogram(flaws) / grid.columns + 1e-6).log().to(real)
-        noise = torch.full_like(x[:, 0, 0, 0].real, FIRST_NOISE if self._follows_noise else 1)
-        flaw_prior = FlawPrior.start(len(known), x.device)
+        noise, flaw_prior = torch.ones_like(x[:, 0, 0, 0].real), FlawPrior.start(len(flaws), x.device)
         last, move, kept = flaws, torch.zeros_like(log_power), None
-        for layer, (offsets, tuning) in enumerate(zip(table, tunings, strict=True)):
-            numbers = Numbers.of(offsets)
+        for layer in range(self.layers):
+            numbers, tuning = Numbers.of(table[layer]), tunings[layer]
             if opening and layer == opening:
                 unknowns = self._unknowns(self.terms, x.device)
                 flaws, last = (unknowns.with_gains(likelihood.unknowns.parts(one).gains) for one in (flaws, last))
@@ -159,10 +155,16 @@ class UnrolledSBL(Solver):
             if self._follows_noise:
                 left = noise * found.noise_ratio
                 noise = left if layer == self.layers - 1 else (NOISE_MARGIN * noise * left).sqrt()
+                table, tunings = self._numbers_for(x * noise.rsqrt()[:, None, None, None], prior, real)
 
         converged = (found.noise_ratio > SETTLED[0]) & (found.noise_ratio < SETTLED[1])
         status = torch.full_like(noise, self.layers, dtype=torch.int64), converged
         return as_recovery(likelihood, Model(log_power.exp(), noise, flaws), self.dictionary, status)
+
+    def _numbers_for(self, x: Tensor, prior: RidgePrior | None, real: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The offsets of each layer's `Numbers`, and the tuning of its network, for problems of unit noise power."""
+        known = conditions(x).mean(0, keepdim=True) if self._shared else conditions(x)
+        return known @ self.table[int(prior is None)].to(known), (LEVERAGE * known @ self.tuning.to(known)).to(real)
 
     def _unknowns(self, terms: tuple[str, ...], device: torch.device) -> Unknowns:
         array = self.dictionary.nominal

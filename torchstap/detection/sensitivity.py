@@ -26,6 +26,7 @@ JUMP_DB = 1.2
 MOST_PLANTED, PLANTED_CELLS, STEPS = 6, 4, (1.0, 0.6, 0.35)
 # They lie so many resolution cells apart in Doppler, and where a target needs at most so many dB more than usual.
 APART, CLEAR_DB = 2.5, 3.0
+MEDIAN_SAMPLES = 10_000
 
 
 class Sensitivity(NamedTuple):
@@ -79,8 +80,15 @@ def sensitivity_of(
     noise = max(given, min(inspection.noise_floor, snapshot_noise(cube[:: inspection.neighbours.spacing])))
     samples = (pulses - len(inspection.missing)) * int((inspection.gain_phase != 0).sum())
     best_db = 10 * math.log10(-math.log(detector.pfa) * noise / inspection.noise_power / max(samples, 1))
-    some = snr_db.nan_to_num_(math.inf, math.inf).flatten()[:: snr_db.numel() // 20_000 * 2 + 1]
-    return Sensitivity(snr_db, some.median().item(), best_db)
+    return Sensitivity(snr_db.nan_to_num_(math.inf, math.inf), _typical(snr_db), best_db)
+
+
+def _typical(snr_db: Tensor) -> float:
+    """The median of a sample, whose stride meets every Doppler bin and look."""
+    stride = 1 + snr_db.numel() // MEDIAN_SAMPLES
+    while math.gcd(stride, snr_db[0].numel()) > 1:
+        stride += 1
+    return snr_db.flatten()[::stride].median().item()
 
 
 def _planted(

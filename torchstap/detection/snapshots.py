@@ -47,8 +47,8 @@ def recover(solver: Solver, x: Tensor, gain_phase: Tensor | None) -> Solution:
 
 
 def noise_power_in(cells: Tensor, solver: Solver) -> float:
-    """The solver's `noise_power`, which `detect` and the studies always set, or else that of `cells` (..., N, M)."""
-    return solver.noise_power or solver.noise_power_of(cells.detach().reshape(1, -1, *cells.shape[-2:])).item()
+    """The solver's `noise_power`, which `detect` and the studies always set, or else that of `cells` (..., K, N, M)."""
+    return solver.noise_power or solver.noise_power_of(cells.detach().reshape(-1, *cells.shape[-3:])).median().item()
 
 
 def missing_pulses(x: Tensor) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from inspect import Parameter
 from pathlib import Path
 from typing import Any, cast
 
@@ -200,11 +201,12 @@ class UnrolledJIEADM(AlternatingDirections):
         """A constructor of its own gets those that it was saved with, or else what it takes of the architecture."""
         if not cls._has_own_constructor():
             return content["architecture"]
-        if content["arguments"] is not None:
-            return content["arguments"]
         taken = signature_of(cls).parameters
-        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
-        return {name: value for name, value in content["architecture"].items() if takes_any or name in taken}
+        kinds = {parameter.kind for parameter in taken.values()}
+        if content["arguments"] is not None and Parameter.VAR_POSITIONAL not in kinds:
+            return content["arguments"]
+        stored = content["architecture"] | (content["arguments"] or {})
+        return {name: value for name, value in stored.items() if Parameter.VAR_KEYWORD in kinds or name in taken}
 
     def check_made_as(self, content: dict[str, Any], name: str | Path, options: dict[str, Any]) -> None:
         if not self._has_own_constructor():

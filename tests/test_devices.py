@@ -276,8 +276,8 @@ def test_a_threshold_from_null_cells_is_the_same(gpu, simulated):
 
 
 def test_one_seed_gives_the_detect_command_one_threshold(gpu, cli):
-    small = ("radar.pulses=6", "radar.elements=4", "solver.max_iter=5", "detector.pfa=0.05")
-    here, there = (cli("detect", f"device={name}", *small, "figures=false").out for name in ("cpu", "cuda"))
+    small = ("radar.pulses=6", "radar.elements=4", "solver.max_iter=5", "detector=median_cfar", "detector.pfa=0.05")
+    here, there = (cli("detect", f"device={name}", *small, "figures=false", out=name).out for name in ("cpu", "cuda"))
     assert re.findall(".* dB for Pfa 0.05, from", there) == re.findall(".* dB for Pfa 0.05, from", here) != []
 
 
@@ -298,7 +298,9 @@ def test_solvers_agree_on_a_learned_dictionary(gpu, name):
     assert_close(there.profile.cpu(), here.profile, atol=1e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize("detector", [ts.AutoAMF(), ts.AMF(), ts.MedianCFAR(threshold_db=20), ts.PostDopplerAMF()])
+@pytest.mark.parametrize(
+    "detector", [ts.AutoAMF(), ts.AMF(pfa=1e-3), ts.MedianCFAR(threshold_db=20), ts.PostDopplerAMF()]
+)
 def test_detect_agrees_on_a_plane(gpu, deciding, detector):
     array, targets = ts.Array.planar(3, 2, 0.8), [ts.Target(0.35, spatial, 20, 12) for spatial in (0, -0.25)]
     cube = simulate_on(array, 30, targets=targets, dtype=torch.complex128).cube

@@ -59,8 +59,8 @@ def test_a_users_cube_with_positions_in_metres_or_a_table(cli):
         ),
         ("array=table", "array.path=table.npz"),
     ):
-        assert only_row(cli(*data, *options)).azimuth_deg == pytest.approx(-130, abs=1)
-    assert "do not fit the assumed array" in cli(*data).err
+        assert only_row(cli(*data, *options, out=options[0][6:])).azimuth_deg == pytest.approx(-130, abs=1)
+    assert "do not fit the assumed array" in cli(*data, out="assumed").err
     for options, message in [
         (("array=file", "array.path=places.csv"), "add radar.carrier"),
         (("array=planar",), "the array has 12 elements and the cube 7"),
@@ -97,10 +97,12 @@ def test_a_dictionary_from_one_cpi_serves_a_longer_one(cli):
         "detector=amf",
         "detector.pfa=1e-6",
     )
-    assert "the sparse model does not fit" in cli(*detect, "figures=false").err
+    assert "the sparse model does not fit" in cli(*detect, "figures=false", out="plain").err
     run = cli(*detect, "dictionary.path=c/dictionary.pt")
     assert only_row(run).range_cell == 20 and not run.err and "missed: none" in run.out
-    assert "is for a calibrated line of 6" in cli("detect", "dictionary.path=c/dictionary.pt", status=2).err
+    assert (
+        "is for a calibrated line of 6" in cli("detect", "dictionary.path=c/dictionary.pt", out="other", status=2).err
+    )
 
 
 def test_calibrate_starts_from_a_known_calibration_and_keeps_it(cli):

@@ -12,7 +12,8 @@ from tests.helpers import FIXTURES, simulate
 from torchstap import Target
 from torchstap.io import chirp
 
-QUICK = ("figures=false", "detector.threshold_db=22", "solver.max_iter=100")
+PAPERS = ("detector=median_cfar", "detector.spatial=0")
+QUICK = ("figures=false", *PAPERS, "detector.threshold_db=22", "solver.max_iter=100")
 FIGURES = {"profile", "range_doppler", "gain_phase", "pattern", "sinr_loss", "sensitivity"}
 AXES = "data.axes=[range,pulse,element]"
 CUBE = simulate(40, (), 8, 6, targets=[Target(0.35, 0, 15, 12)]).cube.numpy().astype(np.complex64)
@@ -33,8 +34,23 @@ def test_the_default_run_finds_the_planted_targets(cli):
         {30: 0.36, 64: -0.23, 97: 0.17}, abs=0.01
     )
     assert {path.stem for path in run.folder.glob("*.png")} == FIGURES
-    assert "fused kernel" in run.out and "the cube's own cells" in run.out and "spatial frequency 0 only" in run.out
+    assert len(table) == 3 and "; AutoAMF" in run.out and "Searched: all angles" in run.out and not run.err
     assert json.loads((run.folder / "detections.json").read_text())["version"] == 1
+
+
+@pytest.mark.parametrize(
+    ("keys", "method", "threshold"),
+    [
+        (["solver=unrolled"], "UnrolledJIEADM on the fused kernel, AMF", "Pfa 1e-06"),
+        (["solver.max_iter=200", "detector.pfa=1e-5"], "JIEADM on the fused kernel, AMF", "Pfa 1e-05"),
+        (["detector=median_cfar"], "JIEADM on the fused kernel, MedianCFAR", "Pfa 0.001, from 1,0"),
+        (["detector.follow_range=false"], "AutoAMF", "Pfa 1e-06"),
+    ],
+)
+def test_what_is_named_is_used_and_the_rest_suits_it(cli, keys, method, threshold):
+    run = cli("detect", *keys, "radar.pulses=8", "radar.elements=6", "figures=false")
+    assert f"; {method}\n" in run.out and threshold in run.out and "Searched: all angles" in run.out
+    assert {30, 64} <= set(pd.read_csv(run.folder / "detections.csv").range_cell)
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -77,7 +93,7 @@ def test_auto_on_a_damaged_file_records_what_it_found(cli, tmp_path):
 
 
 def test_a_named_scene_sets_the_threshold(cli):
-    options = ("scene=paper", "radar.pulses=4", "radar.elements=4", "detector.pfa=0.05", "figures=false")
+    options = (*PAPERS, "scene=paper", "radar.pulses=4", "radar.elements=4", "detector.pfa=0.05", "figures=false")
     assert "simulated target-free cells" in cli("detect", *options).out
 
 
@@ -87,7 +103,7 @@ def test_the_calibration_of_several_cpis_can_be_given_back(cli, tmp_path):
     first = pd.read_csv(cli("detect", *common, out="first").folder / "gain_phase.csv")
     again = (*common, "solver=adm", "calibration.path=first/gain_phase.csv")
     pd.testing.assert_frame_equal(pd.read_csv(cli("detect", *again).folder / "gain_phase.csv"), first, atol=1e-3)
-    one = pd.read_csv(cli("detect", *again, "calibration.cpi=1").folder / "gain_phase.csv")
+    one = pd.read_csv(cli("detect", *again, "calibration.cpi=1", out="one").folder / "gain_phase.csv")
     assert one.phase_deg.tolist() == pytest.approx(2 * first.phase_deg[6:].tolist(), abs=1e-3)
 
 
@@ -106,8 +122,15 @@ def test_a_log_in_a_legacy_encoding_is_plain_and_quiet(tmp_path):
     assert "128 range cells x 4 pulses" in done.stdout and "font" not in done.stdout
 
 
+@pytest.mark.slow
+def test_mountaintop_with_a_solver_named_alone(cli, mountaintop):
+    run = cli("detect", "data=mountaintop", f"data.path={mountaintop}", "solver=jie_adm", "figures=false")
+    assert "fused kernel" in run.out and pd.read_csv(run.folder / "detections.csv").range_cell[0] == 146
+
+
 def test_mountaintop(cli, mountaintop):
-    run = cli("detect", "data=mountaintop", f"data.path={mountaintop}", "detector.threshold_db=15", "figures=false")
+    options = ("detector=median_cfar", "detector.threshold_db=15", "figures=false")
+    run = cli("detect", "data=mountaintop", f"data.path={mountaintop}", *options)
     first, second = pd.read_csv(run.folder / "detections.csv").head(2).itertuples()
     assert (first.range_cell, first.doppler) == (146, pytest.approx(0.25, abs=0.01))
     assert first.statistic_db - second.statistic_db == pytest.approx(12, abs=1)
@@ -120,7 +143,7 @@ def test_the_sensitivity_is_printed_and_stored_as_in_its_first_version(cli):
     printed = float(run.out.partition("a target needs an SNR of ")[2].split()[0])
     assert printed == pytest.approx(record["typical_sensitivity_db"], abs=0.06)
     assert record["best_sensitivity_db"] == pytest.approx(10 * np.log10(-np.log(1e-6) / 100), abs=0.1)
-    assert stored["snr_db"].shape == (40, 50, 1)
+    assert stored["snr_db"].shape == (40, 50, 20)
     assert np.median(stored["snr_db"]) == pytest.approx(record["typical_sensitivity_db"], abs=0.05)
     assert (first["format"], first["version"], first["snr_db"].shape) == ("torchstap-sensitivity", 1, (18, 20, 1))
     assert {key: (stored[key].dtype, stored[key].ndim) for key in stored} == {
@@ -131,7 +154,7 @@ def test_the_sensitivity_is_printed_and_stored_as_in_its_first_version(cli):
 def test_detect_reads_what_simulate_writes(cli):
     cube = cli("simulate", "scene.noise_power=4", out="é (1)").folder / "cube.npz"
     from_file, direct = (
-        detections(cli("detect", *QUICK, *source))
+        detections(cli("detect", *QUICK, *source, out=source[0][:4]))
         for source in (("data=file", f"data.path={cube}"), ("scene.noise_power=4",))
     )
     pd.testing.assert_frame_equal(from_file, direct)
@@ -143,7 +166,7 @@ def test_scale_and_format_do_not_change_the_detections(cli, tmp_path, scale):
     np.save(tmp_path / "plain.npy", CUBE)
     scaled = scale * CUBE.transpose(0, 2, 1)
     scipy.io.savemat(tmp_path / "Vol d'été [2].MAT", {"I": scaled.real, "Q": scaled.imag, "prf": 1.0}, appendmat=False)
-    plain = detections(cli("detect", *QUICK, "data=file", "data.path=plain.npy", AXES))
+    plain = detections(cli("detect", *QUICK, "data=file", "data.path=plain.npy", AXES, out="plain"))
     run = cli(
         "detect",
         *QUICK,
@@ -173,7 +196,7 @@ def test_cpis_compression_units_and_a_known_calibration(cli, tmp_path):
     sweep = ("data.pulse.bandwidth=1e6", "data.pulse.duration=8e-6", "data.pulse.sample_rate=1e6")
     table = detections(cli("detect", *QUICK, *common, *radar, *sweep))
     pd.testing.assert_frame_equal(
-        detections(cli("detect", *QUICK, *common, *radar, "data.pulse.path=replica.npy")), table
+        detections(cli("detect", *QUICK, *common, *radar, "data.pulse.path=replica.npy", out="replica")), table
     )
     best = table.groupby("cpi").first()
     assert best.range_m.tolist() == [2800, 2800] and best.velocity_mps.tolist() == pytest.approx([175, -175], abs=6)
@@ -198,7 +221,8 @@ def test_every_method_can_be_selected(cli, method):
         "data.range_cells=20",
         "data.targets=[{range_cell:9,doppler:0.4,snr_db:30}]",
     )
-    table = detections(cli("detect", *method.split(), *scene, "detector.threshold_db=10", "figures=false"))
+    search = ("detector.threshold_db=10", "detector.spatial=0")
+    table = detections(cli("detect", *method.split(), *scene, *search, "figures=false"))
     assert (table.range_cell.iloc[0], table.doppler.iloc[0]) == (9, pytest.approx(0.4, abs=0.07))
 
 
@@ -234,7 +258,7 @@ def test_a_users_config_and_solver_saved_on_windows(cli, tmp_path, monkeypatch, 
         (f"detect data=file data.path=nan.npy {AXES}", "NaN or infinite"),
         (f"detect data=file data.path=real.npy {AXES}", "real-valued"),
         (f"detect data=file data.path=flat.npy {AXES}", "needs three axes"),
-        (f"detect data=file data.path=short.npy {AXES} data.noise_power=1", "too few range cells"),
+        (f"detect data=file data.path=short.npy {AXES} data.noise_power=1 solver=adm", "too few range cells"),
         (f"detect data=file data.path=short.npy {AXES} radar.prf=1e3", "together"),
         ("detect solver.beta=-1", "beta must be a finite number above 0"),
         ("detect detector.spatial=30", "normalised frequency"),
@@ -275,7 +299,9 @@ def test_the_forward_looking_preset_finds_its_targets(cli):
 def test_a_flight_is_given_to_the_amf(cli):
     small = ("radar.pulses=6", "radar.elements=4", "data.range_cells=24", "data.targets=[]", "figures=false")
     keys = ("scene=forward_looking", "solver=sbl", "detector=amf", "detector.training_cells=2", "solver.max_iter=2")
-    given, plain = (cli("detect", *small, *keys, *more) for more in (["detector.flight=${scene.flight}"], []))
+    given, plain = (
+        cli("detect", *small, *keys, *more, out=str(len(more))) for more in (["detector.flight=${scene.flight}"], [])
+    )
     assert "ridge moves" in plain.err and "ridge moves" not in given.err
     np.save("cube.npy", np.ones((24, 6, 4), np.complex64))
     file = ("data=file", "data.path=cube.npy", "data.axes=[range,pulse,element]", "detector=amf")

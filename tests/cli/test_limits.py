@@ -86,7 +86,7 @@ SETTINGS = {
     "dictionary.doppler_bins=1000000": "doppler_bins is 1,000,000, over the limit of 131,072",
     "dictionary.spatial_bins=1000000000": "spatial_bins is 1,000,000,000, over the limit",
     "dictionary.doppler_bins=100000 dictionary.spatial_bins=100000": "is 10,000,000,000, over the limit",
-    "dictionary.doppler_bins=100000": "median CFAR's doppler_bins is 100,000, over the limit",
+    "detector=median_cfar dictionary.doppler_bins=100000": "median CFAR's doppler_bins is 100,000, over the limit",
     "data.range_cells=1000000000": "samples to simulate is 100,000,000,000, over the limit",
     "radar.pulses=100000000": "samples to simulate",
     "radar.elements=100000000": "samples to simulate",

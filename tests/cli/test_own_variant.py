@@ -97,9 +97,7 @@ def test_optuna_gets_the_validation_loss_and_the_report_ranks_the_runs(cli):
     expected = [best["best_params"]["learning_rate"], best["best_value"]]
     assert runs.iloc[0, 1:3].tolist() == pytest.approx(expected, rel=1e-4)
     assert f"{runs.run[0]}/weights.pt" in text and (folder / "report/curves.png").exists()
-    assert (
-        "holds a run with another learning_rate" in cli("train", *sweep, "hydra.sweeper.sampler.seed=2", status=2).err
-    )
+    assert "and not learning_rate=" in cli("train", *sweep, "hydra.sweeper.sampler.seed=2", status=2).err
 
 
 @pytest.mark.slow

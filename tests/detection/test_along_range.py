@@ -62,7 +62,7 @@ def test_the_pfa_holds_in_each_third_of_the_range(name, kind):
 
 
 def test_a_short_cube_gives_the_false_alarms_that_it_announces():
-    found = [ts.detect(draw(FLAT, 32, seed).cube, GRID, ts.ParametricAMF(spatial="all")) for seed in range(6)]
+    found = [ts.detect(draw(FLAT, 32, seed).cube, GRID, ts.ParametricAMF(pfa=1e-3)) for seed in range(6)]
     assert 0.4 < sum(len(one.peaks) for one in found) / sum(one.expected_false_alarms for one in found) < 1.6
 
 

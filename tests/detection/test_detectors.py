@@ -61,7 +61,7 @@ def test_amf_takes_its_covariance_from_the_training_cells_alone(solver):
     weights = AMF.weights(solver(cube[[2, 6, 1, 7]]), solver.dictionary.doppler)
     expected = 20 * (weights.conj() * cube[4]).sum((-2, -1)).abs().log10()
     cube[[0, 3, 5, 8]] *= 100j
-    assert_close(scan(AMF(4, 2), solver, cube)[4], expected)
+    assert_close(scan(AMF(4, 2, 0.0), solver, cube)[4], expected)
 
 
 @pytest.fixture(scope="module")

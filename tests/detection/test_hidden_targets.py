@@ -21,11 +21,11 @@ QUICK = ts.ParametricAMF(spatial="all", pfa=1e-7)
 GRID = ts.Dictionary(10, 8, 30, 24)
 METHODS = {
     "auto": (None, ts.AutoAMF()),
-    "cfar": (ts.JIEADM(GRID, max_iter=100), ts.MedianCFAR(threshold_db=14)),
-    "sbl": (ts.SBL(GRID, max_iter=4, refine=1), ts.AMF(pfa=1e-6)),
-    "smi": (None, ts.SampleMatrixAMF(40, pfa=1e-6)),
-    "post_doppler": (None, ts.PostDopplerAMF(pfa=1e-6)),
-    "dpca": (None, ts.DPCA(pfa=1e-6)),
+    "cfar": (ts.JIEADM(GRID, max_iter=100), ts.MedianCFAR(spatial=0, threshold_db=14)),
+    "sbl": (ts.SBL(GRID, max_iter=4, refine=1), ts.AMF(spatial=0, pfa=1e-6)),
+    "smi": (None, ts.SampleMatrixAMF(40, spatial=0, pfa=1e-6)),
+    "post_doppler": (None, ts.PostDopplerAMF(spatial=0, pfa=1e-6)),
+    "dpca": (None, ts.DPCA(spatial=0, pfa=1e-6)),
 }
 FLAWS = {"clutter": Clutter(40), "coupling_db": -20, "position_error": 0.02, "pulse_phase_deg": 2}
 

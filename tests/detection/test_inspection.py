@@ -15,11 +15,11 @@ TARGET = Target(0.3, 0, 10, 20)
 scene = partial(simulate, 48, (), 10, 8, dtype=torch.complex64)
 GRID = Dictionary(10, 8, 30, 24)
 METHODS = {
-    "cfar": (ts.JIEADM(GRID, max_iter=150), ts.MedianCFAR(threshold_db=15)),
-    "sbl": (ts.SBL(GRID, max_iter=4, refine=1), ts.AMF()),
-    "iaa": (ts.IAA(GRID, 4), ts.AMF()),
+    "cfar": (ts.JIEADM(GRID, max_iter=150), ts.MedianCFAR(spatial=0, threshold_db=15)),
+    "sbl": (ts.SBL(GRID, max_iter=4, refine=1), ts.AMF(spatial=0)),
+    "iaa": (ts.IAA(GRID, 4), ts.AMF(spatial=0)),
     "smi": (None, ts.SampleMatrixAMF(40)),
-    "d3ls": (None, ts.D3LS(threshold_db=10)),
+    "d3ls": (None, ts.D3LS(spatial=0, threshold_db=10)),
     "auto": (None, ts.AutoAMF()),
     "post_doppler": (None, ts.PostDopplerAMF()),
     "adjacent_bin": (None, ts.PostDopplerAMF(staggered=False)),

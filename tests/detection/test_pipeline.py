@@ -22,7 +22,7 @@ from torchstap import (
 from torchstap.detection.cfar import tail_threshold
 
 PAPER = Dictionary(10, 10)
-FAST, FIXED = JIEADM(PAPER, max_iter=150), MedianCFAR(threshold_db=16)
+FAST, FIXED = JIEADM(PAPER, max_iter=150), MedianCFAR(spatial=0, threshold_db=16)
 TARGETS = [Target(0.313, 0, 10, 0), Target(-0.492, 0, 7, 20), Target(-0.27, 0, 4, 39)]
 paper_scene = partial(simulate, 40, (), 10, 10, dtype=torch.complex64)
 
@@ -111,9 +111,9 @@ def test_refusals():
     with pytest.raises(
         InputError, match="too few range cells: 10 training and 6 guard cells need 17, and there are 16"
     ):
-        detect(cube[:16])
+        detect(cube[:16], FAST)
     with pytest.raises(InputError, match="use it with detector=amf"):
-        detect(cube, SBL(PAPER))
+        detect(cube, SBL(PAPER), MedianCFAR())
     with pytest.raises(InputError, match="use solver=jie_adm detector=median_cfar"):
         detect(torch.ones(17, 128, 22) * 1j, None, AMF())
     with pytest.raises(InputError, match="give threshold_db"):

@@ -12,10 +12,10 @@ from torchstap.detection.metrics import optimum_sinr
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 GRID = ts.Dictionary(10, 6, 30, 18)
 METHODS = {
-    "parametric": (None, ts.ParametricAMF(pfa=1e-6)),
-    "sample matrix": (None, ts.SampleMatrixAMF(30, pfa=1e-6)),
-    "post-Doppler": (None, ts.PostDopplerAMF(pfa=1e-6)),
-    "median CFAR": (ts.JIEADM(GRID, noise_power=9, max_iter=100), ts.MedianCFAR(threshold_db=12)),
+    "parametric": (None, ts.ParametricAMF(spatial=0, pfa=1e-6)),
+    "sample matrix": (None, ts.SampleMatrixAMF(30, spatial=0, pfa=1e-6)),
+    "post-Doppler": (None, ts.PostDopplerAMF(spatial=0, pfa=1e-6)),
+    "median CFAR": (ts.JIEADM(GRID, noise_power=9, max_iter=100), ts.MedianCFAR(spatial=0, threshold_db=12)),
 }
 
 
@@ -25,7 +25,9 @@ def drawn(seed=0):
 
 def test_the_optimum_filter_needs_its_threshold_over_its_sinr():
     truth = drawn()
-    found = ts.detect(truth.cube, ts.ADM(GRID, noise_power=9), ts.OptimumAMF(threshold_db=13), truth=truth)
+    found = ts.detect(
+        truth.cube, ts.ADM(GRID, noise_power=9), ts.OptimumAMF(spatial=0, pfa=1e-3, threshold_db=13), truth=truth
+    )
     sinr = 9 * optimum_sinr(truth.steering(found.doppler, found.looks), truth.covariance(5, torch.complex128))
     torch.testing.assert_close(found.sensitivity.snr_db[5, :, 0].double(), 13 - 10 * sinr.log10(), atol=0.01, rtol=0)
     assert found.sensitivity.best_db == pytest.approx(10 * math.log10(-math.log(1e-3) / 60), abs=0.1)
@@ -68,8 +70,8 @@ def test_a_filter_that_fails_says_so_though_no_cause_is_known():
 
 def test_beside_the_ridge_the_median_cfar_finds_a_target_through_the_next_bin():
     truth, solver = drawn(), ts.JIEADM(ts.Dictionary(10, 6), noise_power=9, max_iter=100)
-    found = ts.detect(truth.cube, solver)
+    found = ts.detect(truth.cube, solver, ts.MedianCFAR(spatial=0))
     stated, raised = found.sensitivity.snr_db[48, :, 0], found.threshold_db[:, 0] > found.threshold_db.min() + 10
     row = (raised & (stated < found.sensitivity.typical_db + 5)).nonzero()[0, 0]
     truth.cube[48] += 3 * 10 ** ((stated[row] + 6) / 20) * truth.steering(found.doppler[row, None], found.looks)[0]
-    assert 48 in [peak.range_cell for peak in ts.detect(truth.cube, solver).peaks]
+    assert 48 in [peak.range_cell for peak in ts.detect(truth.cube, solver, ts.MedianCFAR(spatial=0)).peaks]

@@ -71,7 +71,7 @@ def test_single_precision_follows_double(backend, device):
 
 def test_each_problem_stops_by_itself(backend, device):
     x = (simulate(batch=4).cube * torch.tensor([1, 0.02, 5, 0.3])[:, None, None, None]).to(device)
-    solver = JIEADM(SMALL, tol=3e-3, max_iter=300, backend=backend)
+    solver = JIEADM(SMALL, tol=3e-3, max_iter=300, noise_power=1.0, backend=backend)
     together = solver(x.view(2, 2, 3, 6, 5))
     assert together.converged.all() and together.iterations.unique().numel() == 4
     for index, problem in enumerate(x):
@@ -83,9 +83,9 @@ def test_each_problem_stops_by_itself(backend, device):
 
 def test_a_profile_that_is_still_zero_has_not_converged(backend, device):
     x = simulate().cube.to(device) / 100
-    early = JIEADM(SMALL, max_iter=3, backend=backend)(x)
+    early = JIEADM(SMALL, max_iter=3, noise_power=1.0, backend=backend)(x)
     assert not early.profile.any() and not early.converged
-    assert JIEADM(SMALL, backend=backend)(x).profile.any()
+    assert JIEADM(SMALL, noise_power=1.0, backend=backend)(x).profile.any()
 
 
 def test_adm_reaches_the_optimum_of_cvxpy():
@@ -101,7 +101,10 @@ def test_adm_reaches_the_optimum_of_cvxpy():
 
 
 def test_history():
-    x, options = (simulate(batch=2).cube * torch.tensor([1, 0.1])[:, None, None, None], {"tol": 5e-3, "rho": 0.5})
+    x, options = (
+        simulate(batch=2).cube * torch.tensor([1, 0.1])[:, None, None, None],
+        {"tol": 5e-3, "rho": 0.5, "noise_power": 1.0},
+    )
     solution = JIEADM(SMALL, history=True, **options)(x)
     residual, objective = solution.history
     assert objective.shape == (2, solution.iterations.max()) and (residual[:, -1] < residual[:, 0] / 30).all()

@@ -45,7 +45,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 @given(seed=st.integers(0, 99), exponent=st.integers(-9, 9), order=st.permutations(range(3)))
 def test_scale_permutation_and_batch(make, seed, exponent, order):
     x, scale = simulate(3, 2, 4, 4, seed).cube, 10.0**exponent
-    together = make(SMALL)(x)
+    together = make(SMALL, noise_power=1.0)(x)
     alone = make(SMALL, noise_power=scale**2)(scale * x[1, order])
     assert_close(alone.profile / scale, together.profile[1, order], atol=1e-5, rtol=1e-5)
     assert_close(alone.gain_phase, together.gain_phase[1], atol=1e-6, rtol=0)
@@ -131,7 +131,7 @@ def test_a_known_calibration_is_the_start():
 )
 def test_bad_input(x, message):
     with pytest.raises(InputError, match=message):
-        JIEADM(SMALL)(x)
+        JIEADM(SMALL, noise_power=1.0 if message == "give noise_power" else None)(x)
 
 
 def test_conjugated_and_strided_views_are_read_as_their_values():

@@ -127,7 +127,7 @@ def test_the_baselines_find_a_point_or_say_that_they_cannot():
 
 def test_the_amf_steers_through_the_dictionary():
     dictionary = flawed(6, Array.planar(3, 2), 12, 30)
-    solution = SBL(dictionary, calibrate=False)(1e-3 * simulate(2, (), 6, 6).cube)
+    solution = SBL(dictionary, calibrate=False, noise_power=1.0)(1e-3 * simulate(2, (), 6, 6).cube)
     weights = AMF.weights(solution, 0.2, azimuth_deg=20.0, elevation_deg=-35.0)[0, 0]
     pulses = dictionary.pulse_phase * torch.exp(0.4j * torch.pi * torch.arange(6))
     expected = torch.outer(pulses, dictionary.array.steering(20, -35))

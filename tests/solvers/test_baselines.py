@@ -52,7 +52,7 @@ def test_sbl_equals_a_dense_version(device):
         filters = np.linalg.solve((PHI * power) @ PHI.conj().T + np.eye(20), PHI).conj()
         profile = power[:, None] * (filters.T @ data)
         power, last = power * (np.abs(filters.T @ data) ** 2).mean(1) / (filters * PHI).sum(0).real, power
-    solution = SBL(Dictionary(*SIZES), False, 4, sparsity=0)(x.to(device))
+    solution = SBL(Dictionary(*SIZES), False, 4, 1.0, sparsity=0)(x.to(device))
     np.testing.assert_allclose(solution.power.flatten().cpu(), last, atol=1e-7)
     np.testing.assert_allclose(solution.profile.flatten(1).T.cpu(), profile, atol=1e-7)
 

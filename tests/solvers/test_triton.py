@@ -65,7 +65,7 @@ def test_dead_channels_lost_pulses_and_a_known_calibration():
 
 def test_each_problem_stops_by_itself():
     x = cube(2, 3) * torch.tensor([1, 0.05, 1e-4], device=DEVICE)[:, None, None, None]
-    found = assert_equals_torch(partial(JIEADM, SMALL, tol=0.15, max_iter=11), x)
+    found = assert_equals_torch(partial(JIEADM, SMALL, tol=0.15, max_iter=11, noise_power=1.0), x)
     assert found.converged.tolist() == [True, True, False] and found.iterations.unique().numel() == 3
 
 

@@ -32,10 +32,10 @@ SCENES: dict[str, tuple[int, int, dict[str, Any]]] = {
 }
 DETECTORS: dict[str, Callable[[ts.Dictionary], tuple[Any, Any]]] = {
     "auto": lambda _: (None, ts.AutoAMF()),
-    "jie_adm_cfar": lambda grid: (ts.JIEADM(grid), ts.MedianCFAR(pfa=1e-5)),
-    "joint_amf": lambda grid: (ts.UnrolledJIEADM.pretrained(grid, "joint"), ts.AMF(pfa=1e-5)),
-    "staggered": lambda _: (None, ts.PostDopplerAMF(pfa=1e-5)),
-    "adaptive_dpca": lambda _: (None, ts.DPCA(pfa=1e-5)),
+    "jie_adm_cfar": lambda grid: (ts.JIEADM(grid), ts.MedianCFAR(spatial=0, pfa=1e-5)),
+    "joint_amf": lambda grid: (ts.UnrolledJIEADM.pretrained(grid, "joint"), ts.AMF(spatial=0, pfa=1e-5)),
+    "staggered": lambda _: (None, ts.PostDopplerAMF(spatial=0, pfa=1e-5)),
+    "adaptive_dpca": lambda _: (None, ts.DPCA(spatial=0, pfa=1e-5)),
 }
 
 

@@ -100,7 +100,10 @@ def losses_db(solver, cells, covariance, vectors):
 
 def rows(options):
     dictionary = ts.Dictionary(PULSES, ELEMENTS)
-    solvers = ts.SBL(dictionary), ts.UnrolledSBL.pretrained(dictionary, options.weights)
+    solvers = (
+        ts.SBL(dictionary, noise_power=1.0),
+        ts.UnrolledSBL.pretrained(dictionary, options.weights, noise_power=1.0),
+    )
     for name, draw in CASES.items():
         trials = [draw(seeded_generator(options.seed, trial)) for trial in range(options.trials)]
         cells, *truth = map(torch.stack, zip(*trials, strict=True))

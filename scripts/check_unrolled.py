@@ -56,10 +56,10 @@ def quality(solver, drawn):
 def main(path, out, *names):
     warnings.simplefilter("ignore")
     paper, measured, rows = ts.Dictionary(10, 10), ts.read_mountaintop(path), []
-    models = {Path(name).stem: ts.UnrolledJIEADM.pretrained(paper, name) for name in names}
+    models = {Path(name).stem: ts.UnrolledJIEADM.pretrained(paper, name, noise_power=1.0) for name in names}
     for case, scene in scenes():
         drawn = scene.simulate(10, TRIALS, generator=seeded_generator(7))
-        rows.append({"case": case, "model": "jie_adm"} | quality(ts.JIEADM(paper), drawn))
+        rows.append({"case": case, "model": "jie_adm"} | quality(ts.JIEADM(paper, noise_power=1.0), drawn))
         for name, model in models.items():
             rows.append({"case": case, "model": name, "blow_ups": blow_ups(model, drawn.cube)} | quality(model, drawn))
     windows = measured.samples.unfold(0, 10, 2).permute(0, 3, 1, 2)

@@ -33,10 +33,10 @@ def fine_tune(name, recipe, seed, cube):
     loss, rate, steps = RECIPES[recipe]
     options = {"batch_size": 2, "steps_per_epoch": 50, "held_out_batches": 15, "seed": seed}
     cells = MeasuredCells(cube, 1.0, 10, [[130, 162]], windows=loss is JUDGE, **options)
-    start, result = (UnrolledJIEADM.pretrained(Dictionary(16, 14), name) for _ in range(2))
+    start, result = (UnrolledJIEADM.pretrained(Dictionary(16, 14), name, noise_power=1.0) for _ in range(2))
     with tempfile.TemporaryDirectory() as folder:
         fit(UnrolledTraining(result, loss, rate), cells, folder, steps, judge=JUDGE, accelerator="cpu")
-        tuned = UnrolledJIEADM.pretrained(Dictionary(16, 14), f"{folder}/checkpoints/best.ckpt")
+        tuned = UnrolledJIEADM.pretrained(Dictionary(16, 14), f"{folder}/checkpoints/best.ckpt", noise_power=1.0)
     gains = held_out_margins(tuned, cells, JUDGE) - held_out_margins(start, cells, JUDGE)
     kept = not torch.equal(result.offsets["beta"], start.offsets["beta"])
     row = {"planted_gain_db": gains.mean().item(), "worst_stretch_db": gains.min().item(), "kept": kept}
@@ -48,7 +48,7 @@ def main(path, out):
     measured, rows = read_mountaintop(path), []
     cube = measured.samples / measured.noise_power**0.5
     for name in ("base", "joint"):
-        target, rival = measure(UnrolledJIEADM.pretrained(Dictionary(16, 14), name), cube)
+        target, rival = measure(UnrolledJIEADM.pretrained(Dictionary(16, 14), name, noise_power=1.0), cube)
         rows.append({"model": name, "loss": "none", "target_db": target, "rival_db": rival})
         for recipe in RECIPES:
             rows += [{"model": name, "loss": recipe, "seed": s, **fine_tune(name, recipe, s, cube)} for s in SEEDS]

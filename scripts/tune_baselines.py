@@ -23,7 +23,7 @@ FAMILIES = {
 }
 
 if __name__ == "__main__":
-    drawn, solver = Scene().simulate(60, 10, generator=seeded_generator(99)), ADM(Dictionary(10, 10))
+    drawn, solver = Scene().simulate(60, 10, generator=seeded_generator(99)), ADM(Dictionary(10, 10), noise_power=1.0)
     doppler, look = frequency_grid(20), torch.zeros(1, dtype=torch.float64)
     steering, covariance = drawn.steering(doppler, look), drawn.covariance(0, torch.complex128)
     for name, (kind, choices) in FAMILIES.items():

@@ -21,7 +21,7 @@ if __name__ == "__main__":
     windows = Windows(torch.stack([drawn.cube[:, 0], drawn.cube[:, 0] + echo], 1), drawn.cube[:, 1:])
     doppler = torch.tensor([0.36, 0.26, 0.46, -0.26, -0.36, -0.46], dtype=torch.float64)
     for beta, rho in itertools.product(BETAS, RHOS):
-        solver = JIEADM(Dictionary(10, 10), beta, rho, tol=0, max_iter=20)
+        solver = JIEADM(Dictionary(10, 10), beta, rho, tol=0, max_iter=20, noise_power=1.0)
         statistic, gain_phase, *_ = MedianCFAR().score(solver, windows, doppler, doppler.new_zeros(1))
         error = 10 * calibration_error(drawn.gain_phase, gain_phase).median().log10()
         found = statistic[:, 1, 0] > empirical_threshold(statistic[:, 0], PFA)

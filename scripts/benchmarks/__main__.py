@@ -24,6 +24,7 @@ SECTIONS = {
     "gpu": gpu.counted,
     "triton": gpu.against_torch,
     "solvers": speed.other_solvers,
+    "noise": speed.finding_the_noise,
     "release": release.sbl,
     "learned": learned.unrolled_sbl,
     "peers": peers.race,

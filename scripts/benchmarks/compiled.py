@@ -26,7 +26,7 @@ def _training_step(model: UnrolledJIEADM, x: torch.Tensor) -> None:
 
 def against_eager(device: torch.device) -> Rows:
     x = snapshots(32, 11).to(device)
-    solvers = {name: JIEADM(PAPER, max_iter=100, backend=name) for name in BACKENDS}
+    solvers = {name: JIEADM(PAPER, max_iter=100, backend=name, noise_power=1.0) for name in BACKENDS}
     solvers["compiled"](x[:2])  # Its first use compiles a probe, which is not to be counted.
     torch.compiler.reset()
     _, programs = run_and_get_code(solvers["compiled"], x)
@@ -34,6 +34,9 @@ def against_eager(device: torch.device) -> Rows:
     yield "kernels and library calls in an iteration with the stopping rule", calls / GRAPH_ITERATIONS, ""
     times = alternate({name: (partial(solver, x), 1) for name, solver in solvers.items()}, rounds=5)
     yield "32 problems of 11 snapshots, over the eager path", ratio(*times.values()), "×"
-    models = {name: UnrolledJIEADM.pretrained(PAPER, backend=name).to(device).requires_grad_() for name in BACKENDS}
+    models = {
+        name: UnrolledJIEADM.pretrained(PAPER, backend=name, noise_power=1.0).to(device).requires_grad_()
+        for name in BACKENDS
+    }
     times = alternate({name: (partial(_training_step, model, x[:4]), 1) for name, model in models.items()})
     yield 'a training step of "base" on 4 problems, over the eager path', ratio(*times.values()), "×"

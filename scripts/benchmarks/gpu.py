@@ -43,7 +43,7 @@ def against_torch(device: torch.device) -> Rows:
         for problems, count in ((1, 1), (32, 11)):
             x, make = (
                 snapshots(problems, count, pulses, elements).to(device),
-                partial(JIEADM, Dictionary(pulses, elements)),
+                partial(JIEADM, Dictionary(pulses, elements), noise_power=1.0),
             )
             times = alternate({name: (partial(make(max_iter=100, backend=name), x), 1) for name in ("torch", "triton")})
             what = f"{problems} × {count} snapshots at {pulses} × {elements}, over the torch path"

@@ -43,7 +43,12 @@ def _products(dtype: type) -> tuple[Callable, Callable]:
 
 def _adm(x: NDArray, device: torch.device) -> Iterator[Solve]:
     def solve(beta: float, iterations: int) -> NDArray:
-        return 50 * ADM(dictionary, beta, RHO, tol=0, max_iter=iterations)(data).profile.numpy(force=True).ravel()
+        return (
+            50
+            * ADM(dictionary, beta, RHO, tol=0, max_iter=iterations, noise_power=1.0)(data)
+            .profile.numpy(force=True)
+            .ravel()
+        )
 
     dictionary, data = Dictionary(10, 10), torch.as_tensor(x).view(1, 10, 10).to(device, torch.complex64)
     return (partial(solve, beta) for beta in (0.03, 0.1, 0.3, 1.0))
@@ -118,7 +123,9 @@ def race(device: torch.device) -> Rows:
     logging.getLogger("spgl1").setLevel(logging.CRITICAL)
     data = snapshots(1, 1)[0].to(torch.complex128)
     x = data.numpy().ravel()
-    optimum = 50 * ADM(Dictionary(10, 10), 0.3, RHO, tol=0, max_iter=200_000)(data).profile.numpy().ravel()
+    optimum = (
+        50 * ADM(Dictionary(10, 10), 0.3, RHO, tol=0, max_iter=200_000, noise_power=1.0)(data).profile.numpy().ravel()
+    )
     dual = (x - PHI @ optimum) / RHO  # Made feasible, it certifies a lower bound whatever found it.
     dual /= max(1, np.abs(PHI.conj().T @ dual).max())
     bound = np.vdot(dual, x).real - RHO / 2 * np.linalg.norm(dual) ** 2
@@ -139,7 +146,7 @@ def race(device: torch.device) -> Rows:
         "Kronecker": cp.Problem(cp.Minimize(cp.sum(cp.abs(profile))), fits),
         "dense": cp.Problem(cp.Minimize(cp.norm1(flat)), [cp.norm(x - PHI @ flat) <= 1e-3]),
     }
-    solve = partial(BasisPursuit(Dictionary(10, 10)), data.to(device))
+    solve = partial(BasisPursuit(Dictionary(10, 10), noise_power=1.0), data.to(device))
     ours = np.median([seconds(solve) for _ in range(5)])
     for form, problem in forms.items():
         yield (

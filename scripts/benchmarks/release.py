@@ -18,7 +18,7 @@ for line in sys.stdin:
     x, options, repeats = loads[line.strip()]
     if line not in solvers:
         make = ts.UnrolledJIEADM.pretrained if "name" in options else ts.JIEADM
-        solvers[line] = make(ts.Dictionary(*x.shape[-2:]), **options)
+        solvers[line] = make(ts.Dictionary(*x.shape[-2:]), noise_power=1.0, **options)
     for _ in range(repeats):
         found = solvers[line](x)
     print(found.iterations.sum().item(), flush=True)
@@ -27,7 +27,7 @@ SBL = """
 import sys, torch, torchstap as ts
 x, truth = torch.load(sys.argv[1])
 for line in sys.stdin:
-    found = ts.SBL(ts.Dictionary(10, 10))(x[: int(line)])
+    found = ts.SBL(ts.Dictionary(10, 10), noise_power=1.0)(x[: int(line)])
     print(10 * ts.calibration_error(truth[: int(line)], found.gain_phase).median().log10().item(), flush=True)
 """
 AUTO = """

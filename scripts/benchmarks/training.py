@@ -42,6 +42,7 @@ for line in sys.stdin:
     if line not in models:
         make, grid = ts.UnrolledJIEADM, ts.Dictionary(10, 10)
         models[line] = make(grid, int(name)) if name.isdigit() else make.pretrained(grid, name).requires_grad_()
+        models[line].noise_power = 1.0
         models[line].to(x.device).checkpointing = checkpointing == "True"
         step(models[line], x[:1])
     model, batch = models[line], x[: int(problems)]

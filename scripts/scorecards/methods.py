@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,10 +25,11 @@ class Auto(ts.AutoAMF):
         return Auto.last
 
 
+JOINT = partial(ts.UnrolledJIEADM.pretrained, name="joint")
 METHODS: dict[str, Callable[..., tuple[Any, Any]]] = {
     "auto": lambda _, **options: (None, Auto(**options)),
-    "median_cfar": lambda grid, **options: (ts.JIEADM(grid), ts.MedianCFAR(**options)),
-    "joint_amf": lambda grid, **options: (ts.UnrolledJIEADM.pretrained(grid, "joint"), ts.AMF(**options)),
+    "median_cfar": lambda grid, **options: (ts.JIEADM(grid), ts.MedianCFAR(spatial=0, **options)),
+    "joint_amf": lambda grid, **options: (JOINT(grid), ts.AMF(spatial=0, **options)),
     "post_doppler": lambda _, **options: (None, ts.PostDopplerAMF(spatial="all", **options)),
     "dpca": lambda _, **options: (None, ts.DPCA(spatial="all", **options)),
 }

@@ -56,6 +56,12 @@ def test_a_sound_cube_has_under_one_false_row(cells, draws, name):
     assert sum(len(one.peaks) for one in found) < draws and found[0].expected_false_alarms < 0.15
 
 
+@pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
+def test_so_has_clutter_that_is_too_strong_for_the_sparse_model():
+    solver, clutter = ts.UnrolledJIEADM.pretrained(ts.Dictionary(12, 5), "joint"), ts.Clutter(60, slope=0.7)
+    assert sum(len(ts.detect(cube(400, 12, 5, seed, clutter=clutter), solver).peaks) for seed in range(3)) < 3
+
+
 def test_a_given_pfa_is_kept():
     found = ts.detect(cube(200, 8, 4), detector=ts.AutoAMF(pfa=1e-3))
     assert "Pfa 0.001," in found.threshold_source and len(found.peaks) > 5

@@ -95,7 +95,7 @@ def _by_rule(inspection: Inspection, survey: StatisticMap, detector: Detector) -
             part -= torch.maximum(own, lowest) - levels
     lower_hot_spots(statistic, pulses, survey.unit_mean, spacing)
     margin = _for_spikes(levels, survey, detector) + _for_the_notch(survey, detector)
-    return Threshold(levels + margin, source, statistic_db=statistic)
+    return Threshold(_where_overstated(levels + margin, detector), source, statistic_db=statistic)
 
 
 def _lowest(levels: Tensor, survey: StatisticMap, pfa: float) -> Tensor:
@@ -126,3 +126,14 @@ def _for_the_notch(survey: StatisticMap, detector: Detector) -> Tensor | float:
     response = true_median(survey.response[spread_out(len(survey.response), NOTCH_CELLS)], 0)
     loss_db = decibels(response.quantile(0.75) / response)
     return NOTCH_DB_PER_DECADE * decades * (loss_db / NOTCH_LOSS_DB).clamp(0, 1)
+
+
+def _where_overstated(levels: Tensor, detector: Detector) -> Tensor:
+    """`levels` (D, S) in dB, raised in the bins where a solver's covariance holds too much power.
+
+    That lowers the statistic in most cells, but not in all. Far down the tail the others count, so such a bin takes
+    the usual threshold, or that of the true covariance if it is lower.
+    """
+    if not detector.uses_solver or detector.pfa >= TAIL_PFA:
+        return levels
+    return levels.clamp_min(levels.median().clamp_max(10 * math.log10(-math.log(detector.pfa))))

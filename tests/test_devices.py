@@ -46,6 +46,8 @@ SLOW_ON_MANY_CELLS = [
 @pytest.fixture
 def gpu(monkeypatch):
     monkeypatch.setattr(torch, "Generator", emulated.Generator)
+    # Unlike a real device, this one exists only in the thread that emulates it.
+    monkeypatch.setattr("torchstap.solvers.unrolled_sbl.untraced", lambda make, *arguments: make(*arguments))
     with emulated.EmulatedDevice() as mode:
         yield mode
 

@@ -10,6 +10,7 @@ import torchstap as ts
 from tests.helpers import simulate
 from tests.lista import Lista
 from torchstap.detection.metrics import sinr_loss
+from torchstap.solvers import unrolled_sbl
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 PAPER = ts.Dictionary(10, 10)
@@ -99,3 +100,21 @@ def test_a_held_solver_keeps_the_noise_of_its_cells():
     model = ts.UnrolledSBL.pretrained(PAPER)
     assert model.held_to(x.unflatten(0, (4, 4))).noise_power == pytest.approx(1e-6, rel=0.5)
     assert model.noise_power is None
+
+
+TRANSFORMED = {
+    "vmap": lambda model, x: torch.func.vmap(model)(x).profile,
+    "vjp": lambda model, x: torch.func.vjp(lambda x: model(x).profile, x)[0],
+    "export": lambda model, x: torch.export.export(model, (x,)).module()(x).profile,
+    "compile": lambda model, x: torch.compile(model, backend="eager")(x).profile,
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "name", ["vmap", "vjp", *(pytest.param(name, marks=pytest.mark.slow) for name in ("export", "compile"))]
+)
+def test_the_first_search_of_a_process_may_be_under_a_transform(name):
+    x, model = 1e-3 * simulate(2, 2, 4, 4).cube, ts.UnrolledSBL(ts.Dictionary(4, 4), 1, width=0)
+    unrolled_sbl._noise_search.cache_clear()
+    assert_close(TRANSFORMED[name](model, x), model(x).profile)

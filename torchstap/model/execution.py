@@ -2,7 +2,8 @@
 
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
@@ -34,6 +35,14 @@ def lasting() -> Iterator[None]:
             stack.enter_context(_disable_current_modes())
             stack.enter_context(torch._C.DisableTorchFunction())
         yield
+
+
+def untraced(make: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of `make`, which may read files and values, even under a transform, an export or the compiler."""
+    if torch.compiler.is_dynamo_compiling():
+        return torch.compiler.disable(untraced)(make, *arguments)
+    with ThreadPoolExecutor(1) as pool:  # Torch's modes and transforms hold for one thread.
+        return pool.submit(make, *arguments).result()
 
 
 @contextmanager

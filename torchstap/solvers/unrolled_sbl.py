@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchstap.model import ArrayFlaws, Dictionary
 from torchstap.model.checks import check_complex, check_count
-from torchstap.model.execution import lasting
+from torchstap.model.execution import untraced
 from torchstap.model.learned import TERMS, check_terms
 from torchstap.solvers.bayes.flaw_prior import FlawPrior
 from torchstap.solvers.bayes.grids import fine_grid, is_ordered
@@ -190,7 +190,7 @@ def bayesian_noise_power(x: Tensor, dictionary: Dictionary) -> Tensor:
     with torch.no_grad():
         if some.shape[2] < dictionary.pulses:
             dictionary = dictionary.resized(*some.shape[2:]).to(x.device)
-        search = _noise_search(x.device).on(dictionary)
+        search = untraced(_noise_search, x.device).on(dictionary)
         found = search((some * NOISE_SEARCH_LEVEL**0.5).to(x.dtype), pulse_mask=heard_pulses(some))
     relative = found.noise_power.double() * (1 + FITTED_CELLS / some.shape[1]) / NOISE_SEARCH_LEVEL
     return torch.where(some.flatten(1).any(1), at_whole_db(level, (10 * relative.log10()).clamp_min(-CNR_DB[1])), 1)
@@ -198,7 +198,7 @@ def bayesian_noise_power(x: Tensor, dictionary: Dictionary) -> Tensor:
 
 @cache
 def _noise_search(device: torch.device) -> UnrolledSBL:
-    with lasting(), torch.random.fork_rng([]):
+    with torch.random.fork_rng([]):
         search = UnrolledSBL.pretrained(Dictionary(2, 2), noise_power=1.0).to(device)
     search.validate, search._follows_noise = False, True
     return search

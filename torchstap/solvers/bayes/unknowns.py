@@ -133,7 +133,7 @@ def lay_out(
         coupled = array.neighbours(reach) & ("coupling" in terms)
         order = (~coupled).int().argsort(dim=1, stable=True)[:, : int(coupled.sum(1).max())]
         neighbours = torch.where(coupled.gather(1, order), order, channel)
-        axes = array.geometry.free_axes[: None if "positions" in terms else 0]
+        axes = array.geometry.free_axes[: None if "positions" in terms else 0].clone()  # Exports save no empty view.
         pulses = pulses if "pulse_phases" in terms else 0
 
         near = array.neighbours().gather(1, neighbours)

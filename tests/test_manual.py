@@ -80,7 +80,7 @@ def test_commands_print_what_the_page_shows(page, cli, capsys):
     run_python(page, capsys)  # It makes the files that they read.
     for code, shown in blocks(page, "sh"):
         if shown:
-            assert_shows(shown, "".join(cli(*arguments).out for arguments in commands(code)))
+            assert_shows(shown, "".join(cli(*arguments, out=None).out for arguments in commands(code)))
 
 
 @pages()

@@ -150,7 +150,8 @@ def test_it_runs_in_every_study_and_each_has_an_objective(cli):
     }  # fmt: skip
     assert {*studies, "measured"} == {path.stem for path in (ROOT / "conf/study").glob("*.yaml")}
     for study, more in studies.items():
-        common = (*SIZE, *TRAINED, "detector=amf", "compare=[own,smi]", f"study={study}", "study.trials=1")
+        other = "jie_adm" if study in ("profiles", "timing") else "smi"  # Those two measure solvers.
+        common = (*SIZE, *TRAINED, "detector=amf", f"compare=[own,{other}]", f"study={study}", "study.trials=1")
         report = merge(cli("evaluate", *common, *more, out=study).folder)
         assert not math.isnan(report.objective(method="own")), study
 

@@ -55,6 +55,6 @@ def test_the_profiles_move_along_a_flight_through_the_flaws(held):
 
 @pytest.mark.slow
 def test_mountaintop(cli, mountaintop):
-    run = cli("detect", "data=mountaintop", f"data.path={mountaintop}", "solver=unrolled_sbl", "detector=amf")
+    run = cli("detect", "data=mountaintop", f"data.path={mountaintop}", "solver=unrolled_sbl", "detector.pfa=1e-3")
     first, second = pd.read_csv(run.folder / "detections.csv").head(2).itertuples()
     assert first.range_cell == 146 and first.statistic_db > second.statistic_db + 13

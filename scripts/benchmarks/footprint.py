@@ -93,7 +93,8 @@ def cells(device: torch.device) -> Rows:
 def scale(device: torch.device) -> Rows:
     """JIE-ADM and the median CFAR, with a given threshold."""
     for pulses, elements, count in ((10, 10, 500), (10, 10, 5000), (128, 22, 600)):
-        seconds, peak = _command(device, *_sizes(pulses, elements, count), "detector.threshold_db=15")
+        method = ("detector=median_cfar", "detector.spatial=0", "detector.threshold_db=15")
+        seconds, peak = _command(device, *_sizes(pulses, elements, count), *method)
         yield f"{pulses} × {elements}, {count} range cells: time", seconds, "s"
         yield "  peak memory of the process", peak, "GB"
 

@@ -80,7 +80,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--tables", nargs="+", choices=("noise", "rows"), default=("noise", "rows"))
-    parser.add_argument("--seed", type=int, default=9000)
+    parser.add_argument("--seed", type=int, default=9100)
     options = parser.parse_args()
     warnings.simplefilter("ignore", ts.DataWarning)
     options.folder.mkdir(parents=True, exist_ok=True)

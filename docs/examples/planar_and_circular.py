@@ -23,7 +23,7 @@ target = ts.Target(range_cell=20, doppler=0.35, snr_db=10, azimuth_deg=-30, elev
 def search(array):
     scene = ts.Scene(ts.Radar(array=array), targets=[target])
     cube = scene.simulate(48, generator=torch.Generator().manual_seed(0)).cube
-    found = ts.detect(cube, detector=ts.AutoAMF(), array=array)
+    found = ts.detect(cube, array=array)
     for row in found.peaks:
         print(f"Cell {row.range_cell}: azimuth {row.azimuth_deg:.1f}°, elevation {row.elevation_deg:.1f}°")
     print(found.ambiguity)

@@ -48,7 +48,7 @@ scipy.io.savemat(path, {"iq": recording.permute(0, 2, 1).numpy()})
 cube = ts.read_cube(path, axes=["range", "element", "pulse"]).samples
 folder.cleanup()
 
-found = ts.detect(cube, detector=ts.AutoAMF())
+found = ts.detect(cube)
 print(f"Noise power: {found.noise_power:.0f}")
 print(f"Detections: {len(found.peaks)}; false alarms to expect: {found.expected_false_alarms:.2f}")
 

@@ -99,7 +99,7 @@ shutil.copy(folder / "score/report/sinr_loss.png", "sinr_loss.png")
 # --------------
 # The simulated cube has targets in the cells 30, 64 and 97.
 
-print(torchstap(f"detect {SOLVER} detector=amf figures=false hydra.run.dir=found"))
+print(torchstap(f"detect {SOLVER} figures=false hydra.run.dir=found"))
 cells = pd.read_csv(folder / "found/detections.csv").range_cell
 assert set(cells[:3]) == {30, 64, 97}
 scratch.cleanup()

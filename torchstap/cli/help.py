@@ -11,14 +11,14 @@ usage: torchstap <command> [key=value ...]
   train      learn the parameters of an unrolled solver, ours or your own
   evaluate   run a seeded Monte Carlo study
   benchmark  score a solver beside the shipped ones, on fixed scenes
-  report     merge a study, or a sweep of studies or of training, into tables and figures
+  report     merge a study, or the jobs of a sweep, into tables and figures
   check      compare a GPU's results and speed with the CPU's
 
 `torchstap <command> --help` shows a command's main keys.
 """
 
 COMMON = """
-  hydra.run.dir=DIR    where the output goes (default: outputs/<command>/<time>)
+  hydra.run.dir=DIR    where the output goes (default: a new folder in outputs/<command>)
   -m key=a,b           sweep
   --config-dir DIR     add your own config folder
   --cfg job            print every key and stop
@@ -40,10 +40,11 @@ Write a simulated cube, with its truth and parameters, to cube.npz.
     + COMMON,
     "detect": """\
 Find targets in a cube. Writes detections.csv, gain_phase.csv and figures.
+With no method named, it uses detector=auto. A solver brings the detector that suits it.
 
   torchstap detect experiment=first_run
   torchstap detect experiment=from_altitude
-  torchstap detect data=file data.path=cpi.npy data.axes=[range,pulse,element] detector=auto
+  torchstap detect data=file data.path=cpi.npy data.axes=[range,pulse,element]
 
   data=                simulated, file, mountaintop
   data.noise_power=    per element and pulse; estimated if the file does not state it
@@ -51,15 +52,15 @@ Find targets in a cube. Writes detections.csv, gain_phase.csv and figures.
   dictionary.path=     from torchstap calibrate
   solver=              jie_adm, adm, admt, unrolled, sbl, unrolled_sbl, iaa, basis_pursuit; trained for one of your own
   detector=            auto, median_cfar, amf, pamf, post_doppler, dpca, smi, amf_pc, d3ls, optimum
-  detector.spatial=0   the look direction, [several] or all; or detector.directions=[[AZIMUTH,ELEVATION]]
-  detector.pfa=1e-3    or detector.threshold_db=15"""
+  detector.spatial=0   one look or [several], in place of all angles; or detector.directions=[[AZIMUTH,ELEVATION]]
+  detector.pfa=1e-4    in place of under one false row in the cube; or detector.threshold_db=15"""
     + COMMON,
     "calibrate": """\
 Fit gains and phases, coupling, element positions and pulse phases to a cube's clutter.
 Writes dictionary.pt and a figure.
 
   torchstap calibrate data=file data.path=cpi.npy data.axes=[range,pulse,element]
-  torchstap detect solver=sbl detector=amf dictionary.path=DIR/dictionary.pt ...
+  torchstap detect solver=sbl dictionary.path=DIR/dictionary.pt ...
 
   data= array=         as for detect
   cells.count=32 cells.first=
@@ -110,7 +111,7 @@ Run it again with the same hydra.run.dir to resume, or to add another solver.
     + COMMON,
     "report": """\
 Merge the results of `torchstap evaluate`, or compare the runs of `torchstap train`, in CSV tables and figures.
-It names missing or failed jobs.
+It lists the jobs of any other sweep, and names those that are missing or have failed.
 
   torchstap report DIR [out=DIR]
 

@@ -32,7 +32,7 @@ from torchstap.model import (
 from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Simulation, Target
 from torchstap.solvers import ADM, ADMT, IAA, JIEADM, SBL, BasisPursuit, Solution, Solver, UnrolledJIEADM, UnrolledSBL
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ADM",

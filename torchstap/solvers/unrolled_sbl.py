@@ -190,7 +190,7 @@ def bayesian_noise_power(x: Tensor, dictionary: Dictionary) -> Tensor:
     with torch.no_grad():
         if some.shape[2] < dictionary.pulses:
             dictionary = dictionary.resized(*some.shape[2:]).to(x.device)
-        search = untraced(_noise_search, x.device).on(dictionary)
+        search = _noise_search(x.device).on(dictionary)
         found = search((some * NOISE_SEARCH_LEVEL**0.5).to(x.dtype), pulse_mask=heard_pulses(some))
     relative = found.noise_power.double() * (1 + FITTED_CELLS / some.shape[1]) / NOISE_SEARCH_LEVEL
     return torch.where(some.flatten(1).any(1), at_whole_db(level, (10 * relative.log10()).clamp_min(-CNR_DB[1])), 1)
@@ -198,6 +198,10 @@ def bayesian_noise_power(x: Tensor, dictionary: Dictionary) -> Tensor:
 
 @cache
 def _noise_search(device: torch.device) -> UnrolledSBL:
+    return untraced(_load_noise_search, device)
+
+
+def _load_noise_search(device: torch.device) -> UnrolledSBL:
     with torch.random.fork_rng([]):
         search = UnrolledSBL.pretrained(Dictionary(2, 2), noise_power=1.0).to(device)
     search.validate, search._follows_noise = False, True

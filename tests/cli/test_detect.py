@@ -38,6 +38,15 @@ def test_the_default_run_finds_the_planted_targets(cli):
     assert json.loads((run.folder / "detections.json").read_text())["version"] == 1
 
 
+def test_the_papers_detector_finds_them_too(cli):
+    run = cli("detect", *PAPERS, "figures=false")
+    strongest = pd.read_csv(run.folder / "detections.csv").head(3)
+    assert dict(zip(strongest.range_cell, strongest.doppler, strict=True)) == pytest.approx(
+        {30: 0.36, 64: -0.23, 97: 0.17}, abs=0.01
+    )
+    assert "fused kernel" in run.out and "the cube's own cells" in run.out and "spatial frequency 0 only" in run.out
+
+
 @pytest.mark.parametrize(
     ("keys", "method", "threshold"),
     [
@@ -259,6 +268,7 @@ def test_a_users_config_and_solver_saved_on_windows(cli, tmp_path, monkeypatch, 
         (f"detect data=file data.path=real.npy {AXES}", "real-valued"),
         (f"detect data=file data.path=flat.npy {AXES}", "needs three axes"),
         (f"detect data=file data.path=short.npy {AXES} data.noise_power=1 solver=adm", "too few range cells"),
+        (f"detect data=file data.path=tiny.npy {AXES} data.noise_power=1", "too few range cells"),
         (f"detect data=file data.path=short.npy {AXES} radar.prf=1e3", "together"),
         ("detect solver.beta=-1", "beta must be a finite number above 0"),
         ("detect detector.spatial=30", "normalised frequency"),
@@ -275,7 +285,8 @@ def test_a_users_config_and_solver_saved_on_windows(cli, tmp_path, monkeypatch, 
     ],
 )
 def test_bad_input_gets_one_line(cli, tmp_path, arguments, message):
-    for name, array in {"nan": CUBE * np.nan, "real": CUBE.real, "flat": CUBE[0], "short": CUBE[:9]}.items():
+    arrays = {"nan": CUBE * np.nan, "real": CUBE.real, "flat": CUBE[0], "short": CUBE[:9], "tiny": CUBE[:7]}
+    for name, array in arrays.items():
         np.save(tmp_path / f"{name}.npy", array)
     (line,) = cli(*arguments.split(), status=2).err.splitlines()
     assert message in line

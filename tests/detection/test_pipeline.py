@@ -112,6 +112,8 @@ def test_refusals():
         InputError, match="too few range cells: 10 training and 6 guard cells need 17, and there are 16"
     ):
         detect(cube[:16], FAST)
+    with pytest.raises(InputError, match="too few range cells: 1 training and 6 guard cells need 8, and there are 7"):
+        detect(cube[:7])
     with pytest.raises(InputError, match="use it with detector=amf"):
         detect(cube, SBL(PAPER), MedianCFAR())
     with pytest.raises(InputError, match="use solver=jie_adm detector=median_cfar"):

@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 
 import torchstap as ts
-from torchstap.detection.metrics import optimum_sinr, sinr_loss
+from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.model import frequency_grid
 from torchstap.simulation import seeded_generator
 
@@ -50,7 +50,7 @@ def loss_db(solution: ts.Solution, truth: ts.Simulation) -> torch.Tensor:
     steering, covariance = truth.steering(DOPPLER, BORESIGHT), truth.covariance(0, torch.complex128)
     best = optimum_sinr(steering, covariance)
     clear = best > 0.1 * best.amax(1, keepdim=True)
-    losses = 10 * sinr_loss(ts.AMF.weights(solution, DOPPLER)[:, :, 0], steering, covariance).log10()
+    losses = 10 * (output_sinr(ts.AMF.weights(solution, DOPPLER)[:, :, 0], steering, covariance) / best).log10()
     return (losses * clear).sum(1) / clear.sum(1)
 
 

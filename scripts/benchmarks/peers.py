@@ -43,12 +43,8 @@ def _products(dtype: type) -> tuple[Callable, Callable]:
 
 def _adm(x: NDArray, device: torch.device) -> Iterator[Solve]:
     def solve(beta: float, iterations: int) -> NDArray:
-        return (
-            50
-            * ADM(dictionary, beta, RHO, tol=0, max_iter=iterations, noise_power=1.0)(data)
-            .profile.numpy(force=True)
-            .ravel()
-        )
+        solver = ADM(dictionary, beta, RHO, tol=0, max_iter=iterations, noise_power=1.0)
+        return 50 * solver(data).profile.numpy(force=True).ravel()
 
     dictionary, data = Dictionary(10, 10), torch.as_tensor(x).view(1, 10, 10).to(device, torch.complex64)
     return (partial(solve, beta) for beta in (0.03, 0.1, 0.3, 1.0))
@@ -123,9 +119,8 @@ def race(device: torch.device) -> Rows:
     logging.getLogger("spgl1").setLevel(logging.CRITICAL)
     data = snapshots(1, 1)[0].to(torch.complex128)
     x = data.numpy().ravel()
-    optimum = (
-        50 * ADM(Dictionary(10, 10), 0.3, RHO, tol=0, max_iter=200_000, noise_power=1.0)(data).profile.numpy().ravel()
-    )
+    patient = ADM(Dictionary(10, 10), 0.3, RHO, tol=0, max_iter=200_000, noise_power=1.0)
+    optimum = 50 * patient(data).profile.numpy().ravel()
     dual = (x - PHI @ optimum) / RHO  # Made feasible, it certifies a lower bound whatever found it.
     dual /= max(1, np.abs(PHI.conj().T @ dual).max())
     bound = np.vdot(dual, x).real - RHO / 2 * np.linalg.norm(dual) ** 2

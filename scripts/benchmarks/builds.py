@@ -1,4 +1,4 @@
-"""The GPU kernel compiled ahead of time, which needs no GPU. TRITON_INTERPRET must not be set.
+"""The GPU kernels compiled ahead of time, which needs no GPU. TRITON_INTERPRET must not be set.
 
 `python -m benchmarks.builds` prints what each build needs, as JSON. With "all" it builds every variant.
 """
@@ -9,8 +9,10 @@ import re
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
+from unittest.mock import patch
 
 import torch
 import triton
@@ -18,49 +20,69 @@ from triton.backends.compiler import GPUTarget
 
 from torchstap.solvers.folding import fold_dictionary
 from torchstap.solvers.gpu import launch
+from torchstap.solvers.gpu.adjoint import launch as adjoint
 from torchstap.solvers.schedule import Schedule
-from torchstap.solvers.step import pose
+from torchstap.solvers.step import Task
 from torchstap.solvers.variant import Variant
 
-ARCHITECTURES = (80, 90)
-# Pulses and elements, the variant, and whether pulses are left out. The size of the grid is no part of a build.
+# The A100, the RTX 40 series, the H100 and the RTX 50 series.
+ARCHITECTURES = (80, 89, 90, 120)
+# Pulses and elements, the variant, and whether pulses are left out.
 USUAL = [
     ((10, 10), Variant(), False),
+    ((32, 11), Variant(), False),
     ((128, 22), Variant(), False),
     ((10, 10), Variant(capped=True, momentum=True), False),
     ((128, 22), Variant(capped=True, momentum=True, joint=True), True),
 ]
-VARIANTS = itertools.starmap(Variant, itertools.product((False, True), repeat=3))
-ALL = list(itertools.product([(10, 10), (16, 32), (128, 14), (128, 22), (64, 64)], VARIANTS, (False, True)))
+VARIANTS = (Variant(), Variant(capped=True, momentum=True), Variant(capped=True, momentum=True, joint=True))
+ALL = list(itertools.product([(10, 10), (16, 32), (32, 11), (64, 64), (128, 22), (256, 32)], VARIANTS, (False, True)))
 
 
-def compiled_for(target: GPUTarget, sizes: tuple[int, int], variant: Variant, projected: bool) -> Any:
-    x = torch.ones(1, 2, *sizes, dtype=torch.complex64)
-    options = {
-        "joint": variant.joint,
-        "capped": variant.capped,
-        "live_pulses": x.real[0, :1, :, 0] if projected else None,
-    }
-    problem = pose(fold_dictionary((*sizes, *sizes), x.dtype, x.device), x, x.real[0, :1, 0], calibrate=True, **options)
-    arguments = launch.prepare(problem, Schedule(torch.ones(2, 6, 1), variant.momentum), 0) | {"count": 0}
-    # A stand-in for the driver names the architecture, and the rest is what a launch does before it runs.
+class _Compiling:
+    """Stands in for a `kernel`, and compiles each launch into `builds` without running it."""
+
+    def __init__(self, kernel: Any, builds: dict[str, Any]) -> None:
+        self.kernel, self.builds = kernel, builds
+
+    def __getitem__(self, grid: tuple[int, ...]) -> Any:
+        return partial(self._compile, grid=grid)
+
+    def _compile(self, *arguments: Any, **options: Any) -> None:
+        build = self.kernel.warmup(*arguments, **options)
+        self.builds[build.hash] = build
+
+
+def compiled_for(target: GPUTarget, sizes: tuple[int, int], variant: Variant, projected: bool) -> list[Any]:
+    """Every kernel that a solve and its backward pass launch."""
+    x, builds = torch.ones(1, 2, *sizes, dtype=torch.complex64), dict[str, Any]()
+    dictionary = fold_dictionary((*sizes, 5 * sizes[0], 5 * sizes[1]), x.dtype, x.device)
+    pulses = x.real[0, :1, :, 0] if projected else None
+    task = Task(dictionary, x, x.real[0, :1, 0], True, variant.joint, variant.capped, pulses)
+    schedule = Schedule(torch.ones(2, 6, 1), variant.momentum)
+    # A stand-in for the driver names the architecture.
     driver = SimpleNamespace(
         get_current_device=lambda: target.arch, get_current_stream=lambda _: 0, get_current_target=lambda: target
     )
     triton.runtime.driver.set_active(driver)
-    return launch.iterate_once.warmup(grid=(1,), **arguments, **launch.compiler_options())
+    with (
+        patch.object(launch, "iterate_once", _Compiling(launch.iterate_once, builds)),
+        patch.object(adjoint, "reverse_once", _Compiling(adjoint.reverse_once, builds)),
+    ):
+        found = launch.iterate_fused(task, schedule, 1e-4 if variant == Variant() else 0)
+        adjoint.differentiate(task, schedule, found.iterations, found.profile, found.correction, found.fit)
+    return list(builds.values())
 
 
-def build(architecture: int, sizes: tuple[int, int], variant: Variant, projected: bool) -> dict[str, Any]:
+def needs_of(kernel: Any) -> dict[str, Any]:
     """The registers of a thread, the bytes that it spills, and the shared bytes of a program."""
-    kernel = compiled_for(GPUTarget("cuda", architecture, 32), sizes, variant, projected)
     with tempfile.NamedTemporaryFile(buffering=0) as file:
         file.write(kernel.asm["cubin"])
         report = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
     used = {name: int(number) for name, number in re.findall(r"\b(REG|STACK|SHARED|LOCAL):(\d+)", report)}
     return {
         "architecture": kernel.metadata.target.arch,
-        "case": f"{sizes}, {variant}, projected={projected}",
+        "kernel": kernel.name,
         "registers": used["REG"],
         "spilled": used["STACK"] + used["LOCAL"],
         "shared": used["SHARED"] + kernel.metadata.shared,
@@ -70,4 +92,5 @@ def build(architecture: int, sizes: tuple[int, int], variant: Variant, projected
 
 if __name__ == "__main__":
     for architecture, case in itertools.product(ARCHITECTURES, ALL if "all" in sys.argv else USUAL):
-        print(json.dumps(build(architecture, *case)), flush=True)
+        for build in compiled_for(GPUTarget("cuda", architecture, 32), *case):
+            print(json.dumps(needs_of(build) | {"case": str(case)}), flush=True)

@@ -10,14 +10,18 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.dense import dense_jie_adm
 from tests.helpers import flawed, simulate
-from torchstap import ADM, ADMT, JIEADM, Array, Dictionary, InputError, UnrolledJIEADM
+from torchstap import ADM, ADMT, JIEADM, Array, Clutter, Dictionary, InputError, Radar, Scene, UnrolledJIEADM
+from torchstap.simulation import seeded_generator
 from torchstap.solvers import backends, iteration
 from torchstap.solvers.folding import fold_dictionary
-from torchstap.solvers.step import Parameters, pose
+from torchstap.solvers.schedule import Schedule
+from torchstap.solvers.step import Parameters, Task
 
 launch = pytest.importorskip("torchstap.solvers.gpu.launch", reason="Triton is published for Linux only")
+workspace = pytest.importorskip("torchstap.solvers.gpu.workspace")
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 DEVICE, SMALL = "cpu" if launch.INTERPRETED else "cuda", Dictionary(6, 5, 13, 12)
+needs_a_gpu = pytest.mark.skipif(launch.INTERPRETED, reason="it needs CUDA graphs, or more than can be interpreted")
 
 
 def cube(*sizes):
@@ -76,13 +80,67 @@ def test_a_problem_may_settle_in_its_last_iteration():
     assert endings == [False, True]
 
 
-def test_a_program_takes_several_of_many_snapshots(monkeypatch):
-    monkeypatch.setattr(launch, "LARGEST_TEAM", 2)
-    assert_equals_torch(partial(JIEADM, SMALL, max_iter=3), cube(5))
+def test_the_sums_of_many_snapshots_are_added_up_apart(monkeypatch):
+    monkeypatch.setattr(workspace, "LARGEST_TEAM", 2)
+    assert_equals_torch(partial(JIEADM, SMALL, max_iter=3), cube(3))
 
 
 def test_a_team_may_be_larger_than_one_tile_of_its_sums():
-    assert_equals_torch(partial(JIEADM, Dictionary(2, 33, 3, 34), max_iter=2), cube(5, (), 2, 33))
+    assert_equals_torch(partial(JIEADM, Dictionary(2, 3, 3, 4), max_iter=2), cube(17, (), 2, 3))
+
+
+def test_more_elements_than_one_product_takes():
+    assert_equals_torch(partial(JIEADM, Dictionary(2, 33, 3, 34), max_iter=2), cube(1, (), 2, 33))
+
+
+@pytest.mark.parametrize("level", [1e-6, 1e9])
+def test_half_precision_sets_no_limit_to_the_range(level):
+    """A bright snapshot lies beside a faint one, and the threshold follows the level."""
+    x = cube(2) * level * torch.tensor([1, 1e-3], device=DEVICE)[:, None, None]
+    solver = partial(JIEADM, SMALL, 100 / level, 1e-5 * level, max_iter=3, noise_power=1.0)
+    assert_same(*(solver(backend=name)(x).profile for name in ("triton", "torch")))
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("cnr_db", [30, 70])
+@pytest.mark.parametrize("sizes", [(10, 10), (32, 11), (128, 22)])
+def test_it_is_as_accurate_as_the_torch_path(sizes, cnr_db):
+    x = Scene(Radar(*sizes), Clutter(cnr_db)).simulate(11, 2, generator=seeded_generator(0)).cube.to(DEVICE)
+    make = partial(JIEADM, Dictionary(*sizes), tol=0, max_iter=100, noise_power=1.0)
+    exact = make(backend="torch")(x.cdouble()).profile
+    ours, plain = ((make(backend=name)(x).profile - exact).norm() for name in ("triton", "torch"))
+    assert ours <= 2 * plain
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("make", [partial(JIEADM, max_iter=100), partial(UnrolledJIEADM.pretrained, name="joint")])
+@pytest.mark.parametrize(("snapshots", "problems"), [(11, 200), (100, 3)])
+def test_it_repeats_its_digits_in_any_batch(make, snapshots, problems):
+    solver, x = make(Dictionary(10, 10), noise_power=1.0).to(DEVICE), cube(snapshots, 1, 10, 10)
+    first, second = (solver(x.expand(problems, -1, -1, -1)).profile for _ in range(2))
+    assert torch.equal(first, second) and torch.equal(first[-1], first[0])
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("snapshots", [2, 70])
+def test_problems_stop_inside_a_replayed_graph(snapshots):
+    x = cube(snapshots, 3) * torch.tensor([1, 0.2, 3], device=DEVICE).view(3, 1, 1, 1)
+    found, expected = (JIEADM(SMALL, tol=3e-3, noise_power=1.0, backend=name)(x) for name in ("triton", "torch"))
+    assert found.converged.all() and found.iterations.max() > launch.ROUND * launch.FEWEST_ROUNDS
+    assert torch.equal(found.iterations, expected.iterations)
+    assert (found.profile - expected.profile).norm() <= 1e-4 * expected.profile.norm()
+
+
+@needs_a_gpu
+def test_a_solve_can_be_part_of_the_users_graph():
+    solver, x = JIEADM(SMALL, max_iter=100, noise_power=1.0), cube(2, 2)
+    solver.validate, data = False, torch.ones_like(x)
+    expected = solver(x).profile
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        found = solver(data).profile
+    data.copy_(x)
+    graph.replay()
+    assert torch.equal(found, expected)
 
 
 @pytest.mark.slow
@@ -90,10 +148,11 @@ def test_a_full_size_cpi():
     assert_equals_torch(partial(JIEADM, Dictionary(128, 22), max_iter=3), cube(2, (), 128, 22))
 
 
-def test_a_long_cpi_with_a_lost_pulse():
-    x = cube(1, (), 128, 22)
+@pytest.mark.parametrize("pulses", [128, 131])
+def test_a_long_cpi_with_a_lost_pulse(pulses):
+    x = cube(1, (), pulses, 22)
     x[:, 70] = 0
-    assert_equals_torch(partial(JIEADM, Dictionary(128, 22, 130, 23), max_iter=2), x)
+    assert_equals_torch(partial(JIEADM, Dictionary(pulses, 22, pulses + 2, 23), max_iter=2), x)
 
 
 @pytest.mark.parametrize("joint", [False, True], ids=["apart", "joint"])
@@ -119,53 +178,65 @@ def test_the_shipped_models(name):
 def test_the_spatial_factor_may_be_any_matrix():
     x, regular = cube(2, 1), fold_dictionary(SMALL.sizes, torch.complex64, torch.device(DEVICE))
     spatial = torch.randn(regular.spatial.shape, generator=torch.Generator().manual_seed(0)).to(DEVICE) / 10
-    problem = pose(regular._replace(spatial=spatial), x, x.real.new_ones(1, 5), calibrate=True, joint=False)
-    found, expected = (
-        run(problem, [Parameters(0.1, 0.01, 0.5)] * 4, 0) for run in (launch.iterate_triton, iteration.iterate)
-    )
+    task = Task(regular._replace(spatial=spatial), x, x.real.new_ones(1, 5), calibrate=True, joint=False)
+    schedule = Schedule.of([Parameters(0.1, 0.01, 0.5)] * 4, x)
+    found, expected = launch.iterate_fused(task, schedule, 0), iteration.iterate(task.posed(), schedule, 0)
     assert_same(*((outcome.profile, outcome.correction, outcome.fit) for outcome in (found, expected)))
 
 
-@pytest.mark.parametrize(("tol", "reads"), [(0, 0), (1e-4, 3)])
-def test_an_iteration_is_one_launch_and_the_host_seldom_reads(tol, reads, monkeypatch):
-    events = []
+@pytest.fixture
+def events(monkeypatch):
+    """The launches, which then do nothing, and are not recorded in a graph."""
+    found = []
 
     class Kernel:
         def __getitem__(self, _):
-            return lambda **_: events.append("launch")
+            return lambda *_, **__: found.append("launch")
 
+    monkeypatch.setattr(launch, "iterate_once", Kernel())
+    monkeypatch.setattr(launch, "_recorded", lambda launches: launches)
+    return found
+
+
+@pytest.mark.parametrize(("tol", "reads"), [(0, 0), (1e-4, 4)])
+def test_an_iteration_is_one_launch_and_the_host_seldom_reads(tol, reads, events):
     class Recorder(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             events.append(function.__name__)
             return function(*args, **kwargs or {})
 
-    monkeypatch.setattr(launch, "iterate_once", Kernel())
-    solver, x = JIEADM(SMALL, tol=tol, max_iter=100, backend="triton"), cube(2, 2)
+    solver, x = JIEADM(SMALL, tol=tol, noise_power=1.0, backend="triton"), cube(2, 2)
     solver.validate = False
     with Recorder():
         solver(x)
     loop = events[events.index("launch") : len(events) - events[::-1].index("launch")]
-    assert loop.count("launch") == 101 and len(loop) == 101 + 3 * reads
+    assert 500 < loop.count("launch") <= 500 + launch.ROUND
+    assert len(loop) <= loop.count("launch") * (1 + 1 / launch.ROUND) + 4 * reads
     assert events.count("_local_scalar_dense.default") == reads
 
 
 def test_the_launches_end_soon_after_the_last_problem(monkeypatch):
-    class Counted:
-        def __getitem__(self, grid):
-            return lambda **arguments: (counts.append(arguments["count"]), kernel[grid](**arguments))
+    rounds, go_round = [], launch.Run.go_round
+    monkeypatch.setattr(launch.Run, "go_round", lambda run: rounds.append(go_round(run)))
+    monkeypatch.setattr(launch, "_recorded", lambda launches: launches)
+    found = assert_equals_torch(partial(JIEADM, SMALL, tol=0.2), cube(1))
+    assert found.converged and len(rounds) == launch.FEWEST_ROUNDS
 
-    counts, kernel = [], launch.iterate_once
-    monkeypatch.setattr(launch, "iterate_once", Counted())
-    found = JIEADM(SMALL, tol=0.3, backend="triton")(cube(1))
-    assert found.converged and counts == list(range(iteration.SYNCHRONISE_EVERY + 1))
+
+def test_the_clock_carries_the_schedule_from_round_to_round(monkeypatch):
+    def make(backend):
+        model = UnrolledJIEADM(SMALL, launch.ROUND + 2, backend=backend).requires_grad_(False)
+        model.offsets["beta"].copy_(torch.linspace(-1, 1, model.layers))
+        return model
+
+    monkeypatch.setattr(launch, "FEWEST_ROUNDS", 1)
+    assert_equals_torch(make, cube(1))
 
 
 @pytest.mark.parametrize(
     ("make", "change", "cause"),
     [
         (JIEADM, lambda x: x.to(torch.complex128), "single precision only"),
-        (JIEADM, lambda x: x.requires_grad_(), "no gradients"),
-        (UnrolledJIEADM, lambda x: x, "no gradients"),
         (partial(JIEADM, shrinkage=lambda profile, _: profile), lambda x: x, "its own shrinkage"),
         (partial(JIEADM, history=True), lambda x: x, "no history"),
     ],

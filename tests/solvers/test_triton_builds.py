@@ -8,7 +8,7 @@ from tests.helpers import ROOT, python
 pytest.importorskip("triton", reason="Triton is published for Linux only")
 pytestmark = pytest.mark.slow
 # The most for one block of threads, from the CUDA programming guide.
-SHARED_BYTES = {80: 163 * 1024, 90: 227 * 1024}
+SHARED_BYTES = {80: 163 * 1024, 89: 99 * 1024, 90: 227 * 1024, 120: 99 * 1024}
 
 
 @pytest.mark.parametrize("cases", ["usual", "all"])
@@ -26,7 +26,7 @@ ON_ROCM = """
 import torch
 from benchmarks.builds import USUAL, GPUTarget, compiled_for
 torch.version.hip = "7.0"
-print(len(compiled_for(GPUTarget("hip", "gfx942", 64), *USUAL[0]).asm["hsaco"]))
+print(len(compiled_for(GPUTarget("hip", "gfx942", 64), *USUAL[0])[0].asm["hsaco"]))
 """
 
 

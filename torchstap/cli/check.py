@@ -19,8 +19,6 @@ from torchstap.cli import build
 from torchstap.cli.files import write_table
 from torchstap.model.checks import check_count
 from torchstap.simulation import seeded_generator
-from torchstap.solvers import backends
-from torchstap.solvers.gpu.trial import verdict_on
 
 # A relative difference beyond this is no rounding in single precision.
 TOLERANCE = 1e-2
@@ -39,7 +37,6 @@ Work = Callable[[torch.device], Callable[[], Tensor]]
 def run(config: DictConfig, folder: Path) -> None:
     device, rounds, rows = build.device(config), check_count("rounds", config.rounds), []
     warnings.simplefilter("ignore", ts.DataWarning)
-    wrong = _try_triton(config, device, folder) if device.type == "cuda" else []
     print(f"{'':32}{'difference':>12}{'cpu, ms':>12}{f'{device}, ms':>14}{'speed-up':>10}")
     for name, reference, work in _works(config):
         (expected, slow), (found, fast) = _timed(reference(torch.device("cpu")), rounds), _timed(work(device), rounds)
@@ -47,28 +44,10 @@ def run(config: DictConfig, folder: Path) -> None:
         rows.append({"work": name, "difference": difference, "cpu_seconds": slow, "device_seconds": fast})
         print(f"{name:32}{difference:12.1e}{1e3 * slow:12.1f}{1e3 * fast:14.1f}{slow / fast:10.1f}", flush=True)
     write_table(folder / "check.csv", pd.DataFrame(rows), digits=3)
-    wrong += [row["work"] for row in rows if not row["difference"] <= TOLERANCE]
+    wrong = [row["work"] for row in rows if not row["difference"] <= TOLERANCE]
     print(f"These differ from the CPU: {', '.join(map(str, wrong))}" if wrong else "All results agree with the CPU.")
     if wrong:
         sys.exit(1)
-
-
-def _try_triton(config: DictConfig, device: torch.device, folder: Path) -> list[str]:
-    """Report the trials that decide the default backend, and name those that gave wrong values."""
-    radar = build.scene(config).radar
-    shape = (check_count("problems", config.problems), SNAPSHOTS, radar.pulses, radar.elements)
-    x, dictionary = (
-        torch.zeros(shape, dtype=torch.complex64, device=device),
-        build.dictionary(config, radar.pulses, radar.elements, radar.array),
-    )
-    if obstacle := backends.triton_obstacle(x) or backends.trial_obstacle(x):
-        print(f"The Triton kernel {obstacle}, so the default backend keeps to the torch path.\n")
-        return []
-    verdicts = {name: verdict_on(make(dictionary).load_of(x)) for name, make in JIE_ADM_SOLVERS.items()}
-    print(*(f"For {name}, the Triton kernel {verdict}." for name, verdict in verdicts.items()), "", sep="\n")
-    rows = [{"work": name, **verdict._asdict(), "taken": verdict.passed} for name, verdict in verdicts.items()]
-    write_table(folder / "triton.csv", pd.DataFrame(rows), digits=3)
-    return [f"{name} on Triton" for name, verdict in verdicts.items() if not (verdict.right or verdict.failure)]
 
 
 def _timed(work: Callable[[], Tensor], rounds: int) -> tuple[Tensor, float]:

@@ -12,11 +12,9 @@ from torchstap.model.execution import in_forward_mode, is_readable
 from torchstap.solvers import backends
 from torchstap.solvers.compiled import compiler_works
 from torchstap.solvers.folding import fold_for
-from torchstap.solvers.gpu.trial import Load, verdict_on
 from torchstap.solvers.iteration import Outcome
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.step import Parameters, Shrinkage, Task
-from torchstap.solvers.variant import Variant
 
 
 class AlternatingDirections(Solver):
@@ -50,8 +48,7 @@ class AlternatingDirections(Solver):
     def backend_for(self, x: Tensor) -> str:
         """The backend that runs on `x` (..., L, N, M).
 
-        For "auto" that is the kernel of its device wherever that can run, or else "torch". The GPU kernel must
-        first pass a trial of its values and its speed, which this call runs if the load is new.
+        For "auto" that is the kernel of its device wherever that can run, or else "torch".
         """
         if self.backend == "torch":
             return "torch"
@@ -64,8 +61,8 @@ class AlternatingDirections(Solver):
             raise InputError(f"backend={kernel!r} {obstacle}; choose backend='auto' or 'torch'")
         if obstacle or (kernel == "numba" and backends.jit_disabled()):
             return "torch"
-        if kernel == "triton" and self.backend == "auto":
-            return "torch" if backends.trial_obstacle(x) or not verdict_on(self.load_of(x)).passed else "triton"
+        if kernel == "triton" and self.backend == "auto" and not backends.triton_builds(x.device):
+            return "torch"
         return kernel
 
     def _obstacle(self, kernel: str, x: Tensor) -> str | None:
@@ -74,18 +71,11 @@ class AlternatingDirections(Solver):
             return "keeps no history"
         if in_forward_mode():
             return "has no forward-mode derivatives"
-        if kernel == "triton" and _any_gradients(x, *self.parameters()):
-            return "has no gradients (use torch.no_grad)"
         if _any_gradients(*self.dictionary.parameters()):
             return "has no gradients for a dictionary (freeze it, or use torch.no_grad)"
         if self.shrinkage is not None:
             return "has its own shrinkage built in"
         return backends.numba_obstacle(x) if kernel == "numba" else backends.triton_obstacle(x)
-
-    def load_of(self, x: Tensor) -> Load:
-        """What the GPU kernel is tried on before "auto" takes it for `x` (..., L, N, M)."""
-        counts, variant = (x.shape[:-3].numel(), x.shape[-3]), Variant(self.capped, self.has_momentum, self.joint)
-        return Load(x.device, self.dictionary.sizes, *counts, variant, self.calibrate, self.tol > 0).rounded()
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
         return as_recovery(self.run(x, live, live_pulses, self.schedule(x)))
@@ -132,8 +122,8 @@ class JIEADM(AlternatingDirections):
         tol: ζ. A problem stops once Σ_l ‖Δα_l‖ ≤ ζ Σ_l ‖α_l‖; 0 never stops it.
         max_iter: At the paper's settings it is normal to reach this.
         noise_power: Per element and pulse, in the data's units. None finds it, from about ten snapshots or more.
-        backend: "numba" is the fused CPU kernel, "triton" the GPU kernel, which has no gradients, and "torch" the
-            path for any device. "compiled" is that path under `torch.compile`. For "auto", see `backend_for`.
+        backend: "numba" is the fused CPU kernel, "triton" the GPU kernel, and "torch" the path for any device.
+            "compiled" is that path under `torch.compile`. For "auto", see `backend_for`.
         history: Fill `Solution.history`.
         shrinkage: A module or function to use in place of `soft`, on the torch path. It maps a complex profile
             (B, L, Nd, Ns) and the threshold τ/β (B, 1, 1, 1) to a profile. Each grid point comes turned by a

@@ -11,28 +11,25 @@ import torch
 from torch import Tensor
 
 from torchstap.solvers.compiled import advance_compiled
+from torchstap.solvers.fused import solve_fused
 from torchstap.solvers.iteration import Outcome, advance, iterate
 from torchstap.solvers.schedule import Schedule
 from torchstap.solvers.step import Parameters, Task
 
 BACKENDS = ("auto", "torch", "numba", "triton", "compiled")
+# The compute capability from which Triton uses tensor cores: the A100's.
+OLDEST_CARD = (8, 0)
 
 
 def follow(backend: str, task: Task, schedule: Sequence[Parameters], tol: float, **options: Any) -> Outcome:
-    """`iterate`, whose `options` the kernels have no use for. They take a while to import, so they wait until now."""
+    """`iterate`, whose `options` the kernels have no use for."""
     if backend in ("numba", "triton"):
         schedule = Schedule.of(schedule, task.x)
         if tol and (task.capped or schedule.momentum):
             backend = "torch"  # The kernels measure the step as proposed, which then is not the change of the profile.
-        elif backend == "numba":
-            from torchstap.solvers.fused import solve_fused
-
-            return solve_fused(task, schedule, tol)
+        else:
+            return solve_fused(backend, task, schedule, tol)
     problem = task.posed()
-    if backend == "triton":
-        from torchstap.solvers.gpu.launch import iterate_triton
-
-        return iterate_triton(problem, schedule, tol)
     return iterate(problem, schedule, tol, advance=advance_compiled if backend == "compiled" else advance, **options)
 
 
@@ -64,13 +61,17 @@ def is_interpreted() -> bool:
     return INTERPRETED
 
 
-def trial_obstacle(x: Tensor) -> str | None:
-    """Why the default backend may not try a GPU kernel that can run."""
-    if not _on_gpu(x) or is_interpreted():
-        return "is interpreted, as TRITON_INTERPRET is set"
-    if torch.are_deterministic_algorithms_enabled():
-        return "would be chosen by timing, which deterministic mode forbids"
-    return "cannot be timed inside a CUDA graph" if torch.cuda.is_current_stream_capturing() else None
+@cache
+def triton_builds(device: torch.device) -> bool:
+    """Whether Triton can build for `device`, and not only interpret. It warns of a lack, such as a C compiler."""
+    if is_interpreted() or device.type != "cuda" or torch.cuda.get_device_capability(device) < OLDEST_CARD:
+        return False
+    try:
+        import_module("triton").runtime.driver.active.get_current_target()
+    except Exception as error:  # The failures of compilers and drivers have no common class.
+        warnings.warn(f"Triton does not work here ({error}), so the default backend is torch", stacklevel=2)
+        return False
+    return True
 
 
 def _on_gpu(x: Tensor) -> bool:

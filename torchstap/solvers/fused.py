@@ -1,5 +1,6 @@
-"""The fused CPU kernel and its adjoint, behind `torch.autograd`."""
+"""The two kernels and their adjoints, behind `torch.autograd`."""
 
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -7,35 +8,41 @@ from torch import Tensor
 
 from torchstap.model.execution import full_precision, in_forward_mode, is_readable
 from torchstap.solvers.iteration import Outcome, iterate
-from torchstap.solvers.kernel import iterate_fused
 from torchstap.solvers.schedule import Schedule
 from torchstap.solvers.step import Task
 
+# Each has `launch.iterate_fused` and `adjoint.launch.differentiate`. They take a while to import, so they wait for use.
+PACKAGES = {"numba": "torchstap.solvers.kernel", "triton": "torchstap.solvers.gpu"}
 
-def solve_fused(task: Task, schedule: Schedule, tol: float) -> Outcome:
+
+def solve_fused(backend: str, task: Task, schedule: Schedule, tol: float) -> Outcome:
     """`torchstap.solvers.iteration.iterate`, with gradients for the snapshots and for the schedule."""
     if torch.is_grad_enabled() and (task.x.requires_grad or schedule.table.requires_grad):
-        return Outcome._make(_Iterations.apply(task.x, schedule.table, task, schedule.momentum, tol))
-    return iterate_fused(task, schedule, tol)
+        return Outcome._make(_Iterations.apply(task.x, schedule.table, backend, task, schedule.momentum, tol))
+    return _iterate(backend, task, schedule, tol)
+
+
+def _iterate(backend: str, task: Task, schedule: Schedule, tol: float) -> Outcome:
+    return import_module(f"{PACKAGES[backend]}.launch").iterate_fused(task, schedule, tol)
 
 
 class _Iterations(torch.autograd.Function):
-    """It saves only its inputs. The backward pass runs the iterations again, a problem at a time."""
+    """It saves only its inputs. The backward pass runs the iterations again, a few problems at a time."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, table: Tensor, task: Task, momentum: bool, tol: float) -> tuple[Any, ...]:
-        found = iterate_fused(task, Schedule(table, momentum), tol)
+    def forward(
+        context: Any, x: Tensor, table: Tensor, backend: str, task: Task, momentum: bool, tol: float
+    ) -> tuple[Any, ...]:
+        found = _iterate(backend, task, Schedule(table, momentum), tol)
         context.save_for_backward(x, table, task.live, task.live_pulses)
         context.task, context.momentum, context.tol = task._replace(x=x.new_empty(0)), momentum, tol
-        context.iterations = found.iterations.clone()
+        context.backend, context.iterations = backend, found.iterations.clone()
         if not task.calibrate:
             context.mark_non_differentiable(found.correction)
         return tuple(found)
 
     @staticmethod
     def backward(context: Any, on_profile: Tensor, on_correction: Tensor, *others: Tensor) -> tuple[Tensor | None, ...]:
-        from torchstap.solvers.kernel.adjoint.launch import differentiate
-
         x, table, live, live_pulses = context.saved_tensors
         task, schedule = (
             context.task._replace(x=x, live=live, live_pulses=live_pulses),
@@ -43,8 +50,9 @@ class _Iterations(torch.autograd.Function):
         )
         given = (on_profile, on_correction, others[-1])  # The last is the fit's.
         if torch.is_grad_enabled() or not all(map(_is_plain, given)):
-            return *_by_autograd(task, schedule, context.tol, given), None, None, None
-        return *differentiate(task, schedule, context.iterations, *given), None, None, None
+            return *_by_autograd(task, schedule, context.tol, given), None, None, None, None
+        adjoint = import_module(f"{PACKAGES[context.backend]}.adjoint.launch")
+        return *adjoint.differentiate(task, schedule, context.iterations, *given), None, None, None, None
 
 
 def _is_plain(gradient: Tensor) -> bool:

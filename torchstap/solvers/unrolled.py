@@ -66,8 +66,8 @@ class UnrolledJIEADM(AlternatingDirections):
             the momentum within ±1, and a fit that still overshoots is scaled back. None of that touches the
             exact algorithm.
         adaptive: Let each learned parameter depend on the `conditions` of the problem.
-        checkpointing: Recompute layers in the backward pass: memory grows with √layers. The CPU kernel always does.
-        backend: As for `JIEADM`. The GPU kernel needs `torch.no_grad()` or frozen parameters.
+        checkpointing: Recompute layers in the backward pass: memory grows with √layers. The kernels always recompute.
+        backend: As for `JIEADM`.
         history: Fill `Solution.history`.
         shrinkage: As for `JIEADM`. A module's parameters are learned and saved with the others.
     """

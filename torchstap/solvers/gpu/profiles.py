@@ -1,121 +1,85 @@
-"""The half of an iteration that works on one snapshot's profile: the temporal adjoint and the shrinkage.
-
-A `profile` points at its layers, each (Nd, real or imaginary, Ns). The first is the newest α. With `STEPPED` that
-is only proposed, and the second is where its step starts; θ is applied when they are next read. With `MOMENTUM`
-the last is α one iteration earlier.
-"""
+"""The stage of an iteration that works on the profile. Each tile passes through the registers once."""
 
 import triton
 import triton.language as tl
 
-from torchstap.solvers import step
-from torchstap.solvers.gpu.products import load_complex, product_tile, store_complex
+from torchstap.solvers.gpu import layout as at
+from torchstap.solvers.gpu import products
+from torchstap.solvers.gpu.layout import Given, Layer, Sizes, field_size
+from torchstap.solvers.gpu.products import load_tile, store_tile
 
-TINY_POWER = tl.constexpr(step.TINY_POWER)
+# The root of a smaller power would overflow when it is inverted twice.
+LEAST_POWER = tl.constexpr(1e-36)
 
 
 @triton.jit
-def _remainder(power: tl.tensor, threshold: tl.tensor) -> tl.tensor:
-    return tl.maximum(1 - threshold / tl.sqrt(power + TINY_POWER), 0.0)
+def extrapolated(value: tl.tensor, before: tl.tensor, momentum: tl.tensor) -> tl.tensor:
+    return value + momentum * (value - before)
 
 
 @triton.jit
 def _origin(
-    place: tl.tensor,
-    layer: tl.tensor,
-    inside: tl.tensor,
-    theta: tl.tensor,
-    momentum: tl.tensor,
-    STEPPED: tl.constexpr,
-    MOMENTUM: tl.constexpr,
-) -> tl.tensor:
-    """One part of α where this step starts: the end of the last one, as capped, and then the momentum."""
-    value = tl.load(place, inside, 0.0)
-    if STEPPED:
-        start = tl.load(place + layer, inside, 0.0)
-        value = start + theta * (value - start)
-    if MOMENTUM:
-        earlier = place + layer * (2 if STEPPED else 1)
-        last = tl.load(earlier, inside, 0.0)
-        tl.debug_barrier()
-        tl.store(earlier, value, inside)
-        value += momentum * (value - last)
-    tl.debug_barrier()  # Several threads may read one entry, and all must have done so before it is replaced.
-    if STEPPED:
-        tl.store(place + layer, value, inside)
-    return value
+    given: Given, earlier: Layer, last: Layer, place: tl.tuple, sizes: Sizes, PLAN: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """A tile of α at the end of the last step, as capped, and then with this step's momentum."""
+    profile = load_tile(last.proposed, place)
+    origin = profile
+    if PLAN.stepped:
+        last_momentum = tl.load(given.coefficients + (at.MOMENTUM - at.COEFFICIENTS))
+        last_profile = load_tile(last.profile, place)
+        earlier_profile = load_tile(earlier.profile, place)
+        last_origin = extrapolated(last_profile, earlier_profile, last_momentum)
+        profile = last_origin + tl.load(last.norms + 2 * sizes.tiles) * (profile - last_origin)
+        origin = extrapolated(profile, last_profile, tl.load(given.coefficients + at.MOMENTUM))
+    return profile, origin
 
 
 @triton.jit
 def descend(
-    profile: tl.tensor,
-    rows: tl.tensor,
-    temporal_adjoint: tl.tensor,
-    powers: tl.tensor,
-    snapshot: tl.tensor,
-    threshold: tl.tensor,
-    theta: tl.tensor,
-    momentum: tl.tensor,
-    pulses: tl.tensor,
-    doppler_bins: tl.tensor,
-    bins: tl.tensor,
-    HEIGHT: tl.constexpr,
-    WIDTH: tl.constexpr,
-    STEPPED: tl.constexpr,
-    MOMENTUM: tl.constexpr,
-    JOINT: tl.constexpr,
-) -> tuple[tl.tensor, tl.tensor]:
-    """α ← soft(α + the temporal adjoint of `rows`). Returns ‖α‖² and ‖Δα‖².
+    given: Given,
+    earlier: Layer,
+    last: Layer,
+    now: Layer,
+    squares: tl.tensor,
+    tile: tl.tensor,
+    sizes: Sizes,
+    PLAN: tl.constexpr,
+    SURVEY: tl.constexpr,
+) -> None:
+    """α ← soft(α + length · Φᴴ gap) on one tile of the angles, and that tile's part of Φα.
 
-    With `JOINT` it shrinks nothing yet, and adds to the `powers` (Nd, Ns), which `snapshot` 0 starts afresh.
+    Joint shrinkage takes two passes. With `SURVEY` it only stores the `squares` of what is to shrink. Then it is
+    given their mean over the snapshots.
     """
-    layer, size, change = 2 * doppler_bins * bins, 0.0, 0.0
-    for side in range(0, bins, WIDTH):
-        for top in range(0, doppler_bins, HEIGHT):
-            row, column = top + tl.arange(0, HEIGHT)[:, None], side + tl.arange(0, WIDTH)[None, :]
-            place, inside = profile + (2 * bins * row + column), (row < doppler_bins) & (column < bins)
-            real = product_tile(temporal_adjoint, rows, row, column, doppler_bins, bins, pulses, 2 * bins)
-            imag = product_tile(temporal_adjoint, rows + bins, row, column, doppler_bins, bins, pulses, 2 * bins)
-            origin_real = _origin(place, layer, inside, theta, momentum, STEPPED, MOMENTUM)
-            origin_imag = _origin(place + bins, layer, inside, theta, momentum, STEPPED, MOMENTUM)
-            real, imag = real + origin_real, imag + origin_imag
-            power = real * real + imag * imag
-            if JOINT:
-                pooled = powers + (bins * row + column)
-                tl.store(pooled, power + tl.load(pooled, inside & (snapshot > 0), 0.0), inside)
-            else:
-                left = _remainder(power, threshold)
-                real, imag = real * left, imag * left
-                moved_real, moved_imag = real - origin_real, imag - origin_imag
-                size += tl.sum(power * left * left)
-                change += tl.sum(moved_real * moved_real + moved_imag * moved_imag)
-            store_complex(place, bins, inside, real, imag)
-    return size, change
-
-
-@triton.jit
-def shrink_jointly(
-    profile: tl.tensor,
-    powers: tl.tensor,
-    threshold: tl.tensor,
-    doppler_bins: tl.tensor,
-    bins: tl.tensor,
-    HEIGHT: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> tuple[tl.tensor, tl.tensor]:
-    """Shrink α by the root of all snapshots' `powers`. Returns ‖α‖² and ‖Δα‖²."""
-    layer, size, change = 2 * doppler_bins * bins, 0.0, 0.0
-    for side in range(0, bins, WIDTH):
-        for top in range(0, doppler_bins, HEIGHT):
-            row, column = top + tl.arange(0, HEIGHT)[:, None], side + tl.arange(0, WIDTH)[None, :]
-            place, inside = profile + (2 * bins * row + column), (row < doppler_bins) & (column < bins)
-            left = _remainder(tl.load(powers + (bins * row + column), inside, 0.0), threshold)
-            real, imag = load_complex(place, bins, inside)
-            origin_real, origin_imag = load_complex(place + layer, bins, inside)
-            real, imag = real * left, imag * left
-            moved_real, moved_imag = real - origin_real, imag - origin_imag
-            size += tl.sum(real * real + imag * imag)
-            change += tl.sum(moved_real * moved_real + moved_imag * moved_imag)
-            tl.debug_barrier()
-            store_complex(place, bins, inside, real, imag)
-    return size, change
+    gap, parts = now.samples + field_size(sizes) * at.GAP, now.samples + field_size(sizes) * at.PARTS
+    length, threshold = tl.load(given.coefficients + at.LENGTH), tl.load(given.coefficients + at.THRESHOLD)
+    beams = products.form_beams(given, gap, tile, 0, sizes, PLAN)
+    echo = tl.zeros((PLAN.rows, PLAN.pulses), tl.float32)
+    size, change = tl.zeros((PLAN.rows,), tl.float32), tl.zeros((PLAN.rows,), tl.float32)
+    for first in tl.range(0, 4 * sizes.quads, PLAN.dopplers, num_stages=PLAN.stages):
+        place = products.profile_tile(tile, first, sizes, PLAN)
+        profile, origin = _origin(given, earlier, last, place, sizes, PLAN)
+        temporal = products.temporal_tile(given, first, 0, sizes, PLAN)
+        trial = origin + products.adjoint(given, gap, length, beams, temporal, tile, first, sizes, PLAN)
+        if SURVEY:
+            store_tile(squares, place, trial * trial)
+        else:
+            power = products.add_parts(load_tile(squares, place) if PLAN.joint else trial * trial)
+            left = tl.maximum(1 - threshold * tl.rsqrt(tl.maximum(power, LEAST_POWER)), 0.0)
+            proposed = trial * products.on_both_parts(left)
+            store_tile(now.proposed, place, proposed)
+            if PLAN.stepped:
+                store_tile(now.profile, place, profile)
+            if PLAN.stopping:
+                size += tl.sum(proposed * proposed, 1)
+            if PLAN.stopping or PLAN.capped:
+                change += tl.sum((proposed - origin) * (proposed - origin), 1)
+            echo += products.to_pulses(proposed, temporal)
+    if not SURVEY:
+        if PLAN.stopping:
+            tl.store(now.norms + 2 * tile, tl.sum(size))
+        if PLAN.stopping or PLAN.capped:
+            tl.store(now.norms + 2 * tile + 1, tl.sum(change))
+        products.store_echo(given, parts, echo, tile, 0, sizes, PLAN)
+        if PLAN.long:
+            products.store_later_echoes(given, parts, now.proposed, tile, sizes, PLAN)

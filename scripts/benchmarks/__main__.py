@@ -22,7 +22,10 @@ SECTIONS = {
     "torch": speed.torch_path,
     "compiled": compiled.against_eager,
     "gpu": gpu.counted,
-    "triton": gpu.against_torch,
+    "triton": gpu.kernel,
+    "precision": gpu.precision,
+    "rivals": gpu.against_rivals,
+    "speedup": gpu.against_the_cpu,
     "solvers": speed.other_solvers,
     "noise": speed.finding_the_noise,
     "release": release.sbl,
@@ -38,6 +41,7 @@ SECTIONS = {
     "startup": footprint.startup,
 }
 CPU_ONLY = ("kernel", "commit", "avx2", "arrays", "threads", "release", "last", "step", "train", "startup")
+CUDA_ONLY = ("triton", "precision", "rivals", "speedup")
 # It takes as long as all the others.
 ON_REQUEST = ("train",)
 AGAINST_COMMITS = ("commit", "avx2")
@@ -90,14 +94,14 @@ def main() -> None:
     with threadpool_limits(arguments.threads, "blas"):
         usual = ["commit"] if arguments.against else [name for name in SECTIONS if name not in ON_REQUEST]
         for section in arguments.sections or usual:
-            if device.type != "cpu" and section in CPU_ONLY:
+            if section in (CUDA_ONLY if device.type == "cpu" else CPU_ONLY):
                 continue
             rows = []
             for what, value, unit in SECTIONS[section](device, *[commits] * (section in AGAINST_COMMITS)):
                 median, *spread = (float(f"{number:.3g}") for number in (value, *getattr(value, "spread", ())))
                 rows.append((section, what, median, unit, *spread))
                 brackets = "({:g} to {:g})".format(*spread) if spread else ""
-                print(f"{section:9}{what:76}{median:>8g} {unit} {brackets}", flush=True)
+                print(f"{section:10}{what:76}{median:>8g} {unit} {brackets}", flush=True)
             if arguments.csv and rows:
                 store(arguments.csv, "machine", [machine])
                 store(arguments.csv, section, rows)

@@ -27,8 +27,9 @@ def cube(cells: int, pulses: int, elements: int, forward: bool = False) -> torch
     return scene.simulate(cells, generator=seeded_generator(0)).cube
 
 
-def seconds(work: Callable[[], object]) -> float:
-    time.sleep(0.15)  # The threads of BLAS and OpenMP spin for a while after their last job.
+def seconds(work: Callable[[], object], rest: float = 0.15) -> float:
+    """After a `rest`, as the threads of BLAS and OpenMP spin for a while after their last job."""
+    time.sleep(rest)
     start = time.perf_counter()
     work()
     if torch.cuda.is_initialized():

@@ -3,6 +3,7 @@
 import re
 from dataclasses import astuple
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -48,6 +49,7 @@ def gpu(monkeypatch):
     monkeypatch.setattr(torch, "Generator", emulated.Generator)
     # Unlike a real device, this one exists only in the thread that emulates it.
     monkeypatch.setattr("torchstap.solvers.unrolled_sbl.untraced", lambda make, *arguments: make(*arguments))
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=2**34))
     with emulated.EmulatedDevice() as mode:
         yield mode
 
@@ -239,6 +241,32 @@ def test_studies_agree(gpu, study, tmp_path):
         assert_close(
             *({k: v for k, v in side.items() if k != "seconds"} for side in (there, here)), atol=0.05, rtol=1e-2
         )
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        partial(evaluation.DetectionStudy, threshold_trials=11),
+        evaluation.FilterStudy,
+        evaluation.ProfileStudy,
+        partial(evaluation.FewCellsStudy, training_cells=[2]),
+    ],
+)
+def test_a_gpu_goes_on_with_a_study_of_the_cpu_and_measures_its_blocks_at_once(gpu, study, tmp_path, monkeypatch):
+    cases = [evaluation.Case("c", ts.Scene(ts.Radar(4, 3), coupling_db=-30))]
+    methods = [evaluation.Method("m", partial(ts.JIEADM, max_iter=5), ts.AMF())]
+    evaluation.run_study(study(trials=33), cases, methods, tmp_path / "whole")
+    evaluation.run_study(study(trials=33), cases, methods, tmp_path / "resumed", shard=1, shards=4)
+
+    sizes, there = [], study(trials=33, device="cuda")
+    measure = there.measure
+    monkeypatch.setattr(there, "measure", lambda *arguments: (sizes.append(arguments[-1].size), measure(*arguments))[1])
+    evaluation.run_study(there, cases, methods, tmp_path / "resumed")
+    assert len(sizes) == len(there.streams()) and sizes[-1] > 20
+    for path in (tmp_path / "whole").rglob("*.npz"):
+        other = tmp_path / "resumed" / path.relative_to(tmp_path / "whole")
+        expected, found = (evaluation.store.read_block(one) | {"seconds": 0} for one in (path, other))
+        assert_close(found, expected, atol=0.01, rtol=1e-3)
 
 
 @pytest.mark.parametrize("loss", [training.SupervisedLoss(sinr=1), training.SelfSupervisedLoss()])

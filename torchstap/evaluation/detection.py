@@ -82,6 +82,7 @@ class DetectionStudy(Study):
 
     kind: ClassVar[str] = "detection"
     objective: ClassVar[str] = "-pd"
+    joins_blocks: ClassVar[bool] = True
     ignores: ClassVar[tuple[str, ...]] = ("pfa", "threshold_db")
 
     def __post_init__(self) -> None:
@@ -94,6 +95,9 @@ class DetectionStudy(Study):
 
     def streams(self) -> dict[str, int]:
         return {"threshold": self.threshold_trials, "test": self.trials}
+
+    def cells_under_test(self) -> int:
+        return max(self.threshold_cells, self.check_cells + sum(len(probe.snr_db) for probe in self.probes))
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         planting = block.stream == "test"

@@ -37,6 +37,7 @@ class FewCellsStudy(Study):
 
     kind: ClassVar[str] = "few_cells"
     objective: ClassVar[str] = "-sinr_loss_db"
+    joins_blocks: ClassVar[bool] = True
     ignores: ClassVar[tuple[str, ...]] = ("pfa", "threshold_db", "training_cells")
 
     def __post_init__(self) -> None:

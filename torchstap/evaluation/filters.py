@@ -34,6 +34,7 @@ class FilterStudy(Study):
 
     kind: ClassVar[str] = "filters"
     objective: ClassVar[str] = "-sinr_loss_db"
+    joins_blocks: ClassVar[bool] = True
     ignores: ClassVar[tuple[str, ...]] = ("pfa", "threshold_db")
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:

@@ -52,6 +52,7 @@ class MeasuredStudy(DetectionStudy):
     draws: int = 1
 
     kind: ClassVar[str] = "measured"
+    joins_blocks: ClassVar[bool] = False
     objective: ClassVar[str] = "-margin_db"
 
     @cached_property

@@ -29,6 +29,7 @@ class ProfileStudy(Study):
 
     kind: ClassVar[str] = "profiles"
     objective: ClassVar[str] = "false_peak_db"
+    joins_blocks: ClassVar[bool] = True
     ignores: ClassVar[tuple[str, ...]] = ("pfa", "threshold_db")
     of_the_solver: ClassVar[bool] = True
 

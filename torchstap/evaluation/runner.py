@@ -2,8 +2,9 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,16 @@ import torch
 
 from torchstap.detection import Detector
 from torchstap.evaluation import store
-from torchstap.evaluation.study import Block, Case, Method, Study
+from torchstap.evaluation.study import Arrays, Block, Case, Method, Study
 from torchstap.model import InputError
 from torchstap.model.checks import check_count
 from torchstap.model.folders import check_grows, check_same, locked
 from torchstap.model.progress import progress_bar
 from torchstap.model.storage import plain_value
 from torchstap.solvers import Solver
+
+# The names of a case and of a method, and the trials to measure.
+Job = tuple[str, str, Block]
 
 
 @torch.no_grad()
@@ -31,7 +35,7 @@ def run_study(
     shards: int = 1,
     progress: bool = False,
 ) -> None:
-    """Measure every block that `folder` does not hold yet. One block is in memory at a time.
+    """Measure every block that `folder` does not hold yet. The CPU takes one at a time, and a GPU many.
 
     Args:
         study: What to measure.
@@ -59,11 +63,34 @@ def run_study(
     work = [(case, method, block) for case in cases for method in methods for block in study.blocks(method)]
     with locked(folder):
         store.write_manifest(folder, _continuing(folder, json.loads(json.dumps(manifest, default=plain_value))))
-        for case, method, block in (bar := progress_bar(progress, work[shard::shards], unit="block")):
-            path = store.block_path(folder, case.name, method.name, block)
-            if not path.exists():
-                bar.set_description(f"{case.name}, {method.name}", refresh=False)
-                store.write_block(path, study.measure(case, *built[case.name, method.name], block))
+        share = [(case.name, method.name, block) for case, method, block in work[shard::shards]]
+        missing = [job for job in share if not store.block_path(folder, *job).exists()]
+        named = {case.name: case for case in cases}
+        for name, method_name, block in (bar := progress_bar(progress, _batches(study, missing, built), unit="block")):
+            bar.set_description(f"{name}, {method_name}", refresh=False)
+            for part, arrays in _parted(block, study.measure(named[name], *built[name, method_name], block)):
+                store.write_block(store.block_path(folder, name, method_name, part), arrays)
+
+
+def _parted(block: Block, arrays: Arrays) -> Iterator[tuple[Block, Arrays]]:
+    """Each stored block that `block` stands for, with its rows of the `arrays`."""
+    if not block.parts:
+        yield block, arrays
+    first = 0
+    for part in block.parts:
+        yield part, {name: array[first : first + part.size] for name, array in arrays.items()}
+        first += part.size
+
+
+def _batches(study: Study, jobs: list[Job], built: dict[tuple[str, str], tuple[Solver, Detector]]) -> list[Job]:
+    """The `jobs` as they are measured: joined to fill the device, and with the methods in turn on the same trials."""
+    by_trials: dict[tuple[str, Block], list[str]] = {}
+    for (case, method, _), group in groupby(jobs, lambda job: (*job[:2], job[2].stream)):
+        blocks, count = [block for *_, block in group], study.blocks_at_once(*built[case, method])
+        for first in range(0, len(blocks), count):
+            joined = blocks[first] if count == 1 else Block.joining(blocks[first : first + count])
+            by_trials.setdefault((case, joined), []).append(method)
+    return [(case, method, block) for (case, block), methods in by_trials.items() for method in methods]
 
 
 def _built(study: Study, method: Method, case: Case) -> tuple[Solver, Detector]:

@@ -12,13 +12,17 @@ from torchstap.detection import AMF, Detector, MedianCFAR, Places, Windows
 from torchstap.detection.windows import training_indices
 from torchstap.model import Dictionary, InputError, Radar
 from torchstap.model.checks import check_count
-from torchstap.simulation import Flaws, Scene, seeded_generator
+from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
 from torchstap.simulation.flaws import FLAWLESS
 from torchstap.solvers import Solver
 from torchstap.solvers.solver import made_for
 
 # Trials are seeded and stored in blocks of this many, so no split across jobs can change them.
 BLOCK = 10
+# A GPU measures up to so many trials at once, which bounds what an interruption loses.
+MOST_AT_ONCE = 1000
+# It leaves this much of its memory for each complex number in a trial's profiles and covariances: 12 copies.
+BYTES_FOR_A_NUMBER = 96
 STREAMS = {"threshold": 1, "test": 2, "scan": 3}
 # Every trial has at least this many training cells, so that methods which take fewer see the same ones.
 SIMULATED_TRAINING_CELLS = 60
@@ -30,11 +34,12 @@ Rows = Iterator[tuple[str, dict[str, Any]]]
 
 
 class Block(NamedTuple):
-    """Trials `first` to `first + size − 1` of a stream."""
+    """Trials `first` to `first + size − 1` of a stream, or those of several stored blocks, its `parts`."""
 
     stream: str
     first: int
     size: int
+    parts: tuple[Any, ...] = ()
 
     def __str__(self) -> str:
         return f"{self.stream}-{self.first:07d}-{self.size}"
@@ -43,6 +48,11 @@ class Block(NamedTuple):
     def parse(cls, name: str) -> "Block":
         stream, first, size = name.split("-")
         return cls(stream, int(first), int(size))
+
+    @classmethod
+    def joining(cls, blocks: Sequence["Block"]) -> "Block":
+        """The `blocks` of one stream, to be measured at once."""
+        return blocks[0]._replace(size=sum(block.size for block in blocks), parts=tuple(blocks))
 
 
 @dataclass(frozen=True)
@@ -122,6 +132,7 @@ class Study:
         objective: The column of its tables that a sweep minimises. A − before the name maximises it.
         ignores: The settings of a detector that it has no use for, or that it sets itself.
         of_the_solver: Whether it measures the solver alone.
+        joins_blocks: Whether a GPU may measure many blocks at once, which is so if `draw` makes all random numbers.
     """
 
     trials: int = 100
@@ -132,6 +143,8 @@ class Study:
     objective: ClassVar[str]
     ignores: ClassVar[tuple[str, ...]] = ()
     of_the_solver: ClassVar[bool] = False
+    joins_blocks: ClassVar[bool] = False
+    _last_drawn = (None, [])  # type: tuple[Any, list[tuple[Simulation, Tensor]]]
 
     def __post_init__(self) -> None:
         check_count("trials", self.trials)
@@ -157,6 +170,20 @@ class Study:
         counts = {stream: min(count, method.most_trials or count) for stream, count in self.streams().items()}
         return [Block(s, first, min(BLOCK, n - first)) for s, n in counts.items() for first in range(0, n, BLOCK)]
 
+    def cells_under_test(self) -> int:
+        """The most in one trial. A detector may solve each with its own copy of the training cells."""
+        return 1
+
+    def blocks_at_once(self, solver: Solver, detector: Detector) -> int:
+        """One on the CPU. On a GPU, as many as its memory suits."""
+        if torch.device(self.device).type == "cpu" or not self.joins_blocks:
+            return 1
+        samples = solver.dictionary.pulses * solver.dictionary.elements
+        snapshots = self.cells_under_test() * (detector.training_cells + 1) + SIMULATED_TRAINING_CELLS
+        numbers = snapshots * (solver.dictionary.columns if detector.uses_solver else samples) + 2 * samples**2
+        memory = torch.cuda.get_device_properties(self.device).total_memory
+        return max(1, min(MOST_AT_ONCE, memory // (BYTES_FOR_A_NUMBER * numbers)) // BLOCK)
+
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         """Arrays whose first axis runs over the block's trials."""
         raise NotImplementedError
@@ -180,13 +207,15 @@ class Study:
         """
         side = (max(SIMULATED_TRAINING_CELLS, detector.training_cells) + 1) // 2
         tested, middle = slice(side, side + cells), side + (cells - 1) // 2
-        scene, generator = replace(case.scene.levelled(), targets=()), self.generator(block)
+        scene = replace(case.scene.levelled(), targets=())
         nearest = [cell for step in range(side) for cell in (side - 1 - step, side + cells + step)]
         places = _places(case.tested_cell, nearest, cells, detector.guard_cells) if scene.tied_to_range else None
-        drawn = scene.simulate(2 * side + cells, BLOCK, generator=generator, quiet_cells=tested, places=places)
-        phase = torch.exp(2j * torch.pi * torch.rand(BLOCK, generator=generator))
-        amplitudes = torch.stack([phase, torch.randn(BLOCK, generator=generator, dtype=phase.dtype)], 1)
-        truth = drawn.map(lambda part: part[: block.size].to(self.device))
+        wanted = (scene, block, self.seed, side, cells, None if places is None else places.tolist())
+        if self._last_drawn[0] != wanted:  # The methods take turns on the same trials.
+            parts = [self._simulate(scene, part, 2 * side + cells, tested, places) for part in block.parts or [block]]
+            self._last_drawn = wanted, parts
+        simulations, amplitudes = zip(*self._last_drawn[1], strict=True)
+        truth = _joined(simulations).map(lambda part: part.to(self.device))
         # One clairvoyant filter serves all the tested cells, whose levels may differ.
         level = truth.levels[:, tested].mean(1) if detector.clairvoyant else truth.levels[:, middle]
         covariance = truth.covariance(middle, torch.complex128, level) if detector.dense or detector.linear else None
@@ -196,7 +225,26 @@ class Study:
         if places is not None:
             each = places.to(self.device).expand(block.size, -1)
             windows = windows.at(Places(each[:, middle], each[:, training]))
-        return Trials(windows, truth.gain_phase, amplitudes[: block.size].to(self.device), flaws=truth.flaws)
+        return Trials(windows, truth.gain_phase, torch.cat(amplitudes).to(self.device), flaws=truth.flaws)
+
+    def _simulate(
+        self, scene: Scene, block: Block, range_cells: int, tested: slice, places: Tensor | None
+    ) -> tuple[Simulation, Tensor]:
+        """The cubes of one stored block, and the `amplitudes` of its `Trials`."""
+        generator = self.generator(block)
+        drawn = scene.simulate(range_cells, BLOCK, generator=generator, quiet_cells=tested, places=places)
+        phase = torch.exp(2j * torch.pi * torch.rand(BLOCK, generator=generator))
+        amplitudes = torch.stack([phase, torch.randn(BLOCK, generator=generator, dtype=phase.dtype)], 1)
+        return drawn.map(lambda part: part[: block.size]), amplitudes[: block.size]
+
+
+def _joined(parts: Sequence[Simulation]) -> Simulation:
+    """Batches of one scene as one, in memory of its own."""
+    names = ("cube", "signal", "gain_phase", "levels")
+    tensors: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
+    by_kind: Any = zip(*(part.flaws for part in parts), strict=True)
+    flaws = Flaws(*(None if kind[0] is None else torch.cat(kind) for kind in by_kind))
+    return replace(parts[0], flaws=flaws, **tensors)
 
 
 def _places(tested: int, nearest: list[int], cells: int, guard_cells: int) -> Tensor:

@@ -15,8 +15,8 @@ from torchstap.model import InputError, divide_out, space_time_steering, squared
 from torchstap.model.checks import check_count, check_positive
 from torchstap.solvers import Solver
 
-# Sub-aperture samples to work on at once.
-BLOCK_ENTRIES = 200_000
+# Sub-aperture samples to work on at once: enough to fill an accelerator, or to stay near a CPU's cache.
+BLOCK_ENTRIES = {False: 40_000_000, True: 200_000}
 
 
 @dataclass
@@ -80,7 +80,8 @@ class D3LS(Detector):
         rows, columns = self._subaperture(pulses, elements)
         steer = space_time_steering(doppler[:, None], spatial, pulses, elements).flatten(0, 1).to(x.device)
         pairs = torch.cartesian_prod(*(torch.arange(len(part), device=x.device) for part in (x, steer)))
-        size = max(1, BLOCK_ENTRIES // (6 * rows * columns * (pulses - rows + 1) * (elements - columns + 1)))
+        entries = 6 * rows * columns * (pulses - rows + 1) * (elements - columns + 1)
+        size = max(1, BLOCK_ENTRIES[x.is_cpu] // entries)
         parts = [
             _cancel(x[part[:, 0]] * steer[part[:, 1]].conj(), rows, columns, self.loading * noise_power)
             for part in pairs.split(size)

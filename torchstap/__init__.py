@@ -19,18 +19,10 @@ from torchstap.detection import (
     inspect_cube,
 )
 from torchstap.io import Cube, estimate_noise_power, read_cube, read_cubes, read_mountaintop
-from torchstap.model import (
-    Array,
-    DataWarning,
-    Dictionary,
-    Flight,
-    InputError,
-    LearnedDictionary,
-    Radar,
-    calibration_error,
-)
+from torchstap.model import Array, Dictionary, Flight, LearnedDictionary, Radar, calibration_error
 from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Simulation, Target
 from torchstap.solvers import ADM, ADMT, IAA, JIEADM, SBL, BasisPursuit, Solution, Solver, UnrolledJIEADM, UnrolledSBL
+from torchstap.support.checks import DataWarning, InputError
 
 __version__ = "0.4.0"
 

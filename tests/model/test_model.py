@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from tests.dense import dense_dictionary
 from torchstap import Dictionary, InputError, Radar, calibration_error
 from torchstap.model import lags, pointing_bias, steering
-from torchstap.model.storage import atomic_path
+from torchstap.support.storage import atomic_path
 
 SIZES = [(4, 3, 9, 8), (3, 5, 6, 11)]
 

@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 from tests.helpers import FIXTURES, simulate
 from torchstap import Dictionary, UnrolledJIEADM
-from torchstap.model import small
 from torchstap.solvers.channels import survey
+from torchstap.support import small
 
 
 @small.numpy_when_small

@@ -24,7 +24,7 @@ from torchstap import (
     UnrolledSBL,
 )
 from torchstap.model import calibration_error
-from torchstap.model.execution import full_precision
+from torchstap.support.execution import full_precision
 
 SMALL = Dictionary(4, 4, 9, 8)
 SOLVERS = {

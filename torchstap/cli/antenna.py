@@ -6,9 +6,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchstap.io import read_positions, read_steering_table
 from torchstap.io.positions import in_wavelengths
-from torchstap.model import Array, InputError
-from torchstap.model.checks import check_choice, check_positive
+from torchstap.model import Array
 from torchstap.model.radar import SPEED_OF_LIGHT
+from torchstap.support.checks import InputError, check_choice, check_positive
 
 KINDS = ("default", "linear", "planar", "circular", "file", "table")
 LENGTHS = ("spacing", "radius")

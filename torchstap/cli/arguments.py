@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torchstap.cli.help import COMMANDS
 from torchstap.io.text import read_text
-from torchstap.model import InputError
+from torchstap.support.checks import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds the configs inside the package, and a checkout beside it.

@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 from torchstap.cli import build, report
 from torchstap.evaluation import run_benchmark
 from torchstap.evaluation.benchmark import SHIPPED
-from torchstap.model import InputError
+from torchstap.support.checks import InputError
 
 
 def run(config: DictConfig, folder: Path) -> None:

@@ -11,11 +11,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchstap.cli.antenna import build_array
 from torchstap.cli.arguments import suggestion
-from torchstap.model import Array, Dictionary, InputError
-from torchstap.model.checks import check_device_type
+from torchstap.model import Array, Dictionary
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
 from torchstap.solvers.stored import signature_of
+from torchstap.support.checks import InputError, check_device_type
 
 
 def plain(section: Any) -> Any:

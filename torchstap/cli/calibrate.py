@@ -12,8 +12,8 @@ from torchstap.detection import Inspection, calibrate_dictionary
 from torchstap.detection.learning.holding import clutter_cells
 from torchstap.detection.learning.waves import UNEXPLAINED, unexplained_share
 from torchstap.io import read_calibration
-from torchstap.model import DataWarning, Dictionary, InputError
-from torchstap.model.checks import check_count
+from torchstap.model import Dictionary
+from torchstap.support.checks import DataWarning, InputError, check_count
 
 
 def run(config: DictConfig, folder: Path) -> None:

@@ -17,8 +17,8 @@ from torch import Tensor
 import torchstap as ts
 from torchstap.cli import build
 from torchstap.cli.files import write_table
-from torchstap.model.checks import check_count
 from torchstap.simulation import seeded_generator
+from torchstap.support.checks import check_count
 
 # A relative difference beyond this is no rounding in single precision.
 TOLERANCE = 1e-2

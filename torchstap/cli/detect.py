@@ -18,9 +18,10 @@ from torchstap.detection import Detections, Inspection, detect
 from torchstap.detection.extraction.rows import LEADING_FIELDS, in_words
 from torchstap.detection.preparation import known_calibration
 from torchstap.io import Cube, read_calibration, read_calibrations
-from torchstap.model import InputError, Radar
+from torchstap.model import Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
 from torchstap.solvers.solver import made_for
+from torchstap.support.checks import InputError
 
 
 @torch.no_grad()

@@ -13,8 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchstap.cli.arguments import CONFIG_FOLDER, suggestion
-from torchstap.model import InputError
-from torchstap.model.limits import lacks_memory
+from torchstap.support.checks import InputError
+from torchstap.support.limits import lacks_memory
 
 FAILURE_FILE = "failed.txt"
 # Hydra's plugins, by the extra that installs each.

@@ -12,10 +12,9 @@ from torchstap.cli.method import refuse_unread
 from torchstap.cli.sweeps import is_optimising, is_sweep
 from torchstap.evaluation import Case, Method, Report, Study, merge, run_study
 from torchstap.evaluation.report import STUDIES
-from torchstap.model import InputError
-from torchstap.model.checks import check_choice
-from torchstap.model.folders import file_digest
 from torchstap.solvers.weights import SHIPPED
+from torchstap.support.checks import InputError, check_choice
+from torchstap.support.folders import file_digest
 
 CELL_KEYS = ("training_cells", "range_cell")
 

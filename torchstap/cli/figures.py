@@ -10,8 +10,9 @@ from torchstap import plots
 from torchstap.detection import Detections
 from torchstap.detection.extraction.rows import looks_of
 from torchstap.io import Cube
-from torchstap.model import DataWarning, Dictionary, LearnedDictionary
+from torchstap.model import Dictionary, LearnedDictionary
 from torchstap.solvers import ADM, JIEADM, Solver
+from torchstap.support.checks import DataWarning
 
 
 def draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: str, overview: bool) -> None:

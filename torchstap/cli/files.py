@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchstap.model.storage import atomic_path, plain_value
+from torchstap.support.storage import atomic_path, plain_value
 
 
 def write_table(path: Path, table: pd.DataFrame, digits: int = 7) -> None:

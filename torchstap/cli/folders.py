@@ -1,4 +1,4 @@
-"""The folder of a command, under the rule of `torchstap.model.folders`."""
+"""The folder of a command, under the rule of `torchstap.support.folders`."""
 
 import json
 from collections.abc import Iterator
@@ -14,9 +14,9 @@ from torchstap.cli import build
 from torchstap.cli.errors import FAILURE_FILE, describe
 from torchstap.cli.files import write_record
 from torchstap.io.containers import blaming
-from torchstap.model import InputError
-from torchstap.model.folders import check_same, file_digest, flatten, locked
-from torchstap.model.storage import check_format
+from torchstap.support.checks import InputError
+from torchstap.support.folders import check_same, file_digest, flatten, locked
+from torchstap.support.storage import check_format
 
 RECORD, FORMAT, VERSION = "run.json", "torchstap-run", 1
 _FIGURES = ("profile", "range_doppler", "gain_phase", "pattern", "sinr_loss", "sensitivity", "directions", "overview")

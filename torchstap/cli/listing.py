@@ -6,9 +6,10 @@ import pandas as pd
 
 from torchstap.detection import Detection, Detections
 from torchstap.detection.extraction.rows import lies_at
-from torchstap.model import Array, InputError
+from torchstap.model import Array
 from torchstap.simulation import Scene, Target
 from torchstap.simulation.sources import look_of
+from torchstap.support.checks import InputError
 
 ROWS_SHOWN = 10
 

@@ -23,7 +23,7 @@ from torchstap.cli.arguments import CONFIG_FOLDER, for_hydra, split_command
 from torchstap.cli.errors import check_keys, exit_with_one_line, is_divergence
 from torchstap.cli.folders import claimed
 from torchstap.cli.sweeps import SweepFolder, is_optimising, is_sweep
-from torchstap.model.folders import is_further_rank
+from torchstap.support.folders import is_further_rank
 
 SPELLINGS = {"×": "x", "−": "-", "–": "-", "±": "+-", "°": " deg", "π": "pi", "·": "*", "…": "...", "µ": "u"}
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchstap.cli import build, unread
 from torchstap.detection import AMF, Detector
 from torchstap.detection.defaults import detector_for
-from torchstap.model import InputError, Radar
+from torchstap.model import Radar
 from torchstap.solvers import Solver
+from torchstap.support.checks import InputError
 
 
 def solver_factory(config: DictConfig) -> Callable[..., Solver]:

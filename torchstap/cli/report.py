@@ -12,7 +12,7 @@ from torchstap.cli.report_jobs import plain_jobs, unfinished_jobs, write_jobs
 from torchstap.cli.report_runs import write_runs
 from torchstap.evaluation import Report, merge
 from torchstap.evaluation.store import MANIFEST
-from torchstap.model import InputError
+from torchstap.support.checks import InputError
 
 SHOWN = (
     "case", "method", "doppler", "pfa", "textbook_pfa", "achieved_pfa", "snr_for_half_db", "calibration_db",

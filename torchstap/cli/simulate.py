@@ -6,7 +6,7 @@ from omegaconf import DictConfig
 
 from torchstap.cli import data, unread
 from torchstap.io import write_cube
-from torchstap.model import InputError
+from torchstap.support.checks import InputError
 
 
 def run(config: DictConfig, folder: Path) -> None:

@@ -15,8 +15,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchstap.cli.errors import exit_with_one_line
 from torchstap.cli.folders import INCIDENTAL, results_in
-from torchstap.model import InputError
-from torchstap.model.folders import check_same, locked
+from torchstap.support.checks import InputError
+from torchstap.support.folders import check_same, locked
 
 GRID_SWEEPER = f"{BasicSweeper.__module__}.{BasicSweeper.__name__}"
 PLAN = "multirun.yaml"

@@ -12,11 +12,11 @@ from torchstap import plots
 from torchstap.cli import build, data, trainer_parts, unread
 from torchstap.cli.files import write_table
 from torchstap.cli.sweeps import is_sweep
-from torchstap.model import Dictionary, InputError, LearnedDictionary, Radar
-from torchstap.model.checks import check_count
+from torchstap.model import Dictionary, LearnedDictionary, Radar
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
 from torchstap.solvers.adm import AlternatingDirections
 from torchstap.solvers.solver import made_for
+from torchstap.support.checks import InputError, check_count
 from torchstap.training import (
     DetectionLoss,
     MeasuredCells,

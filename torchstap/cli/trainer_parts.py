@@ -9,8 +9,8 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig
 
 from torchstap.cli import build
-from torchstap.model import InputError
-from torchstap.model.progress import on_terminal
+from torchstap.support.checks import InputError
+from torchstap.support.progress import on_terminal
 
 
 def optimisation(config: DictConfig) -> dict[str, Any]:

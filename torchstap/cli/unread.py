@@ -2,7 +2,7 @@
 
 from hydra.core.hydra_config import HydraConfig
 
-from torchstap.model import InputError
+from torchstap.support.checks import InputError
 
 
 def typed(*keys: str) -> list[str]:

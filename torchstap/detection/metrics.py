@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Array, frequency_grid, squared_magnitude
-from torchstap.model.checks import check_complex
+from torchstap.support.checks import check_complex
 
 
 def sinr_loss(weights: Tensor, steering: Tensor, covariance: Tensor) -> Tensor:

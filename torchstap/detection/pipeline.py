@@ -24,10 +24,11 @@ from torchstap.detection.response import AdaptedFilter, adapted_filter
 from torchstap.detection.scoring import statistic_map
 from torchstap.detection.sensitivity import Sensitivity, sensitivity_of
 from torchstap.detection.snapshots import as_tensor
-from torchstap.model import Array, ArrayFlaws, DataWarning
-from torchstap.model.execution import full_precision
+from torchstap.model import Array, ArrayFlaws
 from torchstap.simulation import Scene, Simulation
 from torchstap.solvers import Solver
+from torchstap.support.checks import DataWarning
+from torchstap.support.execution import full_precision
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from torchstap.detection.learning.holding import held_for
 from torchstap.detection.placement import HOST, moved
 from torchstap.detection.screening.screen import screen
 from torchstap.detection.windows import training_indices
-from torchstap.model import Array, Dictionary, InputError, LearnedDictionary
+from torchstap.model import Array, Dictionary, LearnedDictionary
 from torchstap.model.array import check_array
-from torchstap.model.checks import check_complex
-from torchstap.model.execution import full_precision
 from torchstap.simulation import Simulation
 from torchstap.solvers import JIEADM, Solver
+from torchstap.support.checks import InputError, check_complex
+from torchstap.support.execution import full_precision
 
 
 @torch.no_grad()

@@ -13,10 +13,10 @@ from torchstap.detection.inspection import Inspection
 from torchstap.detection.snapshots import decibels
 from torchstap.detection.windows import spread_out, training_indices
 from torchstap.model import squared_magnitude
-from torchstap.model.progress import progress_bar
 from torchstap.simulation import Simulation
 from torchstap.simulation.knots import power_at
 from torchstap.solvers import Solver
+from torchstap.support.progress import progress_bar
 
 # The filters of so many cells and looks are kept, which is enough to check the model behind them.
 SAMPLE_CELLS, SAMPLE_LOOKS = 4, 4

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model import InputError
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import pulses_with_data
+from torchstap.support.checks import InputError
 
 # A block's profiles or matrices are kept near this size; working on them takes several copies.
 BLOCK_BYTES = 48e6

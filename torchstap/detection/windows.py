@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model import Array, InputError, wrap
-from torchstap.model.checks import check_count
+from torchstap.model import Array, wrap
+from torchstap.support.checks import InputError, check_count
 
 # A cell whose clutter differs by more than this, as across a coast, says little about the cell under test.
 UNLIKE_DB = 10.0

@@ -17,10 +17,10 @@ from torchstap.detection.preparation import background_of, prepare
 from torchstap.detection.response import filters_at
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Rows, Study, as_arrays
-from torchstap.model import DataWarning, InputError, frequency_grid, squared_magnitude
-from torchstap.model.checks import check_count, check_number
+from torchstap.model import frequency_grid, squared_magnitude
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
+from torchstap.support.checks import DataWarning, InputError, check_count, check_number
 
 DOPPLER_POINTS = 64
 # The loss is measured in each of the first cells, where it changes fastest, and then in one of every so many.

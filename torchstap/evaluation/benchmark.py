@@ -13,11 +13,11 @@ from torchstap.evaluation.benchmark_study import BenchmarkStudy
 from torchstap.evaluation.report import Report, merge
 from torchstap.evaluation.runner import run_study
 from torchstap.evaluation.study import Case, Method
-from torchstap.model import Dictionary, InputError, Radar
-from torchstap.model.checks import check_choice
+from torchstap.model import Dictionary, Radar
 from torchstap.simulation import Clutter, Jammer, Scene
 from torchstap.solvers import ADM, IAA, JIEADM, SBL, Solver, UnrolledJIEADM, UnrolledSBL
 from torchstap.solvers.solver import made_for
+from torchstap.support.checks import InputError, check_choice
 
 VERSION = 1
 TRIALS = {"full": 100, "quick": 10}

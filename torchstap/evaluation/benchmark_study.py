@@ -16,9 +16,10 @@ from torchstap.detection.metrics import optimum_sinr, output_power, output_sinr
 from torchstap.detection.snapshots import decibels
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Study, as_arrays
-from torchstap.model import InputError, calibration_error, frequency_grid, squared_magnitude
+from torchstap.model import calibration_error, frequency_grid, squared_magnitude
 from torchstap.simulation import seeded_generator
 from torchstap.solvers import Solver
+from torchstap.support.checks import InputError
 
 # Training draws from the streams 100 to 102, and the other studies from those below. No seed of theirs reaches this.
 STREAM = 200

@@ -2,8 +2,8 @@
 
 import torch
 
-from torchstap.model.checks import check_count
 from torchstap.simulation import Scene
+from torchstap.support.checks import check_count
 
 
 def calibration_bound(scene: Scene, snapshots: int, range_cell: int = 0) -> float:

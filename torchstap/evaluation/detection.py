@@ -16,9 +16,9 @@ from torchstap.detection.metrics import sinr_loss
 from torchstap.evaluation import intervals
 from torchstap.evaluation.bounds import calibration_bound
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
-from torchstap.model import InputError, calibration_error, pointing_bias
-from torchstap.model.checks import check_count, check_flag, check_frequency, check_number
+from torchstap.model import calibration_error, pointing_bias
 from torchstap.solvers import Solver
+from torchstap.support.checks import InputError, check_count, check_flag, check_frequency, check_number
 
 # A threshold that rests on fewer false alarms than this is flagged.
 FEWEST_FALSE_ALARMS = 10

@@ -13,10 +13,10 @@ from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.snapshots import decibels
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
-from torchstap.model import InputError, frequency_grid, squared_magnitude
-from torchstap.model.checks import check_count, check_positive
+from torchstap.model import frequency_grid, squared_magnitude
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
+from torchstap.support.checks import InputError, check_count, check_positive
 
 DOPPLER_POINTS = 40
 

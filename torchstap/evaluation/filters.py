@@ -12,8 +12,9 @@ from torchstap.detection.detectors.amf import flaws_of
 from torchstap.detection.metrics import sinr_loss
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
-from torchstap.model import Dictionary, InputError, frequency_grid
+from torchstap.model import Dictionary, frequency_grid
 from torchstap.solvers import Solver
+from torchstap.support.checks import InputError
 
 DOPPLER_POINTS, PATTERN_POINTS = 100, 64
 

@@ -15,12 +15,12 @@ from torchstap.detection.windows import training_indices
 from torchstap.evaluation.detection import DetectionStudy
 from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Trials, as_arrays
 from torchstap.io import Cube, read_mountaintop
-from torchstap.model import DataWarning, InputError, wrap
-from torchstap.model.checks import check_count
+from torchstap.model import wrap
 from torchstap.simulation import Scene, seeded_generator
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
 from torchstap.solvers import Solver
+from torchstap.support.checks import DataWarning, InputError, check_count
 
 # Cells this near the known target are not its rivals; within the second distance they may train on it.
 SAME_TARGET, CLEAR_OF_TARGET = 3, 12

@@ -10,8 +10,9 @@ import torch
 from torchstap.detection import Detector
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
-from torchstap.model import InputError, frequency_grid, space_time_steering, wrap
+from torchstap.model import frequency_grid, space_time_steering, wrap
 from torchstap.solvers import Solver
+from torchstap.support.checks import InputError
 
 # Weaker grid points are left out of the picture, in dB over the noise.
 FAINTEST_DB = -25

@@ -16,8 +16,8 @@ from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.model import calibration_error, frequency_grid, squared_magnitude, wrap
-from torchstap.model.checks import check_count, check_frequency, check_number
 from torchstap.solvers import Solver
+from torchstap.support.checks import check_count, check_frequency, check_number
 
 DOPPLER_POINTS, RESAMPLES, LINEAR_FACTOR = 50, 200, 4
 # Target-free tests lie this near the target's Doppler.

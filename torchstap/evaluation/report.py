@@ -22,9 +22,9 @@ from torchstap.evaluation.profiles import ProfileStudy
 from torchstap.evaluation.ranking import RankingStudy
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study
 from torchstap.evaluation.timing import TimingStudy
-from torchstap.model import InputError
-from torchstap.model.folders import differences
 from torchstap.simulation import Scene
+from torchstap.support.checks import InputError
+from torchstap.support.folders import differences
 
 # A stored study names its kind and not a class to import, so that no file can run code.
 STUDIES: dict[str, type[Study]] = {

@@ -13,12 +13,11 @@ import torch
 from torchstap.detection import Detector
 from torchstap.evaluation import store
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Study
-from torchstap.model import InputError
-from torchstap.model.checks import check_count
-from torchstap.model.folders import check_grows, check_same, locked
-from torchstap.model.progress import progress_bar
-from torchstap.model.storage import plain_value
 from torchstap.solvers import Solver
+from torchstap.support.checks import InputError, check_count
+from torchstap.support.folders import check_grows, check_same, locked
+from torchstap.support.progress import progress_bar
+from torchstap.support.storage import plain_value
 
 # The names of a case and of a method, and the trials to measure.
 Job = tuple[str, str, Block]

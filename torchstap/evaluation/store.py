@@ -13,9 +13,9 @@ import numpy as np
 from torchstap.detection import AutoAMF
 from torchstap.evaluation.study import Arrays
 from torchstap.io.containers import blaming
-from torchstap.model.folders import flatten
-from torchstap.model.storage import atomic_path, check_format, plain_value
 from torchstap.simulation import Scene
+from torchstap.support.folders import flatten
+from torchstap.support.storage import atomic_path, check_format, plain_value
 
 FORMAT, VERSION = "torchstap-study", 1
 MANIFEST = "study.json"

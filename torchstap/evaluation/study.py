@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchstap.detection import AMF, Detector, MedianCFAR, Places, Windows
 from torchstap.detection.windows import training_indices
-from torchstap.model import Dictionary, InputError, Radar
-from torchstap.model.checks import check_count
+from torchstap.model import Dictionary, Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
 from torchstap.simulation.flaws import FLAWLESS
 from torchstap.solvers import Solver
 from torchstap.solvers.solver import made_for
+from torchstap.support.checks import InputError, check_count
 
 # Trials are seeded and stored in blocks of this many, so no split across jobs can change them.
 BLOCK = 10

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchstap.model import DataWarning, InputError
+from torchstap.support.checks import DataWarning, InputError
 
 # Field names of the compound types that hold complex numbers.
 PART_NAMES = [("real", "imag"), ("real", "imaginary"), ("r", "i"), ("re", "im"), ("i", "q"), ("inphase", "quadrature")]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchstap.io import tables
 from torchstap.io.containers import existing_file
 from torchstap.io.reader import read_vector
-from torchstap.model import DataWarning, InputError
+from torchstap.support.checks import DataWarning, InputError
 
 HEADERS = tables.GAIN_HEADERS | {"element": tables.ELEMENT, "cpi": r"cpi(no|nr|number|index)?"}
 # The channels of one receiver differ by less than this, which is 12 dB.

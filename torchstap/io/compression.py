@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.model import InputError
-from torchstap.model.checks import check_complex, check_number, check_positive
+from torchstap.support.checks import InputError, check_complex, check_number, check_positive
 
 
 def chirp(bandwidth: float, duration: float, sample_rate: float) -> Tensor:

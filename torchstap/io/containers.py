@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from torchstap.io import hdf5, matlab, pickles
 from torchstap.io.arrays import Entry, entry, full_shape, is_numeric, join, join_parts, unreadable
-from torchstap.model import InputError
-from torchstap.model.limits import lacks_memory
+from torchstap.support.checks import InputError
+from torchstap.support.limits import lacks_memory
 
 __all__ = ["Entry", "blaming", "check_size", "existing_file", "join", "join_parts", "list_arrays"]
 

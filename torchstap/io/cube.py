@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchstap.model import Array, Radar
 from torchstap.model.array import check_array
-from torchstap.model.storage import atomic_path, plain_value
+from torchstap.support.storage import atomic_path, plain_value
 
 FORMAT, VERSION = "torchstap-cube", 3
 # The entry of the .npz that holds the header, as UTF-8 JSON.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchstap.io.netcdf import text
-from torchstap.model import InputError
+from torchstap.support.checks import InputError
 
 # A virtual data set may be made of others, so many deep.
 DEEPEST_VIRTUAL = 4

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchstap.io.arrays import MOST_MEMBERS, Entry, compound, entry, join, too_many
-from torchstap.model import InputError
+from torchstap.support.checks import InputError
 
 # The classes of arrays, and the types that their values may be stored in, by code.
 CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}

@@ -9,9 +9,9 @@ from torchstap.io.clipping import clipped_share
 from torchstap.io.compression import chirp, compress
 from torchstap.io.containers import blaming, check_size, existing_file, join_parts, list_arrays
 from torchstap.io.cube import Cube
-from torchstap.model import InputError, Radar
-from torchstap.model.checks import check_finite
+from torchstap.model import Radar
 from torchstap.model.radar import SPEED_OF_LIGHT
+from torchstap.support.checks import InputError, check_finite
 
 # From the data sheet. The file states a spacing of 0.3448 m, but a jammer at a known bearing supports this one.
 SPACING, BANDWIDTH, SAMPLE_RATE, NOISE_POWER = 0.333, 500e3, 1e6, 10**4.8

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchstap.model import InputError, steering
-from torchstap.model.checks import check_complex, check_finite
+from torchstap.model import steering
+from torchstap.support.checks import InputError, check_complex, check_finite
 
 # Limits on the covariance's size and on the samples behind it, which bound time and memory.
 LARGEST_DIMENSION, MOST_SAMPLES = 256, 4096

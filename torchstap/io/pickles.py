@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from torchstap.io import protocols
 from torchstap.io.arrays import Entry, entry
-from torchstap.model import InputError
+from torchstap.support.checks import InputError
 
 # The format before torch 1.6 starts with this number, pickled.
 LEGACY_MAGIC = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")

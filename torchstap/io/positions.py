@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from torchstap.io import tables
 from torchstap.io.containers import existing_file, load_one
-from torchstap.model import InputError
-from torchstap.model.checks import check_choice, check_positive
+from torchstap.support.checks import InputError, check_choice, check_positive
 
 # Metres in each unit, and its spellings in a header.
 METRES = {"metres": 1.0, "centimetres": 1e-2, "millimetres": 1e-3, "inches": 0.0254}

@@ -16,9 +16,17 @@ from torchstap.io import cube as own
 from torchstap.io.arrays import Entry, join, join_parts, split_parts, with_zeros
 from torchstap.io.containers import blaming, check_size, existing_file, list_arrays
 from torchstap.io.cube import Cube
-from torchstap.model import Array, InputError, Radar
-from torchstap.model.checks import check_choice, check_count, check_finite, check_flag, check_number, check_positive
-from torchstap.model.storage import check_format
+from torchstap.model import Array, Radar
+from torchstap.support.checks import (
+    InputError,
+    check_choice,
+    check_count,
+    check_finite,
+    check_flag,
+    check_number,
+    check_positive,
+)
+from torchstap.support.storage import check_format
 
 ORDER = ("cpi", "range", "pulse", "element")
 RAW_TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float16", "float32", "float64")

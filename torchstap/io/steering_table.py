@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from torchstap.io import tables
 from torchstap.io.containers import SMALL_FILE, existing_file, list_arrays, load_one
-from torchstap.model import Array, InputError
+from torchstap.model import Array
+from torchstap.support.checks import InputError
 
 ANGLES = {"azimuth": "(azimuth|az)", "elevation": "(elevation|elev|el)"}
 TABLE_HEADERS = (

@@ -9,8 +9,8 @@ from itertools import chain, islice, zip_longest
 from pathlib import Path
 
 from torchstap.io.text import read_text
-from torchstap.model import InputError
-from torchstap.model.limits import check_at_most
+from torchstap.support.checks import InputError
+from torchstap.support.limits import check_at_most
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 DASHES = str.maketrans("−–—‐‑", "-----")

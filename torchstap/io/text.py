@@ -3,8 +3,8 @@
 import codecs
 from pathlib import Path
 
-from torchstap.model import InputError
-from torchstap.model.limits import check_at_most
+from torchstap.support.checks import InputError
+from torchstap.support.limits import check_at_most
 
 # A steering table of every degree on 64 elements takes about half of this.
 LARGEST_TEXT = 250_000_000

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model.checks import InputError, check_choice, check_count, check_positive
 from torchstap.model.directions import View, unit_vectors
-from torchstap.model.execution import lasting
 from torchstap.model.pattern import Pattern, azimuth_span, fit_pattern, fit_positions
 from torchstap.model.sky import Directions, Frequencies
 from torchstap.model.steering import steering
+from torchstap.support.checks import InputError, check_choice, check_count, check_positive
+from torchstap.support.execution import lasting
 
 HALF_WAVE = 0.5
 # Elements within this many wavelengths of even places make a uniform line. The phase error is then below −80 dB.

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.model.arithmetic import divide_out
 from torchstap.model.array import Array, check_array
 from torchstap.model.steering import steering, wrap
+from torchstap.support.arithmetic import divide_out
 
 
 def phase_ramp(gain_phase: Tensor) -> Tensor:

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from torchstap.model.array import Array, check_array, uniform_line
-from torchstap.model.checks import InputError, check_complex, check_count
 from torchstap.model.dictionary_format import FORMAT, VERSION, read_record, with_format
-from torchstap.model.execution import lasting
-from torchstap.model.limits import MOST_BINS, MOST_COLUMNS, check_at_most
 from torchstap.model.steering import frequency_grid, steering
-from torchstap.model.storage import check_format, save_plain
+from torchstap.support.checks import InputError, check_complex, check_count
+from torchstap.support.execution import lasting
+from torchstap.support.limits import MOST_BINS, MOST_COLUMNS, check_at_most
+from torchstap.support.storage import check_format, save_plain
 
 # Grid points to a resolution cell.
 OVERSAMPLING = 5

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torchstap.model.checks import InputError
-from torchstap.model.storage import load_plain
+from torchstap.support.checks import InputError
+from torchstap.support.storage import load_plain
 
 FORMAT, VERSION = "torchstap-dictionary", 1
 

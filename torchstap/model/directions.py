@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model.checks import InputError, check_number
+from torchstap.support.checks import InputError, check_number
 
 # In degrees. Rounding must not put a direction on a limit outside it.
 SLACK = 1e-6

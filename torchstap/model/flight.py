@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstap.model.checks import InputError, check_count, check_number, check_positive
 from torchstap.model.radar import SPEED_OF_LIGHT, Radar
+from torchstap.support.checks import InputError, check_count, check_number, check_positive
 
 # What a `Radar` can state too.
 SHARED = ("height", "speed", "first_range", "range_spacing")

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchstap.model import blocks
-from torchstap.model.arithmetic import inverse_from, squared_magnitude
 from torchstap.model.dictionary import Dictionary, steering_matrix
-from torchstap.model.execution import lasting
+from torchstap.support.arithmetic import inverse_from, squared_magnitude
+from torchstap.support.execution import lasting
 
 
 def gram(dictionary: Dictionary, power: Tensor) -> Tensor:

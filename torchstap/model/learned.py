@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchstap.model.array import Array
-from torchstap.model.checks import InputError, check_choice, check_number
 from torchstap.model.dictionary import Dictionary
+from torchstap.support.checks import InputError, check_choice, check_number
 
 TERMS = ("gains", "coupling", "positions", "pulse_phases")
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model.arithmetic import squared_magnitude
 from torchstap.model.directions import Span
+from torchstap.support.arithmetic import squared_magnitude
 
 # The most bumps that a pattern is made of, the widths to try for them in radians, and the ridges to try.
 MOST_BUMPS, WIDTHS, RIDGES = 256, (0.1, 0.15, 0.25, 0.4, 0.6, 1.0), tuple(10.0**-k for k in range(-2, 11))

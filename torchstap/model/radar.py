@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model.array import Array, check_array, uniform_line
-from torchstap.model.checks import InputError, check_count, check_number, check_positive
+from torchstap.support.checks import InputError, check_count, check_number, check_positive
 
 SPEED_OF_LIGHT = 299_792_458.0
 

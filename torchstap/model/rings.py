@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchstap.model.checks import InputError
 from torchstap.model.directions import View, unit_vectors
+from torchstap.support.checks import InputError
 
 # The points along a ring and up a meridian between which distances are summed.
 AZIMUTHS, ELEVATIONS = 1441, 181

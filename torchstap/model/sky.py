@@ -10,11 +10,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchstap.model.checks import InputError
 from torchstap.model.directions import View, angles, unit_vectors
-from torchstap.model.execution import lasting
 from torchstap.model.rings import Rings, check_size
 from torchstap.model.steering import frequency_grid, wrap
+from torchstap.support.checks import InputError
+from torchstap.support.execution import lasting
 
 # An axis tells directions apart if the array extends along it by the first, in wavelengths, or by the second share
 # of its longest extent. A surveyed line or plane is then still a line or a plane.

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from torchstap.model.storage import atomic_path
+from torchstap.support.storage import atomic_path
 
 DOPPLER, SPATIAL = "Doppler (cycles per pulse)", "Spatial frequency (cycles per element)"
 RANGE = "Range cell"

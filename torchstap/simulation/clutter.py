@@ -7,12 +7,12 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchstap.model import Flight, InputError, Radar, blocks, steering
-from torchstap.model.checks import check_count, check_frequency, check_number, check_positive
+from torchstap.model import Flight, Radar, blocks, steering
 from torchstap.simulation import ground
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.flaws import FLAWLESS, Flaws
 from torchstap.simulation.knots import Knots, check_knots, power_at
+from torchstap.support.checks import InputError, check_count, check_frequency, check_number, check_positive
 
 NEED_A_FLIGHT = ("transmit_rows", "transmit_depression_deg", "element_exponent", "backlobe_db", "spreading")
 SET_BY_A_FLIGHT = ("slope", "crab_deg")

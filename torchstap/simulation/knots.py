@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model import InputError
-from torchstap.model.checks import check_number
+from torchstap.support.checks import InputError, check_number
 
 Knots = Sequence[Sequence[float]]
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchstap.model.checks import check_choice
 from torchstap.simulation.scene import Simulation
+from torchstap.support.checks import check_choice
 
 BARKER = np.array([1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, 1])
 # From the distance in range cells to the amplitude.

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model import Flight, InputError, Radar
-from torchstap.model.checks import check_count, check_number, check_positive, from_keys
-from torchstap.model.limits import MOST_SIMULATED, check_at_most
+from torchstap.model import Flight, Radar
 from torchstap.simulation.clutter import Clutter
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.flaws import FLAWLESS, Flaws, draw_flaws
 from torchstap.simulation.knots import Knots, check_knots, power_at
 from torchstap.simulation.sources import Jammer, Scatterers, Target
+from torchstap.support.checks import InputError, check_count, check_number, check_positive, from_keys
+from torchstap.support.limits import MOST_SIMULATED, check_at_most
 
 
 def seeded_generator(*key: int, device: torch.device | str = "cpu") -> torch.Generator:

@@ -5,11 +5,11 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from torchstap.model import Array, InputError, Radar
-from torchstap.model.checks import check_count, check_flag, check_frequency, check_number
+from torchstap.model import Array, Radar
 from torchstap.model.directions import check_direction, unit_vectors
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.flaws import FLAWLESS, Flaws
+from torchstap.support.checks import InputError, check_count, check_flag, check_frequency, check_number
 
 
 @dataclass(frozen=True)

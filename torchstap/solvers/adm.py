@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstap.model import Dictionary, InputError
-from torchstap.model.checks import check_choice, check_count, check_flag, check_number, check_positive
-from torchstap.model.execution import in_forward_mode, is_readable
+from torchstap.model import Dictionary
 from torchstap.solvers import backends
 from torchstap.solvers.compiled import compiler_works
 from torchstap.solvers.folding import fold_for
 from torchstap.solvers.iteration import Outcome
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.step import Parameters, Shrinkage, Task
+from torchstap.support.checks import InputError, check_choice, check_count, check_flag, check_number, check_positive
+from torchstap.support.execution import in_forward_mode, is_readable
 
 
 class AlternatingDirections(Solver):

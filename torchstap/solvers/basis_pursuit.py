@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Dictionary, lags, squared_magnitude
-from torchstap.model.checks import check_count, check_positive
 from torchstap.solvers.channels import live_samples, restrict
 from torchstap.solvers.cones import Points, Scaling
 from torchstap.solvers.solver import Recovery, Solver
+from torchstap.support.checks import check_count, check_positive
 
 # The share of the way to a cone's boundary that one step may go.
 STEP_BACK = 0.98

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstap.model.arithmetic import inverse_from
-from torchstap.model.execution import is_readable
-from torchstap.model.small import numpy_when_small, power_of, sorted_of
+from torchstap.support.arithmetic import inverse_from
+from torchstap.support.execution import is_readable
+from torchstap.support.small import numpy_when_small, power_of, sorted_of
 
 
 def find_dead_channels(x: Tensor, live_pulses: Tensor | None = None) -> Tensor:

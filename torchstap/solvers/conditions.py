@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Array
-from torchstap.model.small import mean_of, numpy_when_small, power_of
+from torchstap.support.small import mean_of, numpy_when_small, power_of
 
 CONDITIONS = 7
 

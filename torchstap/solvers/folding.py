@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Dictionary, frequency_grid
-from torchstap.model.execution import lasting
+from torchstap.support.execution import lasting
 
 
 class FoldedDictionary(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstap.model.execution import full_precision, in_forward_mode, is_readable
 from torchstap.solvers.iteration import Outcome, iterate
 from torchstap.solvers.schedule import Schedule
 from torchstap.solvers.step import Task
+from torchstap.support.execution import full_precision, in_forward_mode, is_readable
 
 # Each has `launch.iterate_fused` and `adjoint.launch.differentiate`. They take a while to import, so they wait for use.
 PACKAGES = {"numba": "torchstap.solvers.kernel", "triton": "torchstap.solvers.gpu"}

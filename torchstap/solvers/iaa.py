@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Dictionary, lags, squared_magnitude
-from torchstap.model.checks import check_count, check_number
-from torchstap.model.execution import is_readable
 from torchstap.solvers.channels import live_inverse, live_samples
 from torchstap.solvers.iteration import worth_asking
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.step import TINY_POWER
+from torchstap.support.checks import check_count, check_number
+from torchstap.support.execution import is_readable
 
 # Relative to the diagonal. It keeps R invertible for data without noise.
 LOADING = 1e-12

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchstap.model.execution import is_readable
 from torchstap.solvers.solution import History
 from torchstap.solvers.step import Parameters, Problem, State, start, step
+from torchstap.support.execution import is_readable
 
 # Iterations between looking whether every problem has stopped. On a GPU, see `worth_asking`.
 SYNCHRONISE_EVERY = 25

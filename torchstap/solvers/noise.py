@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import squared_magnitude
-from torchstap.model.arithmetic import inverse_from
+from torchstap.support.arithmetic import inverse_from
 
 # More cells, pulses or elements than these would take longer, and tell little more.
 MOST_CELLS, MOST_PULSES, MOST_ELEMENTS = 16, 24, 12

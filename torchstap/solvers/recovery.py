@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import ArrayFlaws, Dictionary, InputError
+from torchstap.model import ArrayFlaws, Dictionary
 from torchstap.solvers.solution import FinePower, History
+from torchstap.support.checks import InputError
 
 
 class Recovery(NamedTuple):

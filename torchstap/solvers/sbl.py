@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Dictionary
-from torchstap.model.checks import check_count, check_flag, check_number
 from torchstap.solvers import bayes
 from torchstap.solvers.bayes.recovery import as_recovery
 from torchstap.solvers.bayes.step import step
@@ -12,6 +11,7 @@ from torchstap.solvers.bayes.unknowns import lay_out
 from torchstap.solvers.channels import live_samples
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.solvers.unrolled_sbl import bayesian_noise_power
+from torchstap.support.checks import check_count, check_flag, check_number
 
 # Iterations that settle the powers on the caller's grid, after those on the finer one.
 SETTLING_ITERATIONS = 2

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstap.model.execution import lasting
 from torchstap.solvers.step import Parameters
+from torchstap.support.execution import lasting
 
 # What a parameter that is left out amounts to.
 NEUTRAL = {"dual_step": 1.0, "relaxation": 1.0, "momentum": 0.0}

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchstap.model import ArrayFlaws, DataWarning, Dictionary, InputError, divide_out
-from torchstap.model.checks import check_complex, check_finite, check_positive
-from torchstap.model.execution import full_precision, full_precision_behind, is_readable
+from torchstap.model import ArrayFlaws, Dictionary, divide_out
 from torchstap.solvers.channels import find_dead_channels, heard_pulses, pulses_with_data, survey
 from torchstap.solvers.noise import find_noise_power
 from torchstap.solvers.recovery import Recovery, completed
 from torchstap.solvers.solution import History, Solution
 from torchstap.solvers.stored import Stored, check_initialised, construct
+from torchstap.support.checks import DataWarning, InputError, check_complex, check_finite, check_positive
+from torchstap.support.execution import full_precision, full_precision_behind, is_readable
 
 # Sums of squares of larger samples overflow single precision.
 LARGEST_OVER_NOISE = 1e12

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchstap.model import squared_magnitude
-from torchstap.model.execution import is_readable
 from torchstap.solvers.folding import FoldedDictionary, planes
+from torchstap.support.execution import is_readable
 
 # A power, in units of the noise, that counts as nothing but is still safe to divide by.
 TINY_POWER = 1e-20

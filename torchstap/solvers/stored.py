@@ -9,11 +9,11 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
 
-from torchstap.model import Dictionary, InputError
-from torchstap.model.checks import check_positive
-from torchstap.model.folders import file_digest
-from torchstap.model.storage import save_plain
+from torchstap.model import Dictionary
 from torchstap.solvers import weights
+from torchstap.support.checks import InputError, check_positive
+from torchstap.support.folders import file_digest
+from torchstap.support.storage import save_plain
 
 # These arguments describe the data, so weights carry over to other values of them.
 OF_THE_DATA = ("dictionary", "noise_power")

@@ -9,10 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from torchstap.model import DataWarning, Dictionary, InputError
-from torchstap.model.checks import check_choice, check_count, check_flag, check_positive
-from torchstap.model.execution import is_readable
-from torchstap.model.small import mean_of, numpy_when_small, power_of
+from torchstap.model import Dictionary
 from torchstap.solvers import weights
 from torchstap.solvers.adm import JIEADM, AlternatingDirections, as_recovery
 from torchstap.solvers.conditions import CONDITIONS, conditions
@@ -21,6 +18,9 @@ from torchstap.solvers.schedule import NEUTRAL, Schedule
 from torchstap.solvers.solver import Recovery
 from torchstap.solvers.step import TINY_POWER, Parameters, Shrinkage
 from torchstap.solvers.stored import signature_of
+from torchstap.support.checks import DataWarning, InputError, check_choice, check_count, check_flag, check_positive
+from torchstap.support.execution import is_readable
+from torchstap.support.small import mean_of, numpy_when_small, power_of
 
 # A fit this much further from a snapshot than zero is has blown up.
 UNSTABLE_MISFIT = 1.5

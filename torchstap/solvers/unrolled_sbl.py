@@ -10,8 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from torchstap.model import ArrayFlaws, Dictionary
-from torchstap.model.checks import check_complex, check_count
-from torchstap.model.execution import untraced
 from torchstap.model.learned import TERMS, check_terms
 from torchstap.solvers.bayes.flaw_prior import FlawPrior
 from torchstap.solvers.bayes.grids import fine_grid, is_ordered
@@ -25,6 +23,8 @@ from torchstap.solvers.channels import heard_pulses, live_samples
 from torchstap.solvers.noise import CNR_DB, ENOUGH_CELLS, MOST_CELLS, at_whole_db, find_noise_power, normalised
 from torchstap.solvers.solution import Solution
 from torchstap.solvers.solver import Held, Recovery, Solver
+from torchstap.support.checks import check_complex, check_count
+from torchstap.support.execution import untraced
 
 # Elements couple within so many times the distance to their nearest neighbour: on a line, and on any other array.
 LINE_REACH, PLANE_REACH = 2.1, 1.5

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchstap.model import DataWarning, Dictionary, InputError, LearnedDictionary
+from torchstap.model import Dictionary, LearnedDictionary
 from torchstap.model.dictionary_file import stamped
-from torchstap.model.storage import check_format, load_plain
+from torchstap.support.checks import DataWarning, InputError
+from torchstap.support.storage import check_format, load_plain
 
 FORMAT, VERSION = "torchstap-weights", 5
 SHIPPED = Path(__file__).parent / "pretrained"

@@ -7,7 +7,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchstap.model.storage import atomic_path, load_torch
+from torchstap.support.storage import atomic_path, load_torch
 from torchstap.training import recipe
 
 

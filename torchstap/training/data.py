@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchstap.detection.windows import training_indices
-from torchstap.model import InputError, Radar, frequency_grid
-from torchstap.model.checks import check_complex, check_count, check_finite, check_flag, check_positive
+from torchstap.model import Radar, frequency_grid
 from torchstap.simulation import Scene, Simulation, seeded_generator
+from torchstap.support.checks import InputError, check_complex, check_count, check_finite, check_flag, check_positive
 from torchstap.training.batch import Batch, SteeredBatch, WindowBatch
 from torchstap.training.scenes import SceneRanges
 

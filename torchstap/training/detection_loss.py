@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchstap.detection import AMF, Detector, MedianCFAR, Windows
 from torchstap.detection.snapshots import noise_power_in, recover
-from torchstap.model import InputError, frequency_grid
-from torchstap.model.checks import check_frequency, check_number
+from torchstap.model import frequency_grid
 from torchstap.simulation.draws import Draws
 from torchstap.solvers import JIEADM, Solver
 from torchstap.solvers.channels import heard_pulses
+from torchstap.support.checks import InputError, check_frequency, check_number
 from torchstap.training.batch import SteeredBatch, WindowBatch
 
 # The target-free statistics are averaged in this power, which weighs their tail, where a threshold would lie.

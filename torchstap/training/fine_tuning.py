@@ -9,8 +9,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchstap.model import DataWarning, InputError
 from torchstap.solvers import Solver
+from torchstap.support.checks import DataWarning, InputError
 from torchstap.training.data import MeasuredCells
 from torchstap.training.detection_loss import DetectionLoss, shortfall_db
 from torchstap.training.module import posed_for

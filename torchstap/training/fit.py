@@ -15,11 +15,10 @@ from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from torchstap.model import InputError
-from torchstap.model.checks import check_count, check_device_type
-from torchstap.model.folders import check_grows, flatten, is_further_rank, locked
-from torchstap.model.progress import on_terminal
-from torchstap.model.storage import load_torch
+from torchstap.support.checks import InputError, check_count, check_device_type
+from torchstap.support.folders import check_grows, flatten, is_further_rank, locked
+from torchstap.support.progress import on_terminal
+from torchstap.support.storage import load_torch
 from torchstap.training import recipe
 from torchstap.training.averaging import ValidateAverage
 from torchstap.training.checkpoints import AtomicCheckpoints, RunCheckpoint, StayStopped

@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils._pytree import tree_map_only
 
-from torchstap.model import Dictionary, InputError
-from torchstap.model.checks import check_count, check_device_type, check_positive
-from torchstap.model.execution import full_precision
+from torchstap.model import Dictionary
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
 from torchstap.solvers.solver import check_solver
+from torchstap.support.checks import InputError, check_count, check_device_type, check_positive
+from torchstap.support.execution import full_precision
 from torchstap.training import recipe
 from torchstap.training.batch import Batch
 from torchstap.training.losses import SupervisedLoss

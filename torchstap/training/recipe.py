@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model import Array, InputError
-from torchstap.model.folders import check_same, flatten
-from torchstap.model.storage import check_format
+from torchstap.model import Array
 from torchstap.solvers.weights import settings as plain_only
+from torchstap.support.checks import InputError
+from torchstap.support.folders import check_same, flatten
+from torchstap.support.storage import check_format
 
 KEY, FORMAT, VERSION = "torchstap_recipe", "torchstap-recipe", 2
 # Version 1 has only a command's settings to go by. A resumed run may differ in those that begin like this.

@@ -8,7 +8,7 @@ import pandas as pd
 import yaml
 
 from torchstap.io.containers import blaming
-from torchstap.model.folders import differences, flatten
+from torchstap.support.folders import differences, flatten
 from torchstap.training.fit import log_folders, read_log
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from torchstap.model import Array, Flight, InputError, Radar
-from torchstap.model.checks import check_count, check_flag, check_number
+from torchstap.model import Array, Flight, Radar
 from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Target
+from torchstap.support.checks import InputError, check_count, check_flag, check_number
 
 # The arrays of `shape_rate`. They are small, as a grid of directions grows with the square of the aperture.
 SHAPES = (Array.planar(3, 2), Array.planar(3, 3), Array.planar(4, 2), Array.circular(6), Array.circular(8))

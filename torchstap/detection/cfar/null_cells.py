@@ -12,10 +12,11 @@ from torchstap.detection.detector import Detector
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import StatisticMap
 from torchstap.detection.windows import FEWEST_IN_POOL, Neighbours
-from torchstap.model import InputError, LearnedDictionary, Radar, squared_magnitude
-from torchstap.model.progress import progress_bar
+from torchstap.model import LearnedDictionary, Radar, squared_magnitude
 from torchstap.simulation import Scene, seeded_generator
 from torchstap.solvers import Solver
+from torchstap.support.checks import InputError
+from torchstap.support.progress import progress_bar
 
 # The smallest Pfa that the fitted tail of target-free cells reaches.
 SMALLEST_FITTED = 1e-8

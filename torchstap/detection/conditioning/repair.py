@@ -16,10 +16,10 @@ from torchstap.io.clipping import clipped_share
 from torchstap.io.delays import aligned, channel_delays
 from torchstap.io.noise import redundant_channels
 from torchstap.io.pulses import removed_bins
-from torchstap.model import Array, InputError, divide_out, squared_magnitude
+from torchstap.model import Array, divide_out, squared_magnitude
 from torchstap.model.array import check_array
-from torchstap.model.checks import check_complex, check_finite
 from torchstap.solvers.channels import find_dead_channels
+from torchstap.support.checks import InputError, check_complex, check_finite
 
 # A range cell with less than this share of the noise power holds no measurement.
 BLANK_POWER = 1e-3

@@ -12,7 +12,8 @@ from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.precision import Precision, quadratic_form
 from torchstap.detection.covariance.sparse import FEW_CELLS
 from torchstap.detection.statistic import Grid, Normalisation, output_power, whiten
-from torchstap.model import Array, InputError
+from torchstap.model import Array
+from torchstap.support.checks import InputError
 
 # Beyond 4, neighbouring orders differ too little for held-out cells to tell.
 ORDERS = (0, 1, 2, 3, 4, 6, 8)

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstap.model import InputError, steering
-from torchstap.model.arithmetic import inverse_from
+from torchstap.model import steering
+from torchstap.support.arithmetic import inverse_from
+from torchstap.support.checks import InputError
 
 
 @dataclass(frozen=True)

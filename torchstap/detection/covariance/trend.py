@@ -12,7 +12,7 @@ from torch import Tensor
 from torchstap.detection.covariance.autoregression import FLOOR, LARGEST_WHOLE, continued, run_covariance, run_starts
 from torchstap.detection.covariance.model import Layout, Model
 from torchstap.detection.covariance.precision import Precision, cholesky
-from torchstap.model.arithmetic import inverse_from
+from torchstap.support.arithmetic import inverse_from
 
 # Eigenvalues up to this share of the highest that noise alone would give are taken for noise.
 NOISE_EDGE = 0.75

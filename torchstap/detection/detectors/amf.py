@@ -12,11 +12,11 @@ from torchstap.detection.detector import Detector, Scores, Windows, calibration_
 from torchstap.detection.snapshots import decibels, noise_power_in, recover
 from torchstap.detection.statistic import adaptive_weights
 from torchstap.detection.windows import distinct_cells
-from torchstap.model import ArrayFlaws, Flight, InputError, Radar, squared_magnitude
-from torchstap.model.checks import check_count, check_number, from_keys
+from torchstap.model import ArrayFlaws, Flight, Radar, squared_magnitude
 from torchstap.model.directions import unit_vectors
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import pulses_with_data
+from torchstap.support.checks import InputError, check_count, check_number, from_keys
 
 
 class Interference(tuple[Tensor, Tensor]):

@@ -12,8 +12,8 @@ from torchstap.detection.covariance.sparse import SparseCovariance, shipped_solv
 from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.detection.snapshots import recover
 from torchstap.detection.windows import ENOUGH_PULSES, fullest_run, spread_out
-from torchstap.model import InputError, divide_out, remove_ramp, squared_magnitude
-from torchstap.model.checks import check_flag
+from torchstap.model import divide_out, remove_ramp, squared_magnitude
+from torchstap.support.checks import InputError, check_flag
 
 # More cells than these hardly improve the calibration.
 CALIBRATION_CELLS = 32

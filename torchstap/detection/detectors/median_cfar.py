@@ -19,11 +19,11 @@ from torchstap.detection.windows import (
     training_indices,
     true_median,
 )
-from torchstap.model import InputError, wrap
-from torchstap.model.checks import check_number
-from torchstap.model.limits import check_at_most
+from torchstap.model import wrap
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solution, Solver
+from torchstap.support.checks import InputError, check_number
+from torchstap.support.limits import check_at_most
 
 # More cells than this hardly improve the calibration that they share.
 MOST_CELLS_IN_BLOCK = 512

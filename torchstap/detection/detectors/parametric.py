@@ -26,9 +26,9 @@ from torchstap.detection.windows import (
     check_guard_cells,
 )
 from torchstap.io import estimate_noise_power
-from torchstap.model.checks import check_count, check_flag, check_number
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
+from torchstap.support.checks import check_count, check_flag, check_number
 
 # In the notch the statistic's level lies up to this far below the usual. A bin that is lower still has been normalised
 # too far in most cells, and its own threshold would let the noise of the others pass.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detectors.reduced import ReducedDimensionAMF, chebyshev_taper
-from torchstap.model import InputError, steering
-from torchstap.model.checks import check_count, check_flag, check_positive
+from torchstap.model import steering
+from torchstap.support.checks import InputError, check_count, check_flag, check_positive
 
 
 @dataclass

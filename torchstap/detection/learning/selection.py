@@ -11,10 +11,10 @@ from torch import Tensor
 from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases
 from torchstap.detection.learning.likelihood import Cells, Fit
 from torchstap.detection.snapshots import as_tensor, missing_pulses
-from torchstap.model import Dictionary, InputError, LearnedDictionary, squared_magnitude
-from torchstap.model.checks import check_complex, check_count, check_finite, check_flag, check_positive
-from torchstap.model.execution import full_precision
+from torchstap.model import Dictionary, LearnedDictionary, squared_magnitude
 from torchstap.model.learned import TERMS
+from torchstap.support.checks import InputError, check_complex, check_count, check_finite, check_flag, check_positive
+from torchstap.support.execution import full_precision
 
 # The rounds of the first fit, for each axis of the array; of each trial without one term; and of the last fit.
 FIRST_ROUNDS, TRIAL_ROUNDS, LAST_ROUNDS = 6, 2, 3

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Array, Dictionary, frequency_grid
-from torchstap.model.execution import lasting
 from torchstap.model.sky import OVERHANG
+from torchstap.support.execution import lasting
 
 # Grid points to a resolution cell. Between them, clutter is modelled by a wider ridge. Twice as many gain nothing,
 # and a grid of directions in two dimensions cannot afford as many.

@@ -17,13 +17,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstap.model import Dictionary, blocks, lags, squared_magnitude
-from torchstap.model.arithmetic import inverse_from
 from torchstap.model.dictionary import steering_matrix
-from torchstap.model.execution import is_readable
 from torchstap.model.flaws import cosines
 from torchstap.solvers.bayes.unknowns import Unknowns
 from torchstap.solvers.channels import restrict
 from torchstap.solvers.step import TINY_POWER
+from torchstap.support.arithmetic import inverse_from
+from torchstap.support.execution import is_readable
 
 # The noise is never taken to be below this share of the total power, which keeps R invertible.
 LOWEST_NOISE = 1e-12

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, silu
 
-from torchstap.model.execution import lasting
+from torchstap.support.execution import lasting
 
 # It sees the grid so many times coarser, which is three points to a resolution cell.
 COARSER = 4

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Array
-from torchstap.model.execution import lasting
 from torchstap.model.flaws import ArrayFlaws
+from torchstap.support.execution import lasting
 
 # Each term has one kind, but for coupling. Between antennas that is the same both ways, and it is strongest between
 # the nearest. A kind for each part lets the data show whether theirs is too, and then a quarter of the values will do.

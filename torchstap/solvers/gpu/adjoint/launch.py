@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchstap.model.execution import full_precision
 from torchstap.solvers.folding import planes
 from torchstap.solvers.gpu import layout as at
 from torchstap.solvers.gpu.adjoint import program
@@ -12,6 +11,7 @@ from torchstap.solvers.gpu.launch import AIM, DESCEND, RING, SETTLE, SURVEY, Run
 from torchstap.solvers.gpu.workspace import Workspace, as_fields, as_quads, each_layer
 from torchstap.solvers.schedule import Schedule
 from torchstap.solvers.step import Task
+from torchstap.support.execution import full_precision
 
 WEIGH = program.WEIGH.value
 # The iterations are run again, for as many problems at a time as make this many grid points in all their layers.

@@ -1,6 +1,6 @@
 """The largest things that are made. Beyond these a size is a slip of the keyboard, and is refused before any work."""
 
-from torchstap.model.checks import InputError
+from torchstap.support.checks import InputError
 
 # Points of a grid along one axis, and in all. One profile on the largest takes a quarter of a GB.
 MOST_BINS, MOST_COLUMNS = 2**17, 2**25

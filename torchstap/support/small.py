@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model.arithmetic import squared_magnitude
-from torchstap.model.execution import in_forward_mode, is_readable
+from torchstap.support.arithmetic import squared_magnitude
+from torchstap.support.execution import in_forward_mode, is_readable
 
 # The most numbers in a small tensor.
 SMALL = 8192

@@ -9,8 +9,7 @@ from typing import Any
 
 import torch
 
-from torchstap.model.array import Array
-from torchstap.model.checks import InputError
+from torchstap.support.checks import InputError
 
 
 @contextmanager
@@ -28,7 +27,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 def plain_value(value: Any) -> Any:
     """For `json.dumps(default=…)`: an `Array`, or a NumPy or torch number or array, as Python's own."""
-    if isinstance(value, Array):
+    if hasattr(value, "record"):
         return value.record()
     if not hasattr(value, "tolist"):
         raise InputError(f"a {type(value).__name__} cannot be stored; use numbers, text, lists and dicts")

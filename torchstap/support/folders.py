@@ -13,7 +13,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from torchstap.model.checks import InputError
+from torchstap.support.checks import InputError
 
 LOCK = ".lock"
 # A launcher of distributed training numbers its processes in some of these.

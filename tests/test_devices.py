@@ -18,7 +18,7 @@ from torchstap import evaluation, training
 from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.precision import Precision
 from torchstap.simulation import seeded_generator
-from torchstap.solvers.iteration import worth_asking
+from torchstap.support.execution import worth_asking
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 SMALL = ts.Dictionary(6, 5, 12, 10)
@@ -48,7 +48,7 @@ SLOW_ON_MANY_CELLS = [
 def gpu(monkeypatch):
     monkeypatch.setattr(torch, "Generator", emulated.Generator)
     # Unlike a real device, this one exists only in the thread that emulates it.
-    monkeypatch.setattr("torchstap.solvers.unrolled_sbl.untraced", lambda make, *arguments: make(*arguments))
+    monkeypatch.setattr("torchstap.solvers.sbl.unrolled.untraced", lambda make, *arguments: make(*arguments))
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=2**34))
     with emulated.EmulatedDevice() as mode:
         yield mode

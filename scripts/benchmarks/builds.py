@@ -18,12 +18,12 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torchstap.solvers.folding import fold_dictionary
-from torchstap.solvers.gpu import launch
-from torchstap.solvers.gpu.adjoint import launch as adjoint
-from torchstap.solvers.schedule import Schedule
-from torchstap.solvers.step import Task
-from torchstap.solvers.variant import Variant
+from torchstap.solvers.jie_adm.folding import fold_dictionary
+from torchstap.solvers.jie_adm.gpu import launch
+from torchstap.solvers.jie_adm.gpu.adjoint import launch as adjoint
+from torchstap.solvers.jie_adm.schedule import Schedule
+from torchstap.solvers.jie_adm.step import Task
+from torchstap.solvers.jie_adm.variant import Variant
 
 # The A100, the RTX 40 series, the H100 and the RTX 50 series.
 ARCHITECTURES = (80, 89, 90, 120)

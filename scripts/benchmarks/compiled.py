@@ -9,7 +9,7 @@ from torch._inductor.utils import run_and_get_code
 from benchmarks.timing import Rows, alternate, ratio, snapshots
 from torchstap import JIEADM, Dictionary, UnrolledJIEADM
 from torchstap.model import squared_magnitude
-from torchstap.solvers.compiled import GRAPH_ITERATIONS
+from torchstap.solvers.jie_adm.compiled import GRAPH_ITERATIONS
 
 PAPER = Dictionary(10, 10)
 BACKENDS = ("torch", "compiled")

@@ -13,11 +13,11 @@ from triton.runtime.interpreter import interpreter_builder
 
 from benchmarks.timing import snapshots
 from torchstap import JIEADM, Dictionary
-from torchstap.solvers.folding import fold_for
-from torchstap.solvers.gpu.launch import Run
-from torchstap.solvers.gpu.workspace import Workspace
-from torchstap.solvers.schedule import Schedule
-from torchstap.solvers.step import pose
+from torchstap.solvers.jie_adm.folding import fold_for
+from torchstap.solvers.jie_adm.gpu.launch import Run
+from torchstap.solvers.jie_adm.gpu.workspace import Workspace
+from torchstap.solvers.jie_adm.schedule import Schedule
+from torchstap.solvers.jie_adm.step import pose
 
 
 def _watch(method: str, note: Callable[..., Any]) -> None:

@@ -4,8 +4,8 @@ from functools import cache
 import pytest
 import torch
 
-from torchstap.solvers.kernel import launch, products, simd, workspace
-from torchstap.solvers.kernel.adjoint import launch as adjoint
+from torchstap.solvers.jie_adm.cpu import launch, products, simd, workspace
+from torchstap.solvers.jie_adm.cpu.adjoint import launch as adjoint
 
 
 @pytest.fixture

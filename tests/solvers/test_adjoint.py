@@ -14,9 +14,9 @@ from torch.testing import assert_close
 from tests.helpers import flawed, simulate, simulate_on
 from torchstap import ADM, JIEADM, Array, Dictionary, InputError, UnrolledJIEADM
 from torchstap.simulation import seeded_generator
-from torchstap.solvers import fused
-from torchstap.solvers.kernel import launch, workspace
-from torchstap.solvers.step import Parameters
+from torchstap.solvers.jie_adm import fused
+from torchstap.solvers.jie_adm.cpu import launch, workspace
+from torchstap.solvers.jie_adm.step import Parameters
 
 SMALL = Dictionary(6, 5, 13, 12)
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")

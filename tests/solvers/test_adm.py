@@ -10,8 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.dense import dense_dictionary, dense_jie_adm
 from tests.helpers import db, simulate
 from torchstap import ADM, ADMT, JIEADM, Dictionary, InputError, UnrolledJIEADM, calibration_error
-from torchstap.solvers import step
-from torchstap.solvers.folding import fold_dictionary
+from torchstap.solvers.jie_adm import step
+from torchstap.solvers.jie_adm.folding import fold_dictionary
 
 SMALL = Dictionary(6, 5, 13, 12)
 

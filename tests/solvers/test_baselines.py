@@ -8,7 +8,7 @@ from tests.helpers import db, simulate
 from torchstap import AMF, IAA, SBL, BasisPursuit, Dictionary, calibration_error
 from torchstap.evaluation import sinr_loss
 from torchstap.model import space_time_steering
-from torchstap.solvers.bayes.grids import pool
+from torchstap.solvers.sbl.grids import pool
 
 SIZES = (5, 4, 13, 12)
 PHI = dense_dictionary(*SIZES)

@@ -9,10 +9,10 @@ from tests.helpers import flawed, simulate_on
 from torchstap.model.learned import TERMS
 from torchstap.simulation import seeded_generator
 from torchstap.solvers.bayes import Likelihood, Model
-from torchstap.solvers.bayes.derivatives import Echoes, derivatives
-from torchstap.solvers.bayes.grids import fine_grid
-from torchstap.solvers.bayes.step import step
-from torchstap.solvers.bayes.unknowns import lay_out
+from torchstap.solvers.sbl.derivatives import Echoes, derivatives
+from torchstap.solvers.sbl.grids import fine_grid
+from torchstap.solvers.sbl.step import step
+from torchstap.solvers.sbl.unknowns import lay_out
 
 PULSES, SNAPSHOTS = 3, 2
 GRIDS = {

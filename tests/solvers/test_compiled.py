@@ -8,7 +8,8 @@ from torch.testing import assert_close
 
 from tests.helpers import flawed, simulate
 from torchstap import JIEADM, Array, Dictionary, UnrolledJIEADM
-from torchstap.solvers import adm, compiled
+from torchstap.solvers.jie_adm import compiled
+from torchstap.solvers.jie_adm import solver as adm
 
 SMALL = Dictionary(6, 5, 13, 12)
 

@@ -11,8 +11,8 @@ from torch.testing import assert_close
 
 from tests.helpers import python, simulate
 from torchstap import ADM, JIEADM, Dictionary, UnrolledJIEADM
-from torchstap.solvers.kernel import launch, loop, workspace
-from torchstap.solvers.kernel.factors import fft_radices
+from torchstap.solvers.jie_adm.cpu import launch, loop, workspace
+from torchstap.solvers.jie_adm.cpu.factors import fft_radices
 
 
 @pytest.mark.parametrize(("problems", "count", "jobs"), [(1, 1, 1), (1, 3, 3), (2, 5, 4), (7, 3, 3)])
@@ -63,7 +63,7 @@ def test_without_a_writable_cache_the_kernel_is_still_defined(monkeypatch):
         raise PermissionError
 
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
-    specification = importlib.util.find_spec("torchstap.solvers.kernel.loop")
+    specification = importlib.util.find_spec("torchstap.solvers.jie_adm.cpu.loop")
     module = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(module)
     assert module.run.stats.cache_path is None

@@ -10,7 +10,7 @@ import torchstap as ts
 from tests.helpers import simulate
 from tests.lista import Lista
 from torchstap.detection.metrics import sinr_loss
-from torchstap.solvers import unrolled_sbl
+from torchstap.solvers.sbl import unrolled as unrolled_sbl
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 PAPER = ts.Dictionary(10, 10)

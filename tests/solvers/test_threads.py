@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from tests.helpers import python
-from torchstap.solvers.kernel import threads
+from torchstap.solvers.jie_adm.cpu import threads
 
 
 @pytest.fixture(params=["torch's", "own"])

@@ -12,13 +12,13 @@ from tests.dense import dense_jie_adm
 from tests.helpers import flawed, simulate
 from torchstap import ADM, ADMT, JIEADM, Array, Clutter, Dictionary, InputError, Radar, Scene, UnrolledJIEADM
 from torchstap.simulation import seeded_generator
-from torchstap.solvers import backends, iteration
-from torchstap.solvers.folding import fold_dictionary
-from torchstap.solvers.schedule import Schedule
-from torchstap.solvers.step import Parameters, Task
+from torchstap.solvers.jie_adm import backends, iteration
+from torchstap.solvers.jie_adm.folding import fold_dictionary
+from torchstap.solvers.jie_adm.schedule import Schedule
+from torchstap.solvers.jie_adm.step import Parameters, Task
 
-launch = pytest.importorskip("torchstap.solvers.gpu.launch", reason="Triton is published for Linux only")
-workspace = pytest.importorskip("torchstap.solvers.gpu.workspace")
+launch = pytest.importorskip("torchstap.solvers.jie_adm.gpu.launch", reason="Triton is published for Linux only")
+workspace = pytest.importorskip("torchstap.solvers.jie_adm.gpu.workspace")
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 DEVICE, SMALL = "cpu" if launch.INTERPRETED else "cuda", Dictionary(6, 5, 13, 12)
 needs_a_gpu = pytest.mark.skipif(launch.INTERPRETED, reason="it needs CUDA graphs, or more than can be interpreted")

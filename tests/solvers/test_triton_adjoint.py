@@ -9,9 +9,9 @@ from tests.helpers import flawed, simulate, simulate_on
 from tests.solvers.test_adjoint import SMALL, gradients, perturbed
 from torchstap import ADM, JIEADM, Array, Dictionary, UnrolledJIEADM
 
-launch = pytest.importorskip("torchstap.solvers.gpu.launch", reason="Triton is published for Linux only")
-adjoint = pytest.importorskip("torchstap.solvers.gpu.adjoint.launch")
-workspace = pytest.importorskip("torchstap.solvers.gpu.workspace")
+launch = pytest.importorskip("torchstap.solvers.jie_adm.gpu.launch", reason="Triton is published for Linux only")
+adjoint = pytest.importorskip("torchstap.solvers.jie_adm.gpu.adjoint.launch")
+workspace = pytest.importorskip("torchstap.solvers.jie_adm.gpu.workspace")
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 DEVICE = "cpu" if launch.INTERPRETED else "cuda"
 slow_to_interpret = pytest.mark.slow if launch.INTERPRETED else pytest.mark.filterwarnings()

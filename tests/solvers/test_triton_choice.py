@@ -9,9 +9,9 @@ import torch
 
 from tests import emulated
 from torchstap import JIEADM, Dictionary, InputError, UnrolledJIEADM
-from torchstap.solvers import backends
+from torchstap.solvers.jie_adm import backends
 
-launch = pytest.importorskip("torchstap.solvers.gpu.launch", reason="Triton is published for Linux only")
+launch = pytest.importorskip("torchstap.solvers.jie_adm.gpu.launch", reason="Triton is published for Linux only")
 SMALL = Dictionary(6, 5, 13, 12)
 
 

@@ -20,9 +20,9 @@ from torchstap import (
     calibration_error,
     read_mountaintop,
 )
-from torchstap.solvers import step
-from torchstap.solvers.folding import fold_dictionary
-from torchstap.solvers.step import Parameters
+from torchstap.solvers.jie_adm import step
+from torchstap.solvers.jie_adm.folding import fold_dictionary
+from torchstap.solvers.jie_adm.step import Parameters
 
 SMALL = Dictionary(6, 5, 13, 19)
 

@@ -14,7 +14,7 @@ from torchstap.cli.files import write_table
 from torchstap.cli.sweeps import is_sweep
 from torchstap.model import Dictionary, LearnedDictionary, Radar
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
-from torchstap.solvers.adm import AlternatingDirections
+from torchstap.solvers.jie_adm.solver import AlternatingDirections
 from torchstap.solvers.solver import made_for
 from torchstap.support.checks import InputError, check_count
 from torchstap.training import (

@@ -1,14 +1,14 @@
 """Sparse recovery of angle-Doppler profiles."""
 
 from torchstap.solvers import exporting
-from torchstap.solvers.adm import ADM, ADMT, JIEADM
-from torchstap.solvers.basis_pursuit import BasisPursuit
+from torchstap.solvers.basis_pursuit.solver import BasisPursuit
 from torchstap.solvers.iaa import IAA
-from torchstap.solvers.sbl import SBL
+from torchstap.solvers.jie_adm.solver import ADM, ADMT, JIEADM
+from torchstap.solvers.jie_adm.unrolled import UnrolledJIEADM
+from torchstap.solvers.sbl.solver import SBL
+from torchstap.solvers.sbl.unrolled import UnrolledSBL
 from torchstap.solvers.solution import FinePower, History, Solution
 from torchstap.solvers.solver import Recovery, Solver
-from torchstap.solvers.unrolled import UnrolledJIEADM
-from torchstap.solvers.unrolled_sbl import UnrolledSBL
 
 exporting.register()
 

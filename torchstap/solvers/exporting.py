@@ -10,7 +10,7 @@ from torch.utils._pytree import GetAttrKey, register_pytree_node
 
 from torchstap.model import ArrayFlaws, Dictionary
 from torchstap.model.dictionary_file import from_record, stamped
-from torchstap.solvers.bayes.grids import OpenGrid
+from torchstap.solvers.sbl.grids import OpenGrid
 from torchstap.solvers.solution import FinePower, History, Solution
 
 # The fields that are tuples. Their tensors are named `field.part`.

@@ -5,11 +5,10 @@ from torch import Tensor
 
 from torchstap.model import Dictionary, lags, squared_magnitude
 from torchstap.solvers.channels import live_inverse, live_samples
-from torchstap.solvers.iteration import worth_asking
 from torchstap.solvers.solver import Recovery, Solver
-from torchstap.solvers.step import TINY_POWER
+from torchstap.support.arithmetic import TINY_POWER
 from torchstap.support.checks import check_count, check_number
-from torchstap.support.execution import is_readable
+from torchstap.support.execution import is_readable, worth_asking
 
 # Relative to the diagonal. It keeps R invertible for data without noise.
 LOADING = 1e-12

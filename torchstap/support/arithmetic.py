@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+# A power, in units of the noise, that counts as nothing but is still safe to divide by.
+TINY_POWER = 1e-20
+
 
 def squared_magnitude(value: Tensor) -> Tensor:
     """|value|². It is faster than complex `abs`, and its gradient is finite at tiny magnitudes."""

@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
+# Iterations between looking whether every problem has stopped. On a GPU, see `worth_asking`.
+SYNCHRONISE_EVERY = 25
+
 
 def is_readable(value: Tensor) -> bool:
     """Whether Python can look at the values, which it cannot on the meta device, under `vmap` or in an export."""
@@ -114,3 +117,13 @@ def _suspend_short_products(stack: ExitStack) -> None:
     if older != "highest":
         stack.callback(torch.set_float32_matmul_precision, older)
         torch.set_float32_matmul_precision("highest")
+
+
+def worth_asking(device: torch.device, done: int, every: int = SYNCHRONISE_EVERY) -> bool:
+    """Whether to look if every problem has stopped, after `done` iterations. The CPU looks after `every` so many.
+
+    A GPU must be waited for, so it is asked after `SYNCHRONISE_EVERY`, and then each time that the count has doubled.
+    """
+    if device.type == "cpu":
+        return done % every == 0
+    return done % SYNCHRONISE_EVERY == 0 and (done // SYNCHRONISE_EVERY).bit_count() == 1

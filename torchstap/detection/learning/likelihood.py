@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchstap.model import ArrayFlaws, Dictionary, LearnedDictionary
-from torchstap.solvers.bayes.likelihood import Likelihood, Model
-from torchstap.solvers.bayes.step import Pace, step
-from torchstap.solvers.bayes.unknowns import KINDS, TERM_OF, Parts, Unknowns, lay_out
+from torchstap.solvers.sbl.likelihood import Likelihood, Model
+from torchstap.solvers.sbl.step import Pace, step
+from torchstap.solvers.sbl.unknowns import KINDS, TERM_OF, Parts, Unknowns, lay_out
 
 # A round has so many steps on the powers alone, and then so many on them and the dictionary.
 POWER_UPDATES, STEPS = 1, 4

@@ -1,0 +1,1 @@
+"""Basis pursuit as a cone program."""

@@ -1,0 +1,75 @@
+"""The two kernels and their adjoints, behind `torch.autograd`."""
+
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstap.solvers.jie_adm.iteration import Outcome, iterate
+from torchstap.solvers.jie_adm.schedule import Schedule
+from torchstap.solvers.jie_adm.step import Task
+from torchstap.support.execution import full_precision, in_forward_mode, is_readable
+
+# Each has `launch.iterate_fused` and `adjoint.launch.differentiate`. They take a while to import, so they wait for use.
+PACKAGES = {"numba": "torchstap.solvers.jie_adm.cpu", "triton": "torchstap.solvers.jie_adm.gpu"}
+
+
+def solve_fused(backend: str, task: Task, schedule: Schedule, tol: float) -> Outcome:
+    """`torchstap.solvers.jie_adm.iteration.iterate`, with gradients for the snapshots and for the schedule."""
+    if torch.is_grad_enabled() and (task.x.requires_grad or schedule.table.requires_grad):
+        return Outcome._make(_Iterations.apply(task.x, schedule.table, backend, task, schedule.momentum, tol))
+    return _iterate(backend, task, schedule, tol)
+
+
+def _iterate(backend: str, task: Task, schedule: Schedule, tol: float) -> Outcome:
+    return import_module(f"{PACKAGES[backend]}.launch").iterate_fused(task, schedule, tol)
+
+
+class _Iterations(torch.autograd.Function):
+    """It saves only its inputs. The backward pass runs the iterations again, a few problems at a time."""
+
+    @staticmethod
+    def forward(
+        context: Any, x: Tensor, table: Tensor, backend: str, task: Task, momentum: bool, tol: float
+    ) -> tuple[Any, ...]:
+        found = _iterate(backend, task, Schedule(table, momentum), tol)
+        context.save_for_backward(x, table, task.live, task.live_pulses)
+        context.task, context.momentum, context.tol = task._replace(x=x.new_empty(0)), momentum, tol
+        context.backend, context.iterations = backend, found.iterations.clone()
+        if not task.calibrate:
+            context.mark_non_differentiable(found.correction)
+        return tuple(found)
+
+    @staticmethod
+    def backward(context: Any, on_profile: Tensor, on_correction: Tensor, *others: Tensor) -> tuple[Tensor | None, ...]:
+        x, table, live, live_pulses = context.saved_tensors
+        task, schedule = (
+            context.task._replace(x=x, live=live, live_pulses=live_pulses),
+            Schedule(table, context.momentum),
+        )
+        given = (on_profile, on_correction, others[-1])  # The last is the fit's.
+        if torch.is_grad_enabled() or not all(map(_is_plain, given)):
+            return *_by_autograd(task, schedule, context.tol, given), None, None, None, None
+        adjoint = import_module(f"{PACKAGES[context.backend]}.adjoint.launch")
+        return *adjoint.differentiate(task, schedule, context.iterations, *given), None, None, None, None
+
+
+def _is_plain(gradient: Tensor) -> bool:
+    """Not one of a batch, as `vmap` and `is_grads_batched` make, and without a tangent."""
+    return is_readable(gradient) and not torch._C._functorch.is_legacy_batchedtensor(gradient) and not in_forward_mode()
+
+
+def _by_autograd(task: Task, schedule: Schedule, tol: float, given: tuple[Tensor, ...]) -> list[Tensor | None]:
+    """On the torch path, whose gradients can be differentiated again."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad(), full_precision(task.x.device):
+        # Views, because the schedule may itself depend on the snapshots, and that part is for the caller to add.
+        x, table = (value.view_as(value) for value in (task.x, schedule.table))
+        found = iterate(task._replace(x=x).posed(), Schedule(table, schedule.momentum), tol)
+        assert found.fit is not None
+        results = (found.profile, found.correction, found.fit)
+        outputs, pulls = zip(*(pair for pair in zip(results, given, strict=True) if pair[0].requires_grad), strict=True)
+        wanted = [value for value in (x, table) if value.requires_grad]
+        gradients = iter(torch.autograd.grad(outputs, wanted, pulls, create_graph=again))
+    return [next(gradients) if value.requires_grad else None for value in (x, table)]

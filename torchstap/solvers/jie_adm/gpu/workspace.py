@@ -1,0 +1,185 @@
+"""The kernels' memory: from the tensors of the torch path to the layouts of `layout`, and back."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchstap.solvers.jie_adm.folding import FoldedDictionary
+from torchstap.solvers.jie_adm.gpu import layout as at
+from torchstap.solvers.jie_adm.gpu.layout import Given, Layer, Plan, Sizes
+from torchstap.solvers.jie_adm.gpu.products import PEAK
+from torchstap.solvers.jie_adm.schedule import Schedule
+from torchstap.solvers.jie_adm.step import Problem
+
+# Each snapshot reads the sums of all in its problem. Those of more than this are added up by a launch of their own.
+LARGEST_TEAM = 64
+
+
+class Tuning(NamedTuple):
+    """The like-named fields of a `Plan`, the `warps` and `registers` of a program, and whether one takes all stages."""
+
+    rows: int
+    dopplers: int
+    pulses: int
+    stages: int
+    warps: int
+    registers: int
+    fused: bool
+    sample_warps: int = 4
+    each: int = 2
+    fixed: bool = False
+
+
+TUNINGS = (
+    Tuning(rows=128, dopplers=32, pulses=16, stages=1, warps=4, registers=255, fused=True),
+    Tuning(rows=128, dopplers=32, pulses=32, stages=1, warps=4, registers=255, fused=True),
+    Tuning(rows=64, dopplers=32, pulses=64, stages=1, warps=4, registers=255, fused=False),
+    Tuning(rows=64, dopplers=32, pulses=128, stages=1, warps=4, registers=255, fused=False),
+)
+
+
+def tuning_for(pulses: int) -> Tuning:
+    return next((tuning for tuning in TUNINGS if pulses <= tuning.pulses), TUNINGS[-1])
+
+
+def coefficients_of(schedule: Schedule, capped: bool) -> Tensor:
+    """(B or 1, iterations + 3, 7), what the kernel multiplies by. Iteration k has row k + 1, and the rest is zero.
+
+    An iteration first finishes the one before: t moves by the `RELAXATION` times its change Δt, and
+    λ/β ← `KEEP` · λ/β − `PUSH` · (Φα + r − λ/β − Tx). Then r = (1 − `GIVE`) · gap, and α takes a step of `LENGTH`.
+    """
+    beta, rho, tau, dual_step, relaxation, momentum = schedule.table.permute(1, 2, 0)
+    rise = beta.roll(-1, 1) / beta
+    carried = torch.where(rise <= 1, 1, 1 / rise) if capped else 1 / rise
+    give, push = 1 / (1 + rho * beta), carried * dual_step
+    finishing = torch.stack([carried - push, push, relaxation], -1)
+    stepping = torch.stack([momentum, tau * give, tau / beta, give], -1)
+    return torch.cat([pad(finishing, (0, 0, 2, 1)), pad(stepping, (0, 0, 1, 2))], -1)
+
+
+def as_fields(planes: Tensor) -> Tensor:
+    """Snapshots (2, B, N, L, M) as (S, 2, M, N)."""
+    return planes.permute(1, 3, 0, 4, 2).flatten(0, 1).contiguous()
+
+
+def as_quads(profile: Tensor) -> Tensor:
+    """Complex profiles (B, L, Nd, Ns) as (S, quads, 2, Ns, 4)."""
+    padded = pad(torch.view_as_real(profile).flatten(0, 1), (0, 0, 0, 0, 0, -profile.shape[2] % 4))
+    return padded.unflatten(1, (-1, 4)).permute(0, 1, 4, 3, 2)
+
+
+def from_quads(profile: Tensor) -> Tensor:
+    """Profiles (S, quads, 2, Ns, 4) as complex (S, 4 · quads, Ns)."""
+    return torch.view_as_complex(profile.permute(0, 1, 4, 3, 2).contiguous()).flatten(1, 2)
+
+
+def channels_of(problem: Problem) -> Tensor:
+    return torch.cat([problem.live, problem.inverse_energy * problem.calibrate, problem.share], 1)[:, :, 0]
+
+
+def _halves(factor: Tensor, width: int) -> Tensor:
+    """A matrix as its high and its low half, (rows, 2, columns), padded to whole tiles."""
+    scaled = pad(factor * PEAK.value, (0, -factor.shape[1] % width))
+    high = scaled.half()
+    return torch.stack([high, (scaled - high).half()], 1)
+
+
+def _factors(dictionary: FoldedDictionary, plan: Plan) -> tuple[Tensor, Tensor, Tensor]:
+    temporal = pad(dictionary.temporal, (0, -dictionary.temporal.shape[1] % plan.dopplers))
+    by_doppler = temporal.unflatten(1, (-1, 4, 2, 2)).permute(1, 3, 2, 4, 0).flatten(0, 3)
+    spatial = pad(dictionary.spatial, (0, -dictionary.spatial.shape[2] % (plan.rows // 2)))
+    by_angle = _halves(spatial.unflatten(2, (-1, 8)).permute(2, 0, 3, 1).flatten(0, 2), 2 * plan.elements)
+    return _halves(by_doppler, plan.pulses), by_angle, by_angle.permute(2, 1, 0).contiguous()
+
+
+class Workspace:
+    """The arguments that all launches of one solve share."""
+
+    def __init__(self, problem: Problem, schedule: Schedule, tol: float) -> None:
+        _, self.problems, pulses, snapshots, elements = problem.x.shape
+        doppler_bins, bins = problem.dictionary.phase.shape
+        self.problem, self.length, self.tol = problem, len(schedule), float(tol)
+        self.tuning = tuning = tuning_for(pulses)
+        padded = max(16, triton.next_power_of_2(elements))
+        self.plan = Plan(
+            capped=problem.capped,
+            stepped=problem.capped or schedule.momentum,
+            joint=problem.joint,
+            projected=problem.projector is not None,
+            stopping=tol > 0,
+            long=pulses > tuning.pulses,
+            looped=bool(tuning.fused) and 2 * bins > tuning.rows,
+            rows=tuning.rows,
+            dopplers=tuning.dopplers,
+            pulses=tuning.pulses,
+            terms=32,
+            elements=padded,
+            columns=max(1, 32 * tuning.each * (tuning.warps if tuning.fused else tuning.sample_warps) // padded),
+            stages=tuning.stages,
+        )
+        self.constants = Plan._make(map(tl.constexpr, self.plan))
+        members, quads = snapshots if snapshots <= LARGEST_TEAM else 1, triton.cdiv(doppler_bins, 4)
+        self.sizes = Sizes(snapshots, members, pulses, elements, quads, bins, triton.cdiv(2 * bins, tuning.rows))
+        x, projector = as_fields(problem.x), problem.projector
+        mirrors = x if projector is None else torch.stack([projector[0].diagonal(0, 1, 2), projector[1].sum(2)], 1)
+        coefficients = coefficients_of(schedule, problem.capped).to(x.dtype).expand(self.problems, -1, -1).contiguous()
+        factors = _factors(problem.dictionary, self.plan)
+        self.given = Given(x, channels_of(problem).contiguous(), mirrors, coefficients, *factors)
+
+    def profiles(self, *leading: int) -> Tensor:
+        """Profiles whose values are yet to be written."""
+        return self.given.x.new_empty(*leading, self.sizes.quads, 2, self.sizes.bins, 4)
+
+    def _zeros(self, count: int, rows: int, *shape: int) -> Tensor:
+        """Each of the `count` parts starts at a multiple of 16 bytes, or Triton would compile again for it."""
+        return self.given.x.new_zeros(count, rows + -rows % 4, *shape)[:, :rows]
+
+    def sums(self, count: int) -> tuple[Tensor, Tensor]:
+        """The `sums` and the `team_sums` of `count` layers."""
+        sums = self._zeros(count, len(self.given.x), width := 2 * self.sizes.elements + 2)
+        return sums, sums if self.sizes.members == self.sizes.snapshots else self._zeros(count, self.problems, width)
+
+    def layers(self, count: int, *, in_place: bool) -> Layer:
+        """`count` layers along a first axis, all zeros but for the profiles. `in_place` they share one proposal."""
+        sizes, total = self.sizes, len(self.given.x)
+        proposed = self.profiles(1 if in_place else count, total).expand(count, *[-1] * 5)
+        sums, team_sums = self.sums(count)
+        return Layer(
+            profile=self.profiles(count, total) if self.plan.stepped else proposed,
+            proposed=proposed,
+            samples=self._zeros(count, total, at.PARTS.value + sizes.tiles, 2, sizes.elements, sizes.pulses),
+            corrections=self._zeros(count, total, 2, 2, sizes.elements),
+            norms=self._zeros(count, total, sizes.tiles + 1, 2),
+            sums=sums,
+            team_sums=team_sums,
+        )
+
+    def pool(self, values: Tensor, out: Tensor, reduce: Any) -> None:
+        """Reduce `values` (S, ...) over the snapshots of each problem."""
+        reduce(values.unflatten(0, (self.problems, -1)), 1, out=out)
+
+    def groups(self, stages: Sequence[int]) -> list[int]:
+        """Stages that may share a launch, as the launches that they take."""
+        return [sum(stages)] if self.tuning.fused else list(stages)
+
+    def launch(self, kernel: Any, stages: int, by_tile: bool, *arguments: Any) -> None:
+        """A program for each snapshot, or `by_tile` for each of its tiles of angles."""
+        sizes, own = self.sizes, by_tile or self.tuning.fused
+        options = {"num_warps": self.tuning.warps if own else self.tuning.sample_warps, "num_stages": 1}
+        if own and not torch.version.hip:  # ROCm's compiler refuses a launch that names it.
+            options["maxnreg"] = self.tuning.registers
+        grid = (len(self.given.x), sizes.tiles if by_tile else 1)
+        if self.tuning.fixed:
+            sizes = Sizes._make(map(tl.constexpr, sizes))
+        kernel[grid](
+            self.given, *arguments, self.given.coefficients.shape[1], *sizes, self.constants, stages, **options
+        )
+
+
+def each_layer(layers: Layer) -> list[Layer]:
+    return [Layer(*parts) for parts in zip(*layers, strict=True)]

@@ -1,0 +1,1 @@
+"""Sparse Bayesian learning, exact and unrolled: one `likelihood`, and one `step` on it."""

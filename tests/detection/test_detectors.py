@@ -10,9 +10,10 @@ from torchstap import ADM, AMF, D3LS, IAA, JIEADM, SBL, Clutter, Dictionary, Med
 from torchstap.detection import PrincipalComponentAMF, SampleMatrixAMF, Windows
 from torchstap.detection.cfar import empirical_threshold, order_statistic_thresholds, simulated_thresholds
 from torchstap.detection.detectors import median_cfar
-from torchstap.detection.windows import training_indices, true_median
+from torchstap.detection.windows import training_indices
 from torchstap.evaluation import sinr_loss
 from torchstap.model import space_time_steering
+from torchstap.support.medians import true_median
 
 LOOK = (torch.tensor([0.25]).double(), torch.zeros(1).double())
 

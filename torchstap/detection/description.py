@@ -11,9 +11,9 @@ from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.trend import Trend
 from torchstap.detection.detector import Detector
 from torchstap.detection.inspection import Inspection
-from torchstap.detection.snapshots import decibels
 from torchstap.model import Array, divide_out, remove_ramp
 from torchstap.model.directions import angles
+from torchstap.support.arithmetic import decibels
 
 
 def along_range(background: Background, inspection: Inspection, steady: str) -> Iterator[str]:

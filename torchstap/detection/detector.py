@@ -10,14 +10,16 @@ from torch import Tensor
 
 from torchstap.detection.covariance.background import Background
 from torchstap.detection.inspection import Inspection
-from torchstap.detection.snapshots import at_once_on, decibels, missing_pulses, recover
+from torchstap.detection.snapshots import missing_pulses, recover
 from torchstap.detection.windows import ADJACENT, Neighbours, check_guard_cells, training_indices
 from torchstap.model import Array, frequency_grid
 from torchstap.model.array import uniform_line
 from torchstap.model.directions import check_direction, unit_vectors
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import InputError, check_count, check_frequency, check_number, check_positive
+from torchstap.support.chunks import at_once_on
 
 __all__ = ["Detector", "Places", "Scores", "Windows", "calibration_of", "decibels", "missing_pulses", "recover"]
 

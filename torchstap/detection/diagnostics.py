@@ -19,10 +19,11 @@ from torchstap.detection.scoring import SAMPLE_LOOKS, StatisticMap, sample_cells
 from torchstap.detection.screening.profile import Return
 from torchstap.detection.self_checks import SelfCheck
 from torchstap.detection.sensitivity import Sensitivity
-from torchstap.detection.snapshots import decibels
-from torchstap.detection.windows import spread_out, true_median
+from torchstap.detection.snapshots import spread_out
 from torchstap.model import Array, Dictionary, divide_out, squared_magnitude
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import decibels
+from torchstap.support.medians import true_median
 
 # The half-axes, in radians and nepers RMS, of the ellipse of estimates within which the calibration is reliable.
 # Gain counts too, because a failure on large phase errors can show as uneven gains with modest phases.

@@ -23,11 +23,10 @@ from torchstap.detection.preparation import background_of, prepare
 from torchstap.detection.response import AdaptedFilter, adapted_filter
 from torchstap.detection.scoring import statistic_map
 from torchstap.detection.sensitivity import Sensitivity, sensitivity_of
-from torchstap.detection.snapshots import as_tensor
 from torchstap.model import Array, ArrayFlaws
 from torchstap.simulation import Scene, Simulation
 from torchstap.solvers import Solver
-from torchstap.support.checks import DataWarning
+from torchstap.support.checks import DataWarning, as_tensor
 from torchstap.support.execution import full_precision
 
 

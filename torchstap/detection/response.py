@@ -11,10 +11,10 @@ from torchstap.detection.extraction.rows import Detection, looks_of
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.metrics import estimated_sinr_loss
 from torchstap.detection.scoring import StatisticMap, scores_of, windows_at
-from torchstap.detection.snapshots import decibels
 from torchstap.detection.windows import UNLIKE_DB, training_indices
 from torchstap.model import frequency_grid, squared_magnitude
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import decibels
 
 # These bound the time that the estimate of the SINR loss takes. A followed stretch uses only FEWEST_CELLS.
 MOST_DOPPLERS, FEWEST_CELLS, MOST_CELLS = 256, 8, 128

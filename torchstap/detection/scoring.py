@@ -10,12 +10,13 @@ from torch import Tensor
 from torchstap.detection.covariance.background import Background
 from torchstap.detection.detector import Detector, Scores, Windows
 from torchstap.detection.inspection import Inspection
-from torchstap.detection.snapshots import decibels
-from torchstap.detection.windows import spread_out, training_indices
+from torchstap.detection.snapshots import spread_out
+from torchstap.detection.windows import training_indices
 from torchstap.model import squared_magnitude
 from torchstap.simulation import Simulation
 from torchstap.simulation.knots import power_at
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import decibels
 from torchstap.support.progress import progress_bar
 
 # The filters of so many cells and looks are kept, which is enough to check the model behind them.

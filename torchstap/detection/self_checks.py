@@ -12,8 +12,9 @@ from torchstap.detection.extraction.rows import Detection, looks_of
 from torchstap.detection.inspection import Finding, Inspection
 from torchstap.detection.scoring import StatisticMap
 from torchstap.detection.sensitivity import Sensitivity
-from torchstap.detection.windows import count_around, kth_smallest
+from torchstap.detection.windows import count_around
 from torchstap.model import wrap
+from torchstap.support.medians import kth_smallest
 
 # Clutter leaves the best third of a cell's bins alone. It is a failure to lose CUBE_DB there in most cells, or
 # FAILED_DB more than usual in three in a row. One cell is enough where following the ridge gains QUICK, in nepers.

@@ -12,12 +12,14 @@ from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.median_cfar import MedianCFAR
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import StatisticMap
-from torchstap.detection.snapshots import at_once, blanked, decibels
+from torchstap.detection.snapshots import blanked
 from torchstap.detection.statistic import Grid
 from torchstap.io.noise import snapshot_noise
 from torchstap.io.pulses import without_gains
 from torchstap.model import squared_magnitude, steering
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import decibels
+from torchstap.support.chunks import at_once
 
 # A target's phase jumps at a break, which costs about so many dB each time that the number of bursts doubles.
 JUMP_DB = 1.2

@@ -1,43 +1,15 @@
 """Small operations on snapshots that models and detectors share."""
 
 import math
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import pulses_with_data
-from torchstap.support.checks import InputError
 
-# A block's profiles or matrices are kept near this size; working on them takes several copies.
-BLOCK_BYTES = 48e6
-# A GPU takes so many blocks at once. It needs them to be busy, and is waited for after each turn.
-BLOCKS_ON_GPU = 4
-
-
-def at_once(entries: float) -> int:
-    """How many items make a block, if each takes so many complex128 entries."""
-    return max(1, int(BLOCK_BYTES / 16 / entries))
-
-
-def at_once_on(device: torch.device, entries: float, most_on_cpu: int) -> int:
-    """`at_once` for a device. The CPU gains no speed from more than so many."""
-    return min(most_on_cpu, at_once(entries)) if device.type == "cpu" else at_once(entries / BLOCKS_ON_GPU)
-
-
-def as_tensor(value: Any) -> Any:
-    """A NumPy array of any strides or byte order as a tensor."""
-    if isinstance(value, np.ma.MaskedArray):
-        raise InputError("a masked array would lose its mask; pass array.filled(0), whose zeros are left out")
-    if not isinstance(value, np.ndarray):
-        return value
-    if value.dtype.kind != "c":
-        raise InputError(
-            f"the array must be complex, got {value.dtype}; real samples need joining first, as i + 1j * q"
-        )
-    return torch.from_numpy(np.array(value, np.complex64 if value.itemsize == 8 else np.complex128, order="C"))
+# An estimate that is made once for a cube hardly gains from more cells or pulses than these, and takes longer.
+ENOUGH_CELLS, ENOUGH_PULSES = 64, 16
 
 
 def recover(solver: Solver, x: Tensor, gain_phase: Tensor | None) -> Solution:
@@ -62,12 +34,31 @@ def blanked(cells: Tensor, pulses: tuple[int, ...]) -> Tensor:
     return cells.index_fill(1, torch.tensor(pulses, device=cells.device), 0) if pulses else cells
 
 
-def decibels(power: Tensor) -> Tensor:
-    """10 log₁₀, in which 0 / 0 counts as nothing. Nothing is −inf, and has a gradient of zero."""
-    power = power.nan_to_num(nan=0.0, posinf=torch.inf)
-    return 10 * torch.log10(power.masked_fill(power == 0, 0) if power.requires_grad else power)
-
-
 def steadied(cells: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor) -> Tensor:
     """`cells` (K, N, M) at unit noise power, without their pulse phases, and zero on dead channels."""
     return cells * (pulse_phase.conj()[:, None] * (known != 0) / math.sqrt(noise_floor))
+
+
+def fullest_run(cells: Tensor, most: int) -> slice:
+    """At most `most` pulses in a row of `cells` (K, N, M), with as few missing as can be."""
+    live, length = (cells != 0).any(2).any(0).float(), min(most, cells.shape[1])
+    first = int(live.unfold(0, length, 1).sum(1).argmax())
+    return slice(first, first + length)
+
+
+def some_pulses(cells: Tensor, most: int, missing: tuple[int, ...]) -> tuple[slice, tuple[int, ...]]:
+    """The `fullest_run`, and the `missing` pulses counted from its start."""
+    pulses = fullest_run(cells, most)
+    return pulses, tuple(gap - pulses.start for gap in missing if pulses.start <= gap < pulses.stop)
+
+
+def spread_out(count: int, most: int) -> slice:
+    """At most `most` of `count` items, at even distances."""
+    step = -(-count // most)
+    return slice((count - 1) % step // 2, None, step)
+
+
+def distinct_cells(windows: Tensor) -> tuple[Tensor, Tensor]:
+    """The different snapshots (U, N, M) in overlapping `windows` (B, K, N, M), and the index (B, K) of each in them."""
+    cells, where = torch.view_as_real(windows).flatten(0, 1).unique(dim=0, return_inverse=True)
+    return torch.view_as_complex(cells), where.view(windows.shape[:2])

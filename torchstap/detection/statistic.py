@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.covariance.precision import Precision, quadratic_form, sliding, solve_definite
-from torchstap.detection.windows import true_median
 from torchstap.model import (
     Array,
     ArrayFlaws,
@@ -18,6 +17,7 @@ from torchstap.model import (
 )
 from torchstap.model.array import uniform_line
 from torchstap.solvers.channels import restrict
+from torchstap.support.medians import true_median
 
 # No one could tell a target from a discrete where the filter keeps less than this share of the SNR.
 RIDGE = 0.04

@@ -3,11 +3,9 @@
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.model import Array, wrap
 from torchstap.support.checks import InputError, check_count
 
 # A cell whose clutter differs by more than this, as across a coast, says little about the cell under test.
@@ -18,8 +16,6 @@ STEP_DB = 7.0
 STEP_CELLS = 4
 # So many cells on one side of it can train their own filters, and set their own thresholds.
 FEWEST_IN_POOL = 16
-# An estimate that is made once for a cube hardly gains from more cells or pulses than these, and takes longer.
-ENOUGH_CELLS, ENOUGH_PULSES = 64, 16
 
 
 class Neighbours(NamedTuple):
@@ -105,72 +101,3 @@ def count_around(marked: Tensor, reach: int) -> Tensor:
 def shared_cells(range_cells: int, training_cells: int, guard_cells: int) -> int:
     """How many neighbouring cells can share one filter, whose training cells are then hardly further away."""
     return max(1, min(training_cells // 3, range_cells - training_cells - guard_cells))
-
-
-def fullest_run(cells: Tensor, most: int) -> slice:
-    """At most `most` pulses in a row of `cells` (K, N, M), with as few missing as can be."""
-    live, length = (cells != 0).any(2).any(0).float(), min(most, cells.shape[1])
-    first = int(live.unfold(0, length, 1).sum(1).argmax())
-    return slice(first, first + length)
-
-
-def some_pulses(cells: Tensor, most: int, missing: tuple[int, ...]) -> tuple[slice, tuple[int, ...]]:
-    """The `fullest_run`, and the `missing` pulses counted from its start."""
-    pulses = fullest_run(cells, most)
-    return pulses, tuple(gap - pulses.start for gap in missing if pulses.start <= gap < pulses.stop)
-
-
-def spread_out(count: int, most: int) -> slice:
-    """At most `most` of `count` items, at even distances."""
-    step = -(-count // most)
-    return slice((count - 1) % step // 2, None, step)
-
-
-def distinct_cells(windows: Tensor) -> tuple[Tensor, Tensor]:
-    """The different snapshots (U, N, M) in overlapping `windows` (B, K, N, M), and the index (B, K) of each in them."""
-    cells, where = torch.view_as_real(windows).flatten(0, 1).unique(dim=0, return_inverse=True)
-    return torch.view_as_complex(cells), where.view(windows.shape[:2])
-
-
-def resolution_window(centres: Tensor, grid: Tensor, samples: int) -> Tensor:
-    """(centres, grid), true less than 1 / (2 · samples) from the centre, and at its nearest grid point.
-
-    Windows wrap at ±0.5.
-    """
-    distance = wrap(grid - centres[:, None]).abs()
-    return (distance < 0.5 / samples - 1e-7) | (distance <= distance.amin(1, keepdim=True) + 1e-7)
-
-
-def beam_window(centres: Tensor, grid: Tensor, array: Array) -> Tensor:
-    """`resolution_window` for the looks of any array: half a beamwidth each way."""
-    distance = array.sky.apart(array.as_looks(centres)[:, None].double(), grid.double())
-    return (distance < 0.5 - 1e-7) | (distance <= distance.amin(1, keepdim=True) + 1e-7)
-
-
-def kth_smallest(values: Tensor, rank: int) -> Tensor:
-    """Along the first axis, counted from 1. `kthvalue` is slow on the CPU, and not deterministic on CUDA."""
-    if values.device.type != "cpu":
-        return values.sort(0).values[rank - 1]
-    columns = values.detach().reshape(len(values), -1).split(max(1, 250_000 // len(values)), 1)
-    found = [np.partition(part.T.contiguous().numpy(), rank - 1)[:, rank - 1].copy() for part in columns]
-    return torch.from_numpy(np.concatenate(found)).view(values.shape[1:])
-
-
-def true_median(values: Tensor, dim: int) -> Tensor:
-    """The mean of the two middle values, where `torch.median` takes the lower."""
-    count = values.shape[dim]  # `median(dim)` raises on CUDA in deterministic mode.
-    return values.sort(dim).values.narrow(dim, (count - 1) // 2, 2 - count % 2).mean(dim)
-
-
-def running_median(values: Tensor, width: int, follow_ends: bool = True) -> Tensor:
-    """The median of `values` (K,) over an odd `width` ≤ K. It keeps steps and slopes, and passes over lone cells.
-
-    At each end it stays level, or with `follow_ends` goes on as the line through the medians of two half windows.
-    """
-    inner, half = true_median(values.unfold(0, width, 1), 1), width // 2
-
-    def beyond(outermost: Tensor, start: Tensor) -> Tensor:
-        slope = (true_median(outermost[:half], 0) - start) / ((half + 1) / 2) if follow_ends else 0 * start
-        return start + slope * torch.arange(half, 0, -1, device=values.device)
-
-    return torch.cat([beyond(values, inner[0]), inner, beyond(values.flip(0), inner[-1]).flip(0)])

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from torchstap.detection import Detector
 from torchstap.detection.metrics import optimum_sinr, output_sinr
-from torchstap.detection.snapshots import decibels
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.model import frequency_grid, squared_magnitude
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import InputError, check_count, check_positive
 
 DOPPLER_POINTS = 40

@@ -25,3 +25,9 @@ def inverse_from(factor: Tensor) -> Tensor:
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
     return whitener.mH @ whitener
+
+
+def decibels(power: Tensor) -> Tensor:
+    """10 log₁₀, in which 0 / 0 counts as nothing. Nothing is −inf, and has a gradient of zero."""
+    power = power.nan_to_num(nan=0.0, posinf=torch.inf)
+    return 10 * torch.log10(power.masked_fill(power == 0, 0) if power.requires_grad else power)

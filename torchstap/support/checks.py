@@ -6,6 +6,7 @@ from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -106,3 +107,16 @@ def from_keys(kind: Any, values: Any) -> Any:
         return kind(**values)
     except TypeError:
         raise InputError(f"a {kind.__name__} takes the keys {', '.join(names)}; got {values!r}") from None
+
+
+def as_tensor(value: Any) -> Any:
+    """A NumPy array of any strides or byte order as a tensor."""
+    if isinstance(value, np.ma.MaskedArray):
+        raise InputError("a masked array would lose its mask; pass array.filled(0), whose zeros are left out")
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.kind != "c":
+        raise InputError(
+            f"the array must be complex, got {value.dtype}; real samples need joining first, as i + 1j * q"
+        )
+    return torch.from_numpy(np.array(value, np.complex64 if value.itemsize == 8 else np.complex128, order="C"))

@@ -14,13 +14,13 @@ from torchstap.detection.detectors.amf import AMF
 from torchstap.detection.detectors.median_cfar import window_sums
 from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.statistic import adaptive_weights
-from torchstap.detection.windows import true_median
 from torchstap.model import calibration_error, frequency_grid, squared_magnitude
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import restrict
 from torchstap.support.checks import InputError, check_number, check_positive
+from torchstap.support.medians import true_median
 from torchstap.training.batch import Batch, SteeredBatch
 
 # At boresight, Doppler beyond this many resolution cells from zero is clear of the clutter ridge.

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import StatisticMap
-from torchstap.detection.snapshots import at_once
 from torchstap.model import Array, squared_magnitude, wrap
+from torchstap.support.chunks import at_once
 
 # The count is then good to a few percent.
 DRAWS = 2000

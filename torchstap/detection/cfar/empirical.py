@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap.detection.windows import kth_smallest
+from torchstap.support.medians import kth_smallest
 
 # A bin's own threshold may rest on one false alarm, and any that passed it would outrank the real targets.
 RIDGE_MARGIN_DB = 6.0

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchstap.detection.windows import kth_smallest, true_median
+from torchstap.support.medians import kth_smallest, true_median
 
 # An adaptive filter's tail is fitted at this Pfa, within these limits. The usual one weighs as this many passes.
 TAIL_PFA, TAIL_LIMITS, USUAL_TAIL, TAIL_PRIOR_COUNT = 1e-3, (0.002, 0.1), 0.015, 30

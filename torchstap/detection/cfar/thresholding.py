@@ -13,10 +13,12 @@ from torchstap.detection.cfar.order_statistic import TAIL_PFA
 from torchstap.detection.detector import Detector
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import StatisticMap
-from torchstap.detection.snapshots import decibels
-from torchstap.detection.windows import FEWEST_IN_POOL, spread_out, true_median
+from torchstap.detection.snapshots import spread_out
+from torchstap.detection.windows import FEWEST_IN_POOL
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import decibels
+from torchstap.support.medians import true_median
 
 # The noise power may be this much too high, so a threshold may lie as far under that for noise alone.
 NOISE_DOUBT_DB = 0.5

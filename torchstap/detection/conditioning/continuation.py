@@ -7,8 +7,7 @@ from torch import Tensor
 
 from torchstap.detection.conditioning.pulse_phases import even_power
 from torchstap.detection.covariance.autoregression import Autoregression, floored, rough_order, run_covariance
-from torchstap.detection.covariance.precision import cholesky, sliding
-from torchstap.detection.screening.blocks import least_squares
+from torchstap.detection.covariance.precision import cholesky, least_squares, sliding
 from torchstap.io import estimate_noise_power
 from torchstap.io.pulses import without_gains
 from torchstap.model import squared_magnitude

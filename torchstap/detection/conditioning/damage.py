@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchstap.detection.conditioning.pulse_phases import even_power
 from torchstap.detection.covariance.autoregression import Autoregression, rough_order
-from torchstap.detection.windows import ENOUGH_PULSES
+from torchstap.detection.snapshots import ENOUGH_PULSES
 from torchstap.model import squared_magnitude
 
 # A pulse holds no echo under LOST_POWER of its cell's usual power, and under STEEPEST_FADE of its neighbour's.

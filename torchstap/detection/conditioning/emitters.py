@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchstap.detection.conditioning.pulse_phases import estimate_pulse_gains, even_power
 from torchstap.detection.covariance.autoregression import Autoregression, rough_order, run_starts
-from torchstap.detection.snapshots import blanked
-from torchstap.detection.windows import spread_out, true_median
+from torchstap.detection.snapshots import blanked, spread_out
 from torchstap.model import squared_magnitude
+from torchstap.support.medians import true_median
 
 # A pulse holds another emitter if it departs from its neighbours this many times as far as chance would take it.
 INTERFERENCE = 5.0

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.covariance.autoregression import run_starts
-from torchstap.detection.snapshots import at_once
-from torchstap.detection.windows import ENOUGH_PULSES, running_median, some_pulses, training_indices, true_median
+from torchstap.detection.snapshots import ENOUGH_PULSES, some_pulses
+from torchstap.detection.windows import training_indices
 from torchstap.model import squared_magnitude
+from torchstap.support.chunks import at_once
+from torchstap.support.medians import running_median, true_median
 
 # The noise is measured in the quietest share of the space of runs of about so many samples, which clutter leaves free
 # even where it moves along range.

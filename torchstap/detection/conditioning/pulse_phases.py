@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchstap.detection.covariance.autoregression import floored, rough_order, run_covariance, run_starts
 from torchstap.detection.covariance.precision import cholesky
-from torchstap.detection.windows import ENOUGH_CELLS, spread_out, true_median
+from torchstap.detection.snapshots import ENOUGH_CELLS, spread_out
 from torchstap.model import remove_ramp, squared_magnitude
+from torchstap.support.medians import true_median
 
 # Large errors converge well within these rounds.
 MOST_ROUNDS = 25

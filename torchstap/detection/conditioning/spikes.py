@@ -8,10 +8,11 @@ from torch import Tensor
 from torchstap.detection.conditioning.pulse_phases import even_power
 from torchstap.detection.covariance.autoregression import Autoregression, rough_order
 from torchstap.detection.covariance.precision import Precision, solve_definite
-from torchstap.detection.snapshots import at_once
+from torchstap.detection.snapshots import ENOUGH_CELLS, spread_out
 from torchstap.detection.statistic import Grid, output_power, whiten
-from torchstap.detection.windows import ENOUGH_CELLS, spread_out, true_median
 from torchstap.model import squared_magnitude
+from torchstap.support.chunks import at_once
+from torchstap.support.medians import true_median
 
 # The autoregression's runs have up to ROWS rows. Only the FITTED share of the cells, the least spiky, fit it.
 ROWS, FITTED = 48, 0.7

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.cfar.normalisation import depth_classes, level_by_depth
 from torchstap.detection.covariance.autoregression import Autoregression
 from torchstap.detection.covariance.choice import Choice
+from torchstap.detection.covariance.depth import depth_classes, level_by_depth
 from torchstap.detection.covariance.following import Stretch, costs
 from torchstap.detection.covariance.model import Layout
 from torchstap.detection.covariance.precision import Precision
-from torchstap.detection.snapshots import at_once_on
 from torchstap.detection.statistic import Grid, Normalisation, Whitened, depth_of, filter_weights, output_parts, whiten
 from torchstap.model import Array
+from torchstap.support.chunks import at_once_on
 
 # On the CPU, more filters at once gain no speed.
 MOST_IN_BLOCK = 64

@@ -16,8 +16,8 @@ from torchstap.detection.covariance.following import WIDEST_SPAN, Search
 from torchstap.detection.covariance.model import Model
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.screening.censoring import target_cells
-from torchstap.detection.snapshots import missing_pulses, steadied
-from torchstap.detection.windows import Neighbours, shared_cells, spread_out, training_indices
+from torchstap.detection.snapshots import missing_pulses, spread_out, steadied
+from torchstap.detection.windows import Neighbours, shared_cells, training_indices
 from torchstap.model import Array
 
 # With these the filter loses about 0.5 dB. More would reach further along range for little.

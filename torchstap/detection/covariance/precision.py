@@ -195,3 +195,15 @@ def _lag_sums(matrix: Tensor) -> Tensor:
         matrix.diagonal(lag, 1, 3).sum(-1) + matrix.diagonal(-lag, 1, 3).sum(-1).mH for lag in range(matrix.shape[1])
     ]
     return torch.stack([sums[0] / 2, *sums[1:]], 1)
+
+
+def outputs(weights: Tensor, snapshots: Tensor) -> Tensor:
+    """wᴴx, for (..., N, M) that broadcast."""
+    return torch.linalg.vecdot(weights.flatten(-2), snapshots.flatten(-2))
+
+
+def least_squares(precision: Precision, signatures: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights (G, NM, R) that give a cell's amplitudes of the `signatures` (R, N, M), and those ones' products."""
+    solved = precision(signatures.expand(len(precision.matrix), -1, -1, -1)).flatten(2)
+    gains = signatures.flatten(1).to(solved) @ solved.mH
+    return solved.mH @ torch.linalg.pinv(gains, rtol=1e-12, hermitian=True), gains

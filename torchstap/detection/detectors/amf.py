@@ -9,13 +9,13 @@ from torch import Tensor
 from torchstap.detection.cfar import pooled_thresholds
 from torchstap.detection.covariance.ridge import Ridge, own_powers
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.snapshots import decibels, noise_power_in, recover
+from torchstap.detection.snapshots import distinct_cells, noise_power_in, recover
 from torchstap.detection.statistic import adaptive_weights
-from torchstap.detection.windows import distinct_cells
 from torchstap.model import ArrayFlaws, Flight, Radar, squared_magnitude
 from torchstap.model.directions import unit_vectors
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import pulses_with_data
+from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import InputError, check_count, check_number, from_keys
 
 

@@ -10,8 +10,7 @@ from torch import Tensor
 from torchstap.detection.covariance.model import Model
 from torchstap.detection.covariance.sparse import SparseCovariance, shipped_solver
 from torchstap.detection.detectors.parametric import ParametricAMF
-from torchstap.detection.snapshots import recover
-from torchstap.detection.windows import ENOUGH_PULSES, fullest_run, spread_out
+from torchstap.detection.snapshots import ENOUGH_PULSES, fullest_run, recover, spread_out
 from torchstap.model import divide_out, remove_ramp, squared_magnitude
 from torchstap.support.checks import InputError, check_flag
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.snapshots import decibels, missing_pulses, noise_power_in
-from torchstap.detection.windows import distinct_cells
+from torchstap.detection.snapshots import distinct_cells, missing_pulses, noise_power_in
 from torchstap.model import divide_out, space_time_steering, squared_magnitude
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import InputError, check_count, check_positive
 
 # Sub-aperture samples to work on at once: enough to fill an accelerator, or to stay near a CPU's cache.

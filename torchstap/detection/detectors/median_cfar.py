@@ -9,21 +9,16 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detector import Detector, Scores, Windows
-from torchstap.detection.snapshots import BLOCK_BYTES, decibels, noise_power_in, recover
-from torchstap.detection.windows import (
-    ADJACENT,
-    Neighbours,
-    beam_window,
-    count_around,
-    resolution_window,
-    training_indices,
-    true_median,
-)
-from torchstap.model import wrap
+from torchstap.detection.snapshots import noise_power_in, recover
+from torchstap.detection.windows import ADJACENT, Neighbours, count_around, training_indices
+from torchstap.model import Array, wrap
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solution, Solver
+from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import InputError, check_number
+from torchstap.support.chunks import BLOCK_BYTES
 from torchstap.support.limits import check_at_most
+from torchstap.support.medians import true_median
 
 # More cells than this hardly improve the calibration that they share.
 MOST_CELLS_IN_BLOCK = 512
@@ -176,3 +171,18 @@ def _near_looks(solution: Solution, spatial: Tensor) -> tuple[Tensor, Tensor, Te
     used = across.any(0) if across.is_cpu else slice(None)  # A GPU would be waited for, to say how many.
     magnitude = solution.profile[..., used].abs()
     return magnitude, grid[used], across[:, used].to(magnitude)
+
+
+def resolution_window(centres: Tensor, grid: Tensor, samples: int) -> Tensor:
+    """(centres, grid), true less than 1 / (2 · samples) from the centre, and at its nearest grid point.
+
+    Windows wrap at ±0.5.
+    """
+    distance = wrap(grid - centres[:, None]).abs()
+    return (distance < 0.5 / samples - 1e-7) | (distance <= distance.amin(1, keepdim=True) + 1e-7)
+
+
+def beam_window(centres: Tensor, grid: Tensor, array: Array) -> Tensor:
+    """`resolution_window` for the looks of any array: half a beamwidth each way."""
+    distance = array.sky.apart(array.as_looks(centres)[:, None].double(), grid.double())
+    return (distance < 0.5 - 1e-7) | (distance <= distance.amin(1, keepdim=True) + 1e-7)

@@ -18,7 +18,7 @@ from torchstap.detection.covariance.model import Model
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.screening.censoring import search_cells
-from torchstap.detection.snapshots import decibels, missing_pulses, noise_power_in, steadied
+from torchstap.detection.snapshots import missing_pulses, noise_power_in, steadied
 from torchstap.detection.statistic import Grid, filter_weights, output_power, whiten
 from torchstap.detection.windows import (
     ADJACENT,
@@ -28,6 +28,7 @@ from torchstap.detection.windows import (
 from torchstap.io import estimate_noise_power
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import check_count, check_flag, check_number
 
 # In the notch the statistic's level lies up to this far below the usual. A bin that is lower still has been normalised

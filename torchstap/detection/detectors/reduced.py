@@ -11,14 +11,16 @@ from torch import Tensor
 from torchstap.detection.cfar import pooled_thresholds
 from torchstap.detection.covariance.precision import solve_definite
 from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.snapshots import at_once, decibels, noise_power_in
+from torchstap.detection.snapshots import noise_power_in
 from torchstap.detection.statistic import unit_output
 from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, training_indices
 from torchstap.model import Array, squared_magnitude, steering
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
+from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import check_number
+from torchstap.support.chunks import at_once
 
 # Where the clutter's strength changes, a larger group would keep the cells most like it from training its filter.
 SHARING_IF_UNEVEN = 4

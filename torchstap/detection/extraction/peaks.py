@@ -17,9 +17,10 @@ from torchstap.detection.extraction.ranging import Ranged, distinct, ranged
 from torchstap.detection.extraction.rows import Detection, looks_of
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import StatisticMap
-from torchstap.detection.snapshots import at_once, decibels
 from torchstap.detection.statistic import Grid, Normalisation, filter_weights, output_power, whiten
 from torchstap.model import Array, Dictionary, squared_magnitude, wrap
+from torchstap.support.arithmetic import decibels
+from torchstap.support.chunks import at_once
 
 # A return STRONG times over the threshold has sidelobes that may pass it. In a cell with several peaks
 # STRONG_IN_COMPANY is enough, as a sidelobe may have lifted the noise over the threshold.

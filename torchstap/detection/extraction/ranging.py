@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.covariance.background import Background
-from torchstap.detection.covariance.precision import Precision
+from torchstap.detection.covariance.precision import Precision, least_squares, outputs
 from torchstap.detection.extraction.extent import Extent, extent_of, has_company
 from torchstap.detection.extraction.rows import Detection, looks_of
 from torchstap.detection.extraction.tracks import TRACK_REACH, track_of
 from torchstap.detection.inspection import Inspection
-from torchstap.detection.screening.blocks import least_squares, outputs
 from torchstap.model import Array, steering
 
 # A row is followed through so many resolution cells on each side.

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.placement import moved
-from torchstap.detection.snapshots import at_once
-from torchstap.detection.windows import ADJACENT, Neighbours, true_median
+from torchstap.detection.windows import ADJACENT, Neighbours
 from torchstap.model import squared_magnitude
 from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
+from torchstap.support.chunks import at_once
+from torchstap.support.medians import true_median
 
 # The flaws are fitted to so many cells. Half as many are passed over at the start, where the ridge moves fastest.
 CLUTTER_CELLS = 32

@@ -10,10 +10,18 @@ from torch import Tensor
 
 from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases
 from torchstap.detection.learning.likelihood import Cells, Fit
-from torchstap.detection.snapshots import as_tensor, missing_pulses
+from torchstap.detection.snapshots import missing_pulses
 from torchstap.model import Dictionary, LearnedDictionary, squared_magnitude
 from torchstap.model.learned import TERMS
-from torchstap.support.checks import InputError, check_complex, check_count, check_finite, check_flag, check_positive
+from torchstap.support.checks import (
+    InputError,
+    as_tensor,
+    check_complex,
+    check_count,
+    check_finite,
+    check_flag,
+    check_positive,
+)
 from torchstap.support.execution import full_precision
 
 # The rounds of the first fit, for each axis of the array; of each trial without one term; and of the last fit.

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchstap.detection.windows import ENOUGH_CELLS, ENOUGH_PULSES, fullest_run, spread_out, true_median
+from torchstap.detection.snapshots import ENOUGH_CELLS, ENOUGH_PULSES, fullest_run, spread_out
 from torchstap.model import Array, squared_magnitude
+from torchstap.support.medians import true_median
 
 # An array does not fit beyond this share. Coupling at −20 dB, or the paper's errors uncalibrated, leave about half.
 UNEXPLAINED = 0.14

@@ -13,9 +13,9 @@ from torchstap.detection.covariance.autoregression import FLOOR, Autoregression,
 from torchstap.detection.covariance.choice import LARGEST_RUN
 from torchstap.detection.covariance.precision import Precision
 from torchstap.detection.screening.censoring import BLOCK_CELLS
-from torchstap.detection.snapshots import at_once
 from torchstap.detection.statistic import Grid
 from torchstap.model import steering
+from torchstap.support.chunks import at_once
 
 # The steps between loadings.
 UNLOADING = 16.0
@@ -117,15 +117,3 @@ class Blocks:
     def owners(self, count: int) -> Tensor:
         """(count,), the block that filters each cell."""
         return torch.bucketize(torch.arange(count, device=self.starts.device), self.starts[1:], right=True)
-
-
-def outputs(weights: Tensor, snapshots: Tensor) -> Tensor:
-    """wᴴx, for (..., N, M) that broadcast."""
-    return torch.linalg.vecdot(weights.flatten(-2), snapshots.flatten(-2))
-
-
-def least_squares(precision: Precision, signatures: Tensor) -> tuple[Tensor, Tensor]:
-    """The weights (G, NM, R) that give a cell's amplitudes of the `signatures` (R, N, M), and those ones' products."""
-    solved = precision(signatures.expand(len(precision.matrix), -1, -1, -1)).flatten(2)
-    gains = signatures.flatten(1).to(solved) @ solved.mH
-    return solved.mH @ torch.linalg.pinv(gains, rtol=1e-12, hermitian=True), gains

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.covariance.autoregression import Autoregression, rough_order, run_covariance
+from torchstap.detection.snapshots import ENOUGH_PULSES, some_pulses
 from torchstap.detection.statistic import Grid, Normalisation, depth_of, output_power, whiten
-from torchstap.detection.windows import ENOUGH_PULSES, count_around, some_pulses, true_median
+from torchstap.detection.windows import count_around
 from torchstap.model import Array, squared_magnitude
+from torchstap.support.medians import true_median
 
 # Cells that are searched together. One target then hardly moves the fit, and the clutter changes little.
 BLOCK_CELLS = 32

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.covariance.autoregression import FLOOR, run_starts
-from torchstap.detection.covariance.precision import Precision
+from torchstap.detection.covariance.precision import Precision, least_squares, outputs
 from torchstap.detection.extraction.estimation import neighbourhood
-from torchstap.detection.screening.blocks import UNLOADING, Blocks, least_squares, outputs
+from torchstap.detection.screening.blocks import UNLOADING, Blocks
 from torchstap.model import squared_magnitude, steering
 
 # A target that crosses cells spreads in Doppler, and a convoy in angle too. Plane waves at these Doppler offsets, in

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.precision import quadratic_form
+from torchstap.detection.covariance.precision import outputs, quadratic_form
 from torchstap.detection.extraction.estimation import refine
-from torchstap.detection.screening.blocks import Blocks, outputs
+from torchstap.detection.screening.blocks import Blocks
 from torchstap.detection.screening.cues import PER_CELL, RESOLVING_PULSES, Cue
 from torchstap.detection.screening.deflation import SPREAD, Deflated, without_target
 from torchstap.detection.screening.lines import Line

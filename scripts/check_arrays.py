@@ -16,8 +16,8 @@ import pandas as pd
 import torch
 
 import torchstap as ts
-from torchstap.detection.metrics import optimum_sinr, sinr_loss
 from torchstap.detection.preparation import background_of
+from torchstap.interference.metrics import optimum_sinr, sinr_loss
 from torchstap.model import frequency_grid, wrap
 from torchstap.model.directions import unit_vectors
 from torchstap.simulation import seeded_generator

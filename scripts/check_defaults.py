@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 
 import torchstap as ts
-from torchstap.detection.metrics import optimum_sinr, output_sinr
+from torchstap.interference.metrics import optimum_sinr, output_sinr
 from torchstap.model import frequency_grid
 from torchstap.simulation import seeded_generator
 

@@ -22,7 +22,7 @@ from scorecards.scenes import ARRAYS, CHANGES, CLUTTER, FLAT, FLIGHTS
 
 import torchstap as ts
 from torchstap.detection import pipeline
-from torchstap.detection.extraction.rows import lies_at
+from torchstap.detection.targets.rows import lies_at
 from torchstap.simulation import seeded_generator
 
 CELLS, OFFSETS_DB = 96, (-3.0, -1.0, 1.0, 3.0)

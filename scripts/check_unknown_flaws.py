@@ -15,8 +15,8 @@ import pandas as pd
 import torch
 
 import torchstap as ts
-from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.evaluation import intervals
+from torchstap.interference.metrics import optimum_sinr, output_sinr
 from torchstap.model import frequency_grid, steering
 from torchstap.simulation import seeded_generator
 

@@ -10,7 +10,7 @@ import torch
 
 from torchstap import ADM, DPCA, Dictionary, PostDopplerAMF, Scene
 from torchstap.detection import Windows
-from torchstap.detection.metrics import optimum_sinr, output_sinr
+from torchstap.interference.metrics import optimum_sinr, output_sinr
 from torchstap.model import frequency_grid
 from torchstap.simulation import seeded_generator
 

@@ -15,8 +15,8 @@ from tests import emulated
 from tests.emulated import CPU, DEVICE
 from tests.helpers import flawed, simulate, simulate_on
 from torchstap import evaluation, training
-from torchstap.detection.covariance.model import Model
-from torchstap.detection.covariance.precision import Precision
+from torchstap.interference.model import Model
+from torchstap.interference.precision import Precision
 from torchstap.simulation import seeded_generator
 from torchstap.support.execution import worth_asking
 

@@ -18,8 +18,9 @@ from torchstap.detection import (
     detect,
     inspect_cube,
 )
-from torchstap.io import Cube, estimate_noise_power, read_cube, read_cubes, read_mountaintop
+from torchstap.io import Cube, read_cube, read_cubes, read_mountaintop
 from torchstap.model import Array, Dictionary, Flight, LearnedDictionary, Radar, calibration_error
+from torchstap.preprocessing.noise import estimate_noise_power
 from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Simulation, Target
 from torchstap.solvers import ADM, ADMT, IAA, JIEADM, SBL, BasisPursuit, Solution, Solver, UnrolledJIEADM, UnrolledSBL
 from torchstap.support.checks import DataWarning, InputError

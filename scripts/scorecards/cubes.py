@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 import torchstap as ts
-from torchstap.detection.metrics import optimum_sinr
+from torchstap.interference.metrics import optimum_sinr
 from torchstap.model import wrap
 from torchstap.model.directions import unit_vectors
 from torchstap.simulation import seeded_generator

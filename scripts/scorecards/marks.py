@@ -11,8 +11,8 @@ from torch import Tensor
 
 import torchstap as ts
 from scorecards.cubes import Case, Target
-from torchstap.detection.metrics import sinr_loss
 from torchstap.evaluation import intervals
+from torchstap.interference.metrics import sinr_loss
 from torchstap.model import frequency_grid, wrap
 
 DOPPLER = frequency_grid(32)

@@ -12,7 +12,7 @@ from scipy import signal
 
 import torchstap as ts
 from scorecards.cubes import Case, Target
-from torchstap.detection.metrics import optimum_sinr
+from torchstap.interference.metrics import optimum_sinr
 from torchstap.model import space_time_steering, wrap
 from torchstap.simulation import seeded_generator
 

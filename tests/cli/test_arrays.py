@@ -8,7 +8,7 @@ import torch
 import torchstap as ts
 from tests.helpers import db, simulate_on
 from torchstap.cli.listing import print_detections
-from torchstap.detection.metrics import sinr_loss
+from torchstap.interference.metrics import sinr_loss
 
 TARGET = "data.targets=[{range_cell:20,doppler:0.4,snr_db:15,azimuth_deg:-30,elevation_deg:-25}]"
 FLAWED = (

@@ -8,8 +8,9 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torchstap as ts
 from tests.helpers import db, simulate
-from torchstap.detection import Model, Precision, Windows, adaptive_weights, statistic
-from torchstap.detection.metrics import sinr_loss
+from torchstap.detection import Model, Precision, Windows, adaptive_weights
+from torchstap.interference import amf as statistic
+from torchstap.interference.metrics import sinr_loss
 from torchstap.simulation import seeded_generator
 
 DOPPLER, LOOK = torch.tensor([-0.4, -0.25, 0.3]).double(), torch.zeros(1).double()

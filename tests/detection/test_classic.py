@@ -16,7 +16,7 @@ from torchstap.detection import (
     minimum_detectable_doppler,
 )
 from torchstap.detection.detectors.reduced import chebyshev_taper
-from torchstap.detection.metrics import optimum_sinr, output_sinr
+from torchstap.interference.metrics import optimum_sinr, output_sinr
 from torchstap.model import frequency_grid, space_time_steering
 
 BORESIGHT = torch.zeros(1).double()

@@ -10,8 +10,8 @@ from torchstap import ADM, AMF, D3LS, IAA, JIEADM, SBL, Clutter, Dictionary, Med
 from torchstap.detection import PrincipalComponentAMF, SampleMatrixAMF, Windows
 from torchstap.detection.cfar import empirical_threshold, order_statistic_thresholds, simulated_thresholds
 from torchstap.detection.detectors import median_cfar
-from torchstap.detection.windows import training_indices
 from torchstap.evaluation import sinr_loss
+from torchstap.interference.training_cells import training_indices
 from torchstap.model import space_time_steering
 from torchstap.support.medians import true_median
 

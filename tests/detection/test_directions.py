@@ -7,11 +7,11 @@ import torch
 
 import torchstap as ts
 from tests.helpers import db, flawed, simulate_on
+from torchstap.calibration.waves import UNEXPLAINED, unexplained_share
 from torchstap.detection import adapted_pattern
 from torchstap.detection.cfar.chances import separate_chances
-from torchstap.detection.learning.waves import UNEXPLAINED, unexplained_share
-from torchstap.detection.metrics import sinr_loss
-from torchstap.detection.windows import ADJACENT
+from torchstap.interference.metrics import sinr_loss
+from torchstap.interference.training_cells import ADJACENT
 from torchstap.model.directions import unit_vectors
 from torchstap.simulation import seeded_generator
 

@@ -9,12 +9,13 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import db
-from torchstap.detection import Places, Windows, statistic
-from torchstap.detection.covariance import trend
-from torchstap.detection.covariance.autoregression import Autoregression
-from torchstap.detection.covariance.ridge import Ridge
-from torchstap.detection.metrics import sinr_loss
-from torchstap.detection.windows import training_indices
+from torchstap.detection import Places, Windows
+from torchstap.interference import amf as statistic
+from torchstap.interference import trend
+from torchstap.interference.autoregression import Autoregression
+from torchstap.interference.metrics import sinr_loss
+from torchstap.interference.ridge import Ridge
+from torchstap.interference.training_cells import training_indices
 from torchstap.model import frequency_grid, space_time_steering
 from torchstap.simulation import seeded_generator
 
@@ -62,7 +63,7 @@ def test_a_banded_filter_equals_the_whole_one(pulses, monkeypatch):
     cells = ts.Scene(ts.Radar(pulses, 4)).simulate(24, generator=seeded_generator(1), dtype=torch.complex128).cube
     fits = []
     for largest in (0, 256):
-        monkeypatch.setattr("torchstap.detection.covariance.autoregression.LARGEST_WHOLE", largest)
+        monkeypatch.setattr("torchstap.interference.autoregression.LARGEST_WHOLE", largest)
         fits.append(statistic.whiten(Autoregression(2)(cells[None, :20]), cells[None, 20:], 2.0))
     assert fits[0].precision.banded and not fits[1].precision.banded
     assert_close(fits[0].solved, fits[1].solved)

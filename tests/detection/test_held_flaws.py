@@ -7,8 +7,8 @@ import torch
 import torchstap as ts
 from tests.helpers import simulate
 from torchstap.detection import Places, Windows
-from torchstap.detection.learning.holding import held_for
-from torchstap.detection.metrics import sinr_loss
+from torchstap.interference.holding import held_for
+from torchstap.interference.metrics import sinr_loss
 from torchstap.model import remove_ramp
 
 FLAWS = {"coupling_db": -20, "position_error": 0.02, "pulse_phase_deg": 2, "clutter": ts.Clutter(40)}

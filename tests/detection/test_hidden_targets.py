@@ -11,7 +11,7 @@ from check_targets import trial
 import torchstap as ts
 from tests.helpers import scene_cube, simulate
 from torchstap import Clutter, DataWarning, detect, inspect_cube
-from torchstap.detection.extraction.extent import extent_of
+from torchstap.detection.returns.extent import extent_of
 from torchstap.simulation import seeded_generator
 from torchstap.simulation.range_response import Planted
 

@@ -8,7 +8,7 @@ import torch
 import torchstap as ts
 from tests.helpers import simulate
 from torchstap import Clutter, DataWarning, Dictionary, Target, detect, inspect_cube
-from torchstap.detection.conditioning.emitters import interfered_pulses
+from torchstap.preprocessing.emitters import interfered_pulses
 from torchstap.simulation import seeded_generator
 
 TARGET = Target(0.3, 0, 10, 20)

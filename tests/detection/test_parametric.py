@@ -21,12 +21,12 @@ from torchstap import (
     read_mountaintop,
 )
 from torchstap.detection import Windows
-from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases
-from torchstap.detection.covariance import autoregression
-from torchstap.detection.covariance.autoregression import continued, run_covariance
-from torchstap.detection.covariance.precision import quadratic_form
 from torchstap.evaluation import sinr_loss
+from torchstap.interference import autoregression
+from torchstap.interference.autoregression import continued, run_covariance
+from torchstap.interference.precision import quadratic_form
 from torchstap.model import space_time_steering, steering
+from torchstap.preprocessing.pulse_phases import estimate_pulse_phases
 
 pytestmark = pytest.mark.filterwarnings("error::torchstap.DataWarning")
 ALL_FLAWS = {"clutter": Clutter(45), "coupling_db": -18, "position_error": 0.03, "pulse_phase_deg": 3}

@@ -10,7 +10,7 @@ import torch
 import torchstap as ts
 from tests.helpers import simulate
 from torchstap import Dictionary, Target, detect
-from torchstap.detection.extraction.peaks import find_peaks
+from torchstap.detection.targets.peaks import find_peaks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 scene = partial(simulate, 70, (), 10, 10, dtype=torch.complex64)

@@ -10,10 +10,10 @@ from scorecards.scenes import FLAT, FLAWS, case_of
 
 import torchstap as ts
 from tests.helpers import simulate
-from torchstap.detection.extraction.rows import lies_at
-from torchstap.io.delays import aligned, channel_delays
-from torchstap.io.noise import snapshot_noise
-from torchstap.io.pulses import find_breaks, removed_bins, removed_directions
+from torchstap.detection.targets.rows import lies_at
+from torchstap.preprocessing.delays import aligned, channel_delays
+from torchstap.preprocessing.noise import snapshot_noise
+from torchstap.preprocessing.pulses import find_breaks, removed_bins, removed_directions
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 SMALL, FLAWED = ts.Scene(ts.Radar(8, 4), ts.Clutter(40)), ts.Scene(ts.Radar(16, 8), ts.Clutter(40), **FLAWS)

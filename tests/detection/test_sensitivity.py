@@ -7,7 +7,7 @@ import torch
 
 import torchstap as ts
 from tests.helpers import simulate
-from torchstap.detection.metrics import optimum_sinr
+from torchstap.interference.metrics import optimum_sinr
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
 GRID = ts.Dictionary(10, 6, 30, 18)

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import FIXTURES, db, simulate, simulate_on
-from torchstap.detection.metrics import sinr_loss
+from torchstap.interference.metrics import sinr_loss
 from torchstap.model import remove_ramp
 
 FLAWS = {"coupling_db": -20, "position_error": 0.02, "pulse_phase_deg": 2, "clutter": ts.Clutter(40)}

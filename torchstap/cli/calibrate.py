@@ -7,10 +7,10 @@ import torch
 from omegaconf import DictConfig
 
 from torchstap import plots
+from torchstap.calibration.waves import UNEXPLAINED, unexplained_share
 from torchstap.cli import build, data, unread
 from torchstap.detection import Inspection, calibrate_dictionary
-from torchstap.detection.learning.holding import clutter_cells
-from torchstap.detection.learning.waves import UNEXPLAINED, unexplained_share
+from torchstap.interference.holding import clutter_cells
 from torchstap.io import read_calibration
 from torchstap.model import Dictionary
 from torchstap.support.checks import DataWarning, InputError, check_count

@@ -10,8 +10,8 @@ from torchstap.cli import build
 from torchstap.cli.antenna import build_array
 from torchstap.detection import Inspection, inspect_cube
 from torchstap.io import Cube, chirp, compress, read_cubes, read_mountaintop, read_vector
-from torchstap.io.clipping import clipped_share
 from torchstap.model import Array, Radar
+from torchstap.preprocessing.clipping import clipped_share
 from torchstap.simulation import seeded_generator
 from torchstap.support.checks import InputError, check_choice, check_positive, from_keys
 

@@ -15,8 +15,8 @@ from torchstap.cli.figures import draw
 from torchstap.cli.files import write_arrays, write_record, write_table
 from torchstap.cli.listing import print_detections
 from torchstap.detection import Detections, Inspection, detect
-from torchstap.detection.extraction.rows import LEADING_FIELDS, in_words
 from torchstap.detection.preparation import known_calibration
+from torchstap.detection.targets.rows import LEADING_FIELDS, in_words
 from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchstap import plots
 from torchstap.detection import Detections
-from torchstap.detection.extraction.rows import looks_of
+from torchstap.detection.targets.rows import looks_of
 from torchstap.io import Cube
 from torchstap.model import Dictionary, LearnedDictionary
 from torchstap.solvers import ADM, JIEADM, Solver

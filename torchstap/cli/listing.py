@@ -5,7 +5,7 @@ import sys
 import pandas as pd
 
 from torchstap.detection import Detection, Detections
-from torchstap.detection.extraction.rows import lies_at
+from torchstap.detection.targets.rows import lies_at
 from torchstap.model import Array
 from torchstap.simulation import Scene, Target
 from torchstap.simulation.sources import look_of

@@ -4,9 +4,9 @@ import copy
 
 from torchstap.detection.cfar.chances import expected_rows
 from torchstap.detection.cfar.null_cells import SMALLEST_FITTED
-from torchstap.detection.detector import Detector
 from torchstap.detection.detectors.amf import AMF
 from torchstap.detection.detectors.auto import AutoAMF
+from torchstap.detection.detectors.base import Detector
 from torchstap.detection.detectors.median_cfar import MedianCFAR
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import StatisticMap

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchstap.detection.placement import Value, moved
 from torchstap.detection.screening.gathering import Gathered
-from torchstap.detection.windows import ADJACENT, Neighbours
+from torchstap.interference.training_cells import ADJACENT, Neighbours
 from torchstap.model import Array
 
 

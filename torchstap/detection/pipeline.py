@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.cfar.thresholding import threshold
-from torchstap.detection.covariance.background import Background
 from torchstap.detection.defaults import detector_for, with_pfa
-from torchstap.detection.description import ambiguity_of, describe, sector_of
-from torchstap.detection.detector import Detector
-from torchstap.detection.diagnostics import diagnose
-from torchstap.detection.extraction.peaks import list_targets
-from torchstap.detection.extraction.rows import Detection
+from torchstap.detection.detectors.base import Detector
 from torchstap.detection.inspection import Finding, Inspection
 from torchstap.detection.placement import HOST
 from torchstap.detection.preparation import background_of, prepare
-from torchstap.detection.response import AdaptedFilter, adapted_filter
+from torchstap.detection.report.description import ambiguity_of, describe, sector_of
+from torchstap.detection.report.diagnostics import diagnose
+from torchstap.detection.report.response import AdaptedFilter, adapted_filter
+from torchstap.detection.report.sensitivity import Sensitivity, sensitivity_of
 from torchstap.detection.scoring import statistic_map
-from torchstap.detection.sensitivity import Sensitivity, sensitivity_of
+from torchstap.detection.targets.peaks import list_targets
+from torchstap.detection.targets.rows import Detection
+from torchstap.interference.background import Background
 from torchstap.model import Array, ArrayFlaws
 from torchstap.simulation import Scene, Simulation
 from torchstap.solvers import Solver

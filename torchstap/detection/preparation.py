@@ -5,17 +5,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstap.detection.conditioning.repair import check_cube, condition
-from torchstap.detection.covariance.background import Background
-from torchstap.detection.covariance.fitting import plain_fit
-from torchstap.detection.detector import Detector
+from torchstap.detection.detectors.base import Detector
 from torchstap.detection.inspection import Inspection
-from torchstap.detection.learning.holding import held_for
 from torchstap.detection.placement import HOST, moved
 from torchstap.detection.screening.screen import screen
-from torchstap.detection.windows import training_indices
+from torchstap.interference.background import Background
+from torchstap.interference.fitting import plain_fit
+from torchstap.interference.holding import held_for
+from torchstap.interference.training_cells import training_indices
 from torchstap.model import Array, Dictionary, LearnedDictionary
 from torchstap.model.array import check_array
+from torchstap.preprocessing.repair import check_cube, condition
 from torchstap.simulation import Simulation
 from torchstap.solvers import JIEADM, Solver
 from torchstap.support.checks import InputError, check_complex

@@ -7,11 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.background import Background
-from torchstap.detection.detector import Detector, Scores, Windows
+from torchstap.detection.detectors.base import Detector, Scores, Windows
 from torchstap.detection.inspection import Inspection
-from torchstap.detection.snapshots import spread_out
-from torchstap.detection.windows import training_indices
+from torchstap.interference.background import Background
+from torchstap.interference.snapshots import spread_out
+from torchstap.interference.training_cells import training_indices
 from torchstap.model import squared_magnitude
 from torchstap.simulation import Simulation
 from torchstap.simulation.knots import power_at

@@ -1,6 +1,5 @@
 """Seeded Monte Carlo studies, their metrics and their reports."""
 
-from torchstap.detection.metrics import sinr_loss
 from torchstap.evaluation.along_range import RangeStudy
 from torchstap.evaluation.benchmark import run_benchmark
 from torchstap.evaluation.bounds import calibration_bound
@@ -15,6 +14,7 @@ from torchstap.evaluation.report import Report, merge
 from torchstap.evaluation.runner import run_study
 from torchstap.evaluation.study import Case, Method, Study
 from torchstap.evaluation.timing import TimingStudy
+from torchstap.interference.metrics import sinr_loss
 from torchstap.model import calibration_error, pointing_bias
 
 __all__ = [

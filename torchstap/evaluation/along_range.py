@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchstap.detection import Detector, detect
-from torchstap.detection.extraction.rows import lies_at
-from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.detection.preparation import background_of, prepare
-from torchstap.detection.response import filters_at
+from torchstap.detection.report.response import filters_at
+from torchstap.detection.targets.rows import lies_at
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Rows, Study, as_arrays
+from torchstap.interference.metrics import optimum_sinr, output_sinr
 from torchstap.model import frequency_grid, squared_magnitude
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
 from torchstap.detection import AMF, Detector
-from torchstap.detection.metrics import optimum_sinr, output_power, output_sinr
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Study, as_arrays
+from torchstap.interference.metrics import optimum_sinr, output_power, output_sinr
 from torchstap.model import calibration_error, frequency_grid, squared_magnitude
 from torchstap.simulation import seeded_generator
 from torchstap.solvers import Solver

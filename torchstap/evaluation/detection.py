@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from torchstap.detection import Detector
 from torchstap.detection.cfar import empirical_threshold
-from torchstap.detection.metrics import sinr_loss
 from torchstap.evaluation import intervals
 from torchstap.evaluation.bounds import calibration_bound
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
+from torchstap.interference.metrics import sinr_loss
 from torchstap.model import calibration_error, pointing_bias
 from torchstap.solvers import Solver
 from torchstap.support.checks import InputError, check_count, check_flag, check_frequency, check_number

@@ -9,9 +9,9 @@ import torch
 from numpy.typing import NDArray
 
 from torchstap.detection import Detector
-from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
+from torchstap.interference.metrics import optimum_sinr, output_sinr
 from torchstap.model import frequency_grid, squared_magnitude
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver

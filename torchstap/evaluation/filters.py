@@ -9,9 +9,9 @@ import torch
 
 from torchstap.detection import AMF, Detector, adapted_pattern, adaptive_weights
 from torchstap.detection.detectors.amf import flaws_of
-from torchstap.detection.metrics import sinr_loss
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
+from torchstap.interference.metrics import sinr_loss
 from torchstap.model import Dictionary, frequency_grid
 from torchstap.solvers import Solver
 from torchstap.support.checks import InputError

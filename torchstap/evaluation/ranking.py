@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from torchstap.detection import Detector, minimum_detectable_doppler
 from torchstap.detection.cfar import empirical_threshold
-from torchstap.detection.metrics import optimum_sinr, output_sinr
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
+from torchstap.interference.metrics import optimum_sinr, output_sinr
 from torchstap.model import calibration_error, frequency_grid, squared_magnitude, wrap
 from torchstap.solvers import Solver
 from torchstap.support.checks import check_count, check_frequency, check_number

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchstap.detection import AMF, Detector, MedianCFAR, Places, Windows
-from torchstap.detection.windows import training_indices
+from torchstap.interference.training_cells import training_indices
 from torchstap.model import Dictionary, Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
 from torchstap.simulation.flaws import FLAWLESS

@@ -1,14 +1,14 @@
 """Reading and writing cubes, and preparing them for detection."""
 
 from torchstap.io.calibration import read_calibration, read_calibrations
-from torchstap.io.clipping import clipped_share
-from torchstap.io.compression import chirp, compress
 from torchstap.io.cube import Cube, write_cube
 from torchstap.io.mountaintop import read_mountaintop
-from torchstap.io.noise import estimate_noise_power
 from torchstap.io.positions import read_positions
 from torchstap.io.reader import read_cube, read_cubes, read_vector
 from torchstap.io.steering_table import read_steering_table
+from torchstap.preprocessing.clipping import clipped_share
+from torchstap.preprocessing.compression import chirp, compress
+from torchstap.preprocessing.noise import estimate_noise_power
 
 __all__ = [
     "Cube",

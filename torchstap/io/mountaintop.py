@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchstap.io.clipping import clipped_share
-from torchstap.io.compression import chirp, compress
 from torchstap.io.containers import blaming, check_size, existing_file, join_parts, list_arrays
 from torchstap.io.cube import Cube
 from torchstap.model import Radar
 from torchstap.model.radar import SPEED_OF_LIGHT
+from torchstap.preprocessing.clipping import clipped_share
+from torchstap.preprocessing.compression import chirp, compress
 from torchstap.support.checks import InputError, check_finite
 
 # From the data sheet. The file states a spacing of 0.3448 m, but a jammer at a known bearing supports this one.

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchstap.detection import Detection, Detections
-from torchstap.detection.extraction.rows import looks_of
+from torchstap.detection.targets.rows import looks_of
 from torchstap.model import Array, Dictionary, remove_ramp
 from torchstap.plots.arrays import across_label, along_first_axis
 from torchstap.plots.style import DOPPLER, draw_map, finish, panels, ring

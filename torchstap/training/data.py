@@ -11,7 +11,7 @@ from lightning import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torchstap.detection.windows import training_indices
+from torchstap.interference.training_cells import training_indices
 from torchstap.model import Radar, frequency_grid
 from torchstap.simulation import Scene, Simulation, seeded_generator
 from torchstap.support.checks import InputError, check_complex, check_count, check_finite, check_flag, check_positive

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection import AMF, Detector, MedianCFAR, Windows
-from torchstap.detection.snapshots import noise_power_in, recover
+from torchstap.interference.snapshots import noise_power_in, recover
 from torchstap.model import frequency_grid
 from torchstap.simulation.draws import Draws
 from torchstap.solvers import JIEADM, Solver

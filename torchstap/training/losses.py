@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchstap.detection.detectors.amf import AMF
 from torchstap.detection.detectors.median_cfar import window_sums
-from torchstap.detection.metrics import optimum_sinr, output_sinr
-from torchstap.detection.statistic import adaptive_weights
+from torchstap.interference.amf import adaptive_weights
+from torchstap.interference.metrics import optimum_sinr, output_sinr
 from torchstap.model import calibration_error, frequency_grid, squared_magnitude
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.cfar import FALSE_ALARMS, SMALLEST_COUNTED, simulated_thresholds
-from torchstap.detection.detector import Detector
+from torchstap.detection.detectors.base import Detector
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import StatisticMap
-from torchstap.detection.windows import FEWEST_IN_POOL, Neighbours
+from torchstap.interference.training_cells import FEWEST_IN_POOL, Neighbours
 from torchstap.model import LearnedDictionary, Radar, squared_magnitude
 from torchstap.simulation import Scene, seeded_generator
 from torchstap.solvers import Solver

@@ -10,11 +10,11 @@ from torchstap.detection.cfar.chances import expected_rows
 from torchstap.detection.cfar.normalisation import broad_rise, lower_hot_spots
 from torchstap.detection.cfar.null_cells import from_null_cells
 from torchstap.detection.cfar.order_statistic import TAIL_PFA
-from torchstap.detection.detector import Detector
+from torchstap.detection.detectors.base import Detector
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.scoring import StatisticMap
-from torchstap.detection.snapshots import spread_out
-from torchstap.detection.windows import FEWEST_IN_POOL
+from torchstap.interference.snapshots import spread_out
+from torchstap.interference.training_cells import FEWEST_IN_POOL
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
 from torchstap.support.arithmetic import decibels

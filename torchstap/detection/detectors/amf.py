@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.cfar import pooled_thresholds
-from torchstap.detection.covariance.ridge import Ridge, own_powers
-from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.snapshots import distinct_cells, noise_power_in, recover
-from torchstap.detection.statistic import adaptive_weights
+from torchstap.detection.detectors.base import Detector, Scores, Windows, calibration_of
+from torchstap.interference.amf import adaptive_weights
+from torchstap.interference.ridge import Ridge, own_powers
+from torchstap.interference.snapshots import distinct_cells, noise_power_in, recover
 from torchstap.model import ArrayFlaws, Flight, Radar, squared_magnitude
 from torchstap.model.directions import unit_vectors
 from torchstap.solvers import Solution, Solver

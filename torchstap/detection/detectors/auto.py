@@ -7,10 +7,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.model import Model
-from torchstap.detection.covariance.sparse import SparseCovariance, shipped_solver
 from torchstap.detection.detectors.parametric import ParametricAMF
-from torchstap.detection.snapshots import ENOUGH_PULSES, fullest_run, recover, spread_out
+from torchstap.interference.model import Model
+from torchstap.interference.snapshots import ENOUGH_PULSES, fullest_run, recover, spread_out
+from torchstap.interference.sparse import SparseCovariance, shipped_solver
 from torchstap.model import divide_out, remove_ramp, squared_magnitude
 from torchstap.support.checks import InputError, check_flag
 

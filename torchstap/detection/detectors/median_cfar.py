@@ -8,9 +8,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchstap.detection.detector import Detector, Scores, Windows
-from torchstap.detection.snapshots import noise_power_in, recover
-from torchstap.detection.windows import ADJACENT, Neighbours, count_around, training_indices
+from torchstap.detection.detectors.base import Detector, Scores, Windows
+from torchstap.interference.snapshots import noise_power_in, recover
+from torchstap.interference.training_cells import ADJACENT, Neighbours, count_around, training_indices
 from torchstap.model import Array, wrap
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solution, Solver

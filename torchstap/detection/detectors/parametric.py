@@ -9,23 +9,19 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.cfar import pooled_thresholds
-from torchstap.detection.conditioning.pulse_phases import estimate_pulse_phases
-from torchstap.detection.conditioning.repair import range_sampling
-from torchstap.detection.covariance.background import Background
-from torchstap.detection.covariance.fitting import Plan, fit_background, usual_training_cells
-from torchstap.detection.covariance.following import WIDEST_SPAN
-from torchstap.detection.covariance.model import Model
-from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
+from torchstap.detection.detectors.base import Detector, Scores, Windows, calibration_of
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.screening.censoring import search_cells
-from torchstap.detection.snapshots import missing_pulses, noise_power_in, steadied
-from torchstap.detection.statistic import Grid, filter_weights, output_power, whiten
-from torchstap.detection.windows import (
-    ADJACENT,
-    Neighbours,
-    check_guard_cells,
-)
-from torchstap.io import estimate_noise_power
+from torchstap.interference.amf import Grid, filter_weights, output_power, whiten
+from torchstap.interference.background import Background
+from torchstap.interference.fitting import Plan, fit_background, usual_training_cells
+from torchstap.interference.following import WIDEST_SPAN
+from torchstap.interference.model import Model
+from torchstap.interference.snapshots import missing_pulses, noise_power_in, steadied
+from torchstap.interference.training_cells import ADJACENT, Neighbours, check_guard_cells
+from torchstap.preprocessing.noise import estimate_noise_power
+from torchstap.preprocessing.pulse_phases import estimate_pulse_phases
+from torchstap.preprocessing.repair import range_sampling
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
 from torchstap.support.arithmetic import decibels

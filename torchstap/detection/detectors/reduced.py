@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.cfar import pooled_thresholds
-from torchstap.detection.covariance.precision import solve_definite
-from torchstap.detection.detector import Detector, Scores, Windows, calibration_of
-from torchstap.detection.snapshots import noise_power_in
-from torchstap.detection.statistic import unit_output
-from torchstap.detection.windows import ADJACENT, Neighbours, shared_cells, training_indices
+from torchstap.detection.detectors.base import Detector, Scores, Windows, calibration_of
+from torchstap.interference.amf import unit_output
+from torchstap.interference.precision import solve_definite
+from torchstap.interference.snapshots import noise_power_in
+from torchstap.interference.training_cells import ADJACENT, Neighbours, shared_cells, training_indices
 from torchstap.model import Array, squared_magnitude, steering
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver

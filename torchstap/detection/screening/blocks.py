@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.autoregression import FLOOR, Autoregression, run_covariance, run_starts
-from torchstap.detection.covariance.choice import LARGEST_RUN
-from torchstap.detection.covariance.precision import Precision
 from torchstap.detection.screening.censoring import BLOCK_CELLS
-from torchstap.detection.statistic import Grid
+from torchstap.interference.amf import Grid
+from torchstap.interference.autoregression import FLOOR, Autoregression, run_covariance, run_starts
+from torchstap.interference.precision import Precision
+from torchstap.interference.selection import LARGEST_RUN
 from torchstap.model import steering
 from torchstap.support.chunks import at_once
 

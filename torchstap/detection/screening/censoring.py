@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.autoregression import Autoregression, rough_order, run_covariance
-from torchstap.detection.snapshots import ENOUGH_PULSES, some_pulses
-from torchstap.detection.statistic import Grid, Normalisation, depth_of, output_power, whiten
-from torchstap.detection.windows import count_around
+from torchstap.interference.amf import Grid, Normalisation, depth_of, output_power, whiten
+from torchstap.interference.autoregression import Autoregression, rough_order, run_covariance
+from torchstap.interference.snapshots import ENOUGH_PULSES, some_pulses
+from torchstap.interference.training_cells import count_around
 from torchstap.model import Array, squared_magnitude
 from torchstap.support.medians import true_median
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.precision import outputs, quadratic_form
 from torchstap.detection.screening.blocks import Blocks
+from torchstap.interference.precision import outputs, quadratic_form
 from torchstap.model import frequency_grid, squared_magnitude, wrap
 
 # A short autoregression resolves Doppler about as well as so many pulses do, however long the CPI.

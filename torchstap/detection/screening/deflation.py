@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.autoregression import FLOOR, run_starts
-from torchstap.detection.covariance.precision import Precision, least_squares, outputs
-from torchstap.detection.extraction.estimation import neighbourhood
+from torchstap.detection.returns.estimation import neighbourhood
 from torchstap.detection.screening.blocks import UNLOADING, Blocks
+from torchstap.interference.autoregression import FLOOR, run_starts
+from torchstap.interference.precision import Precision, least_squares, outputs
 from torchstap.model import squared_magnitude, steering
 
 # A target that crosses cells spreads in Doppler, and a convoy in angle too. Plane waves at these Doppler offsets, in

@@ -12,9 +12,9 @@ from torchstap.detection.screening.cues import Cue, cell_cues, notch_cues
 from torchstap.detection.screening.lines import Line
 from torchstap.detection.screening.profile import Profile, Return, Sidelobes
 from torchstap.detection.screening.pursuit import FEW_SIGNATURES, Pursuit
-from torchstap.detection.snapshots import ENOUGH_PULSES, fullest_run, some_pulses
-from torchstap.detection.statistic import Grid
-from torchstap.detection.windows import FEWEST_IN_POOL, Neighbours, count_around
+from torchstap.interference.amf import Grid
+from torchstap.interference.snapshots import ENOUGH_PULSES, fullest_run, some_pulses
+from torchstap.interference.training_cells import FEWEST_IN_POOL, Neighbours, count_around
 from torchstap.model import squared_magnitude
 from torchstap.support.arithmetic import decibels
 from torchstap.support.medians import running_median, true_median

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.covariance.autoregression import FLOOR
-from torchstap.detection.covariance.precision import least_squares, outputs
-from torchstap.detection.extraction.tracks import TRACK_REACH, track_of
+from torchstap.detection.returns.tracks import TRACK_REACH, track_of
 from torchstap.detection.screening.blocks import Blocks
+from torchstap.interference.autoregression import FLOOR
+from torchstap.interference.precision import least_squares, outputs
 from torchstap.model import squared_magnitude, steering
 
 # The range sidelobes of a target that crosses cells have less than this share of its power. Terrain has more.

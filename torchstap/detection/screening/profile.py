@@ -8,9 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchstap.detection.extraction.extent import fit_points
+from torchstap.detection.returns.extent import fit_points
+from torchstap.detection.returns.sidelobes import LEAST_PEAK, STANDING, level_around, own_peaks
 from torchstap.detection.screening.lines import Line
-from torchstap.detection.screening.sidelobes import LEAST_PEAK, STANDING, level_around, own_peaks
 
 # Sidelobes fill a cell if the median of SMOOTHED_CELLS there is RAISED times the interference.
 SMOOTHED_CELLS, RAISED = 5, 3.0

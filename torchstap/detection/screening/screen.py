@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import torch
 
-from torchstap.detection.conditioning.levels import clutter_levels
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.screening.censoring import search_cells
 from torchstap.detection.screening.gathering import gather
-from torchstap.detection.snapshots import steadied
-from torchstap.detection.statistic import Grid
-from torchstap.detection.windows import Neighbours
+from torchstap.interference.amf import Grid
+from torchstap.interference.snapshots import steadied
+from torchstap.interference.training_cells import Neighbours
+from torchstap.preprocessing.levels import clutter_levels
 
 
 def screen(inspection: Inspection) -> Inspection:

@@ -1,0 +1,1 @@
+"""Fitting a dictionary to a radar's own clutter."""

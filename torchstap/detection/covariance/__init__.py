@@ -1,1 +1,0 @@
-"""The models of the interference, one to a file, and the choice among them."""

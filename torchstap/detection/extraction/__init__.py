@@ -1,1 +1,0 @@
-"""From the peaks of the statistic to one row for each target."""

@@ -1,1 +1,0 @@
-"""Learning the radar's flaws from clutter."""

@@ -1,0 +1,1 @@
+"""What `detect` says beside its rows: the sensitivity, the adapted filter and the warnings."""

@@ -1,0 +1,1 @@
+"""From the peaks of a statistic to one row for each target."""

@@ -1,0 +1,114 @@
+"""Fitting the background of a cube: calibrate, choose a model, and follow the clutter along range."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstap.detection.inspection import Inspection
+from torchstap.detection.screening.censoring import target_cells
+from torchstap.interference.background import Background
+from torchstap.interference.follower import Follower
+from torchstap.interference.following import WIDEST_SPAN, Search
+from torchstap.interference.model import Model
+from torchstap.interference.selection import Trial, assess, autoregressions, choose
+from torchstap.interference.snapshots import missing_pulses, spread_out, steadied
+from torchstap.interference.training_cells import Neighbours, shared_cells, training_indices
+from torchstap.model import Array
+
+# With these the filter loses about 0.5 dB. More would reach further along range for little.
+USUAL_TRAINING_CELLS = 30
+# The samples in the cells that choose the model, and the most groups of cells that they come from.
+HELD_OUT_SAMPLES, MOST_HELD_OUT_GROUPS = 50_000, 12
+# From so many samples in a snapshot, twice as many cells share a filter, as the fits take most of the time. Where that
+# costs SINR, held-out cells show it, and the filter follows range instead.
+LARGE_SNAPSHOT = 2048
+# A window's training cells are held out in so many turns, which leaves most of them to each fit.
+FOLDS = 5
+
+
+class Plan(NamedTuple):
+    """How to fit. The settings are those of `ParametricAMF`, and the functions are its methods."""
+
+    training_cells: int
+    guard_cells: int
+    order: int | None = None
+    follow_range: bool = True
+    following_cells: int = WIDEST_SPAN
+    following_guard_cells: int = 0
+    calibration: Callable[[Tensor, Tensor], Tensor] = lambda cells, known: known
+    other_models: Callable[[tuple[int, ...], Tensor, tuple[int, ...]], list[Model]] = lambda *_: []
+
+
+def usual_training_cells(pulses: int, elements: int, range_cells: int | None, guard_cells: int) -> int:
+    """Eight runs of three pulses for each row of their covariance, as far as the cube has them."""
+    wanted = max(USUAL_TRAINING_CELLS, math.ceil(8 * min(3, pulses) * elements / max(pulses - 2, 1)))
+    return wanted if range_cells is None else min(wanted, max(1, range_cells - guard_cells - 1))
+
+
+def fit_background(
+    cube: Tensor,
+    noise_floor: float,
+    known: Tensor,
+    pulse_phase: Tensor,
+    neighbours: Neighbours,
+    array: Array | None,
+    plan: Plan,
+) -> Background:
+    """That of `cube` (range, N, M). The arguments before the `plan` are those of an `Inspection`."""
+    (count, pulses, elements), missing = cube.shape, missing_pulses(cube)
+    cells = steadied(cube, noise_floor, known, pulse_phase)
+    if (avoid := neighbours.avoid) is None:
+        avoid = target_cells(cells, missing, neighbours.spacing, array)
+    neighbours, gain_phase = neighbours._replace(avoid=avoid), plan.calibration(cells[~avoid], known)
+    tested, training = (indices.to(cube.device) for indices in _groups(cube.shape, neighbours, plan))
+
+    def other_models(training_cells: int) -> list[Model]:
+        models = plan.other_models((training_cells, pulses, elements), gain_phase, missing)
+        return [one.held_to(cells, neighbours) for one in models]
+
+    some = spread_out(len(tested), min(MOST_HELD_OUT_GROUPS, -(-HELD_OUT_SAMPLES // cells[tested[0]].numel())))
+    counted = ~avoid[tested[some]]
+    trial = Trial(cells[training[some]], cells[tested[some]], counted | ~counted.any(), gain_phase, array)
+    orders = autoregressions(pulses, elements, missing, plan.order)
+    others = other_models(plan.training_cells)
+    # A single cell cannot be held out, so it gets the model that needs least.
+    choice = choose(orders, others, trial) if count > 1 else assess((others or orders[:2])[-1], trial)
+    fields = (cells, noise_floor, gain_phase, pulse_phase, choice, tested, training)
+    background = Background(*fields, uneven=neighbours.level_db is not None, array=array)
+    if not plan.follow_range:
+        return background
+
+    points = avoid if neighbours.points is None else neighbours.points
+    follower = Follower(cells, neighbours.places_of(cells), points, neighbours.spacing, plan.following_guard_cells)
+    nearest = cache(partial(other_models, Model.cells))
+    search = Search(background.steady_costs, gain_phase, plan.following_cells, missing, plan.order, array, nearest)
+    return replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
+
+
+def _groups(shape: torch.Size, neighbours: Neighbours, plan: Plan) -> tuple[Tensor, Tensor]:
+    """`Background.tested` and `Background.training`."""
+    (count, pulses, elements), usable = shape, neighbours.usable(shape[0])
+    if plan.training_cells >= count and not plan.guard_cells:  # One window's training cells.
+        plan = plan._replace(training_cells=max(1, count - max(1, count // FOLDS)))
+    shared = shared_cells(usable, plan.training_cells, plan.guard_cells)
+    # Behind wide guards the training cells are far away already, so more cells can share them.
+    shared = max(shared, min(plan.guard_cells // 2, usable - plan.training_cells - plan.guard_cells))
+    if plan.follow_range and pulses * elements >= LARGE_SNAPSHOT and neighbours.level_db is None:
+        shared = min(2 * shared, max(1, usable - plan.training_cells - plan.guard_cells))
+    tested = torch.arange(-(-count // shared) * shared).clamp_max(count - 1).view(-1, shared)
+    if count == 1:
+        return tested, tested
+    return tested, training_indices(count, plan.training_cells, plan.guard_cells, neighbours, shared)
+
+
+def plain_fit(inspection: Inspection, guard_cells: int) -> Background:
+    """The usual autoregressions, with which any detector's peaks are refined and its model is checked."""
+    count, pulses, elements = inspection.cube.shape
+    plan = Plan(usual_training_cells(pulses, elements, count, guard_cells), guard_cells)
+    known = (inspection.noise_floor, inspection.gain_phase, inspection.pulse_phase, inspection.neighbours)
+    return fit_background(inspection.cube, *known, inspection.array, plan)

@@ -1,0 +1,60 @@
+"""What every model of the interference does."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchstap.interference.precision import Precision
+from torchstap.interference.training_cells import Neighbours
+from torchstap.model import Array
+
+
+class Layout(NamedTuple):
+    """G fits, each from the cells `training` (G, K) and for the cells `tested` (G, T), as indices."""
+
+    tested: Tensor
+    training: Tensor
+
+
+class Model:
+    """From training cells of unit noise power to the inverse of their covariance. `str` describes it.
+
+    A subclass implements `__call__`. Where the clutter changes along range it is asked through `fit`, which also knows
+    where each cell lies.
+
+    Attributes:
+        floor: The eigenvalue of its covariance where there is only noise.
+        cells: How many train it where the clutter changes along range. Two on each side bracket the tested ridge.
+    """
+
+    floor: float = 1.0
+    cells: int = 4
+
+    def __call__(self, training: Tensor) -> Precision:
+        """The G precisions of G sets of `training` cells (G, K, N, M)."""
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def fit(self, cells: Tensor, places: Tensor, layout: Layout) -> Precision:
+        """G precisions, or one for each of the G · T tested ones among the `cells` (range, N, M) at `places`."""
+        return self(cells[layout.training])
+
+    def for_cube(
+        self, shape: tuple[int, ...], gain_phase: Tensor, missing: tuple[int, ...], array: Array | None
+    ) -> "Model | None":
+        """This model for training cells of the `shape` (K, N, M), or None if it cannot serve them."""
+        return self
+
+    def held_to(self, cells: Tensor, neighbours: Neighbours) -> "Model":
+        """This model, once it has learned what it can of the radar from all the `cells` (range, N, M) of a cube."""
+        return self
+
+    def widened(self, factor: float) -> "Model":
+        """With so many times the clutter that it finds, and so a wider notch, if it can be."""
+        return self
+
+    def entries(self, pulses: int, elements: int) -> int:
+        """About how many complex numbers one of its filters takes while it is in use."""
+        return 4 * (pulses * elements) ** 2

@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py  # noqa: F401  Libraries are mapped before the cap is set.
 import scipy.io  # noqa: F401
 
-import torchstap.cli.detect  # noqa: F401
+import torchstap.cli.commands.detect  # noqa: F401
 from torchstap.cli.main import main
 
 SPARE_BYTES, SECONDS = 700_000_000, 60

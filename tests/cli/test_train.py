@@ -33,7 +33,7 @@ def test_only_a_long_run_beyond_the_cpu_kernel_is_compiled(cli, monkeypatch, key
     def refuse(module, *_, **__):
         raise InputError(f"the backend is {module.model.backend}")
 
-    monkeypatch.setattr("torchstap.cli.train.fit", refuse)
+    monkeypatch.setattr("torchstap.cli.commands.train.fit", refuse)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     assert f"the backend is {backend}" in cli("train", *keys, status=2).err
 

@@ -9,10 +9,10 @@ import torchstap as ts
 from tests.helpers import ROOT
 from tests.lista import Classic
 from torchstap.evaluation import Case, FewCellsStudy, Method, benchmark, merge, run_benchmark, run_study
-from torchstap.evaluation.benchmark_study import STREAM
+from torchstap.evaluation.studies.benchmark import STREAM
 from torchstap.evaluation.study import STREAMS as OF_STUDIES
 from torchstap.evaluation.study import Block
-from torchstap.training.data import STREAMS as OF_TRAINING
+from torchstap.training.data.batches import STREAMS as OF_TRAINING
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 STUDY = benchmark.STUDY(trials=10)

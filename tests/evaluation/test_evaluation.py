@@ -20,7 +20,7 @@ from torchstap.evaluation import (
     merge,
     run_study,
 )
-from torchstap.evaluation.detection import snr_for_half
+from torchstap.evaluation.studies.detection import snr_for_half
 
 CASES = [Case("small", Scene(Radar(4, 4), Clutter(patches=19)), 8, 8)]
 METHODS = [

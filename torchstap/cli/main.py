@@ -80,7 +80,7 @@ def run_job(config: DictConfig) -> Any:
         try:
             with claimed(config, folder) if has_folder else nullcontext():
                 check_keys(config)
-                return importlib.import_module(f"torchstap.cli.{config.command}").run(config, folder)
+                return importlib.import_module(f"torchstap.cli.commands.{config.command}").run(config, folder)
         except Exception as error:
             if not is_sweep():  # Hydra would add a line of its own.
                 exit_with_one_line(error, config.command, [])

@@ -1,19 +1,19 @@
 """Seeded Monte Carlo studies, their metrics and their reports."""
 
-from torchstap.evaluation.along_range import RangeStudy
 from torchstap.evaluation.benchmark import run_benchmark
 from torchstap.evaluation.bounds import calibration_bound
-from torchstap.evaluation.detection import DetectionStudy, Probe
-from torchstap.evaluation.false_alarms import FalseAlarmStudy
-from torchstap.evaluation.few_cells import FewCellsStudy
-from torchstap.evaluation.filters import FilterStudy
-from torchstap.evaluation.measured import MeasuredStudy
-from torchstap.evaluation.profiles import ProfileStudy
-from torchstap.evaluation.ranking import RankingStudy
 from torchstap.evaluation.report import Report, merge
 from torchstap.evaluation.runner import run_study
+from torchstap.evaluation.studies.along_range import RangeStudy
+from torchstap.evaluation.studies.detection import DetectionStudy, Probe
+from torchstap.evaluation.studies.false_alarms import FalseAlarmStudy
+from torchstap.evaluation.studies.few_cells import FewCellsStudy
+from torchstap.evaluation.studies.filters import FilterStudy
+from torchstap.evaluation.studies.measured import MeasuredStudy
+from torchstap.evaluation.studies.profiles import ProfileStudy
+from torchstap.evaluation.studies.ranking import RankingStudy
+from torchstap.evaluation.studies.timing import TimingStudy
 from torchstap.evaluation.study import Case, Method, Study
-from torchstap.evaluation.timing import TimingStudy
 from torchstap.interference.metrics import sinr_loss
 from torchstap.model import calibration_error, pointing_bias
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 
 from torchstap.detection import AMF
-from torchstap.evaluation.benchmark_study import BenchmarkStudy
 from torchstap.evaluation.report import Report, merge
 from torchstap.evaluation.runner import run_study
+from torchstap.evaluation.studies.benchmark import BenchmarkStudy
 from torchstap.evaluation.study import Case, Method
 from torchstap.model import Dictionary, Radar
 from torchstap.simulation import Clutter, Jammer, Scene

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from torchstap.evaluation import store
-from torchstap.evaluation.along_range import RangeStudy
-from torchstap.evaluation.benchmark_study import BenchmarkStudy
-from torchstap.evaluation.detection import DetectionStudy
-from torchstap.evaluation.false_alarms import FalseAlarmStudy
-from torchstap.evaluation.few_cells import FewCellsStudy
-from torchstap.evaluation.filters import FilterStudy
-from torchstap.evaluation.measured import MeasuredStudy
-from torchstap.evaluation.profiles import ProfileStudy
-from torchstap.evaluation.ranking import RankingStudy
+from torchstap.evaluation.studies.along_range import RangeStudy
+from torchstap.evaluation.studies.benchmark import BenchmarkStudy
+from torchstap.evaluation.studies.detection import DetectionStudy
+from torchstap.evaluation.studies.false_alarms import FalseAlarmStudy
+from torchstap.evaluation.studies.few_cells import FewCellsStudy
+from torchstap.evaluation.studies.filters import FilterStudy
+from torchstap.evaluation.studies.measured import MeasuredStudy
+from torchstap.evaluation.studies.profiles import ProfileStudy
+from torchstap.evaluation.studies.ranking import RankingStudy
+from torchstap.evaluation.studies.timing import TimingStudy
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study
-from torchstap.evaluation.timing import TimingStudy
 from torchstap.simulation import Scene
 from torchstap.support.checks import InputError
 from torchstap.support.folders import differences

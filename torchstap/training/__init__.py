@@ -1,14 +1,14 @@
 """Training solvers with Lightning."""
 
-from torchstap.training.batch import Batch, SteeredBatch, WindowBatch
-from torchstap.training.data import MeasuredCells, SimulatedScenes
-from torchstap.training.detection_loss import DetectionLoss
+from torchstap.training.data.batch import Batch, SteeredBatch, WindowBatch
+from torchstap.training.data.batches import MeasuredCells, SimulatedScenes
+from torchstap.training.data.scenes import SceneRanges
 from torchstap.training.figures import LogFigures
 from torchstap.training.fit import fit, read_log
-from torchstap.training.losses import HeldOutLoss, SelfSupervisedLoss, SinrLoss, SupervisedLoss
+from torchstap.training.losses.detection import DetectionLoss
+from torchstap.training.losses.solutions import HeldOutLoss, SelfSupervisedLoss, SinrLoss, SupervisedLoss
 from torchstap.training.module import DivergenceError, UnrolledTraining
 from torchstap.training.runs import Comparison, compare_runs
-from torchstap.training.scenes import SceneRanges
 from torchstap.training.schedules import cosine_decay
 
 __all__ = [

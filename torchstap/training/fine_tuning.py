@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchstap.solvers import Solver
 from torchstap.support.checks import DataWarning, InputError
-from torchstap.training.data import MeasuredCells
-from torchstap.training.detection_loss import DetectionLoss, shortfall_db
+from torchstap.training.data.batches import MeasuredCells
+from torchstap.training.losses.detection import DetectionLoss, shortfall_db
 from torchstap.training.module import posed_for
 
 # New weights must gain this much on average, and lose no more than the second in any stretch. A real target's margin

@@ -22,10 +22,10 @@ from torchstap.support.storage import load_torch
 from torchstap.training import recipe
 from torchstap.training.averaging import ValidateAverage
 from torchstap.training.checkpoints import AtomicCheckpoints, RunCheckpoint, StayStopped
-from torchstap.training.data import Batches, MeasuredCells
-from torchstap.training.detection_loss import DetectionLoss
+from torchstap.training.data.batches import Batches, MeasuredCells
 from torchstap.training.figures import LogFigures
 from torchstap.training.fine_tuning import keep_the_better
+from torchstap.training.losses.detection import DetectionLoss
 from torchstap.training.module import UnrolledTraining
 
 # These arguments of Lightning's change what is learned, or what the validation loss means.

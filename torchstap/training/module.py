@@ -18,8 +18,8 @@ from torchstap.solvers.solver import check_solver
 from torchstap.support.checks import InputError, check_count, check_device_type, check_positive
 from torchstap.support.execution import full_precision
 from torchstap.training import recipe
-from torchstap.training.batch import Batch
-from torchstap.training.losses import SupervisedLoss
+from torchstap.training.data.batch import Batch
+from torchstap.training.losses.solutions import SupervisedLoss
 from torchstap.training.schedules import cosine_decay, made_for_run, scale_rates
 
 # A validation loss this far above the best so far is a blow-up that happened to stay finite.

@@ -15,8 +15,8 @@ from torchstap.interference.training_cells import training_indices
 from torchstap.model import Radar, frequency_grid
 from torchstap.simulation import Scene, Simulation, seeded_generator
 from torchstap.support.checks import InputError, check_complex, check_count, check_finite, check_flag, check_positive
-from torchstap.training.batch import Batch, SteeredBatch, WindowBatch
-from torchstap.training.scenes import SceneRanges
+from torchstap.training.data.batch import Batch, SteeredBatch, WindowBatch
+from torchstap.training.data.scenes import SceneRanges
 
 # Studies use the streams below 100.
 STREAMS = {"train": 100, "validation": 101, "test": 102}

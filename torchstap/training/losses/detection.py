@@ -14,7 +14,7 @@ from torchstap.simulation.draws import Draws
 from torchstap.solvers import JIEADM, Solver
 from torchstap.solvers.channels import heard_pulses
 from torchstap.support.checks import InputError, check_frequency, check_number
-from torchstap.training.batch import SteeredBatch, WindowBatch
+from torchstap.training.data.batch import SteeredBatch, WindowBatch
 
 # The target-free statistics are averaged in this power, which weighs their tail, where a threshold would lie.
 TAIL_ORDER = 3

@@ -21,7 +21,7 @@ from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import restrict
 from torchstap.support.checks import InputError, check_number, check_positive
 from torchstap.support.medians import true_median
-from torchstap.training.batch import Batch, SteeredBatch
+from torchstap.training.data.batch import Batch, SteeredBatch
 
 # At boresight, Doppler beyond this many resolution cells from zero is clear of the clutter ridge.
 CLEAR_CELLS = 2

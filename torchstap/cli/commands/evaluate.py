@@ -6,8 +6,9 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from torchstap.cli import build, report, unread
+from torchstap.cli import build, unread
 from torchstap.cli.arguments import suggestion
+from torchstap.cli.commands import report
 from torchstap.cli.method import refuse_unread
 from torchstap.cli.sweeps import is_optimising, is_sweep
 from torchstap.evaluation import Case, Method, Report, Study, merge, run_study

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection import Detector, Windows, detect
-from torchstap.evaluation.detection import DetectionStudy
+from torchstap.evaluation.studies.detection import DetectionStudy
 from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Trials, as_arrays
 from torchstap.interference.training_cells import training_indices
 from torchstap.io import Cube, read_mountaintop

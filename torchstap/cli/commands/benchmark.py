@@ -5,7 +5,8 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torchstap.cli import build, report
+from torchstap.cli import build
+from torchstap.cli.commands import report
 from torchstap.evaluation import run_benchmark
 from torchstap.evaluation.benchmark import SHIPPED
 from torchstap.support.checks import InputError

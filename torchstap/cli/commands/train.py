@@ -27,7 +27,7 @@ from torchstap.training import (
     fit,
     read_log,
 )
-from torchstap.training.data import Batches
+from torchstap.training.data.batches import Batches
 from torchstap.training.figures import learned_parameters
 from torchstap.training.fit import is_fine_tuning, is_started_by_slurm, load_best
 

@@ -1,0 +1,1 @@
+"""One command to a file. Each has a function `run`."""

@@ -11,9 +11,8 @@ from scorecards.recordings import HARD, ROUTINE, recorded
 from torch.testing import assert_close
 
 import torchstap as ts
-from tests import emulated
-from tests.emulated import CPU, DEVICE
-from tests.helpers import flawed, simulate, simulate_on
+from tests.helpers import emulated, flawed, simulate, simulate_on
+from tests.helpers.emulated import CPU, DEVICE
 from torchstap import evaluation, training
 from torchstap.interference.model import Model
 from torchstap.interference.precision import Precision

@@ -103,7 +103,7 @@ def said(tmp_path_factory):
         commands[name] = ["data=file", f"data.path=file{number}", "data.axes=[range,pulse,element]"]
     lines = json.dumps({name: ["detect", *arguments] for name, arguments in commands.items()})
     return json.loads(
-        python(ROOT / "tests/capped.py", input=lines, cwd=folder, env=os.environ | {"PYTHONPATH": str(ROOT)})
+        python(ROOT / "tests/helpers/capped.py", input=lines, cwd=folder, env=os.environ | {"PYTHONPATH": str(ROOT)})
     )
 
 

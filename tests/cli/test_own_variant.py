@@ -30,7 +30,7 @@ class Mark(lightning.Callback):
 
 @pytest.fixture(autouse=True)
 def mine(tmp_path, monkeypatch):
-    (tmp_path / "mine.py").write_text((ROOT / "tests/lista.py").read_text() + CALLBACK)
+    (tmp_path / "mine.py").write_text((ROOT / "tests/helpers/lista.py").read_text() + CALLBACK)
     monkeypatch.setattr(sys, "path", [path for path in sys.path if path])
     yield
     sys.modules.pop("mine", None)

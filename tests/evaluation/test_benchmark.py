@@ -7,7 +7,7 @@ import torch
 
 import torchstap as ts
 from tests.helpers import ROOT
-from tests.lista import Classic
+from tests.helpers.lista import Classic
 from torchstap.evaluation import Case, FewCellsStudy, Method, benchmark, merge, run_benchmark, run_study
 from torchstap.evaluation.studies.benchmark import STREAM
 from torchstap.evaluation.study import STREAMS as OF_STUDIES

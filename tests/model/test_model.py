@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.dense import dense_dictionary
+from tests.helpers.dense import dense_dictionary
 from torchstap import Dictionary, InputError, Radar, calibration_error
 from torchstap.model import lags, pointing_bias, steering
 from torchstap.support.storage import atomic_path

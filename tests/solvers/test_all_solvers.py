@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from tests.dense import dense_dictionary, flawed_dictionary
 from tests.helpers import db, simulate
+from tests.helpers.dense import dense_dictionary, flawed_dictionary
 from torchstap import (
     ADM,
     IAA,

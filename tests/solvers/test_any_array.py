@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.dense import dense_dictionary, dense_jie_adm
 from tests.helpers import FIXTURES, db, flawed, simulate, simulate_on
+from tests.helpers.dense import dense_dictionary, dense_jie_adm
 from torchstap import (
     AMF,
     IAA,

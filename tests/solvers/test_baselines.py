@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import torch
 
-from tests.dense import dense_dictionary
 from tests.helpers import db, simulate
+from tests.helpers.dense import dense_dictionary
 from torchstap import AMF, IAA, SBL, BasisPursuit, Dictionary, calibration_error
 from torchstap.evaluation import sinr_loss
 from torchstap.model import space_time_steering

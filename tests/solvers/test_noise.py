@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import simulate
-from tests.lista import Lista
+from tests.helpers.lista import Lista
 from torchstap.interference.metrics import sinr_loss
 from torchstap.solvers.sbl import unrolled as unrolled_sbl
 

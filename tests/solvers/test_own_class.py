@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import simulate
-from tests.lista import Classic, Lista
+from tests.helpers.lista import Classic, Lista
 from torchstap.solvers import Recovery
 from torchstap.solvers.solver import made_for
 

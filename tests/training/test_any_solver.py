@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import FIXTURES, simulate
-from tests.lista import Lista
+from tests.helpers.lista import Lista
 from torchstap.training import SceneRanges, SimulatedScenes, SinrLoss, SupervisedLoss, UnrolledTraining, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -96,8 +96,8 @@ def test_version_4_weights_open():
     [
         (("model=unrolled_sbl", "model.layers=2"), ("solver=unrolled_sbl", "solver.name=out/weights.pt")),
         (
-            ("model=custom", "model._target_=tests.lista.Lista", "+model.layers=3"),
-            ("solver=trained", "solver.model=tests.lista.Lista", "solver.path=out/weights.pt"),
+            ("model=custom", "model._target_=tests.helpers.lista.Lista", "+model.layers=3"),
+            ("solver=trained", "solver.model=tests.helpers.lista.Lista", "solver.path=out/weights.pt"),
         ),
     ],
     ids=["unrolled_sbl", "custom"],
@@ -110,5 +110,8 @@ def test_the_commands_train_and_run_it(cli, model, solver):
 
 
 def test_a_class_that_is_no_solver_gets_one_line(cli):
-    for model, message in (("tests.lista.Lost", "tests.lista has no Lost"), ("pathlib.Path", "must derive from")):
+    for model, message in (
+        ("tests.helpers.lista.Lost", "tests.helpers.lista has no Lost"),
+        ("pathlib.Path", "must derive from"),
+    ):
         assert message in cli("detect", "solver=trained", f"solver.model={model}", "solver.path=a.pt", status=2).err

@@ -22,7 +22,7 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import FIXTURES, python, simulate
-from tests.lista import Classic, Lista
+from tests.helpers.lista import Classic, Lista
 from torchstap.training import SimulatedScenes, SupervisedLoss, UnrolledTraining, compare_runs, fit, read_log
 
 pytestmark = pytest.mark.filterwarnings("ignore")

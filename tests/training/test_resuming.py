@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import FIXTURES, simulate
-from tests.lista import Lista
+from tests.helpers.lista import Lista
 from torchstap.training import (
     MeasuredCells,
     SceneRanges,

@@ -3,12 +3,12 @@
 import pytest
 import torch
 from torch.testing import assert_close
+from torchstap.solvers.bayes import Likelihood, Model
 
 import torchstap as ts
 from tests.helpers import flawed, simulate_on
 from torchstap.model.learned import TERMS
 from torchstap.simulation import seeded_generator
-from torchstap.solvers.bayes import Likelihood, Model
 from torchstap.solvers.sbl.derivatives import Echoes, derivatives
 from torchstap.solvers.sbl.grids import fine_grid
 from torchstap.solvers.sbl.step import step

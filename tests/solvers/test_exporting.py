@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import flawed, python, simulate, simulate_on
-from tests.lista import Classic
+from tests.helpers.lista import Classic
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

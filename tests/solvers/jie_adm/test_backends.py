@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from tests import emulated
+from tests.helpers import emulated
 from torchstap import JIEADM, Dictionary, InputError, UnrolledJIEADM
 from torchstap.solvers.jie_adm import backends
 

@@ -7,8 +7,8 @@ import torch
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.dense import dense_dictionary, dense_jie_adm
 from tests.helpers import db, simulate
+from tests.helpers.dense import dense_dictionary, dense_jie_adm
 from torchstap import ADM, ADMT, JIEADM, Dictionary, InputError, UnrolledJIEADM, calibration_error
 from torchstap.solvers.jie_adm import step
 from torchstap.solvers.jie_adm.folding import fold_dictionary

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from tests.helpers import simulate
-from tests.lista import Classic
+from tests.helpers.lista import Classic
 from torchstap.training import (
     DetectionLoss,
     MeasuredCells,

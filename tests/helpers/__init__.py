@@ -8,7 +8,7 @@ from torchstap import Dictionary, LearnedDictionary, Radar, Scene
 from torchstap.simulation import seeded_generator
 from torchstap.simulation.range_response import plant
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 FIXTURES = ROOT / "tests" / "fixtures"
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.helpers import flawed, simulate, simulate_on
-from tests.solvers.test_adjoint import SMALL, gradients, perturbed
+from tests.solvers.jie_adm.cpu.test_adjoint import SMALL, gradients, perturbed
 from torchstap import ADM, JIEADM, Array, Dictionary, UnrolledJIEADM
 
 launch = pytest.importorskip("torchstap.solvers.jie_adm.gpu.launch", reason="Triton is published for Linux only")

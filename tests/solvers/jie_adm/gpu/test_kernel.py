@@ -8,8 +8,8 @@ import torch
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.dense import dense_jie_adm
 from tests.helpers import flawed, simulate
+from tests.helpers.dense import dense_jie_adm
 from torchstap import ADM, ADMT, JIEADM, Array, Clutter, Dictionary, InputError, Radar, Scene, UnrolledJIEADM
 from torchstap.simulation import seeded_generator
 from torchstap.solvers.jie_adm import backends, iteration

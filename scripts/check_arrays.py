@@ -16,7 +16,6 @@ import pandas as pd
 import torch
 
 import torchstap as ts
-from torchstap.detection.preparation import background_of
 from torchstap.interference.metrics import optimum_sinr, sinr_loss
 from torchstap.model import frequency_grid, wrap
 from torchstap.model.directions import unit_vectors
@@ -68,8 +67,9 @@ def flaws(trials, seed):
                     weights = ts.AMF.weights(solver(dictionary)(cells.unflatten(0, (-1, count))[:4]), DOPPLER)
                     found.setdefault((solver.__name__, count, learned), []).append(loss(weights[:, :, 0], drawn, look))
                 detector = ts.AutoAMF(2, learn_dictionary=bool(learned))
-                background = background_of(ts.inspect_cube(drawn.cube, array=array), detector)
-                weights = background.weights_at(torch.arange(4, 72, 9), DOPPLER, look)
+                inspection = ts.inspect_cube(drawn.cube, array=array)
+                filters = detector.fit(inspection.cpi, inspection.selection, ts.JIEADM(nominal))
+                weights = filters.weights(torch.arange(4, 72, 9), DOPPLER, look)
                 found.setdefault(("AutoAMF", 2, learned), []).append(loss(weights[:, :, 0], drawn, look))
         usual = max(set(kept), key=kept.count)
         for method, count in dict.fromkeys(key[:2] for key in found):

@@ -7,7 +7,7 @@ import torch
 
 from torchstap import JIEADM, Dictionary, MedianCFAR, Scene, calibration_error
 from torchstap.detection import Windows
-from torchstap.detection.cfar import empirical_threshold
+from torchstap.detection.cfar.empirical import empirical_threshold
 from torchstap.model import space_time_steering
 from torchstap.simulation import seeded_generator
 

@@ -53,13 +53,6 @@ def gpu(monkeypatch):
         yield mode
 
 
-@pytest.fixture(params=["host", pytest.param("gpu", marks=pytest.mark.slow)])
-def deciding(request, monkeypatch):
-    """Where `detect` decides. It does so on the GPU for a user's own detector."""
-    if request.param == "gpu":
-        monkeypatch.setattr(ts.Detector, "decides_on_host", False)
-
-
 def test_the_emulation_refuses_what_cuda_does(gpu):
     here, there = torch.ones(3), torch.ones(3, device=DEVICE)
     for wrong in (
@@ -104,7 +97,7 @@ def test_a_gpu_is_asked_less_often_as_the_iterations_go_on():
 
 
 @pytest.mark.parametrize("detector", DETECTORS, ids=lambda detector: type(detector).__name__)
-def test_detect_agrees_on_a_damaged_cube(gpu, deciding, detector):
+def test_detect_agrees_on_a_damaged_cube(gpu, detector):
     drawn = simulate(30, (), 8, 5, targets=[ts.Target(0.35, 0, 30, 12)], coupling_db=-30, pulse_phase_deg=3)
     drawn.cube[3] = drawn.cube[:, 7] = 0
     here, there = (
@@ -150,15 +143,16 @@ def test_detect_seldom_waits_where_it_follows_the_ridge(gpu):
 def test_an_inspection_lies_beside_its_cube_and_comes_back_in_few_reads(gpu):
     cube = simulate(100, targets=[ts.Target(0.35, 0, 40, cell) for cell in range(10, 100, 20)]).cube.to(DEVICE)
     inspection, gpu.reads = ts.inspect_cube(cube), 0
-    assert {inspection.cube.device, inspection.neighbours.avoid.device, inspection.repairs.level.device} == {DEVICE}
+    assert inspection.cube.device == DEVICE
     found = ts.detect(cube, detector=ts.ParametricAMF(), inspection=inspection)
     assert gpu.reads < 20 and found.peaks == ts.detect(cube.cpu(), detector=ts.ParametricAMF()).peaks != []
 
 
 def test_a_users_own_classes_get_their_tensors_on_the_gpu(gpu):
     class Raised(ts.SampleMatrixAMF):
-        def thresholds_from(self, statistic_db):
-            return super().thresholds_from(statistic_db) + torch.ones(1, device=DEVICE)
+        def interference(self, solver, windows):
+            covariance, gain_phase = super().interference(solver, windows)
+            return covariance + torch.eye(30, device=DEVICE), gain_phase
 
     class White(Model):
         def __call__(self, training):
@@ -170,7 +164,7 @@ def test_a_users_own_classes_get_their_tensors_on_the_gpu(gpu):
 
 
 @pytest.mark.parametrize("kind", ["mean removed, then taper", "joined bursts", "spikes", "late channels", "sea"])
-def test_a_processed_recording(gpu, deciding, kind):
+def test_a_processed_recording(gpu, kind):
     cube = recorded(ts.Scene(ts.Radar(8, 4), ts.Clutter(40)), 0, (ROUTINE | HARD)[kind]).cube
     detector = ts.ParametricAMF(spatial="all", pfa=1e-6, follow_range=False)
     here, there = (ts.detect(cube.to(device), detector=detector) for device in ("cpu", DEVICE))
@@ -195,7 +189,7 @@ def test_a_long_oversampled_cpi(gpu):
 
 
 @pytest.mark.parametrize("given", [False, True], ids=["followed", "given"])
-def test_a_flight_with_changing_gain(gpu, deciding, given):
+def test_a_flight_with_changing_gain(gpu, given):
     radar, flight = ts.Radar(8, 4), ts.Flight(6000, 100, 6600, 150, 90)
     changes = {"flight": flight, "receiver_gain_db": [(0, -20), (40, 0)], "targets": [ts.Target(-0.3, 0, 15, 20)]}
     cube = simulate(40, (), 8, 4, clutter=ts.Clutter(40, spreading=3), **changes).cube
@@ -330,7 +324,7 @@ def test_solvers_agree_on_a_learned_dictionary(gpu, name):
 @pytest.mark.parametrize(
     "detector", [ts.AutoAMF(), ts.AMF(pfa=1e-3), ts.MedianCFAR(threshold_db=20), ts.PostDopplerAMF()]
 )
-def test_detect_agrees_on_a_plane(gpu, deciding, detector):
+def test_detect_agrees_on_a_plane(gpu, detector):
     array, targets = ts.Array.planar(3, 2, 0.8), [ts.Target(0.35, spatial, 20, 12) for spatial in (0, -0.25)]
     cube = simulate_on(array, 30, targets=targets, dtype=torch.complex128).cube
     here, there = (

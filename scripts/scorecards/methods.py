@@ -20,9 +20,10 @@ class Auto(ts.AutoAMF):
 
     last: Any = None
 
-    def own_background(self, inspection: Any) -> Any:
-        Auto.last = super().own_background(inspection)
-        return Auto.last
+    def fit(self, *arguments: Any, **options: Any) -> Any:
+        filters = super().fit(*arguments, **options)
+        Auto.last = getattr(filters, "background", filters)  # Earlier commits give the background itself.
+        return filters
 
 
 JOINT = partial(ts.UnrolledJIEADM.pretrained, name="joint")

@@ -8,9 +8,8 @@ import torch
 from torch.testing import assert_close
 
 import torchstap as ts
-from tests.helpers import db, simulate, simulate_on
+from tests.helpers import background_of, db, simulate, simulate_on
 from torchstap.detection import SparseCovariance
-from torchstap.detection.preparation import background_of
 from torchstap.interference.metrics import sinr_loss
 from torchstap.model import remove_ramp
 

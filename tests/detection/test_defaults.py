@@ -5,7 +5,7 @@ import torch
 
 import torchstap as ts
 from tests.helpers import simulate
-from torchstap.detection.defaults import detector_for
+from torchstap.detection.arguments import detector_for
 from torchstap.evaluation import Case, Method
 
 TARGETS = [ts.Target(0.3, -0.1, 3, 12), ts.Target(-0.22, 0.15, 3, 30), ts.Target(0.1, -0.3, 3, 50)]
@@ -40,9 +40,11 @@ def test_a_large_cpi_gets_a_detector_without_matrices():
 
 @pytest.mark.parametrize("kind", [ts.MedianCFAR, ts.AMF, ts.SampleMatrixAMF, ts.ParametricAMF, ts.DPCA, ts.D3LS])
 def test_every_detector_searches_all_angles_but_a_study_keeps_to_the_paper(kind):
-    assert len(kind().looks_for(6)) == 12 and kind(spatial=0.1).looks_for(6).tolist() == [0.1]
+    assert len(kind().looks_for(ts.Array.linear(6))) == 12 and kind(spatial=0.1).looks_for(
+        ts.Array.linear(6)
+    ).tolist() == [0.1]
     detector = Method("any", ts.JIEADM, kind()).build(Case("paper"), "cpu")[1]
-    assert (detector.looks_for(10).tolist(), detector.pfa) == ([0], 1e-3)
+    assert (detector.looks_for(ts.Array.linear(10)).tolist(), detector.pfa) == ([0], 1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::torchstap.DataWarning")

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchstap as ts
-from tests.helpers import db, flawed, simulate_on
+from tests.helpers import db, flawed, scanned, simulate_on
 from torchstap.calibration.waves import UNEXPLAINED, unexplained_share
 from torchstap.detection import adapted_pattern
 from torchstap.detection.cfar.chances import separate_chances
@@ -102,7 +102,7 @@ def test_methods_that_need_a_uniform_line_say_so(detector):
     with pytest.raises(ts.InputError, match="needs an ideal uniform line, and the array is a plane of 12"):
         ts.detect(cube, detector=detector, array=PLANE)
     with pytest.raises(ts.InputError, match="needs an ideal uniform line"):
-        next(detector.scan(solver, cube, None))
+        scanned(detector, solver, cube)
 
 
 def test_arrays_that_disagree_are_refused():

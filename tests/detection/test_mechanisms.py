@@ -12,6 +12,7 @@ from scorecards.methods import answer
 from scorecards.scenes import case_of
 
 import torchstap as ts
+from tests.helpers import background_of
 
 UNEVEN, WALKING = ("other filters", "post_doppler, uneven"), ("moving targets", "60 dB")
 SLOW, QUICK = ("strong targets", "slow, 40 dB"), ("short cubes", "quick flight, flawed")
@@ -74,4 +75,4 @@ def test_it_earns_its_place(mechanism):
 def test_rough_terrain_is_not_taken_for_a_ridge_that_moves(mountaintop):
     """A trend gains there too, but only because its training cells are nearer. Following would cost 1 dB of margin."""
     cube = ts.read_mountaintop(mountaintop)
-    assert not ts.AutoAMF().own_background(ts.inspect_cube(cube.samples, cube.noise_power)).stretches
+    assert not background_of(ts.inspect_cube(cube.samples, cube.noise_power), ts.AutoAMF()).stretches

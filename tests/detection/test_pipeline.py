@@ -19,7 +19,7 @@ from torchstap import (
     UnrolledJIEADM,
     detect,
 )
-from torchstap.detection.cfar import tail_threshold
+from torchstap.detection.cfar.empirical import tail_threshold
 
 PAPER = Dictionary(10, 10)
 FAST, FIXED = JIEADM(PAPER, max_iter=150), MedianCFAR(spatial=0, threshold_db=16)

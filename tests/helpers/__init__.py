@@ -4,7 +4,9 @@ from pathlib import Path
 
 import torch
 
-from torchstap import Dictionary, LearnedDictionary, Radar, Scene
+from torchstap import JIEADM, Dictionary, LearnedDictionary, Radar, Scene
+from torchstap.interference.training_cells import TrainingCells
+from torchstap.preprocessing.cpi import CPI
 from torchstap.simulation import seeded_generator
 from torchstap.simulation.range_response import plant
 
@@ -47,3 +49,14 @@ def python(*arguments, timeout=400, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def background_of(inspection, detector):
+    """The model that `detector` fits to an inspected cube."""
+    grid = Dictionary(*inspection.cube.shape[1:], array=inspection.cpi.array)
+    return detector.fit(inspection.cpi, inspection.selection, JIEADM(grid)).background
+
+
+def scanned(detector, solver, cube):
+    """The statistic (range, D, S) of a cube that is taken as it is."""
+    return torch.cat(list(detector.fit(CPI.of(cube), TrainingCells(), solver).rescan(cube, None)))

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torchstap as ts
-from tests.helpers import db
+from tests.helpers import background_of, db
 from torchstap.detection import Places, Windows
 from torchstap.interference import amf as statistic
 from torchstap.interference import trend
@@ -74,7 +74,7 @@ def test_a_banded_filter_equals_the_whole_one(pulses, monkeypatch):
 @pytest.mark.parametrize("crab_deg", [20, 90])
 def test_sinr_loss_at_every_range(crab_deg):
     truth, cells = drawn(crab_deg), [0, 4, 10, 25, 50, 79]
-    background = ts.AutoAMF().sized(16, 8, 80).own_background(ts.inspect_cube(truth.cube))
+    background = background_of(ts.inspect_cube(truth.cube), ts.AutoAMF())
     weights = background.weights_at(torch.tensor(cells), DOPPLER, LOOK)
     first, *others, last = (loss_db(truth, one, cell) for one, cell in zip(weights, cells, strict=True))
     assert min(others) > -1.5
@@ -97,7 +97,7 @@ def test_a_forward_looking_flight_gives_its_targets_and_says_what_it_found():
 @pytest.mark.parametrize("options", [{}, {"clutter": ts.Clutter(40, texture_shape=0.5), "coupling_db": -20}])
 def test_a_flat_scene_is_not_followed(options):
     cube = ts.Scene(RADAR, **options).simulate(80, generator=seeded_generator(102)).cube
-    assert not ts.AutoAMF().sized(16, 8, 80).own_background(ts.inspect_cube(cube)).stretches
+    assert not background_of(ts.inspect_cube(cube), ts.AutoAMF()).stretches
 
 
 @pytest.mark.parametrize(
@@ -129,14 +129,14 @@ def test_a_strong_target_in_a_near_cell_is_no_reason_to_warn():
 
 def window(truth, cell, training_cells):
     training = training_indices(80, training_cells, 6)[cell, None]
-    return Windows(truth.cube[None, cell, None], truth.cube[training]).at(Places(torch.tensor([cell]), training))
+    return Windows(truth.cube[None, cell, None], truth.cube[training], places=Places(torch.tensor([cell]), training))
 
 
 def test_a_window_follows_range_if_it_knows_its_places():
     windows, solver = window(drawn(), 20, 30), ts.ADM(ts.Dictionary(16, 8))
     placed, unplaced = (
         loss_db(drawn(), ts.ParametricAMF().score(solver, one, DOPPLER, LOOK).weights[0], 20)
-        for one in (windows, windows.at(None))
+        for one in (windows, windows._replace(places=None))
     )
     assert placed > -2.5 and unplaced < placed - 1.5
 
@@ -173,4 +173,4 @@ def test_a_flight_that_cannot_be_used_is_refused():
     with pytest.raises(ts.InputError, match="takes the keys height, speed"):
         ts.AMF(flight={"altitude": 6000})
     with pytest.raises(ts.InputError, match="range cells of its windows"):
-        ts.AMF(flight=flight(), radar=RADAR).score(solver, window(drawn(), 9, 2).at(None), DOPPLER, LOOK)
+        ts.AMF(flight=flight(), radar=RADAR).score(solver, window(drawn(), 9, 2)._replace(places=None), DOPPLER, LOOK)

@@ -43,7 +43,7 @@ def test_the_profiles_move_along_a_flight_through_the_flaws(held):
     solver = ts.UnrolledSBL.pretrained(ts.Dictionary(8, 7))
     solver = held_for(solver, drawn.cube) if held else solver
     tested, training = torch.tensor([0]), torch.tensor([[6, 7, 8, 9]])
-    windows = Windows(drawn.cube[tested, None], drawn.cube[training]).at(Places(tested, training))
+    windows = Windows(drawn.cube[tested, None], drawn.cube[training], places=Places(tested, training))
     doppler, look = torch.tensor([-0.45, -0.1, 0.0, 0.1, 0.45]).double(), torch.zeros(1).double()
     truth = drawn.steering(doppler, look), drawn.covariance(0, torch.complex128)
     stayed, moved = (

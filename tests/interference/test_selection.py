@@ -7,7 +7,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import torchstap as ts
-from tests.helpers import db, simulate
+from tests.helpers import background_of, db, simulate
 from torchstap.detection import Model, Precision, Windows, adaptive_weights
 from torchstap.interference import amf as statistic
 from torchstap.interference.metrics import sinr_loss
@@ -82,12 +82,12 @@ def test_a_window_is_offered_the_models_that_a_cube_is(count):
     shapes = []
 
     class Detector(ts.ParametricAMF):
-        def other_models(self, shape, gain_phase, missing):
+        def other_models(self, shape, gain_phase, missing, device):
             shapes.append(shape)
             return []
 
     cube, detector = simulate(40, (), 10, 10).cube, Detector(count)
-    detector.own_background(ts.inspect_cube(cube))
+    background_of(ts.inspect_cube(cube), detector)
     windows = ts.detection.Windows(cube[None, :1], cube[None, 1 : count + 1])
     detector.score(ts.ADM(ts.Dictionary(10, 10)), windows, DOPPLER, LOOK)
     assert shapes == [(count, 10, 10)] * 2

@@ -68,7 +68,9 @@ def test_every_taper_is_divided_out_and_no_pulse_is_blamed(seed):
     inspection, taper = ts.inspect_cube(torch.tensor(one.taper() * one.cube())), one.taper()[:, 0]
     heard = taper > 1e-9
     assert inspection.repairs.level[heard].numpy() == pytest.approx(taper[heard] / taper.max(), rel=0.1)
-    assert inspection.missing == tuple(np.flatnonzero(~heard)) and inspection.noise_power == pytest.approx(1, abs=0.15)
+    assert inspection.cpi.missing == tuple(np.flatnonzero(~heard)) and inspection.noise_power == pytest.approx(
+        1, abs=0.15
+    )
 
 
 @pytest.mark.parametrize(("kind", "bins"), [("mean removed, then taper", [0]), ("bins zeroed, then taper", [-1, 0, 1])])
@@ -118,7 +120,7 @@ def test_the_nearest_cell_of_a_quick_flight_holds_no_spikes(seed):
 def test_a_break_in_a_cube_too_small_for_an_autoregression_keeps_its_data():
     cube = torch.tensor(Recording(SMALL, 0).cube(np.array([0, 1, 2, 3, 20, 21, 22, 23])))[:8]
     inspection = ts.inspect_cube(cube, 1.0)
-    assert inspection.cube.isfinite().all() and not inspection.missing
+    assert inspection.cube.isfinite().all() and not inspection.cpi.missing
     torch.testing.assert_close(inspection.cube[:, :4] * inspection.repairs.level[:4, None], cube[:, :4])
 
 
@@ -134,7 +136,7 @@ def test_the_doppler_of_a_target_comes_from_all_of_four_bursts():
 def test_a_break_is_found_wherever_it_lies(pulse):
     cube = Recording(FLAWED, pulse).cube(np.delete(np.arange(17), pulse))
     assert find_breaks(torch.tensor(cube) * torch.hamming_window(16, False)[:, None] ** (pulse == 8)) == (pulse,)
-    assert not ts.inspect_cube(torch.tensor(cube)).missing
+    assert not ts.inspect_cube(torch.tensor(cube)).cpi.missing
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e9])
@@ -175,7 +177,7 @@ def test_a_target_that_crosses_cells_is_no_row_of_flashes(level, seed):
 
 @pytest.mark.parametrize("seed", [5, 1001, 1009])
 def test_pulses_at_one_end_are_not_blamed_for_a_poor_prediction(seed):
-    assert not ts.inspect_cube(case_of("flights", "ambiguous", seed).cube).missing
+    assert not ts.inspect_cube(case_of("flights", "ambiguous", seed).cube).cpi.missing
 
 
 def test_delays_are_measured_to_a_tenth_of_a_sample_and_whole_ones_taken_back():

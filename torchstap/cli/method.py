@@ -1,18 +1,16 @@
 """The solver and the detector of `torchstap detect`, either of which may be left to it."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from omegaconf import DictConfig
 from torch import Tensor
 
 from torchstap.cli import build, unread
-from torchstap.detection import AMF, Detector
-from torchstap.detection.defaults import detector_for
+from torchstap.detection import Detector
+from torchstap.detection.arguments import detector_for
 from torchstap.model import Radar
 from torchstap.solvers import Solver
-from torchstap.support.checks import InputError
 
 
 def solver_factory(config: DictConfig) -> Callable[..., Solver]:
@@ -26,11 +24,7 @@ def detector(config: DictConfig, solver: Solver, radar: Radar | None) -> Detecto
     section = _completed(config.detector, f"torchstap.{type(suited).__name__}", pfa=suited.pfa)
     chosen = build.factory(section, "detector")()
     refuse_unread(chosen)
-    if not isinstance(chosen, AMF) or chosen.flight is None:
-        return chosen
-    if radar is None:
-        raise InputError("detector.flight needs radar.carrier, radar.prf and radar.spacing too")
-    return replace(chosen, radar=radar)
+    return chosen.with_radar(radar)
 
 
 def _completed(section: DictConfig, target: str, **defaults: Any) -> dict[str, Any]:
@@ -42,8 +36,8 @@ def _completed(section: DictConfig, target: str, **defaults: Any) -> dict[str, A
 
 
 def refuse_unread(chosen: Detector) -> None:
-    if not chosen.uses_solver:
-        unread.refuse("solver", because=f"{type(chosen).__name__} uses no solver")
+    if reason := chosen.ignored.get("solver"):
+        unread.refuse("solver", because=reason)
     if chosen.threshold_db is not None:
         unread.refuse("detector.pfa", because="detector.threshold_db is given")
     if chosen.directions is not None:
@@ -51,7 +45,7 @@ def refuse_unread(chosen: Detector) -> None:
 
 
 def in_words(solver: Solver, chosen: Detector, cube: Tensor) -> str:
-    if not chosen.uses_solver:
+    if "solver" in chosen.ignored:
         return type(chosen).__name__
     backend = getattr(solver, "backend_for", lambda _: "torch")(cube)
     where = {"numba": "the fused kernel", "triton": "the Triton kernel"}.get(backend, f"torch ({cube.device})")

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchstap.detection import AMF, Detector, MedianCFAR, Places, Windows
+from torchstap.detection import Detector, MedianCFAR, Places, Windows
 from torchstap.interference.training_cells import training_indices
 from torchstap.model import Dictionary, Radar
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
@@ -104,17 +104,10 @@ class Method:
         radar = case.scene.radar
         dictionary = Dictionary(radar.pulses, radar.elements, case.doppler_bins, case.spatial_bins, array=radar.array)
         solver = made_for(self.solver, dictionary, case.scene.noise_power).to(device)
-        detector = replace(
-            self.detector,
-            training_cells=case.training_cells or self.detector.training_cells,
-            spatial=0.0 if self.detector.spatial is None else self.detector.spatial,
-            pfa=self.detector.pfa or self.detector.study_pfa,
-        )
-        if self.knows_flight and not isinstance(detector, AMF):
-            raise InputError(f"{type(detector).__name__} cannot use a flight, so '{self.name}' cannot know one")
-        if isinstance(detector, AMF) and (flight := case.scene.flight if self.knows_flight else detector.flight):
-            detector = replace(detector, flight=flight, radar=detector.radar or radar)
-        detector = detector.sized(dictionary.pulses, dictionary.elements, range_cells)
+        detector = self.detector.for_study(case.training_cells)
+        if self.knows_flight:
+            detector = detector.with_flight(case.scene.flight)
+        detector = detector.with_radar(radar).sized(dictionary.pulses, dictionary.elements, range_cells)
         detector.check(solver)
         return solver, detector.on(radar.antenna) if radar.array or detector.directions else detector
 
@@ -155,7 +148,7 @@ class Study:
         return case
 
     def build(self, method: Method, case: Case) -> tuple[Solver, Detector]:
-        if self.of_the_solver and not method.detector.uses_solver:
+        if self.of_the_solver and "solver" in method.detector.ignored:
             raise InputError(
                 f"the study '{self.kind}' measures a solver, and '{method.name}' has none, as "
                 f"{type(method.detector).__name__} works without; study=ranking compares any methods, in time too"
@@ -180,7 +173,7 @@ class Study:
             return 1
         samples = solver.dictionary.pulses * solver.dictionary.elements
         snapshots = self.cells_under_test() * (detector.training_cells + 1) + SIMULATED_TRAINING_CELLS
-        numbers = snapshots * (solver.dictionary.columns if detector.uses_solver else samples) + 2 * samples**2
+        numbers = snapshots * (samples if "solver" in detector.ignored else solver.dictionary.columns) + 2 * samples**2
         memory = torch.cuda.get_device_properties(self.device).total_memory
         return max(1, min(MOST_AT_ONCE, memory // (BYTES_FOR_A_NUMBER * numbers)) // BLOCK)
 
@@ -216,15 +209,12 @@ class Study:
             self._last_drawn = wanted, parts
         simulations, amplitudes = zip(*self._last_drawn[1], strict=True)
         truth = _joined(simulations).map(lambda part: part.to(self.device))
-        # One clairvoyant filter serves all the tested cells, whose levels may differ.
-        level = truth.levels[:, tested].mean(1) if detector.clairvoyant else truth.levels[:, middle]
-        covariance = truth.covariance(middle, torch.complex128, level) if detector.dense or detector.linear else None
-        known = truth.gain_phase if solver.clairvoyant or detector.clairvoyant else None
+        known, covariance = detector.known_calibration(solver, None, truth), detector.true_covariance(truth, tested)
         training = nearest[: detector.training_cells]
         windows = Windows(truth.cube[:, tested], truth.cube[:, training], known, covariance)
         if places is not None:
             each = places.to(self.device).expand(block.size, -1)
-            windows = windows.at(Places(each[:, middle], each[:, training]))
+            windows = windows._replace(places=Places(each[:, middle], each[:, training]))
         return Trials(windows, truth.gain_phase, torch.cat(amplitudes).to(self.device), flaws=truth.flaws)
 
     def _simulate(

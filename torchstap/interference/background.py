@@ -10,6 +10,7 @@ from torch import Tensor
 from torchstap.interference.amf import Grid, Normalisation, Whitened, depth_of, filter_weights, output_parts, whiten
 from torchstap.interference.autoregression import Autoregression
 from torchstap.interference.depth import depth_classes, level_by_depth
+from torchstap.interference.follower import Follower
 from torchstap.interference.following import Stretch, costs
 from torchstap.interference.model import Layout
 from torchstap.interference.precision import Precision
@@ -46,7 +47,6 @@ class Background:
         choice: The model, wherever the background is alike along range.
         tested: (groups, T), the cells that share each of its filters. The last cell fills up the last group.
         training: (groups, training cells).
-        own: Whether the detector's statistic is this filter's output. If not, it only serves to refine the peaks.
         stretches: Where the background changes along range.
         uneven: Whether the clutter's strength does.
         array: None is a uniform line.
@@ -59,7 +59,6 @@ class Background:
     choice: Choice
     tested: Tensor
     training: Tensor
-    own: bool = False
     stretches: tuple[Stretch, ...] = ()
     uneven: bool = False
     array: Array | None = None
@@ -74,12 +73,25 @@ class Background:
         """Whether the clutter's ridge or its strength changes along range."""
         return self.uneven or bool(self.stretches)
 
-    def output(self, grid: Grid) -> Tensor:
-        """(K, D, S), the levelled output power of every cell."""
-        return self.output_and_response(grid)[0]
+    def to(self, device: torch.device) -> "Background":
+        """On `device`. Its models take cells of any."""
+        cells = self.cells.to(device)
+
+        def moved(follower: Follower) -> Follower:
+            return replace(follower, cells=cells, places=follower.places.to(device), avoid=follower.avoid.to(device))
+
+        return replace(
+            self,
+            cells=cells,
+            gain_phase=self.gain_phase.to(device),
+            pulse_phase=self.pulse_phase.to(device),
+            tested=self.tested.to(device),
+            training=self.training.to(device),
+            stretches=tuple(stretch._replace(follower=moved(stretch.follower)) for stretch in self.stretches),
+        )
 
     def output_and_response(self, grid: Grid) -> tuple[Tensor, Tensor]:
-        """`output`, and what a target of unit power in the data's units adds to it."""
+        """(K, D, S), each cell's normalised output, and what a target of unit power in the data's units adds to it."""
         power = self.cells.real.new_empty(len(self.cells), len(grid.doppler), len(grid.spatial))
         response = torch.empty_like(power)
         classes = torch.empty_like(power, dtype=torch.uint8) if self.changes else None

@@ -9,15 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.detection.inspection import Inspection
-from torchstap.detection.screening.censoring import target_cells
 from torchstap.interference.background import Background
 from torchstap.interference.follower import Follower
 from torchstap.interference.following import WIDEST_SPAN, Search
 from torchstap.interference.model import Model
 from torchstap.interference.selection import Trial, assess, autoregressions, choose
-from torchstap.interference.snapshots import missing_pulses, spread_out, steadied
-from torchstap.interference.training_cells import Neighbours, shared_cells, training_indices
+from torchstap.interference.snapshots import missing_pulses, normalised, spread_out
+from torchstap.interference.training_cells import TrainingCells, shared_cells, training_indices
 from torchstap.model import Array
 
 # With these the filter loses about 0.5 dB. More would reach further along range for little.
@@ -55,21 +53,20 @@ def fit_background(
     noise_floor: float,
     known: Tensor,
     pulse_phase: Tensor,
-    neighbours: Neighbours,
+    selection: TrainingCells,
     array: Array | None,
     plan: Plan,
 ) -> Background:
-    """That of `cube` (range, N, M). The arguments before the `plan` are those of an `Inspection`."""
+    """The background of `cube` (range, N, M). The arguments before the `plan` are those of a `CPI`."""
     (count, pulses, elements), missing = cube.shape, missing_pulses(cube)
-    cells = steadied(cube, noise_floor, known, pulse_phase)
-    if (avoid := neighbours.avoid) is None:
-        avoid = target_cells(cells, missing, neighbours.spacing, array)
-    neighbours, gain_phase = neighbours._replace(avoid=avoid), plan.calibration(cells[~avoid], known)
-    tested, training = (indices.to(cube.device) for indices in _groups(cube.shape, neighbours, plan))
+    cells = normalised(cube, noise_floor, known, pulse_phase)
+    avoid = torch.zeros_like(cube[:, 0, 0], dtype=torch.bool) if selection.avoid is None else selection.avoid
+    selection, gain_phase = selection._replace(avoid=avoid), plan.calibration(cells[~avoid], known)
+    tested, training = (indices.to(cube.device) for indices in _groups(cube.shape, selection, plan))
 
     def other_models(training_cells: int) -> list[Model]:
         models = plan.other_models((training_cells, pulses, elements), gain_phase, missing)
-        return [one.held_to(cells, neighbours) for one in models]
+        return [one.held_to(cells, selection) for one in models]
 
     some = spread_out(len(tested), min(MOST_HELD_OUT_GROUPS, -(-HELD_OUT_SAMPLES // cells[tested[0]].numel())))
     counted = ~avoid[tested[some]]
@@ -79,36 +76,28 @@ def fit_background(
     # A single cell cannot be held out, so it gets the model that needs least.
     choice = choose(orders, others, trial) if count > 1 else assess((others or orders[:2])[-1], trial)
     fields = (cells, noise_floor, gain_phase, pulse_phase, choice, tested, training)
-    background = Background(*fields, uneven=neighbours.level_db is not None, array=array)
+    background = Background(*fields, uneven=selection.level_db is not None, array=array)
     if not plan.follow_range:
         return background
 
-    points = avoid if neighbours.points is None else neighbours.points
-    follower = Follower(cells, neighbours.places_of(cells), points, neighbours.spacing, plan.following_guard_cells)
+    points = avoid if selection.points is None else selection.points
+    follower = Follower(cells, selection.places_of(cells), points, selection.spacing, plan.following_guard_cells)
     nearest = cache(partial(other_models, Model.cells))
     search = Search(background.steady_costs, gain_phase, plan.following_cells, missing, plan.order, array, nearest)
-    return replace(background, stretches=search.over_range(follower, neighbours.between_steps(count)))
+    return replace(background, stretches=search.over_range(follower, selection.between_steps(count)))
 
 
-def _groups(shape: torch.Size, neighbours: Neighbours, plan: Plan) -> tuple[Tensor, Tensor]:
+def _groups(shape: torch.Size, selection: TrainingCells, plan: Plan) -> tuple[Tensor, Tensor]:
     """`Background.tested` and `Background.training`."""
-    (count, pulses, elements), usable = shape, neighbours.usable(shape[0])
+    (count, pulses, elements), usable = shape, selection.usable(shape[0])
     if plan.training_cells >= count and not plan.guard_cells:  # One window's training cells.
         plan = plan._replace(training_cells=max(1, count - max(1, count // FOLDS)))
     shared = shared_cells(usable, plan.training_cells, plan.guard_cells)
     # Behind wide guards the training cells are far away already, so more cells can share them.
     shared = max(shared, min(plan.guard_cells // 2, usable - plan.training_cells - plan.guard_cells))
-    if plan.follow_range and pulses * elements >= LARGE_SNAPSHOT and neighbours.level_db is None:
+    if plan.follow_range and pulses * elements >= LARGE_SNAPSHOT and selection.level_db is None:
         shared = min(2 * shared, max(1, usable - plan.training_cells - plan.guard_cells))
     tested = torch.arange(-(-count // shared) * shared).clamp_max(count - 1).view(-1, shared)
     if count == 1:
         return tested, tested
-    return tested, training_indices(count, plan.training_cells, plan.guard_cells, neighbours, shared)
-
-
-def plain_fit(inspection: Inspection, guard_cells: int) -> Background:
-    """The usual autoregressions, with which any detector's peaks are refined and its model is checked."""
-    count, pulses, elements = inspection.cube.shape
-    plan = Plan(usual_training_cells(pulses, elements, count, guard_cells), guard_cells)
-    known = (inspection.noise_floor, inspection.gain_phase, inspection.pulse_phase, inspection.neighbours)
-    return fit_background(inspection.cube, *known, inspection.array, plan)
+    return tested, training_indices(count, plan.training_cells, plan.guard_cells, selection, shared)

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstap.detection.placement import moved
-from torchstap.interference.training_cells import ADJACENT, Neighbours
+from torchstap.interference.training_cells import ADJACENT, TrainingCells
 from torchstap.model import squared_magnitude
 from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
@@ -20,25 +19,25 @@ BLOCK_CELLS = 4
 def held_for(
     solver: Solver,
     cube: Tensor,
-    neighbours: Neighbours = ADJACENT,
+    selection: TrainingCells = ADJACENT,
     gain_phase: Tensor | None = None,
     device: torch.device | None = None,
 ) -> Solver:
     """`solver`, held to the strongest clutter in `cube` (range, N, M). It runs on `device`, or else beside `cube`."""
-    cells = cube[clutter_cells(cube, neighbours)]
+    cells = cube[clutter_cells(cube, selection)]
     if not len(cells):
         return solver
     # The blocks are fitted together, so large matrices make them fewer and longer.
     blocks = max(1, min(len(cells) // BLOCK_CELLS, at_once(1.5 * cube[0].numel() ** 2)))
     cells = cells[: len(cells) - len(cells) % blocks].unflatten(0, (blocks, -1))
-    given = cells, gain_phase, pulses_with_data(cells.flatten(0, 1))
-    return solver.held_to(*(given if device is None else moved(given, device)))
+    pulse_mask = pulses_with_data(cells.flatten(0, 1))
+    return solver.held_to(cells.to(device or cube.device), gain_phase, pulse_mask)
 
 
-def clutter_cells(cells: Tensor, neighbours: Neighbours, count: int = CLUTTER_CELLS) -> Tensor:
+def clutter_cells(cells: Tensor, selection: TrainingCells, count: int = CLUTTER_CELLS) -> Tensor:
     """The indices of up to so many independent `cells` in a row, without targets, where the clutter is strongest."""
     usable = torch.arange(len(cells), device=cells.device)
-    usable = (usable if neighbours.avoid is None else usable[~neighbours.avoid])[:: neighbours.spacing]
+    usable = (usable if selection.avoid is None else usable[~selection.avoid.to(cells.device)])[:: selection.spacing]
     if len(usable) <= count:
         return usable
     usable = usable[min(CLUTTER_CELLS // 2, len(usable) - count) :]

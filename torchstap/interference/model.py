@@ -1,11 +1,13 @@
 """What every model of the interference does."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchstap.interference.precision import Precision
-from torchstap.interference.training_cells import Neighbours
+from torchstap.interference.training_cells import TrainingCells
 from torchstap.model import Array
 
 
@@ -47,7 +49,7 @@ class Model:
         """This model for training cells of the `shape` (K, N, M), or None if it cannot serve them."""
         return self
 
-    def held_to(self, cells: Tensor, neighbours: Neighbours) -> "Model":
+    def held_to(self, cells: Tensor, selection: TrainingCells) -> "Model":
         """This model, once it has learned what it can of the radar from all the `cells` (range, N, M) of a cube."""
         return self
 
@@ -58,3 +60,39 @@ class Model:
     def entries(self, pulses: int, elements: int) -> int:
         """About how many complex numbers one of its filters takes while it is in use."""
         return 4 * (pulses * elements) ** 2
+
+
+@dataclass(frozen=True)
+class OnDevice(Model):
+    """A `model` that may hold tensors on a `device`. It takes cells of any device, and answers on theirs."""
+
+    model: Model
+    device: torch.device
+
+    def __post_init__(self) -> None:
+        vars(self).update(floor=self.model.floor, cells=self.model.cells)
+
+    def __call__(self, training: Tensor) -> Precision:
+        return self.model(training.to(self.device)).to(training.device)
+
+    def __str__(self) -> str:
+        return str(self.model)
+
+    def fit(self, cells: Tensor, places: Tensor, layout: Layout) -> Precision:
+        there = Layout(layout.tested.to(self.device), layout.training.to(self.device))
+        return self.model.fit(cells.to(self.device), places.to(self.device), there).to(cells.device)
+
+    def for_cube(
+        self, shape: tuple[int, ...], gain_phase: Tensor, missing: tuple[int, ...], array: Array | None
+    ) -> Model | None:
+        model = self.model.for_cube(shape, gain_phase.to(self.device), missing, array)
+        return model and replace(self, model=model)
+
+    def held_to(self, cells: Tensor, selection: TrainingCells) -> Model:
+        return replace(self, model=self.model.held_to(cells.to(self.device), selection))
+
+    def widened(self, factor: float) -> Model:
+        return replace(self, model=self.model.widened(factor))
+
+    def entries(self, pulses: int, elements: int) -> int:
+        return self.model.entries(pulses, elements)

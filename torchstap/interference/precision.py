@@ -32,6 +32,10 @@ class Precision:
     missing: tuple[int, ...] = ()
     predictor: Tensor | None = None
 
+    def to(self, device: torch.device) -> "Precision":
+        predictor = None if self.predictor is None else self.predictor.to(device)
+        return replace(self, matrix=self.matrix.to(device), predictor=predictor)
+
     @classmethod
     def of_covariance(cls, covariance: Tensor, pulses: int) -> "Precision":
         """From whole covariances (G, NM, NM)."""

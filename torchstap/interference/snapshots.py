@@ -34,7 +34,7 @@ def blanked(cells: Tensor, pulses: tuple[int, ...]) -> Tensor:
     return cells.index_fill(1, torch.tensor(pulses, device=cells.device), 0) if pulses else cells
 
 
-def steadied(cells: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor) -> Tensor:
+def normalised(cells: Tensor, noise_floor: float, known: Tensor, pulse_phase: Tensor) -> Tensor:
     """`cells` (K, N, M) at unit noise power, without their pulse phases, and zero on dead channels."""
     return cells * (pulse_phase.conj()[:, None] * (known != 0) / math.sqrt(noise_floor))
 

@@ -10,7 +10,7 @@ from torchstap.interference.holding import held_for
 from torchstap.interference.model import Model
 from torchstap.interference.precision import Precision
 from torchstap.interference.snapshots import recover
-from torchstap.interference.training_cells import Neighbours
+from torchstap.interference.training_cells import TrainingCells
 from torchstap.model import Array, Dictionary
 from torchstap.solvers import Solver, UnrolledJIEADM, UnrolledSBL
 
@@ -52,8 +52,8 @@ class SparseCovariance(Model):
         solver = self.solver or shipped_solver(pulses, elements, array, in_need and cells <= FEW_CELLS)
         return replace(self, solver=solver.at_noise(1.0), gain_phase=gain_phase, missing=missing)
 
-    def held_to(self, cells: Tensor, neighbours: Neighbours) -> Model:
-        return replace(self, solver=self.solver and held_for(self.solver, cells, neighbours, self.gain_phase))
+    def held_to(self, cells: Tensor, selection: TrainingCells) -> Model:
+        return replace(self, solver=self.solver and held_for(self.solver, cells, selection, self.gain_phase))
 
     def widened(self, factor: float) -> Model:
         return replace(self, floor=FLOOR, unseen=factor * self.unseen)

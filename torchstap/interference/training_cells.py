@@ -18,7 +18,7 @@ STEP_CELLS = 4
 FEWEST_IN_POOL = 16
 
 
-class Neighbours(NamedTuple):
+class TrainingCells(NamedTuple):
     """How to pick training cells in one cube.
 
     Attributes:
@@ -39,7 +39,7 @@ class Neighbours(NamedTuple):
 
     def places_of(self, cube: Tensor) -> Tensor:
         """`places`, or 0, 1, … for all the cells of `cube`."""
-        return torch.arange(len(cube), device=cube.device) if self.places is None else self.places
+        return torch.arange(len(cube), device=cube.device) if self.places is None else self.places.to(cube.device)
 
     def between_steps(self, range_cells: int) -> list[range]:
         """The cells, cut wherever the clutter's level jumps."""
@@ -56,7 +56,7 @@ class Neighbours(NamedTuple):
 
 
 # Every cell, as it comes.
-ADJACENT = Neighbours()
+ADJACENT = TrainingCells()
 
 
 def check_guard_cells(name: str, count: int) -> None:
@@ -65,7 +65,7 @@ def check_guard_cells(name: str, count: int) -> None:
 
 
 def training_indices(
-    range_cells: int, training_cells: int, guard_cells: int, neighbours: Neighbours = ADJACENT, shared: int = 1
+    range_cells: int, training_cells: int, guard_cells: int, selection: TrainingCells = ADJACENT, shared: int = 1
 ) -> Tensor:
     """(range_cells, training_cells): the nearest cells beyond the guards, nearest first.
 
@@ -78,16 +78,16 @@ def training_indices(
             f"too few range cells: {training_cells} training and {guard_cells} guard cells need {needed}, and there "
             f"are {range_cells}; lower training_cells or guard_cells, or check the order of the axes"
         )
-    spacing = max(1, min(neighbours.spacing, (range_cells - shared) // (training_cells + guard_cells + 1)))
+    spacing = max(1, min(selection.spacing, (range_cells - shared) // (training_cells + guard_cells + 1)))
     distance = spacing * (torch.arange(2 * training_cells + 8) + guard_cells // 2 + 1)
     first = torch.arange(0, range_cells, shared)[:, None]
     candidates = torch.stack([first - distance, first + shared - 1 + distance], 2).flatten(1)
     inside = candidates.clamp(0, range_cells - 1)
     penalty = 4 * (candidates != inside)
-    if neighbours.avoid is not None:
-        penalty = penalty + 2 * neighbours.avoid.cpu()[inside]
-    if neighbours.level_db is not None:
-        level_db = neighbours.level_db.cpu()
+    if selection.avoid is not None:
+        penalty = penalty + 2 * selection.avoid.cpu()[inside]
+    if selection.level_db is not None:
+        level_db = selection.level_db.cpu()
         strongest = level_db[(first + torch.arange(shared)).clamp_max(range_cells - 1)].amax(1, keepdim=True)
         penalty = penalty + ((level_db[inside] - strongest).abs() > UNLIKE_DB)
     return candidates.gather(1, penalty.argsort(dim=1, stable=True)[:, :training_cells])

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.detection.inspection import Repairs
 from torchstap.interference.snapshots import blanked
 from torchstap.preprocessing.continuation import refilled, rejoined
 from torchstap.preprocessing.emitters import interfered_pulses
+from torchstap.preprocessing.findings import Repairs
 from torchstap.preprocessing.pulse_phases import estimate_pulse_gains
 from torchstap.preprocessing.pulses import find_breaks, pulse_levels, removed_directions
 from torchstap.preprocessing.spikes import without_spikes

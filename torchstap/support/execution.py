@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 # Iterations between looking whether every problem has stopped. On a GPU, see `worth_asking`.
 SYNCHRONISE_EVERY = 25
+HOST = torch.device("cpu")
 
 
 def is_readable(value: Tensor) -> bool:

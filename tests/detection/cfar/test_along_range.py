@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchstap as ts
-from torchstap.detection import Inspection
+from torchstap.preprocessing.cpi import CPI
 from torchstap.simulation import seeded_generator
 
 pytestmark = pytest.mark.filterwarnings("error::torchstap.DataWarning")
@@ -31,7 +31,7 @@ def draw(scene, cells=96, seed=0):
 @pytest.mark.parametrize("name", ["rising gain", "gain step", "near noise"])
 def test_the_noise_of_every_cell_is_found(name):
     inspection = ts.inspect_cube(draw(SCENES[name]).cube)
-    ratio = inspection.noise_power * inspection.noise_levels / SCENES[name].noise_at(torch.arange(96))
+    ratio = inspection.noise_power * inspection.cpi.noise_levels / SCENES[name].noise_at(torch.arange(96))
     assert (10 * ratio.log10()).abs().quantile(0.9) < 1.5
 
 
@@ -39,7 +39,7 @@ def test_the_noise_of_every_cell_is_found(name):
     "clutter", [ts.Clutter(40), ts.Clutter(40, range_slope_db=40), ts.Clutter(40, texture_shape=0.5)]
 )
 def test_even_noise_is_left_alone_whatever_the_clutter_does(clutter):
-    assert ts.inspect_cube(draw(replace(FLAT, clutter=clutter)).cube).noise_levels is None
+    assert ts.inspect_cube(draw(replace(FLAT, clutter=clutter)).cube).cpi.noise_levels is None
 
 
 @pytest.mark.parametrize("name", SCENES)
@@ -83,10 +83,10 @@ def test_nor_does_it_in_a_short_recording(mountaintop, first):
 
 
 def test_cells_are_named_by_their_numbers_in_the_recording():
-    nothing, kept = torch.zeros(0), torch.tensor([False, False, *[True] * 8])
-    inspection = Inspection(nothing, kept, 1.0, 1.0, nothing, nothing)
-    assert inspection.name_cells([3]) == "cell 5"
-    assert inspection.name_cells([0, 1, 2, 4, 6, 7]) == "cells 2 to 4, 6 and 8 to 9"
+    kept = torch.tensor([False, False, *[True] * 8])
+    cpi = replace(CPI.of(torch.ones(8, 1, 1)), cell_mask=kept)
+    assert cpi.name_cells([3]) == "cell 5"
+    assert cpi.name_cells([0, 1, 2, 4, 6, 7]) == "cells 2 to 4, 6 and 8 to 9"
 
 
 def test_the_median_cfar_holds_its_pfa_on_both_sides_of_a_coast():

@@ -5,10 +5,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.helpers import db, simulate
+from tests.helpers import db, scanned, simulate
 from torchstap import ADM, AMF, D3LS, IAA, JIEADM, SBL, Clutter, Dictionary, MedianCFAR, OptimumAMF, Target
 from torchstap.detection import PrincipalComponentAMF, SampleMatrixAMF, Windows
-from torchstap.detection.cfar import empirical_threshold, order_statistic_thresholds, simulated_thresholds
+from torchstap.detection.cfar.empirical import empirical_threshold, simulated_thresholds
+from torchstap.detection.cfar.order_statistic import order_statistic_thresholds
 from torchstap.detection.detectors import median_cfar
 from torchstap.evaluation import sinr_loss
 from torchstap.interference.training_cells import training_indices
@@ -16,10 +17,6 @@ from torchstap.model import space_time_steering
 from torchstap.support.medians import true_median
 
 LOOK = (torch.tensor([0.25]).double(), torch.zeros(1).double())
-
-
-def scan(detector, solver, cube):
-    return torch.cat([scores.statistic_db[:, 0] for scores in detector.scan(solver, cube, None)])
 
 
 def test_training_cells_at_the_edges_and_in_the_middle():
@@ -38,7 +35,7 @@ def test_median_cfar_equals_a_loop_over_the_papers_equations(block, device, monk
     solver, recovered = ADM(dictionary, tol=0, max_iter=40, noise_power=2.0), []
     magnitude = solver(cube).profile.abs().cpu().numpy()
     solver.register_forward_hook(lambda _, inputs, __: recovered.append(len(inputs[0])))
-    found = scan(MedianCFAR(4, 2, looks), solver, cube).cpu()
+    found = scanned(MedianCFAR(4, 2, looks), solver, cube).cpu()
     assert sum(recovered) == 14
 
     def within(grid, centre, samples):
@@ -59,10 +56,10 @@ def test_median_cfar_equals_a_loop_over_the_papers_equations(block, device, monk
 )
 def test_amf_takes_its_covariance_from_the_training_cells_alone(solver):
     cube = simulate(9).cube
-    weights = AMF.weights(solver(cube[[2, 6, 1, 7]]), solver.dictionary.doppler)
+    weights = AMF.weights(solver.at_noise(1.0)(cube[[2, 6, 1, 7]]), solver.dictionary.doppler)
     expected = 20 * (weights.conj() * cube[4]).sum((-2, -1)).abs().log10()
     cube[[0, 3, 5, 8]] *= 100j
-    assert_close(scan(AMF(4, 2, 0.0), solver, cube)[4], expected)
+    assert_close(scanned(AMF(4, 2, 0.0), solver, cube)[4], expected)
 
 
 @pytest.fixture(scope="module")
@@ -130,5 +127,5 @@ def test_simulated_thresholds_raise_only_the_bins_that_differ():
 def test_the_printed_detector_meets_medians_of_zero():
     cube = simulate(60, (), 10, 10, dtype=torch.complex64, targets=[Target(0.3, range_cell=5)]).cube
     solver = JIEADM(Dictionary(10, 10))
-    assert scan(MedianCFAR(floor=0), solver, cube).isposinf().float().mean() > 1e-3
-    assert not scan(MedianCFAR(), solver, cube).isposinf().any()
+    assert scanned(MedianCFAR(floor=0), solver, cube).isposinf().float().mean() > 1e-3
+    assert not scanned(MedianCFAR(), solver, cube).isposinf().any()

@@ -3,7 +3,6 @@
 import pytest
 import torch
 from torch.testing import assert_close
-from torchstap.solvers.bayes import Likelihood, Model
 
 import torchstap as ts
 from tests.helpers import flawed, simulate_on
@@ -11,6 +10,7 @@ from torchstap.model.learned import TERMS
 from torchstap.simulation import seeded_generator
 from torchstap.solvers.sbl.derivatives import Echoes, derivatives
 from torchstap.solvers.sbl.grids import fine_grid
+from torchstap.solvers.sbl.likelihood import Likelihood, Model
 from torchstap.solvers.sbl.step import step
 from torchstap.solvers.sbl.unknowns import lay_out
 

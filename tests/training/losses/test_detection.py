@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torchstap as ts
-from tests.helpers import simulate
+from tests.helpers import scanned, simulate
 from tests.helpers.lista import Classic
 from torchstap.training import (
     DetectionLoss,
@@ -25,23 +25,19 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 SMALL = ts.Dictionary(6, 5, 12, 10)
 
 
-def scanned(model, cube, detector):
-    return torch.cat([scores.statistic_db for scores in detector.scan(model, cube, None)])
-
-
 @pytest.mark.parametrize("floor", [1.0, 0.0])
 @pytest.mark.parametrize("beta", [0.1, 0.3])
 def test_gradients_through_the_median_cfar_are_those_of_finite_differences(floor, beta):
     cube, detector = simulate(9).cube, ts.MedianCFAR(4, 2, floor=floor)
     model = ts.UnrolledJIEADM(SMALL, 3, beta, rms=10.0, backend="torch").double()
-    finite = scanned(model, cube, detector).isfinite()
+    finite = scanned(detector, model, cube).isfinite()
     assert finite.any() and not finite.all()  # Some windows are empty.
-    scanned(model, cube, detector)[finite].sum().backward()
+    scanned(detector, model, cube)[finite].sum().backward()
     for name, weight in model.offsets.items():
         sums = []
         for change in (1e-7, -2e-7):
             weight.data += change
-            sums.append(scanned(model, cube, detector)[finite].sum().item())
+            sums.append(scanned(detector, model, cube)[finite].sum().item())
         weight.data += 1e-7
         assert weight.grad.sum().item() == pytest.approx((sums[0] - sums[1]) / 2e-7, rel=1e-3), name
 

@@ -30,16 +30,18 @@ def run(config: DictConfig, folder: Path) -> None:
     inspection = data.inspect(cube, known, dictionary.array)
     for finding in inspection.findings:
         warnings.warn(finding.message, DataWarning, stacklevel=1)
-    chosen, live = _cells(config.cells, inspection), inspection.gain_phase != 0
-    cells = inspection.cube[chosen] * live
-    dictionary = dictionary if known is None else _through(dictionary, inspection.gain_phase)
+    chosen, live = _cells(config.cells, inspection), inspection.cpi.gain_phase != 0
+    cells = inspection.cpi.samples[chosen] * live
+    dictionary = dictionary if known is None else _through(dictionary, inspection.cpi.gain_phase)
     fitted = calibrate_dictionary(dictionary, cells, cube.noise_power, **build.plain(config.fit))
-    if (share := unexplained_share(cells / inspection.noise_floor**0.5, fitted.array, live.to(cells))) > UNEXPLAINED:
+    if (
+        share := unexplained_share(cells / inspection.cpi.noise_floor**0.5, fitted.array, live.to(cells))
+    ) > UNEXPLAINED:
         message = f"the fitted array still leaves {share:.0%} of the clutter unexplained; check the elements' positions"
         warnings.warn(f"{message} and their order, or start from a known calibration", DataWarning, stacklevel=1)
     fitted.save(path)
     plots.save(plots.dictionary_figure(fitted), folder / "dictionary", ["png"])
-    first, *_, last = inspection.original(chosen.tolist())
+    first, *_, last = inspection.cpi.range_cells(chosen.tolist())
     print(f"From {len(chosen)} cells between {first} and {last}: {fitted.describe()}")
     if dropped := [name for name in config.fit.terms if name not in fitted.terms]:
         print(f"Not borne out by held-out cells: {', '.join(dropped)}")
@@ -47,12 +49,12 @@ def run(config: DictConfig, folder: Path) -> None:
 
 
 def _cells(section: DictConfig, inspection: Inspection) -> torch.Tensor:
-    count, neighbours = check_count("cells.count", section.count, 4), inspection.neighbours
+    count, selection = check_count("cells.count", section.count, 4), inspection.selection
     if section.first is None:
-        return clutter_cells(inspection.cube, neighbours, count)
-    usable = neighbours.places_of(inspection.cube) >= check_count("cells.first", section.first, 0)
-    usable = usable if neighbours.avoid is None else usable & ~neighbours.avoid
-    return usable.nonzero().flatten()[:: neighbours.spacing][:count]
+        return clutter_cells(inspection.cpi.samples, selection, count)
+    usable = selection.places_of(inspection.cpi.samples) >= check_count("cells.first", section.first, 0)
+    usable = usable if selection.avoid is None else usable & ~selection.avoid
+    return usable.nonzero().flatten()[:: selection.spacing][:count]
 
 
 def _through(dictionary: Dictionary, known: torch.Tensor) -> Dictionary:

@@ -86,14 +86,9 @@ def _works(config: DictConfig) -> Iterator[tuple[str, Work, Work]]:
     works: dict[str, Work] = {name: partial(solve, make, x) for name, make in solvers.items()}
     works |= {slow.__name__: partial(solve, slow, x[:1]) for slow in (ts.IAA, ts.BasisPursuit)}
     works["training step"] = partial(learn, "auto")
-    detectors: tuple[ts.Detector, ...] = (
-        ts.MedianCFAR(threshold_db=20),
-        ts.AMF(),
-        ts.AutoAMF(),
-        ts.PostDopplerAMF(),
-        ts.DPCA(),
-    )
-    detectors = tuple(detector for detector in detectors if detector.any_array or scene.radar.antenna.uniform)
+    detectors: list[ts.Detector] = [ts.MedianCFAR(threshold_db=20), ts.AMF(), ts.AutoAMF(), ts.PostDopplerAMF()]
+    if scene.radar.antenna.uniform:
+        detectors.append(ts.DPCA())
     works |= {f"detect, {type(detector).__name__}": partial(scan, detector) for detector in detectors}
     yield from ((name, work, work) for name, work in works.items())
     if config.compiled:

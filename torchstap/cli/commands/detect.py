@@ -15,7 +15,6 @@ from torchstap.cli.figures import draw
 from torchstap.cli.files import write_arrays, write_record, write_table
 from torchstap.cli.listing import print_detections
 from torchstap.detection import Detections, Inspection, detect
-from torchstap.detection.preparation import known_calibration
 from torchstap.detection.targets.rows import LEADING_FIELDS, in_words
 from torchstap.io import Cube, read_calibration, read_calibrations
 from torchstap.model import Radar
@@ -39,13 +38,12 @@ def run(config: DictConfig, folder: Path) -> None:
         solver, truth = made_for(make_solver, dictionary, cube.noise_power or 1.0).to(device), _truth(cube)
         detector = method.detector(config, solver, cube.radar)
         detector.check(solver)
-        if detector.linear and config.data.source != "simulated":
-            unread.refuse("scene", because=f"{type(detector).__name__} reads its threshold from the cube")
+        if config.data.source != "simulated" and (reason := detector.ignored.get("scene")):
+            unread.refuse("scene", because=reason)
         name = method.in_words(solver, detector, cube.samples)
         print(f"CPI {number}: {cells} range cells × {pulses} pulses × {elements} elements; {name}", flush=True)
-        inspection = data.inspect(
-            cube, known_calibration(given, truth, solver, detector), dictionary.given_array and dictionary.array
-        )
+        known = detector.known_calibration(solver, given, truth)
+        inspection = data.inspect(cube, known, dictionary.given_array and dictionary.array)
         solver = made_for(make_solver, dictionary, inspection.noise_power).to(device)
         options: dict[str, Any] = {"inspection": inspection, "scene": _named_scene(config, cube), "truth": truth}
         generator = seeded_generator(config.seed, 2)
@@ -73,9 +71,11 @@ def run(config: DictConfig, folder: Path) -> None:
 
 def _levelled(cube: Cube, inspection: Inspection) -> Cube:
     """`cube` as it was searched: repaired, and at one gain."""
-    if not inspection.kept.any():
+    if not inspection.cpi.cell_mask.any():
         return cube
-    return replace(cube, samples=cube.samples.index_put((inspection.kept,), inspection.cube))
+    return replace(
+        cube, samples=cube.samples.index_put((inspection.cpi.cell_mask.to(inspection.device),), inspection.cube)
+    )
 
 
 def _calibrations(section: DictConfig, cpis: int) -> list[Tensor | None]:

@@ -95,7 +95,7 @@ def _method(config: DictConfig, name: str, entry: dict[str, Any]) -> Method:
         settings["detector"].setdefault("spatial", build.plain(config.look))
     solver, detector = (build.factory(settings["solver"], "solver"), build.factory(settings["detector"], "detector")())
     if "pfa" in settings["detector"]:
-        settings["detector"]["pfa"] = detector.pfa or detector.study_pfa
+        settings["detector"]["pfa"] = detector.for_study().pfa
     if name == "own" or config.compare is None:
         refuse_unread(detector)
     weights = Path(str(settings["solver"].get("name") or settings["solver"].get("path")))

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchstap.detection.inspection import Inspection
-from torchstap.detection.scoring import StatisticMap
+from torchstap.detection.statistic import Statistic
 from torchstap.model import Array, squared_magnitude, wrap
+from torchstap.preprocessing.cpi import CPI
 from torchstap.support.chunks import at_once
 
 # The count is then good to a few percent.
@@ -34,7 +34,7 @@ def separate_chances(beams: Tensor, pfa: float) -> float:
     return len(beams) * won / DRAWS
 
 
-def expected_rows(inspection: Inspection, survey: StatisticMap, pfa: float, array: Array) -> float:
+def expected_rows(cpi: CPI, statistic: Statistic, pfa: float, array: Array) -> float:
     """Bins closer than a resolution cell pass the threshold together, and make one row.
 
     Along an axis of n samples, a continuous search has about n √(−ln Pfa) chances (Rice). A grid has no more
@@ -44,10 +44,10 @@ def expected_rows(inspection: Inspection, survey: StatisticMap, pfa: float, arra
     def chances(points: int, continuous: float) -> float:
         return (points**-2 + (1 + continuous * math.sqrt(-math.log(pfa))) ** -2) ** -0.5 if points > 1 else 1.0
 
-    cells, pulses, elements = inspection.cube.shape
-    each_look = pfa * cells / math.sqrt(inspection.samples_per_cell) * chances(len(survey.doppler), pulses)
+    cells, pulses, elements = cpi.samples.shape
+    each_look = pfa * cells / math.sqrt(cpi.samples_per_cell) * chances(len(statistic.doppler), pulses)
     if not array.uniform:
-        return each_look * separate_chances(survey.gain_phase * array.response(survey.looks), pfa)
-    looks = survey.looks.sort().values
+        return each_look * separate_chances(statistic.gain_phase * array.response(statistic.looks), pfa)
+    looks = statistic.looks.sort().values
     beams = (wrap(looks - looks.roll(1) - 0.5) + 0.5).mul(elements).clamp_max(1).sum().item()
     return each_look * chances(len(looks), beams)

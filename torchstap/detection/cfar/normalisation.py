@@ -52,21 +52,21 @@ def broad_rise(
     return torch.nn.functional.softshrink(smooth - usual, CHANCE * chance), usual.item()
 
 
-def relative_levels(statistic_db: Tensor, pulses: int, unit_mean: bool) -> Tensor:
+def relative_levels(statistic_db: Tensor, pulses: int, normalised: bool) -> Tensor:
     """(K, D', S): the statistic (K, D, S) at two Doppler bins to a resolution cell, over each bin's usual.
 
-    That is its mean along range. If it is meant to have `unit_mean`, it is no less than that would give, as such a
+    That is its mean along range. If it is `normalised` to unit mean, it is no less than that would give, as such a
     statistic lies lower only in a notch.
     """
     some = statistic_db[:, :: _step(statistic_db, pulses)].clamp_min(-100)
-    return some.sub_(some.mean(0).clamp_min(UNIT_MEAN_DB if unit_mean else -100))
+    return some.sub_(some.mean(0).clamp_min(UNIT_MEAN_DB if normalised else -100))
 
 
 def _step(statistic_db: Tensor, pulses: int) -> int:
     return max(1, statistic_db.shape[1] // (2 * pulses))
 
 
-def lower_hot_spots(statistic_db: Tensor, pulses: int, unit_mean: bool, spacing: int = 1) -> None:
+def lower_hot_spots(statistic_db: Tensor, pulses: int, normalised: bool, spacing: int = 1) -> None:
     """Lower `statistic_db` (K, D, S), in place, where a few bins are high through several cells in a row.
 
     That is residue, as at the tip of a ridge that grows with range. A target is high in one cell or two.
@@ -74,7 +74,7 @@ def lower_hot_spots(statistic_db: Tensor, pulses: int, unit_mean: bool, spacing:
     count = len(statistic_db) // (SPOT_CELLS // 2 * spacing)
     if count < 6:
         return
-    blocks = relative_levels(statistic_db, pulses, unit_mean).tensor_split(count)
+    blocks = relative_levels(statistic_db, pulses, normalised).tensor_split(count)
     highest = _widened(torch.stack([block.amax(0) for block in blocks]))
     means = torch.stack([block.clamp_(*LIMITS_DB).mean(0) for block in blocks])
     means = (means[1:] + means[:-1]) / 2

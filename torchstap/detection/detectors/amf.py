@@ -1,13 +1,15 @@
 """The adaptive matched filter, and the ways to estimate its covariance."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.cfar import pooled_thresholds
-from torchstap.detection.detectors.base import Detector, Scores, Windows, calibration_of
+from torchstap.detection.cfar.filters import ExactFilterCFAR, FilterCFAR, SparseFilterCFAR
+from torchstap.detection.cfar.rule import CFAR
+from torchstap.detection.detectors.base import Detector
+from torchstap.detection.windows import Scores, Windows, calibration_of
 from torchstap.interference.amf import adaptive_weights
 from torchstap.interference.ridge import Ridge, own_powers
 from torchstap.interference.snapshots import distinct_cells, noise_power_in, recover
@@ -38,7 +40,7 @@ class AMF(Detector):
 
     Args:
         tail: How much the filter's true output power varies between range cells, as a relative
-            variance. `pooled_thresholds` allows for it.
+            variance. The threshold allows for it.
         flight: If it is known, as a `Flight` or a mapping of its keys. Each training cell's profile is then moved
             along the ridge to the range of the cell under test.
         radar: It must come with a `flight`, for its carrier, PRF and spacing.
@@ -63,8 +65,22 @@ class AMF(Detector):
                 raise InputError(f"{type(self).__name__} has no profile to move along a flight; use AMF or AutoAMF")
 
     @property
-    def follows_ridge(self) -> bool:
-        return self.flight is not None or super().follows_ridge
+    def ridge_remedy(self) -> str | None:
+        return super().ridge_remedy if self.flight is None else None
+
+    def own_cfar(self) -> CFAR:
+        rule = ExactFilterCFAR if self.clairvoyant else SparseFilterCFAR if self.uses_solver else FilterCFAR
+        return rule(self.pfa, self.tail)
+
+    def with_radar(self, radar: Radar | None) -> Self:
+        if self.flight is None or self.radar is not None:
+            return self
+        if radar is None:
+            raise InputError("detector.flight needs radar.carrier, radar.prf and radar.spacing too")
+        return replace(self, radar=radar)
+
+    def with_flight(self, flight: Flight | None) -> Self:
+        return self if flight is None else replace(self, flight=flight)
 
     def check(self, solver: Solver) -> None:
         super().check(solver)
@@ -115,7 +131,7 @@ class AMF(Detector):
         if (ridge := self._ridge()) is None:
             covariance = solution.covariance(torch.complex128)
         elif windows.places is None:
-            raise InputError("to use a flight, the AMF must know the range cells of its windows; see Windows.at")
+            raise InputError("to use a flight, the AMF must know the range cells of its windows; see Windows.places")
         else:
             power = own_powers(solver, windows.training, solution)
             covariance = ridge.covariance(solution, power, windows.places.training, windows.places.tested)
@@ -132,9 +148,6 @@ class AMF(Detector):
         output = torch.einsum("bdsnm,btnm->btds", weights.conj(), windows.cells.to(weights))
         statistic = decibels(squared_magnitude(output)).to(windows.cells.real)
         return Scores(statistic, gain_phase, weights.to(windows.cells))
-
-    def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
-        return pooled_thresholds(statistic_db, self.pfa, self.tail)
 
 
 def _recover_distinct(solver: Solver, training: Tensor, gain_phase: Tensor | None) -> Solution:

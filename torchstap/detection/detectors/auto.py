@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detectors.parametric import ParametricAMF
-from torchstap.interference.model import Model
+from torchstap.interference.model import Model, OnDevice
 from torchstap.interference.snapshots import ENOUGH_PULSES, fullest_run, recover, spread_out
 from torchstap.interference.sparse import SparseCovariance, shipped_solver
 from torchstap.model import divide_out, remove_ramp, squared_magnitude
@@ -47,10 +47,6 @@ class AutoAMF(ParametricAMF):
         if not isinstance(self.candidates, Sequence) or not all(isinstance(one, Model) for one in self.candidates):
             raise InputError(f"candidates must be a list of torchstap.detection.Model objects, got {self.candidates!r}")
 
-    @property
-    def decides_on_host(self) -> bool:
-        return super().decides_on_host and all(one == SparseCovariance() for one in self.candidates)
-
     def calibration(self, cells: Tensor, known: Tensor) -> Tensor:
         """Two halves of the cells are solved apart, and the change is kept as far as they agree on it.
 
@@ -67,11 +63,13 @@ class AutoAMF(ParametricAMF):
         agreement = torch.linalg.vecdot(changes[0], changes[-1]).real / squared_magnitude(mean).sum().clamp_min(1e-30)
         return known * (1 + agreement.clamp(0, 1) * mean)
 
-    def other_models(self, shape: tuple[int, ...], gain_phase: Tensor, missing: tuple[int, ...]) -> list[Model]:
-        candidates = [
-            SparseCovariance(shipped_solver(shape[1], shape[2], self.array))
-            if one == SparseCovariance() and not self.learn_dictionary
-            else one
-            for one in (self.candidates if self.order is None else ())
-        ]
+    def other_models(
+        self, shape: tuple[int, ...], gain_phase: Tensor, missing: tuple[int, ...], device: torch.device
+    ) -> list[Model]:
+        def placed(model: Model) -> Model:
+            if model != SparseCovariance():  # A user's own may hold tensors on the device.
+                return model if device == gain_phase.device else OnDevice(model, device)
+            return model if self.learn_dictionary else SparseCovariance(shipped_solver(shape[1], shape[2], self.array))
+
+        candidates = map(placed, self.candidates if self.order is None else ())
         return [model for one in candidates if (model := one.for_cube(shape, gain_phase, missing, self.array))]

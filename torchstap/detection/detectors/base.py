@@ -1,27 +1,26 @@
-"""What all detectors share. A new detector implements `score`."""
+"""What all detectors share."""
 
 import copy
-from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.inspection import Inspection
-from torchstap.interference.background import Background
-from torchstap.interference.snapshots import missing_pulses, recover
-from torchstap.interference.training_cells import ADJACENT, Neighbours, check_guard_cells, training_indices
-from torchstap.model import Array, frequency_grid
+from torchstap.detection.cfar.null_cells import NullCellCFAR
+from torchstap.detection.cfar.rule import CFAR, FixedThreshold
+from torchstap.detection.detectors.bank import ClairvoyantBank, FilterBank, LinearBank, WindowBank
+from torchstap.detection.windows import Scores, Windows
+from torchstap.interference.holding import held_for
+from torchstap.interference.training_cells import TrainingCells, check_guard_cells
+from torchstap.model import Array, Dictionary, Flight, LearnedDictionary, Radar, frequency_grid
 from torchstap.model.array import uniform_line
 from torchstap.model.directions import check_direction, unit_vectors
+from torchstap.preprocessing.cpi import CPI
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
-from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import InputError, check_count, check_frequency, check_number, check_positive
-from torchstap.support.chunks import at_once_on
-
-__all__ = ["Detector", "Places", "Scores", "Windows", "calibration_of", "decibels", "missing_pulses", "recover"]
 
 # At their peak, the dense solvers and the AMF hold about this many NM × NM matrices in complex128.
 MATRICES_HELD = 12
@@ -31,65 +30,9 @@ OVERHEAD_BYTES = 0.6e9
 FEWEST_LOOKS = 8
 
 
-class Places(NamedTuple):
-    """The range cells of some `Windows`: (B,) for those under test, which share one, and (B, K) for the `training`."""
-
-    tested: Tensor
-    training: Tensor
-
-
-class Windows(NamedTuple):
-    """B sets of training cells, each with T cells to test against it. A pulse that is zero throughout is left out.
-
-    Attributes:
-        cells: (B, T, N, M), the cells under test.
-        training: (B, K, N, M).
-        gain_phase: A known calibration, (M,) or (B, M).
-        covariance: (B, NM, NM), the true interference, for a clairvoyant detector.
-        places: Where they lie along range, if that is known.
-    """
-
-    cells: Tensor
-    training: Tensor
-    gain_phase: Tensor | None = None
-    covariance: Tensor | None = None
-    places: Places | None = None
-
-    @classmethod
-    def of(
-        cls, cube: Tensor, tested: Tensor, training: Tensor, gain_phase: Tensor | None, neighbours: Neighbours
-    ) -> Self:
-        """The cells `tested` (B,) of `cube` (range, N, M), each with its cells `training` (B, K)."""
-        places = neighbours.places_of(cube)
-        return cls(cube[tested, None], cube[training], gain_phase, places=Places(places[tested], places[training]))
-
-    def at(self, places: Places | None) -> Self:
-        return self._replace(places=places)
-
-
-class Scores(NamedTuple):
-    """A detector's output at D Doppler and S spatial frequencies.
-
-    Attributes:
-        statistic_db: (B, T, D, S).
-        gain_phase: (B, M), the calibration that was used.
-        weights: (B, D, S, N, M), from a detector that is a linear filter.
-        position: (B, T, D, S, 2), the Doppler and spatial frequency to report, if not the tested ones.
-        noise_gain: (D, S), the highest ‖w‖², from a filter that gives no `weights`.
-        response: (B, D, S), the power that a target of unit power adds to the statistic, if there are no `weights`.
-    """
-
-    statistic_db: Tensor
-    gain_phase: Tensor
-    weights: Tensor | None = None
-    position: Tensor | None = None
-    noise_gain: Tensor | None = None
-    response: Tensor | None = None
-
-
 @dataclass
 class Detector:
-    """Tests each range cell against its neighbours.
+    """Tests each range cell against its neighbours. A new detector implements `score`.
 
     Args:
         training_cells: A total over both sides.
@@ -110,6 +53,7 @@ class Detector:
         linear: Whether it is a linear filter, whose `score` gives the weights.
         any_array: Whether it steers through the dictionary's array. If not, it needs a uniform line.
         study_pfa: What a study takes for a `pfa` of None.
+        bank: The `FilterBank` that `fit` makes. None chooses one that calls `score`.
     """
 
     training_cells: int = 10
@@ -128,6 +72,7 @@ class Detector:
     linear: ClassVar[bool] = False
     any_array: ClassVar[bool] = False
     study_pfa: ClassVar[float] = 1e-3
+    bank: ClassVar[type[FilterBank] | None] = None
 
     def __post_init__(self) -> None:
         if self.training_cells is not None or type(self).training_cells is not None:  # Some choose their own.
@@ -150,17 +95,30 @@ class Detector:
         return isinstance(self.spatial, str | None) and self.directions is None
 
     @property
-    def follows_ridge(self) -> bool:
-        """Whether it allows for a clutter ridge that moves along range. If not, `detect` warns of one."""
-        return self.clairvoyant
+    def ridge_remedy(self) -> str | None:
+        """What to use in its place if the clutter ridge moves along range, or None if it allows for that."""
+        if self.clairvoyant:
+            return None
+        return "detector=auto, or detector=amf with detector.flight" if self.uses_solver else "detector=auto"
 
     @property
-    def decides_on_host(self) -> bool:
-        """Whether `own_background` and `thresholds_from` may be given copies on the host of what lies on a GPU.
+    def cfar(self) -> CFAR:
+        """The rule that sets its threshold."""
+        return self.own_cfar() if self.threshold_db is None else FixedThreshold(self.pfa, self.threshold_db)
 
-        That spares `detect` hundreds of waits. A class of your own may hold tensors on the GPU, so it must say so.
-        """
-        return type(self).__module__.startswith("torchstap.")
+    def own_cfar(self) -> CFAR:
+        """The rule that suits its statistic."""
+        return NullCellCFAR(self.pfa)
+
+    @property
+    def ignored(self) -> dict[str, str]:
+        """The inputs that it has no use for, each with the reason."""
+        name, reasons = type(self).__name__, {}
+        if not self.uses_solver:
+            reasons["solver"] = f"{name} uses no solver"
+        if self.linear:
+            reasons["scene"] = f"{name} reads its threshold from the cube"
+        return reasons
 
     @property
     def looks(self) -> Tensor:
@@ -175,24 +133,17 @@ class Detector:
         ]
         return sky.at(torch.tensor(checked, dtype=torch.float64))
 
-    def looks_for(self, elements: int) -> Tensor:
-        """The S looks that a scan with so many elements tests."""
+    def looks_for(self, array: Array) -> Tensor:
+        """The S looks that `detect` tests on `array`."""
         if not self.all_angles:
-            return self.looks
-        if self.array is None or self.array.uniform:
-            return frequency_grid(max(2 * elements, FEWEST_LOOKS))
-        return self.array.sky.covering()
+            return self.on(array).looks
+        return frequency_grid(max(2 * array.elements, FEWEST_LOOKS)) if array.uniform else array.sky.covering()
 
     def on(self, array: Array) -> Self:
         """The detector for this array."""
         bound = copy.copy(self)
         bound.array = array
         return bound
-
-    def tested_by(self, solver: Solver, device: torch.device) -> tuple[Tensor, Tensor]:
-        """The Doppler frequencies and the looks of a scan."""
-        dictionary = solver.dictionary
-        return dictionary.doppler.to(device), self.on(dictionary.array).looks_for(dictionary.elements).to(device)
 
     def sized(self, pulses: int, elements: int, range_cells: int | None = None) -> Self:
         """The detector with what it leaves open settled for a cube of this size."""
@@ -202,17 +153,62 @@ class Detector:
         """Test `windows` at the frequencies `doppler` (D,), and at `spatial` frequencies (S,) or looks."""
         raise NotImplementedError
 
-    def score_together(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
-        """`score`, for a detector that may let the cells under test of a window share work, as they do in `scan`."""
-        return self.score(solver, windows, doppler, spatial)
+    def fit(
+        self,
+        cpi: CPI,
+        selection: TrainingCells,
+        solver: Solver,
+        *,
+        truth: Simulation | None = None,
+        device: torch.device | None = None,
+    ) -> FilterBank:
+        """The filters of every cell of `cpi`, which score them on `device` or else beside the samples."""
+        (count, pulses, elements), device = cpi.samples.shape, device or cpi.samples.device
+        self.check_array(solver)
+        detector = self.on(cpi.antenna).sized(pulses, elements, selection.usable(count))
+        if isinstance(dictionary := solver.dictionary, LearnedDictionary):  # The pulse phases belong to the CPI.
+            solver = solver.on(dictionary.for_pulses(cpi.pulse_phase).to(dictionary.doppler.device))
+        solver = solver.at_noise(cpi.noise_power)
+        if self.uses_solver:
+            solver = held_for(solver, cpi.samples, selection, cpi.gain_phase, device)
+        linear = ClairvoyantBank if self.clairvoyant else LinearBank
+        return (self.bank or (linear if self.linear else WindowBank))(detector, cpi, selection, solver, truth, device)
 
-    def own_background(self, inspection: Inspection) -> Background | None:
-        """The model of the whole cube, for a detector whose statistic is that model's filter."""
-        return None
+    def solver_on(self, solver: Solver, array: Array) -> Solver:
+        """A `solver` whose dictionary names no array, on this one."""
+        if self.uses_solver and not array.uniform:
+            raise InputError(f"the solver's dictionary is of a uniform line, not of {array}; give it array= too")
+        pulses, elements, doppler_bins, spatial_bins = solver.dictionary.sizes
+        dictionary = Dictionary(pulses, elements, doppler_bins, spatial_bins if array.uniform else None, array=array)
+        return solver.on(dictionary.to(solver.dictionary.doppler.device))
 
-    def scan_background(self, background: Background, doppler: Tensor) -> Iterator[Scores]:
-        """`scan` for a detector that has its `own_background`, at the frequencies `doppler` (D,)."""
-        raise NotImplementedError
+    def known_calibration(self, solver: Solver, given: Tensor | None, truth: Simulation | None) -> Tensor | None:
+        """The calibration to start from: the true one for a clairvoyant method, or else the `given` one."""
+        if truth is not None and (solver.clairvoyant or self.clairvoyant):
+            return truth.gain_phase
+        if given is None and solver.clairvoyant:
+            raise InputError(f"{type(solver).__name__} needs the true gain_phase; without it use ADM or JIEADM")
+        return given
+
+    def true_covariance(self, truth: Simulation, tested: slice) -> Tensor | None:
+        """(B, NM, NM) for a study's `tested` cells, if it needs that or has filters to be judged by it."""
+        middle = (tested.start + tested.stop - 1) // 2
+        # One clairvoyant filter serves all the tested cells, whose levels may differ.
+        level = truth.levels[:, tested].mean(1) if self.clairvoyant else truth.levels[:, middle]
+        return truth.covariance(middle, torch.complex128, level) if self.dense or self.linear else None
+
+    def for_study(self, training_cells: int | None = None) -> Self:
+        """With what it leaves open as in the paper: one look at boresight, and a fixed Pfa."""
+        spatial = 0.0 if self.spatial is None else self.spatial
+        cells = training_cells or self.training_cells
+        return replace(self, training_cells=cells, spatial=spatial, pfa=self.pfa or self.study_pfa)
+
+    def with_radar(self, radar: Radar | None) -> Self:
+        """With what it needs to know of the `radar`."""
+        return self
+
+    def with_flight(self, flight: Flight | None) -> Self:
+        raise InputError(f"{type(self).__name__} cannot use a flight; knows_flight needs an AMF")
 
     def check(self, solver: Solver) -> None:
         """Refuse, before any work, a solver or a size that cannot be served."""
@@ -233,32 +229,6 @@ class Detector:
                 "use detector=auto, or any AMF"
             )
 
-    def scan(
-        self,
-        solver: Solver,
-        cube: Tensor,
-        gain_phase: Tensor | None,
-        truth: Simulation | None = None,
-        neighbours: Neighbours = ADJACENT,
-    ) -> Iterator[Scores]:
-        """The scores of every cell of `cube` (range, N, M), a block of cells at a time, with T = 1."""
-        indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours).to(cube.device)
-        doppler, spatial = self.tested_by(solver, cube.device)
-        samples = cube[0].numel()
-        entries = samples * (samples + len(doppler) * len(spatial)) + self.training_cells * solver.dictionary.columns
-        size, cells = at_once_on(cube.device, entries, 32), torch.arange(len(cube), device=cube.device)
-        for first in range(0, len(cube), size):
-            block = slice(first, first + size)
-            windows = Windows.of(cube, cells[block], indices[block], gain_phase, neighbours)
-            if truth is not None and self.clairvoyant:
-                covariance = truth.covariance(block, torch.complex128)
-                windows = windows._replace(covariance=covariance.to(cube.device))
-            yield self.score(solver, windows, doppler, spatial)
-
-    def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
-        """Thresholds (D, S) for `pfa` from a cube's statistic (range, D, S), or None if it takes simulation."""
-        return None
-
 
 def _as_unit_vectors(directions: Any) -> Tensor:
     """Of (azimuth_deg, elevation_deg) pairs, or of one."""
@@ -271,9 +241,3 @@ def _as_unit_vectors(directions: Any) -> Tensor:
     for pair in pairs.tolist():
         check_direction("a look's", *pair)
     return unit_vectors(*pairs.T)
-
-
-def calibration_of(windows: Windows) -> Tensor:
-    """(B, M): the known calibration of `windows`, or an ideal array."""
-    ideal = torch.ones_like(windows.cells[:, 0, 0])
-    return ideal if windows.gain_phase is None else ideal * windows.gain_phase.to(ideal)

@@ -8,7 +8,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchstap.detection.detectors.base import Detector, Scores, Windows, calibration_of
+from torchstap.detection.detectors.base import Detector
+from torchstap.detection.windows import Scores, Windows, calibration_of
 from torchstap.interference.snapshots import distinct_cells, missing_pulses, noise_power_in
 from torchstap.model import divide_out, space_time_steering, squared_magnitude
 from torchstap.solvers import Solver

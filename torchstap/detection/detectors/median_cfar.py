@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchstap.detection.detectors.base import Detector, Scores, Windows
+from torchstap.detection.detectors.bank import FilterBank, WindowBank
+from torchstap.detection.detectors.base import Detector
+from torchstap.detection.statistic import Statistic
+from torchstap.detection.windows import Scores, Windows
 from torchstap.interference.snapshots import noise_power_in, recover
-from torchstap.interference.training_cells import ADJACENT, Neighbours, count_around, training_indices
+from torchstap.interference.training_cells import TrainingCells, count_around, training_indices
 from torchstap.model import Array, wrap
-from torchstap.simulation import Simulation
 from torchstap.solvers import Solution, Solver
 from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import InputError, check_number
@@ -26,6 +28,44 @@ MOST_CELLS_IN_BLOCK = 512
 CROWDED = 0.3
 # Its windows are matrices of Nd × Nd, which then take 8 GB.
 MOST_DOPPLER_BINS = 16_384
+
+
+class ProfileBank(WindowBank):
+    """Recovers each cell once, in a block of cells that share a calibration."""
+
+    detector: "MedianCFAR"
+
+    def apply(self, progress: bool = False) -> Statistic:
+        reach = (len(self.doppler) - 1) // (2 * self.cpi.samples.shape[1])  # That of a sum over a resolution cell.
+        return replace(super().apply(progress), doppler_reach=reach)
+
+    def scan(self, cube: Tensor, gain_phase: Tensor | None, selection: TrainingCells) -> Iterator[Scores]:
+        detector, solver = self.detector, self.solver
+        if selection.spacing <= detector.guard_cells // 2:  # The guards cover a target, and a median needs no more.
+            coast = len(selection.between_steps(len(cube))) > 1
+            homes, reach = selection.homes, (detector.training_cells + detector.guard_cells) // 2
+            crowd = None if homes is None else homes & (count_around(homes, reach) > CROWDED * detector.training_cells)
+            selection = TrainingCells(avoid=crowd, level_db=selection.level_db if coast else None)
+        indices = training_indices(len(cube), detector.training_cells, detector.guard_cells, selection)
+        farthest, indices = indices.amax(1).cummax(0).values, indices.to(cube.device)
+        doppler, spatial = self.doppler.to(cube.device), self.looks.to(cube.device)
+        sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))
+        positions, gains = sums.new_empty(*sums.shape, 2), torch.empty_like(cube[:, 0])
+        recovered = scored = 0
+        bin_noise = _bin_noise(cube, solver)
+        for block in cube.tensor_split(math.ceil(len(cube) / block_size(solver, cube.dtype))):
+            solution, here = recover(solver, block, gain_phase), slice(recovered, recovered + len(block))
+            sums[here], gains[here] = window_sums(solution, doppler, spatial), solution.gain_phase
+            if solver.dictionary.uniform:
+                positions[here] = window_centroids(solution, spatial)
+            recovered += len(block)
+            ready = slice(scored, min(recovered, int((farthest < recovered).sum())))
+            background = true_median(sums[indices[ready]], 1)
+            response = background.square().clamp_min(bin_noise).reciprocal()
+            position = positions[ready, None] if solver.dictionary.uniform else None
+            statistic = detector.statistic(sums[ready], background, bin_noise)[:, None]
+            yield Scores(statistic, gains[ready], position=position, response=response)
+            scored = ready.stop
 
 
 @dataclass
@@ -44,6 +84,7 @@ class MedianCFAR(Detector):
     floor: float = 1.0
 
     any_array: ClassVar[bool] = True
+    bank: ClassVar[type[FilterBank]] = ProfileBank
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,8 +102,8 @@ class MedianCFAR(Detector):
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         cells, training, gain_phase = windows.cells, windows.training, windows.gain_phase
         tested = cells.shape[1]
-        if solver.separable:
-            return self.score_together(solver, windows, doppler, spatial)
+        if solver.separable or windows.together:
+            return self._score_together(solver, windows, doppler, spatial)
         # Each cell under test shares its calibration with the training cells, and with no other.
         problems = torch.cat([cells[:, :, None], training[:, None].expand(-1, tested, -1, -1, -1)], 2)
         solution = recover(solver, problems, None if gain_phase is None else gain_phase[..., None, :])
@@ -70,7 +111,7 @@ class MedianCFAR(Detector):
         statistic = self.statistic(sums[:, :, 0], true_median(sums[:, :, 1:], 2), _bin_noise(training, solver))
         return Scores(statistic, solution.gain_phase[:, 0])
 
-    def score_together(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
+    def _score_together(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         """`score`, with one calibration for the training cells and all the cells under test."""
         solution, tested = recover(solver, torch.cat(windows[:2], 1), windows.gain_phase), windows.cells.shape[1]
         sums = window_sums(solution, doppler, spatial)
@@ -85,41 +126,6 @@ class MedianCFAR(Detector):
         if not floor:  # A ratio to nothing has no gradient.
             tested, background = (part.where(background > 0, part.detach()) for part in (tested, background))
         return 2 * decibels(tested / background)
-
-    def scan(
-        self,
-        solver: Solver,
-        cube: Tensor,
-        gain_phase: Tensor | None,
-        truth: Simulation | None = None,
-        neighbours: Neighbours = ADJACENT,
-    ) -> Iterator[Scores]:
-        """Each cell is recovered once, in a block of cells that share a calibration."""
-        if neighbours.spacing <= self.guard_cells // 2:  # The guards cover a target, and a median needs no more.
-            coast = len(neighbours.between_steps(len(cube))) > 1
-            homes, reach = neighbours.homes, (self.training_cells + self.guard_cells) // 2
-            crowd = None if homes is None else homes & (count_around(homes, reach) > CROWDED * self.training_cells)
-            neighbours = Neighbours(avoid=crowd, level_db=neighbours.level_db if coast else None)
-        indices = training_indices(len(cube), self.training_cells, self.guard_cells, neighbours)
-        farthest, indices = indices.amax(1).cummax(0).values, indices.to(cube.device)
-        doppler, spatial = self.tested_by(solver, cube.device)
-        sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))
-        positions, gains = sums.new_empty(*sums.shape, 2), torch.empty_like(cube[:, 0])
-        recovered = scored = 0
-        bin_noise = _bin_noise(cube, solver)
-        for block in cube.tensor_split(math.ceil(len(cube) / block_size(solver, cube.dtype))):
-            solution, here = recover(solver, block, gain_phase), slice(recovered, recovered + len(block))
-            sums[here], gains[here] = window_sums(solution, doppler, spatial), solution.gain_phase
-            if solver.dictionary.uniform:
-                positions[here] = window_centroids(solution, spatial)
-            recovered += len(block)
-            ready = slice(scored, min(recovered, int((farthest < recovered).sum())))
-            background = true_median(sums[indices[ready]], 1)
-            response = background.square().clamp_min(bin_noise).reciprocal()
-            position = positions[ready, None] if solver.dictionary.uniform else None
-            statistic = self.statistic(sums[ready], background, bin_noise)[:, None]
-            yield Scores(statistic, gains[ready], position=position, response=response)
-            scored = ready.stop
 
 
 def _bin_noise(cells: Tensor, solver: Solver) -> float:

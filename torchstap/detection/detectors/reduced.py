@@ -8,14 +8,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchstap.detection.cfar import pooled_thresholds
-from torchstap.detection.detectors.base import Detector, Scores, Windows, calibration_of
+from torchstap.detection.cfar.filters import FilterCFAR
+from torchstap.detection.cfar.rule import CFAR
+from torchstap.detection.detectors.bank import FilterBank, LinearBank
+from torchstap.detection.detectors.base import Detector
+from torchstap.detection.windows import Scores, Windows, calibration_of
 from torchstap.interference.amf import unit_output
 from torchstap.interference.precision import solve_definite
 from torchstap.interference.snapshots import noise_power_in
-from torchstap.interference.training_cells import ADJACENT, Neighbours, shared_cells, training_indices
+from torchstap.interference.training_cells import TrainingCells, shared_cells, training_indices
 from torchstap.model import Array, squared_magnitude, steering
-from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
 from torchstap.support.arithmetic import decibels
@@ -45,6 +47,37 @@ class Steering(NamedTuple):
     gain_phase: Tensor
 
 
+class ReducedBank(LinearBank):
+    """Neighbouring cells share a filter, and the weights stay in the reduced space."""
+
+    detector: "ReducedDimensionAMF"
+
+    def scan(self, cube: Tensor, gain_phase: Tensor | None, selection: TrainingCells) -> Iterator[Scores]:
+        detector, (count, pulses, elements), device = self.detector, cube.shape, cube.device
+        shared = shared_cells(selection.usable(count), detector.training_cells, detector.guard_cells)
+        if selection.level_db is not None:
+            shared = min(shared, SHARING_IF_UNEVEN)
+        training = training_indices(count, detector.training_cells, detector.guard_cells, selection, shared).to(device)
+        doppler, looks = self.doppler.to(device), self.looks.to(device)
+        known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
+        basis = detector.basis(doppler, pulses, pulses_with_data(cube))
+        rows = basis.shape[1] * elements
+        size = at_once(rows * (detector.training_cells + rows + len(looks)))
+        bands = [
+            (some, _steering(some, at, looks, known, self.solver.dictionary.array))
+            for some, at in zip(basis.split(size), doppler.split(size), strict=True)
+        ]
+        noise_power = noise_power_in(cube, self.solver)
+        for cells, indices in zip(cube.split(shared), training, strict=True):
+            parts = [detector.output(cells, cube[indices], *band, noise_power) for band in bands]
+            power = torch.cat([power for power, _ in parts], 1)
+            noise_gain = torch.cat([squared_magnitude(weights).sum(1) for _, weights in parts])
+            gains = [(w.conj() * steer.vectors).sum(1) for (_, w), (_, steer) in zip(parts, bands, strict=True)]
+            response = squared_magnitude(torch.cat(gains)).expand(len(cells), -1, -1)
+            statistic = decibels(power).to(cube.real)[:, None]
+            yield Scores(statistic, known.expand(len(cells), -1), noise_gain=noise_gain, response=response)
+
+
 @dataclass
 class ReducedDimensionAMF(Detector):
     """The AMF on J Doppler filters of every element. A subclass implements `filters`.
@@ -63,6 +96,7 @@ class ReducedDimensionAMF(Detector):
     uses_solver: ClassVar[bool] = False
     linear: ClassVar[bool] = True
     any_array: ClassVar[bool] = True
+    bank: ClassVar[type[FilterBank]] = ReducedBank
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,50 +139,15 @@ class ReducedDimensionAMF(Detector):
         for cells, training, gain_phase in zip(windows.cells, windows.training, calibration_of(windows), strict=True):
             basis = self.basis(doppler, cells.shape[1], pulses_with_data(training))
             steer = _steering(basis, doppler, spatial, gain_phase, array)
-            power, weights = self._filter(cells, training, basis, steer, noise_power_in(training, solver))
+            power, weights = self.output(cells, training, basis, steer, noise_power_in(training, solver))
             expanded = torch.einsum("djn,djms->dsnm", basis, weights.unflatten(1, (basis.shape[1], -1)))
             parts.append((decibels(power).to(cells.real), gain_phase, expanded.to(cells)))
         return Scores(*(torch.stack(field) for field in zip(*parts, strict=True)))
 
-    def scan(
-        self,
-        solver: Solver,
-        cube: Tensor,
-        gain_phase: Tensor | None,
-        truth: Simulation | None = None,
-        neighbours: Neighbours = ADJACENT,
-    ) -> Iterator[Scores]:
-        """Neighbouring cells share a filter, and the weights stay in the reduced space."""
-        self.check_array(solver)
-        (count, pulses, elements), device = cube.shape, cube.device
-        wanted = self.sized(pulses, elements, count).training_cells
-        shared = shared_cells(neighbours.usable(count), wanted, self.guard_cells)
-        if neighbours.level_db is not None:
-            shared = min(shared, SHARING_IF_UNEVEN)
-        training = training_indices(count, wanted, self.guard_cells, neighbours, shared).to(device)
-        (doppler, spatial), array = self.tested_by(solver, device), solver.dictionary.array
-        known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
-        basis = self.basis(doppler, pulses, pulses_with_data(cube))
-        rows = basis.shape[1] * elements
-        size = at_once(rows * (wanted + rows + len(spatial)))
-        bands = [
-            (some, _steering(some, at, spatial, known, array))
-            for some, at in zip(basis.split(size), doppler.split(size), strict=True)
-        ]
-        noise_power = noise_power_in(cube, solver)
-        for cells, indices in zip(cube.split(shared), training, strict=True):
-            parts = [self._filter(cells, cube[indices], *band, noise_power) for band in bands]
-            power = torch.cat([power for power, _ in parts], 1)
-            noise_gain = torch.cat([squared_magnitude(weights).sum(1) for _, weights in parts])
-            gains = [(w.conj() * steer.vectors).sum(1) for (_, w), (_, steer) in zip(parts, bands, strict=True)]
-            response = squared_magnitude(torch.cat(gains)).expand(len(cells), -1, -1)
-            statistic = decibels(power).to(cube.real)[:, None]
-            yield Scores(statistic, known.expand(len(cells), -1), noise_gain=noise_gain, response=response)
+    def own_cfar(self) -> CFAR:
+        return FilterCFAR(self.pfa, self.tail)
 
-    def thresholds_from(self, statistic_db: Tensor) -> Tensor | None:
-        return pooled_thresholds(statistic_db, self.pfa, self.tail)
-
-    def _filter(
+    def output(
         self, cells: Tensor, training: Tensor, basis: Tensor, steer: Steering, noise_power: float
     ) -> tuple[Tensor, Tensor]:
         """The output power (T, D, S) and the weights (D, JM, S)."""

@@ -21,16 +21,17 @@ def along_range(background: Background, inspection: Inspection, steady: str) -> 
     followed = [cell for stretch in background.stretches for cell in stretch.cells]
     for kind in dict.fromkeys(type(stretch.trend) for stretch in background.stretches):
         some = [stretch for stretch in background.stretches if type(stretch.trend) is kind]
-        where = inspection.name_cells([cell for stretch in some for cell in stretch.cells])
+        where = inspection.cpi.name_cells([cell for stretch in some for cell in stretch.cells])
         yield f"the clutter changes with range in {where}, followed by {_following([one.trend for one in some])}"
     if len(followed) < len(background.cells):
         yield f"elsewhere {steady}" if followed else steady
-    if inspection.noise_levels is not None:
-        yield f"gain or noise changes by {_width(decibels(inspection.noise_levels))} dB along range, and is divided out"
-    if inspection.neighbours.level_db is not None:
-        steps = [pool.start for pool in inspection.neighbours.between_steps(len(background.cells))[1:]]
-        where = f", with a step at {inspection.name_cells(steps)}" if steps else ""
-        yield f"the CNR changes by {_width(inspection.neighbours.level_db)} dB{where}"
+    if inspection.cpi.noise_levels is not None:
+        change_db = _width(decibels(inspection.cpi.noise_levels))
+        yield f"gain or noise changes by {change_db} dB along range, and is divided out"
+    if inspection.selection.level_db is not None:
+        steps = [pool.start for pool in inspection.selection.between_steps(len(background.cells))[1:]]
+        where = f", with a step at {inspection.cpi.name_cells(steps)}" if steps else ""
+        yield f"the CNR changes by {_width(inspection.selection.level_db)} dB{where}"
 
 
 def _following(models: list[Model]) -> str:
@@ -50,15 +51,15 @@ def _width(level_db: Tensor) -> int:
     return round((level_db.max() - level_db.min()).item())
 
 
-def describe(background: Background, known: Tensor, inspection: Inspection | None = None) -> str:
-    """What a parametric detector chose, in one line. With the `inspection`, also what changes along range."""
-    phase, gain = spread_of(divide_out(background.gain_phase, known), background.array)
+def describe(background: Background, inspection: Inspection) -> str:
+    """What a parametric detector chose, and what changes along range, in one line."""
+    phase, gain = spread_of(divide_out(background.gain_phase, inspection.cpi.gain_phase), background.array)
     pulses = math.degrees(spread_of(background.pulse_phase)[0])
     elements = f"elements corrected by {math.degrees(phase):.1f}° and {8.686 * gain:.1f} dB RMS"
     steady = f"{background.choice.model} from {background.training.shape[1]} training cells"
     return "; ".join(
         [
-            *([steady] if inspection is None else along_range(background, inspection, steady)),
+            *along_range(background, inspection, steady),
             elements if phase + gain > 1e-6 else "elements taken as they are",
             f"pulses corrected by {pulses:.1f}° RMS" if pulses > 1e-4 else "pulses steady",
         ]

@@ -1,4 +1,4 @@
-"""Every warning about the result of `detect`. Those about the recording are in `conditioning`."""
+"""Every warning about the result of `detect`. Those about the recording are in `preprocessing`."""
 
 import math
 from collections.abc import Sequence
@@ -7,21 +7,21 @@ import torch
 from torch import Tensor
 
 from torchstap.calibration.waves import UNEXPLAINED, unexplained_share
-from torchstap.detection.cfar.thresholding import Threshold
+from torchstap.detection.cfar.rule import Threshold
 from torchstap.detection.detectors.amf import AMF
-from torchstap.detection.detectors.base import Detector
-from torchstap.detection.inspection import Finding, Inspection
+from torchstap.detection.detectors.bank import FilterBank
+from torchstap.detection.inspection import Inspection
 from torchstap.detection.report.description import spread_of
 from torchstap.detection.report.self_checks import SelfCheck
 from torchstap.detection.report.sensitivity import Sensitivity
-from torchstap.detection.scoring import SAMPLE_LOOKS, StatisticMap, sample_cells, scores_of, windows_at
 from torchstap.detection.screening.profile import Return
+from torchstap.detection.statistic import SAMPLE_LOOKS, Statistic, sample_cells
 from torchstap.detection.targets.rows import Detection, in_words, looks_of
+from torchstap.detection.windows import Scores
 from torchstap.interference.background import Background
-from torchstap.interference.fitting import plain_fit
 from torchstap.interference.snapshots import spread_out
 from torchstap.model import Array, Dictionary, divide_out, squared_magnitude
-from torchstap.solvers import Solver
+from torchstap.preprocessing.findings import Finding
 from torchstap.support.arithmetic import decibels
 from torchstap.support.medians import true_median
 
@@ -46,31 +46,29 @@ MOST_NAMED = 8
 
 def diagnose(
     inspection: Inspection,
-    background: Background,
-    survey: StatisticMap,
-    solver: Solver,
-    detector: Detector,
+    filters: FilterBank,
+    statistic: Statistic,
+    threshold: Threshold,
     rows: list[Detection],
-    limit: Threshold,
     sensitivity: Sensitivity,
 ) -> list[Finding]:
-    """All the checks. The `limit` has not been applied to the `survey`."""
-    array, kinds, found = background.covering.antenna, {finding.kind for finding in inspection.findings}, []
+    """All the checks."""
+    background, array = filters.background, inspection.cpi.antenna
+    kinds, found = {finding.kind for finding in inspection.findings}, []
     if not kinds & {"late_channels", "uneven_pulses"}:  # These would pass for errors of the array.
-        found += check_calibration(survey.gain_phase, inspection.gain_phase, array)
-        found += check_array_fit(background, survey.gain_phase, inspection, solver.dictionary)
-    failures = check_following(inspection, background, detector)
-    failures += check_sparse_fit(inspection, background, survey, solver, detector)
+        found += check_calibration(statistic.gain_phase, inspection.cpi.gain_phase, array)
+        found += check_array_fit(background, statistic.gain_phase, inspection, filters.solver.dictionary)
+    in_other_units = bool(kinds & {"zero_cube", "noise_power"})
+    failures = check_following(filters) + ([] if in_other_units else check_sparse_fit(filters, statistic))
     sources = check_narrow_interference(inspection, array)
-    # The checks that know no cause speak where no cause is known. They go by the Pfa, so not by a threshold in dB.
-    if not (failures or kinds & {"zero_cube", "noise_power"} or limit.false_alarms is None):
-        check = SelfCheck(inspection, background, survey, sensitivity, rows, limit.false_alarms)
-        # A filter that is not normalised cell by cell follows every change of the background.
-        even = survey.unit_mean or (detector.linear and not survey.changes and inspection.noise_levels is None)
+    # Run the general checks only if no specific fault was reported. They go by the Pfa, so not by a threshold in dB.
+    if not (failures or in_other_units or threshold.false_alarms is None):
+        check = SelfCheck(inspection, background, statistic, sensitivity, rows, threshold.false_alarms)
         failures = check.blind_cells() + check.doubtful_rows()
-        failures += check.lasting_returns() if even and not sources else []
+        if statistic.even and not sources:
+            failures += check.lasting_returns()
     found += failures + sources
-    return found + check_bearings(rows, array) + check_unlisted(inspection, rows, survey.looks, array)
+    return found + check_bearings(rows, array) + check_unlisted(inspection, rows, statistic.looks, array)
 
 
 def check_calibration(estimate: Tensor, known: Tensor, array: Array | None = None) -> list[Finding]:
@@ -89,10 +87,10 @@ def check_array_fit(
     background: Background, estimate: Tensor, inspection: Inspection, dictionary: Dictionary
 ) -> list[Finding]:
     """The array fits if it does with the `estimate` (M,) of its calibration, or with the known one."""
-    cells, array = background.cells[:: inspection.neighbours.spacing], dictionary.array
+    cells, array = background.cells[:: inspection.cpi.spacing], dictionary.array
     share = unexplained_share(cells, array, estimate)
-    if share > UNEXPLAINED and not torch.equal(estimate, inspection.gain_phase):
-        share = min(share, unexplained_share(cells, array, inspection.gain_phase))
+    if share > UNEXPLAINED and not torch.equal(estimate, inspection.cpi.gain_phase):
+        share = min(share, unexplained_share(cells, array, inspection.cpi.gain_phase))
     message = (
         f"the data do not fit the {'assumed' if dictionary.given_array is None else 'given'} array, {array}: "
         f"waves in its view leave {share:.0%} of the interference unexplained, so angles may be wrong and targets may "
@@ -114,40 +112,35 @@ def check_bearings(rows: list[Detection], array: Array) -> list[Finding]:
     return [Finding("ambiguity", [row.range_cell for row in doubtful], message)]
 
 
-def check_following(inspection: Inspection, background: Background, detector: Detector) -> list[Finding]:
-    if detector.follows_ridge:
+def check_following(filters: FilterBank) -> list[Finding]:
+    if (remedy := filters.detector.ridge_remedy) is None:
         return []
-    background = plain_fit(inspection, detector.guard_cells) if background.own else background
-    cells = [cell for stretch in background.stretches if stretch.gain > NOTABLE_GAIN for cell in stretch.cells]
-    if not cells:
+    stretches, cpi = filters.plain_background.stretches, filters.cpi
+    if not (cells := [cell for stretch in stretches if stretch.gain > NOTABLE_GAIN for cell in stretch.cells]):
         return []
-    remedy = "detector=auto" + ", or detector=amf with detector.flight" * detector.uses_solver
-    if hasattr(detector, "follow_range"):
-        remedy = "detector.follow_range=true"
     message = (
-        f"the clutter ridge moves with range in {inspection.name_cells(cells)}, which this {type(detector).__name__} "
+        f"the clutter ridge moves with range in {cpi.name_cells(cells)}, which this {type(filters.detector).__name__} "
         f"does not follow, so expect missed targets and false alarms there; use {remedy}"
     )
-    return [Finding("range", inspection.original(cells), message)]
+    return [Finding("range", cpi.range_cells(cells), message)]
 
 
-def check_sparse_fit(
-    inspection: Inspection, background: Background, survey: StatisticMap, solver: Solver, detector: Detector
-) -> list[Finding]:
+def check_sparse_fit(filters: FilterBank, statistic: Statistic) -> list[Finding]:
     """Filter a few cells with the sparse covariance of their neighbours.
 
     Where that is right, the output has unit mean. A solver can also meet that by spreading power over the whole
     grid, so the output is compared with that of the autoregression too.
     """
-    cube = inspection.cube
-    if not detector.uses_solver or any(finding.kind in ("zero_cube", "noise_power") for finding in inspection.findings):
+    cube, solver, background = filters.cpi.samples, filters.solver, filters.background
+    if statistic.samples is None and cube[0].numel() > LARGEST_CHECKED:
         return []
-    if survey.samples is None and cube[0].numel() > LARGEST_CHECKED:
+    cells = torch.tensor(sample_cells(len(cube)))
+    if (windows := filters.solver_windows(cells)) is None:
         return []
-    cells = torch.tensor(sample_cells(len(cube)), device=cube.device)
-    doppler, looks = survey.doppler, survey.looks[spread_out(len(survey.looks), SAMPLE_LOOKS)]
-    if (scores := survey.samples) is None:
-        scores = scores_of(AMF(), solver, inspection, windows_at(inspection, detector, cells), doppler, looks)
+    doppler, looks = statistic.doppler, statistic.looks[spread_out(len(statistic.looks), SAMPLE_LOOKS)]
+    if (scores := statistic.samples) is None:
+        there = AMF().score(solver, windows, doppler.to(filters.device), looks.to(filters.device))
+        scores = Scores(*(part.cpu() for part in there if part is not None))
     excess = true_median(scores.statistic_db.flatten(), 0).item() - 10 * math.log10(math.log(2))
     if scores.weights is not None:
         steering = solver.dictionary.steering(doppler, looks)
@@ -187,8 +180,8 @@ def check_unlisted(inspection: Inspection, peaks: list[Detection], looks: Tensor
     cells = torch.tensor([[peak.range_position, peak.extent_cells] for peak in peaks]).view(-1, 2)
 
     def is_listed(one: Return) -> bool:
-        reach = cells[:, 1] / 2 + NEAR_CELLS * inspection.neighbours.spacing
-        near = (cells[:, 0] - inspection.original(one.cells)[0]).abs() <= reach
+        reach = cells[:, 1] / 2 + NEAR_CELLS * inspection.cpi.spacing
+        near = (cells[:, 0] - inspection.cpi.range_cells(one.cells)[0]).abs() <= reach
         if not near.any():
             return False
         listed, look = looks_of(peaks)[near], one.look.cpu()
@@ -205,16 +198,16 @@ def check_unlisted(inspection: Inspection, peaks: list[Detection], looks: Tensor
 
 
 def _cells_of(returns: Sequence[Return], inspection: Inspection) -> list[int]:
-    return inspection.original(sorted({cell for one in returns for cell in one.cells}))
+    return inspection.cpi.range_cells(sorted({cell for one in returns for cell in one.cells}))
 
 
 def _listing(returns: Sequence[Return], inspection: Inspection, array: Array) -> str:
     def in_words(one: Return) -> str:
-        snr_db = 10 * math.log10(one.snr * inspection.noise_floor / inspection.noise_power)
+        snr_db = 10 * math.log10(one.snr * inspection.cpi.noise_floor / inspection.noise_power)
         direction = f"spatial frequency {array.sky.spatial(one.look).item():.2f}"
         if array.sky.rank > 1:
             direction = "azimuth {:.0f}° and elevation {:.0f}°".format(*map(float, array.sky.angles(one.look)))
-        return f"{snr_db:.0f} dB at Doppler {one.doppler:.2f} and {direction} in {inspection.name_cells(one.cells)}"
+        return f"{snr_db:.0f} dB at Doppler {one.doppler:.2f} and {direction} in {inspection.cpi.name_cells(one.cells)}"
 
     named = [in_words(one) for one in sorted(returns, key=lambda one: -one.snr)[:MOST_NAMED]]
     return "; ".join(named + [f"and {len(returns) - MOST_NAMED} weaker"] * (len(returns) > MOST_NAMED))

@@ -30,16 +30,12 @@ CHANCE_EXCESS = 7.5
 MEAN_MARGIN, FEW_CELLS_MARGIN = 1.1, 8
 
 
-def target_cells(cells: Tensor, missing: tuple[int, ...] = (), spacing: int = 1, array: Array | None = None) -> Tensor:
-    """(K,), true for each of `cells` (K, N, M), of unit noise power, with a strong return outside the clutter."""
-    return search_cells(cells, missing, spacing, array)[0]
-
-
 def search_cells(cells: Tensor, missing: tuple[int, ...], spacing: int, array: Array | None) -> tuple[Tensor, ...]:
-    """Three masks (K,): `target_cells`, those of them that are confined in range, and all cells with a strong return.
+    """Three masks (K,) of the `cells` (K, N, M), which have unit noise power.
 
-    The first may hold a ridge that moves along range, which the second leaves out. Cells are searched together with
-    those a multiple of `spacing` away, which are independent of them.
+    The first marks a strong return outside the clutter, which may be a ridge that moves along range. The second marks
+    those of them that are confined in range, and the third any strong return. Cells are searched together with those
+    a multiple of `spacing` away, which are independent of them.
     """
     pulses, missing = some_pulses(cells, ENOUGH_PULSES, missing)
     found = torch.zeros(3, len(cells), dtype=torch.bool, device=cells.device)

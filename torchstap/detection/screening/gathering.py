@@ -14,7 +14,7 @@ from torchstap.detection.screening.profile import Profile, Return, Sidelobes
 from torchstap.detection.screening.pursuit import FEW_SIGNATURES, Pursuit
 from torchstap.interference.amf import Grid
 from torchstap.interference.snapshots import ENOUGH_PULSES, fullest_run, some_pulses
-from torchstap.interference.training_cells import FEWEST_IN_POOL, Neighbours, count_around
+from torchstap.interference.training_cells import FEWEST_IN_POOL, TrainingCells, count_around
 from torchstap.model import squared_magnitude
 from torchstap.support.arithmetic import decibels
 from torchstap.support.medians import running_median, true_median
@@ -135,6 +135,6 @@ def _evened(cells: Tensor, spacing: int) -> tuple[Tensor, list[range]]:
     power = squared_magnitude(torch.fft.fft(some * taper[:, None], dim=1)).sum(2).clamp_min(1e-20)
     level = true_median(power / true_median(power, 0), 1)
     around = running_median(level, LEVEL_CELLS * spacing | 1, follow_ends=False)
-    pools = Neighbours(spacing, level_db=decibels(around)).between_steps(len(cells))
+    pools = TrainingCells(spacing, level_db=decibels(around)).between_steps(len(cells))
     pools = pools if min(map(len, pools)) >= FEWEST_IN_POOL * spacing else [range(len(cells))]
     return (level / (EVEN * around)).clamp_min(1), [pool[::spacing] for pool in pools]

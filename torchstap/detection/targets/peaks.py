@@ -8,10 +8,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstap.detection.detectors.base import Detector
+from torchstap.detection.cfar.rule import Threshold
+from torchstap.detection.detectors.bank import FilterBank
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.returns.estimation import Returns, disentangled, refine, separate
-from torchstap.detection.scoring import StatisticMap
+from torchstap.detection.statistic import Statistic
 from torchstap.detection.targets.bearings import with_bearings
 from torchstap.detection.targets.ranging import Ranged, distinct, ranged
 from torchstap.detection.targets.rows import Detection, looks_of
@@ -56,31 +57,28 @@ def find_peaks(
 
 
 def list_targets(
-    inspection: Inspection,
-    background: Background,
-    survey: StatisticMap,
-    threshold_db: Tensor,
-    dictionary: Dictionary,
-    detector: Detector,
+    inspection: Inspection, filters: FilterBank, statistic: Statistic, threshold: Threshold
 ) -> list[Detection]:
     """The peaks, refined off the grid and without sidelobes, strongest first."""
-    peaks = find_peaks(survey.statistic_db, threshold_db, dictionary, survey.looks, inspection.neighbours.spacing)
-    rows = _measured(peaks, inspection, background, survey, threshold_db, detector) if len(peaks) else ()
+    background, dictionary = filters.background, filters.solver.dictionary
+    statistic = replace(statistic, statistic_db=threshold.statistic_db)
+    peaks = find_peaks(statistic.statistic_db, threshold.level_db, dictionary, statistic.looks, inspection.cpi.spacing)
+    rows = _measured(peaks, inspection, background, statistic, threshold) if len(peaks) else ()
     ranked, array = sorted(rows, key=lambda one: -one.row.statistic_db), background.covering.antenna
     unit = 10 * math.log10(background.noise_floor / inspection.noise_power)
     mended = inspection.repairs.mended if inspection.repairs else ()
-    kept = distinct(ranked, array, dictionary.pulses, inspection.neighbours.spacing, mended)
+    kept = distinct(ranked, array, dictionary.pulses, inspection.cpi.spacing, mended)
     kept = [replace(row, snr_db=row.snr_db + unit) for row in kept]
-    return with_bearings(kept, array, survey.gain_phase, None if detector.all_angles else survey.looks)
+    return with_bearings(kept, array, statistic.gain_phase, None if filters.detector.all_angles else statistic.looks)
 
 
-def _centred(row: Detection, precision: Precision, background: Background, spacing: int) -> Detection:
+def _centred(row: Detection, precision: Precision, background: Background, reach: int) -> Detection:
     """`row` at the top of its oversampled range response, which a statistic that is no filter's output can miss."""
     spatial = looks_of([row]).to(background.cells.device)
     doppler = spatial.new_tensor([row.doppler])
     weights = filter_weights(precision, background.gain_phase, doppler, spatial, background.array)[0, 0]
-    first = max(0, row.range_cell - spacing // 2)
-    outputs = (weights.conj() * background.cells[first : row.range_cell + spacing // 2 + 1]).sum((1, 2))
+    first = max(0, row.range_cell - reach)
+    outputs = (weights.conj() * background.cells[first : row.range_cell + reach + 1]).sum((1, 2))
     levels = decibels(squared_magnitude(outputs)).tolist()
     top = levels.index(max(levels))
     return replace(row, range_cell=first + top, snr_db=row.snr_db + levels[top] - levels[row.range_cell - first])
@@ -90,16 +88,11 @@ def _measured(
     peaks: Tensor,
     inspection: Inspection,
     background: Background,
-    survey: StatisticMap,
-    threshold_db: Tensor,
-    detector: Detector,
+    statistic: Statistic,
+    threshold: Threshold,
 ) -> Iterator[Ranged]:
-    level, grid = (
-        -math.log(detector.pfa),
-        background.covering._replace(gain_phase=survey.gain_phase.to(torch.complex128)),
-    )
-    spacing = inspection.neighbours.spacing
-    centre = spacing > max(1, detector.guard_cells // 2) and not detector.linear
+    level, threshold_db, reach = -math.log(threshold.pfa), threshold.level_db, statistic.range_reach
+    grid = background.covering._replace(gain_phase=statistic.gain_phase.to(torch.complex128))
     for filtered in background.filters(peaks[:, 0], 4 * background.cells[0].numel()):
         here, (_, whitened, levelling) = peaks[torch.isin(peaks[:, 0], filtered.tested)], filtered
         group, member = filtered.find(here[:, 0])
@@ -107,32 +100,34 @@ def _measured(
         company = (here[:, :1] == here[:, 0]).sum(1) > 1
         strong = highest > level * torch.where(company, STRONG_IN_COMPANY, STRONG)
         if not grid.antenna.uniform:  # Its sidelobes may be as high as its main lobe.
-            doppler = survey.doppler[here[:, 1]]
+            doppler = statistic.doppler[here[:, 1]]
             alike = wrap(doppler - doppler[:, None]).abs() <= 1 / whitened.precision.pulses
             strong = strong | (((here[:, :1] == here[:, 0]) & alike).sum(1) > 1)
         plain = defaultdict(list)
         for part in torch.arange(len(here), device=here.device).split(at_once(3 * whitened.solved[0, 0].numel())):
             cell, row, look = here[part].T
-            start: tuple[Tensor, ...] = survey.doppler[row], survey.looks[look]
-            start = start if survey.position is None else survey.position[cell, row, look].unbind(1)
+            start: tuple[Tensor, ...] = statistic.doppler[row], statistic.looks[look]
+            start = start if statistic.position is None else statistic.position[cell, row, look].unbind(1)
             lags = whitened.precision.gain_lags[group[part]]
             found = refine(
                 whitened.solved[group[part], member[part]], lags, grid.gain_phase, start[0], start[1], grid.array
             )
-            for one in _rows(cell, found, survey.statistic_db[cell, row, look], threshold_db[row, look], grid.antenna):
+            for one in _rows(
+                cell, found, statistic.statistic_db[cell, row, look], threshold_db[row, look], grid.antenna
+            ):
                 plain[one.range_cell].append(one)
         for cell, index in dict(zip(here[strong, 0].tolist(), group[strong].tolist(), strict=True)).items():
             precision = whitened.precision[index : index + 1]
             returns = list(separate(background.cells[cell], precision, whitened.floor, levelling, grid, level))
             if not grid.antenna.uniform:
                 returns = disentangled(returns, background.cells[cell], precision, grid)
-            lowered_db = _lowered(cell, precision, whitened.floor, levelling, background, survey)
+            lowered_db = _lowered(cell, precision, whitened.floor, levelling, background, statistic)
             plain[cell] = (
-                list(_confirmed(returns, cell, background, survey, threshold_db, lowered_db)) or plain[cell][:1]
+                list(_confirmed(returns, cell, background, statistic, threshold_db, lowered_db)) or plain[cell][:1]
             )
         for cell, index in dict(zip(here[:, 0].tolist(), group.tolist(), strict=True)).items():
             precision = whitened.precision[index : index + 1]
-            rows = [_centred(one, precision, background, spacing) if centre else one for one in plain[cell]]
+            rows = [_centred(one, precision, background, reach) if reach else one for one in plain[cell]]
             yield from filter(None, (ranged(one, precision, grid.gain_phase, inspection, background) for one in rows))
 
 
@@ -152,21 +147,21 @@ def _lowered(
     floor: float,
     levelling: Normalisation,
     background: Background,
-    survey: StatisticMap,
+    statistic: Statistic,
 ) -> Tensor | None:
     """(D, S), by how many dB the statistic of `cell` lies under its filter's output, if it is that output."""
-    if not background.own:
+    if not statistic.normalised:
         return None
-    grid = Grid(survey.doppler, survey.looks, background.gain_phase, True, background.array)
+    grid = Grid(statistic.doppler, statistic.looks, background.gain_phase, True, background.array)
     power = output_power(whiten(precision, background.cells[cell, None, None], floor), grid, levelling, torch.complex64)
-    return decibels(power[0, 0]) - survey.statistic_db[cell]
+    return decibels(power[0, 0]) - statistic.statistic_db[cell]
 
 
 def _confirmed(
     returns: Iterable[Returns],
     cell: int,
     background: Background,
-    survey: StatisticMap,
+    statistic: Statistic,
     threshold_db: Tensor,
     lowered_db: Tensor | None,
 ) -> Iterator[Detection]:
@@ -177,14 +172,14 @@ def _confirmed(
     output, `lowered_db` along range, that share is its statistic, as a strong return lowers its whole cell.
     """
     pulses, array = background.cells.shape[1], background.covering.antenna
-    statistic, credit = survey.statistic_db[cell], None
+    values, credit = statistic.statistic_db[cell], None
     for one in returns:
-        along, across = wrap(survey.doppler - one.doppler).abs(), array.sky.apart(survey.looks, one.spatial)
+        along, across = wrap(statistic.doppler - one.doppler).abs(), array.sky.apart(statistic.looks, one.spatial)
         if credit is not None and across.min() > SECTOR_REACH:
             continue
         near = (along <= along.min() + PEAK_REACH / pulses)[:, None] & (across <= across.min() + PEAK_REACH)
-        best = statistic.masked_fill(~near, -torch.inf).argmax()
-        value, limit = statistic.flatten()[best, None].double(), threshold_db.flatten()[best, None]
+        best = values.masked_fill(~near, -torch.inf).argmax()
+        value, limit = values.flatten()[best, None].double(), threshold_db.flatten()[best, None]
         if credit is None:
             credit = (value - decibels(one.power)).clamp_min(0)
         elif lowered_db is not None:

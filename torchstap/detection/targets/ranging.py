@@ -45,8 +45,11 @@ def ranged(
 
     It is None for the range sidelobe of a target elsewhere, in a cell that kept those for a target of its own.
     """
-    array, places = background.covering.antenna, inspection.neighbours.places_of(background.cells)
-    look, turn = looks_of([row]).to(places.device), (inspection.pulse_phase * background.pulse_phase.conj())[:, None]
+    array, places = background.covering.antenna, inspection.cpi.places
+    look, turn = (
+        looks_of([row]).to(places.device),
+        (inspection.cpi.pulse_phase * background.pulse_phase.conj())[:, None],
+    )
     across = gain_phase * array.response(look)
     steer = steering(across.real.new_tensor([row.doppler]), precision.pulses).T * across
     if inspection.repairs and inspection.repairs.breaks:
@@ -59,7 +62,7 @@ def ranged(
     ]
     if any(10 ** (row.snr_db / 10) < one.least_snr.get(row.range_cell, 0) for one in like):
         return None
-    samples = inspection.samples_per_cell if inspection.neighbours.spacing > 1 else 1.0
+    samples = inspection.cpi.samples_per_cell if inspection.cpi.spacing > 1 else 1.0
     middle, here = REACH * round(samples), int(places[row.range_cell])
     near = ((places - here).abs() <= middle).nonzero().flatten()
     cells, spill = background.cells[near], inspection.echoes.spill

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torchstap.detection import Detector, detect
-from torchstap.detection.preparation import background_of, prepare
-from torchstap.detection.report.response import filters_at
+from torchstap.detection.arguments import prepare
 from torchstap.detection.targets.rows import lies_at
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Rows, Study, as_arrays
@@ -105,7 +104,7 @@ class RangeStudy(Study):
     def _trial(
         self, truth: Simulation, planted: list[Planted], solver: Solver, detector: Detector
     ) -> dict[str, Tensor]:
-        inspection, solver, detector = prepare(truth.cube, solver, detector, truth=truth)
+        inspection, solver = prepare(truth.cube, solver, detector, truth=truth)
         array = solver.dictionary.array
         with warnings.catch_warnings():  # The tables count them.
             warnings.simplefilter("ignore", DataWarning)
@@ -121,18 +120,17 @@ class RangeStudy(Study):
             "announced": torch.tensor(found.expected_false_alarms or math.nan),
             "warned": torch.tensor(any(finding.kind == "range" for finding in found.findings)),
         }
-        if not detector.linear or not inspection.kept.all():
+        if not detector.linear or not inspection.cpi.cell_mask.all():
             return result
-        doppler, cells = frequency_grid(DOPPLER_POINTS).to(self.device), torch.tensor(self.cells, device=self.device)
+        doppler, cells = frequency_grid(DOPPLER_POINTS), torch.tensor(self.cells)
         covariance = torch.stack([truth.covariance(cell, torch.complex128) for cell in self.cells])
         steering = truth.steering(doppler, look).expand(len(cells), -1, -1, -1)
         sinr = optimum = optimum_sinr(steering, covariance)
         if not detector.clairvoyant:
-            weights = filters_at(
-                inspection, background_of(inspection, detector), solver, detector, cells, doppler, look
-            )
+            filters = detector.fit(inspection.cpi, inspection.selection, solver, device=inspection.device)
+            weights = filters.weights(cells, doppler, look.cpu()).to(self.device)
             sinr = output_sinr(weights[:, :, 0], steering, covariance)
-        unhindered = squared_magnitude(steering).sum((2, 3)) / truth.scene.noise_at(cells)[:, None]
+        unhindered = squared_magnitude(steering).sum((2, 3)) / truth.scene.noise_at(cells.to(self.device))[:, None]
         return result | {"loss": (sinr / optimum).float(), "kept": (sinr / unhindered).float()}
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:

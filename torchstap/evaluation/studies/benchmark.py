@@ -55,7 +55,8 @@ class BenchmarkStudy(Study):
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         trials, radar = self.draw(case, solver, AMF(max(self.training_cells)), block), case.scene.radar
         doppler = (frequency_grid(DOPPLER_POINTS) + 0.5 / DOPPLER_POINTS).to(self.device)
-        (_, training, known, covariance, _), steering = trials.windows, trials.steering(radar, doppler, 0 * doppler[:1])
+        training, known, covariance = trials.windows.training, trials.windows.gain_phase, trials.windows.covariance
+        steering = trials.steering(radar, doppler, 0 * doppler[:1])
         assert covariance is not None
         best, by_count = optimum_sinr(steering, covariance), []
         solver(training[:1, :1], None if known is None else known[:1]).profile.cpu()  # A first call may compile.

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchstap.detection import Detector
-from torchstap.detection.cfar import empirical_threshold
+from torchstap.detection.cfar.empirical import empirical_threshold
 from torchstap.evaluation import intervals
 from torchstap.evaluation.bounds import calibration_bound
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays

@@ -9,9 +9,7 @@ import numpy as np
 import torch
 
 from torchstap.detection import Detector
-from torchstap.detection.cfar.thresholding import threshold
-from torchstap.detection.preparation import background_of, prepare
-from torchstap.detection.scoring import statistic_map
+from torchstap.detection.arguments import prepare
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.solvers import Solver
@@ -43,13 +41,13 @@ class FalseAlarmStudy(Study):
         for _ in range(block.size):
             truth = scene.simulate(self.range_cells, generator=generator, quiet_cells=counted)
             truth = truth.map(lambda part: part.to(self.device))
-            inspection, bound, sized = prepare(truth.cube, solver, detector, truth=truth)
-            survey = statistic_map(inspection, background_of(inspection, sized), bound, sized, truth)
-            statistic = survey.statistic_db[counted]
+            inspection, bound = prepare(truth.cube, solver, detector, truth=truth)
+            filters = detector.fit(inspection.cpi, inspection.selection, bound, truth=truth, device=inspection.device)
+            statistic = filters.apply()
             for pfa in self.pfa:
-                limit = threshold(inspection, survey, bound, replace(sized, pfa=pfa))
-                passing = limit.applied_to(survey).statistic_db[counted] > limit.level_db
-                counts.append(torch.stack([statistic > 10 * math.log10(-math.log(pfa)), passing]))
+                threshold = replace(detector, pfa=pfa).cfar(statistic, filters)
+                textbook = statistic.statistic_db[counted] > 10 * math.log10(-math.log(pfa))
+                counts.append(torch.stack([textbook, threshold.statistic_db[counted] > threshold.level_db]))
         return as_arrays(hits=torch.stack(counts).unflatten(0, (block.size, -1)))
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:

@@ -49,15 +49,14 @@ class FewCellsStudy(Study):
         check_positive("notch_db", self.notch_db)
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
-        if not detector.linear:
-            raise InputError(f"SINR loss needs a linear filter, not {type(detector).__name__}; use detector=amf")
         doppler = (frequency_grid(DOPPLER_POINTS) + 0.5 / DOPPLER_POINTS).to(self.device)
         look, losses = detector.looks[:1].to(self.device), []
         for count in self.training_cells:
             sized = replace(detector, training_cells=count)
             trials = self.draw(case, solver, sized, block)
             weights, covariance = sized.score(solver, trials.windows, doppler, look).weights, trials.windows.covariance
-            assert weights is not None and covariance is not None
+            if weights is None or covariance is None:
+                raise InputError(f"SINR loss needs a linear filter, not {type(detector).__name__}; use detector=amf")
             steering = trials.steering(case.scene.radar, doppler, look)
             best = optimum_sinr(steering, covariance)
             kept = decibels(best * case.scene.noise_power / squared_magnitude(steering).sum((2, 3)))

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchstap.detection import Detector, minimum_detectable_doppler
-from torchstap.detection.cfar import empirical_threshold
+from torchstap.detection.cfar.empirical import empirical_threshold
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.interference.metrics import optimum_sinr, output_sinr
@@ -71,10 +71,10 @@ class RankingStudy(Study):
         amplitudes = (case.scene.noise_power * 10 ** (grid.new_tensor(self.snr_db) / 10)).sqrt()
         echoes = (trials.amplitudes[:, :1] * amplitudes)[..., None, None] * steering[:, -1:]
         planted = (windows.cells[:, :, None] + echoes[:, None].to(windows.cells)).flatten(1, 2)
-        together = windows._replace(cells=torch.cat([windows.cells, planted], 1))
+        together = windows._replace(cells=torch.cat([windows.cells, planted], 1), together=True)
 
         start = time.process_time()
-        scores = detector.score_together(solver, together, doppler, look)
+        scores = detector.score(solver, together, doppler, look)
         statistic, seconds = scores.statistic_db[..., 0].cpu(), (time.process_time() - start) / block.size
         null = statistic[:, :cells, :-1]
         found = {

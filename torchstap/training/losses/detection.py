@@ -56,7 +56,7 @@ class DetectionLoss:
     def __post_init__(self) -> None:
         check_number("snr_db", self.snr_db)
         check_frequency("spatial", self.spatial or 0.0)
-        if self.detector is not None and not (isinstance(self.detector, Detector) and self.detector.uses_solver):
+        if self.detector is not None and (not isinstance(self.detector, Detector) or "solver" in self.detector.ignored):
             raise InputError(f"the detection loss needs a detector that uses the solver, got {self.detector!r}")
 
     def __call__(self, model: Solver, batch: Any) -> dict[str, Tensor]:
@@ -76,8 +76,8 @@ class DetectionLoss:
         echoes = trial.steering.take_along_dim(which[..., None, None], 1).to(x)
         planted = trial.cells + size * draws.phase(problems, tested, 1, 1).to(x) * echoes
 
-        windows = Windows(torch.cat([trial.cells, planted], 1), trial.training)
-        statistic_db = detector.score_together(model, windows, trial.doppler, trial.look).statistic_db[..., 0]
+        windows = Windows(torch.cat([trial.cells, planted], 1), trial.training, together=True)
+        statistic_db = detector.score(model, windows, trial.doppler, trial.look).statistic_db[..., 0]
         # Below 0 dB a statistic says nothing, and that of an empty profile is −inf.
         level = torch.nn.functional.softplus(statistic_db * (math.log(10) / 10))
         return level[:, :tested].flatten(1), level[:, tested:].take_along_dim(which[..., None], 2)[..., 0]

@@ -7,7 +7,7 @@ import pytest
 from numba.core import caching
 
 SOURCE = """
-from torchstap.solvers.kernel.caching import cached
+from torchstap.solvers.jie_adm.cpu.caching import cached
 
 @cached
 def answer():

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from tests.helpers import python, simulate
 from torchstap import ADM, JIEADM, Dictionary, UnrolledJIEADM
 from torchstap.solvers.jie_adm.cpu import launch, loop, workspace
+from torchstap.solvers.jie_adm.cpu.caching import fingerprint
 from torchstap.solvers.jie_adm.cpu.factors import fft_radices
 
 
@@ -40,7 +41,7 @@ def in_worker(_):
     return solve(_)
 
 expected = solve(0)
-from torchstap.solvers.kernel.loop import run
+from torchstap.solvers.jie_adm.cpu.loop import run
 assert run.stats.cache_hits and not run.stats.cache_misses
 with multiprocessing.get_context("fork").Pool(2) as pool:
     assert pool.map(in_worker, range(2)) == [expected] * 2
@@ -117,9 +118,9 @@ def test_which_sizes_take_the_fft():
 
 def test_the_cache_notices_a_change_in_any_file(tmp_path):
     (tmp_path / "profiles.py").write_text("before")
-    runs = [loop._entry_point(loop.fingerprint(tmp_path))]
+    runs = [loop._entry_point(fingerprint(tmp_path))]
     (tmp_path / "profiles.py").write_text("after")
-    runs += [loop._entry_point(loop.fingerprint(tmp_path)) for _ in range(2)]
+    runs += [loop._entry_point(fingerprint(tmp_path)) for _ in range(2)]
     keys = [run._cache._index_key((), run.targetctx.codegen()) for run in runs]
     assert keys[0] != keys[1] == keys[2]
 
@@ -128,7 +129,7 @@ GENERIC = """
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 import torch, torchstap as ts
-from torchstap.solvers.kernel.simd import VECTOR_BYTES
+from torchstap.solvers.jie_adm.cpu.simd import VECTOR_BYTES
 for pulses in (6, 32):
     x = ts.Scene(ts.Radar(pulses, 5)).simulate(3, generator=torch.Generator().manual_seed(0)).cube
     for make in (partial(ts.JIEADM, max_iter=20), partial(ts.UnrolledJIEADM.pretrained, name="joint")):

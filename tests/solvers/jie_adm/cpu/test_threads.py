@@ -35,10 +35,10 @@ torch.set_num_threads(2)
 torch.ones(10**6).sum()
 if os.fork() == 0:
     signal.alarm(60)
-    from torchstap.solvers.kernel.threads import run_together
+    from torchstap.solvers.jie_adm.cpu.threads import run_together
     run_together([threading.Barrier(2).wait] * 2)
     os._exit(0)
-from torchstap.solvers.kernel.threads import run_together
+from torchstap.solvers.jie_adm.cpu.threads import run_together
 run_together([threading.Barrier(3, timeout=60).wait] * 3)
 print(os.wait()[1])
 """
@@ -51,7 +51,7 @@ def test_neither_a_fork_nor_a_limit_on_openmp_hangs():
 
 FORKED_AFTER_THE_KERNEL = """
 import os, signal, torch
-from torchstap.solvers.kernel.threads import run_together
+from torchstap.solvers.jie_adm.cpu.threads import run_together
 torch.set_num_threads(3)
 for _ in range(3):
     run_together([int] * 3)

@@ -58,11 +58,15 @@ def test_positions_from_array_files(tmp_path):
         ("0,0\n1,0\n2,1\n", "wavelengths", "does not show which values are x, y and z"),
         ("element,x\n0,0\n0,1\n", "wavelengths", "list each element once"),
         ("x,y,z\n0,0,0\n1,,0\n", "wavelengths", "line 3 .* no finite number"),
+        ("x,y,z\n0,0,\n1,0,\n", "wavelengths", "line 1 .* has no values under z"),
+        ("x,y,z\n0,0\n1,0\n", "wavelengths", "line 1 .* has no values under z"),
+        ("x,y,z\ncm,cm,cm\n0,,0\n50,,25", None, "line 1 .* has no values under y"),
+        ("x (µm),y (µm),z (µm)\n0,0,0\n500,0,0\n", None, "in one unit"),
         ("", "wavelengths", "needs the columns x, y and z"),
     ],
 )
 def test_positions_that_leave_doubt_are_refused(tmp_path, content, unit, message):
-    (tmp_path / "a.csv").write_text(content)
+    (tmp_path / "a.csv").write_text(content, encoding="utf-8")
     with pytest.raises(InputError, match=message):
         read_positions(tmp_path / "a.csv", unit)
 
@@ -130,3 +134,9 @@ def test_version_3_cube_opens():
     assert cube.array == cube.radar.array == scene.radar.array == Array.planar(2, 2, elevation_deg=(-40, 0))
     assert cube.flaws["displacement"].shape == (4, 3) and scene.targets[0].elevation_deg == -20
     assert cube.samples[0, 0, 0].item() == pytest.approx(-154.303467 - 146.974747j)
+
+
+def test_an_empty_column_of_elevations_is_no_zero(tmp_path):
+    (path := tmp_path / "a.csv").write_text("azimuth_deg,elevation_deg,element,real,imag\n0,,0,1,0\n0,,1,1,0\n")
+    with pytest.raises(InputError, match="no values under elevation_deg"):
+        read_steering_table(path)

@@ -140,8 +140,8 @@ def test_tables_as_spreadsheets_save_them(tmp_path, text):
     assert read_calibration(path).tolist() == pytest.approx([1, -2j], abs=1e-5)
 
 
-def test_positions_with_a_row_of_units_and_an_empty_column(tmp_path):
-    (path := tmp_path / "a.csv").write_text("x,y,z\ncm,cm,cm\n0,,0\n50,,25")
+def test_positions_with_a_row_of_units(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,z\ncm,cm\n0,0\n50,25")
     assert read_positions(path, wavelength=0.5).tolist() == [[0, 0, 0], [1, 0, 0.5]]
 
 

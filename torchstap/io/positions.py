@@ -59,7 +59,7 @@ def in_wavelengths(unit: object, wavelength: float | None) -> float:
 def _from_text(path: Path) -> tuple[NDArray, str]:
     """The positions, and the unit of the header if it has one."""
     headers = POSITION_HEADERS | {"element": tables.ELEMENT}
-    rows = tables.read_rows(path, headers, lambda names, _: bool(names - {"element"}))
+    rows = tables.read_rows(path, headers, lambda names, _: bool(names - {"element"}), POSITION_HEADERS)
     if rows and len(set(rows[0][1]) - {"element"}) < 3 and (others := _other_numbers(path, rows[0])):
         raise InputError(
             f"line {rows[0][0]} of {path} has {others} numbers under other headers; name all of x, y and z"

@@ -83,7 +83,7 @@ def _table_from_text(path: Path) -> tuple[NDArray, NDArray, NDArray]:
         return "azimuth_deg" in names
 
     groups: dict[tuple[float, float], list[tables.Row]] = defaultdict(list)
-    for line, row in tables.read_rows(path, TABLE_HEADERS, is_header):
+    for line, row in tables.read_rows(path, TABLE_HEADERS, is_header, ["elevation_deg"]):
         groups[row["azimuth_deg"], row.get("elevation_deg", 0.0)].append((line, row))
     if len({len(rows) for rows in groups.values()}) != 1:
         raise InputError(

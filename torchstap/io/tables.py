@@ -4,7 +4,7 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 
@@ -48,7 +48,12 @@ def text_lines(path: Path) -> list[tuple[int, str]]:
     return lines
 
 
-def read_rows(path: Path, headers: Mapping[str, str], is_header: Callable[[set[str], str], bool]) -> list[Row]:
+def read_rows(
+    path: Path,
+    headers: Mapping[str, str],
+    is_header: Callable[[set[str], str], bool],
+    zero_if_absent: Collection[str] = (),
+) -> list[Row]:
     """The rows below the first header, or none. Lines above it are titles, and the line below it may give units.
 
     Args:
@@ -56,6 +61,7 @@ def read_rows(path: Path, headers: Mapping[str, str], is_header: Callable[[set[s
         headers: For each column, a pattern for its header in lower case and with only letters left. The first that
             matches counts. A column without any value is passed over.
         is_header: Given a line's columns, and where it is for a message.
+        zero_if_absent: Columns whose absence stands for a value. One that is named may therefore not be empty.
     """
     lines = text_lines(path)
     numbers = [line for _, line in lines if re.match(r"\s*[-+.\d]", line)]
@@ -76,8 +82,10 @@ def read_rows(path: Path, headers: Mapping[str, str], is_header: Callable[[set[s
         names, named = [name if column in used else None for column, name in enumerate(names)], names
         if twice := [name for name in headers if names.count(name) > 1]:
             raise InputError(f"{where} has two columns for {twice[0]}")
-        if below and not is_header(set(filter(None, names)), where):
-            raise InputError(f"{where} has no values under {min(set(filter(None, named)) - set(names))}")
+        filled, empty = set(filter(None, names)), set(filter(None, named)) - set(names)
+        lacking = empty & set(zero_if_absent) if is_header(filled, where) else empty
+        if below and lacking:
+            raise InputError(f"{where} has no values under {min(lacking).split()[0]}; fill that column, or remove it")
         if below:
             return [(n, _numbers(f"line {n} of {path}", names, cells)) for n, cells in below]
     return []
@@ -145,7 +153,7 @@ def _column(header: str, headers: Mapping[str, str]) -> str | None:
 
 
 def _letters(header: str) -> str:
-    return re.sub(r"[^a-z]", "", header.lower().replace("°", "deg").replace("λ", "lambda"))
+    return re.sub(r"[^a-z]", "", header.lower().replace("°", "deg").replace("λ", "lambda").replace("μ", "u"))
 
 
 def _numbers(where: str, names: list[str | None], cells: list[str]) -> dict[str, float]:

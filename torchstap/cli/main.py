@@ -1,6 +1,5 @@
 """The entry point: picks the command, hands the rest to Hydra, and turns failures into one line."""
 
-import codecs
 import importlib
 import io
 import logging
@@ -24,8 +23,6 @@ from torchstap.cli.errors import check_keys, exit_with_one_line, is_divergence
 from torchstap.cli.folders import claimed
 from torchstap.cli.sweeps import SweepFolder, is_optimising, is_sweep
 from torchstap.support.folders import is_further_rank
-
-SPELLINGS = {"×": "x", "−": "-", "–": "-", "±": "+-", "°": " deg", "π": "pi", "·": "*", "…": "...", "µ": "u"}
 
 
 def main() -> None:
@@ -54,17 +51,11 @@ def main() -> None:
 
 
 def _prepare_output() -> None:
-    """Spell out what the terminal's encoding lacks, and keep Matplotlib's housekeeping off it."""
+    """Let no sign that the terminal's encoding lacks end a run, and keep Matplotlib's housekeeping off it."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    codecs.register_error("spell", _spell)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="spell")
-
-
-def _spell(error: Any) -> tuple[str, int]:
-    text = error.object[error.start : error.end]
-    return "".join(SPELLINGS.get(sign) or sign.encode("ascii", "backslashreplace").decode() for sign in text), error.end
+            stream.reconfigure(errors="replace")
 
 
 def run_job(config: DictConfig) -> Any:

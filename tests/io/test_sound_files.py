@@ -76,8 +76,7 @@ def test_a_file_that_is_being_written(tmp_path, shared):
 
 
 @pytest.mark.parametrize("zipped", [False, True])
-@pytest.mark.parametrize("protocol", [2, 3, 4, 5])
-def test_torch_files_of_every_protocol_still_run_no_code(tmp_path, protocol, zipped):
+def test_torch_files_with_notes_beside_the_cube_run_no_code(tmp_path, zipped):
     class Payload:
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "ran"),)
@@ -92,13 +91,17 @@ def test_torch_files_of_every_protocol_still_run_no_code(tmp_path, protocol, zip
         pathlib.Path("a"),
     ]
     content = {"notes": notes, "x": torch.as_tensor(CUBE.conj()).conj(), "y": np.asfortranarray(CUBE), "z": [CUBE]}
-    options = {"pickle_protocol": protocol, "_use_new_zipfile_serialization": zipped}
+    options = {"_use_new_zipfile_serialization": zipped}
     torch.save(content, path := tmp_path / "a.pt", **options)
     for name in ("x", "y", "z/0"):
         assert_reads(path, name)
     torch.save(content | {"w": Payload()}, path, **options)
     with pytest.raises(InputError, match=r"could run code \(\w+\.mkdir\)"):
         read_cube(path, AXES, "x")
+    for protocol in (3, 4, 5):
+        torch.save(content | {"w": Payload()}, path, pickle_protocol=protocol, **options)
+        with pytest.raises(InputError, match="pickle_protocol that torch cannot read safely"):
+            read_cube(path, AXES, "x")
     assert not (tmp_path / "ran").exists()
 
 

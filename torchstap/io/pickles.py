@@ -2,18 +2,16 @@
 
 import pickle
 import re
-import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchstap.io import protocols
 from torchstap.io.arrays import Entry, entry
 from torchstap.support.checks import InputError
 
@@ -45,13 +43,6 @@ class _Array:
             self.values = np.frombuffer(data, dtype.code).reshape(shape, order="F" if fortran else "C")
 
 
-def _from_buffer(data: bytes, dtype: _DType, shape: tuple[int, ...], order: str) -> _Array:
-    """Stands in for how protocol 5 makes an array."""
-    array = _Array()
-    array.__setstate__((shape, dtype, order == "F", data))
-    return array
-
-
 def _no_bytes() -> bytes:
     """Stands in for `bytes`, which an empty array is made of."""
     return b""
@@ -68,26 +59,19 @@ STAND_INS: list[Any] = [
     (_no_bytes, "builtins.bytes"),
     *((_Array, name) for name in ("numpy.ndarray", *NOTES)),
     *((_Array, f"numpy.{core}.multiarray.{name}") for core in ("core", "_core") for name in ("scalar", "_reconstruct")),
-    *((_from_buffer, f"numpy.{core}.numeric._frombuffer") for core in ("core", "_core")),
 ]
 
 
 def list_tensors(path: Path) -> dict[str, Entry]:
-    with ExitStack() as stack:
-        file: IO[bytes] = stack.enter_context(path.open("rb"))
-        if protocols.is_newer(file, zipped := file.read(2) == b"PK"):
-            source, file = file, stack.enter_context(tempfile.TemporaryFile())
-            protocols.rewrite(source, file, zipped)
-        file.seek(0)
-        try:
-            with torch.serialization.safe_globals(STAND_INS):
-                content = torch.load(file, map_location="cpu", weights_only=True)
-        except pickle.UnpicklingError as error:
-            if not (named := re.search(r"GLOBAL ([\w.]+)", str(error))):
-                raise ValueError(str(error).rpartition("error: ")[2].strip()) from error
-            raise InputError(
-                f"{path} holds objects that could run code ({named[1]}); save only tensors and plain containers"
-            ) from error
+    try:
+        with torch.serialization.safe_globals(STAND_INS), warnings.catch_warnings(action="ignore"):
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        if named := re.search(r"GLOBAL ([\w.]+)", str(error)):
+            cause = f"holds objects that could run code ({named[1]}); save only tensors and plain containers"
+        else:
+            cause = "is damaged, or was saved with a pickle_protocol that torch cannot read safely; leave that at 2"
+        raise InputError(f"{path} {cause}") from error
     return dict(_walk("", content, set()))
 
 

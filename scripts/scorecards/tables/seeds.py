@@ -20,7 +20,7 @@ from torchstap.detection import adaptive_weights
 from torchstap.evaluation import sinr_loss
 from torchstap.simulation import seeded_generator
 
-PRESETS = Path(__file__).parents[1] / "conf" / "scene"
+PRESETS = Path(__file__).parents[3] / "conf" / "scene"
 TRIALS, DOPPLER, LOOK = 40, torch.tensor([-0.3, -0.2]).double(), torch.zeros(1).double()
 
 

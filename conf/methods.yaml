@@ -56,7 +56,7 @@ methods:
   tuned:
     solver: ${solvers.jie_adm}
     detector: ${detectors.median_cfar}
-    solver_options: {beta: 0.3, rho: 0.3, max_iter: 20, tol: 0}  # the best Pd in scripts/tune_fixed.py
+    solver_options: {beta: 0.3, rho: 0.3, max_iter: 20, tol: 0}  # the best Pd in experiments/tuned_iterations
   jie_adm_amf:
     solver: ${solvers.jie_adm}
     detector: ${detectors.amf}
@@ -84,7 +84,7 @@ methods:
   tuned_amf:
     solver: ${solvers.jie_adm}
     detector: ${detectors.amf}
-    solver_options: {beta: 0.02, rho: 0.01, max_iter: 20, tol: 0}  # the best calibration in scripts/tune_fixed.py
+    solver_options: {beta: 0.02, rho: 0.01, max_iter: 20, tol: 0}  # the best calibration in experiments/tuned_iterations
   sbl_amf:
     solver: ${solvers.sbl}
     detector: ${detectors.amf}
@@ -140,7 +140,7 @@ methods:
   staggered:
     solver: ${solvers.jie_adm}
     detector: ${detectors.post_doppler}
-    detector_options: {training_cells: 60, bins: 4, taper_db: 30}  # the best in scripts/tune_baselines.py
+    detector_options: {training_cells: 60, bins: 4, taper_db: 30}  # the best in experiments/tuned_baselines
   adjacent_bin:
     solver: ${solvers.jie_adm}
     detector: ${detectors.post_doppler}

@@ -1,6 +1,7 @@
 """How `scripts/scorecard` marks a result, and its command."""
 
 import os
+from importlib import import_module
 
 import pandas as pd
 import pytest
@@ -34,3 +35,9 @@ def test_the_command(tmp_path):
     arguments = ("-m", "scorecards", "--groups", "crowds", "--cubes", 1, "--folder", tmp_path)
     assert "crowds" in python(*arguments, env=os.environ | {"PYTHONPATH": str(ROOT / "scripts")})
     assert pd.read_csv(tmp_path / "summary.csv").set_index("mark")["mean"]["pd"] > 0.8
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("scripts/scorecards/tables/[a-z]*.py")), ids=lambda path: path.stem)
+def test_each_module_of_tables_makes_the_files_of_its_folder(path):
+    tables = import_module(f"scorecards.tables.{path.stem}").TABLES
+    assert set(tables) == {file.stem for file in (ROOT / "experiments" / path.stem).iterdir()}

@@ -1,21 +1,12 @@
-"""Measure the solvers on flawed arrays with a learned dictionary, on other shapes of array, and on Mountaintop.
+"""Measure the solvers on flawed arrays with a learned dictionary, on other shapes of array, and on Mountaintop."""
 
-usage: python scripts/check_arrays.py FOLDER [--trials N] [--seed N] [flaws] [shapes] [mountaintop]
-
-Each section writes FOLDER/<section>.csv. Mountaintop needs TORCHSTAP_DATA.
-"""
-
-import argparse
 import math
-import os
-import warnings
 from functools import partial
-from pathlib import Path
 
-import pandas as pd
 import torch
 
 import torchstap as ts
+from scorecards.tables import read_mountaintop
 from torchstap.interference.metrics import optimum_sinr, sinr_loss
 from torchstap.model import frequency_grid, wrap
 from torchstap.model.directions import unit_vectors
@@ -51,7 +42,7 @@ def loss(weights, drawn, look, cell=0):
     return sinr_loss(weights, steering, covariance)[..., outside].mean().item()
 
 
-def flaws(trials, seed):
+def flaws(trials=30, seed=2026):
     """The dictionary is fitted to 32 cells, and the solvers are given others."""
     cases = [(name, settings, ts.Array.linear(10)) for name, settings in FLAWS.items()]
     for name, settings, array in [*cases, ("all_flaws, planar 4 x 3", FLAWS["all_flaws"], SHAPES["planar 4 x 3"])]:
@@ -83,7 +74,7 @@ def flaws(trials, seed):
             }
 
 
-def shapes(trials, seed):
+def shapes(trials=30, seed=2026):
     for name, array in SHAPES.items():
         scene = ts.Scene(ts.Radar(array=array), flight=FLIGHT)
         row, drawn = {"array": name}, scene.simulate(10, trials, generator=seeded_generator(seed))
@@ -131,9 +122,9 @@ def _detect(scene, generator, targets=6, cells=96):
     return hits / targets, len(found.peaks) - hits, found.expected_false_alarms, bool(found.findings)
 
 
-def mountaintop(*_):
+def mountaintop():
     """The target's margin in `detect`, with dictionaries fitted to three stretches that do not hold it."""
-    cube = ts.read_mountaintop(Path(os.environ["TORCHSTAP_DATA"]) / "t38pre01v1_cpi_6.mat")
+    cube = read_mountaintop()
     nominal = ts.Dictionary(16, 14, array=cube.radar.antenna)
     dictionaries = {"nominal": nominal, "nominal, twice as fine": nominal.with_grid(160, 140)}
     for first in (60, 165, 230):
@@ -150,22 +141,4 @@ def mountaintop(*_):
         yield row
 
 
-@torch.no_grad()
-def main():
-    sections = {section.__name__: section for section in (flaws, shapes, mountaintop)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("sections", nargs="*", default=list(sections))
-    parser.add_argument("--trials", type=int, default=30)
-    parser.add_argument("--seed", type=int, default=2026)
-    options = parser.parse_intermixed_args()
-    warnings.simplefilter("ignore", ts.DataWarning)
-    options.folder.mkdir(parents=True, exist_ok=True)
-    for name in options.sections:
-        table = pd.DataFrame(sections[name](options.trials, options.seed)).round(2)
-        table.to_csv(options.folder / f"{name}.csv", index=False)
-        print(table.to_string(index=False), flush=True)
-
-
-if __name__ == "__main__":
-    main()
+TABLES = {"flaws": flaws, "shapes": shapes, "mountaintop": mountaintop}

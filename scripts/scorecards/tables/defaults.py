@@ -4,14 +4,10 @@
 what `detect` lists in cubes without a target. The scenes and seeds differ from those that set the constants.
 """
 
-import argparse
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 
 import torchstap as ts
@@ -54,7 +50,7 @@ def loss_db(solution: ts.Solution, truth: ts.Simulation) -> torch.Tensor:
     return (losses * clear).sum(1) / clear.sum(1)
 
 
-def noise(seed: int, problems: int = 20) -> Iterator[dict[str, Any]]:
+def noise(seed: int = 9100, problems: int = 20) -> Iterator[dict[str, Any]]:
     for name, make in (SOLVERS | {"adm": ts.ADM}).items():
         for cells in (1, 10) if "sbl" in name else (10,):
             for label, scene in SCENES.items():
@@ -66,7 +62,7 @@ def noise(seed: int, problems: int = 20) -> Iterator[dict[str, Any]]:
                 yield {"solver": name, "cells": cells, "scene": label, **marks}
 
 
-def rows(seed: int) -> Iterator[dict[str, Any]]:
+def rows(seed: int = 9100) -> Iterator[dict[str, Any]]:
     for name, cells, cubes in SEARCHES:
         for label, scene in SCENES.items():
             grid = ts.Dictionary(scene.radar.pulses, scene.radar.elements)
@@ -76,21 +72,4 @@ def rows(seed: int) -> Iterator[dict[str, Any]]:
             yield {"method": name, "range_cells": cells, "scene": label, "cubes": cubes, "false_rows": count}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--tables", nargs="+", choices=("noise", "rows"), default=("noise", "rows"))
-    parser.add_argument("--seed", type=int, default=9100)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", ts.DataWarning)
-    options.folder.mkdir(parents=True, exist_ok=True)
-    for name in options.tables:
-        table = []
-        for row in {"noise": noise, "rows": rows}[name](options.seed):
-            table.append(row)
-            print(row, flush=True)
-        pd.DataFrame(table).round(2).to_csv(options.folder / f"{name}.csv", index=False)
-
-
-if __name__ == "__main__":
-    main()
+TABLES = {"noise": noise, "rows": rows}

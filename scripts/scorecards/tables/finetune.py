@@ -1,16 +1,11 @@
-"""Fine-tune the shipped models on Mountaintop cells away from the target, and measure what that changes.
+"""Fine-tune the shipped models on Mountaintop cells away from the target, and measure what that changes."""
 
-usage: python scripts/finetune_mountaintop.py t38pre01v1_cpi_6.mat results.csv
-"""
-
-import sys
 import tempfile
-import warnings
 
-import pandas as pd
 import torch
 
-from torchstap import AMF, Dictionary, MedianCFAR, UnrolledJIEADM, detect, read_mountaintop
+from scorecards.tables import read_mountaintop
+from torchstap import AMF, Dictionary, MedianCFAR, UnrolledJIEADM, detect
 from torchstap.training import DetectionLoss, MeasuredCells, SelfSupervisedLoss, UnrolledTraining, fit
 from torchstap.training.fine_tuning import held_out_margins
 
@@ -43,19 +38,15 @@ def fine_tune(name, recipe, seed, cube):
     return row | dict(zip(("target_db", "rival_db"), measure(tuned, cube), strict=True))
 
 
-def main(path, out):
-    warnings.simplefilter("ignore")
-    measured, rows = read_mountaintop(path), []
+def results():
+    measured, rows = read_mountaintop(), []
     cube = measured.samples / measured.noise_power**0.5
     for name in ("base", "joint"):
         target, rival = measure(UnrolledJIEADM.pretrained(Dictionary(16, 14), name, noise_power=1.0), cube)
         rows.append({"model": name, "loss": "none", "target_db": target, "rival_db": rival})
         for recipe in RECIPES:
             rows += [{"model": name, "loss": recipe, "seed": s, **fine_tune(name, recipe, s, cube)} for s in SEEDS]
-    table = pd.DataFrame(rows).assign(margin_db=lambda table: table.target_db - table.rival_db).round(2)
-    table.to_csv(out, index=False)
-    print(table.to_string(index=False))
+    return [row | {"margin_db": row["target_db"] - row["rival_db"]} for row in rows]
 
 
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+TABLES = {"results": results}

@@ -1,21 +1,16 @@
 """Measure unrolled models without their fallback: blow-ups, calibration and SINR loss, beside 500 fixed iterations.
 
-usage: python scripts/check_unrolled.py t38pre01v1_cpi_6.mat results.csv MODEL...
-
-A model is a shipped name or a weights file. The means are over the scene presets whose cells are alike, and the
-paper's scene at each CNR.
+The means are over the scene presets whose cells are alike, and the paper's scene at each CNR.
 """
 
-import sys
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
 import torch
 from omegaconf import OmegaConf
 
 import torchstap as ts
+from scorecards.tables import read_mountaintop
 from torchstap.detection import adaptive_weights
 from torchstap.evaluation import sinr_loss
 from torchstap.simulation import seeded_generator
@@ -53,10 +48,9 @@ def quality(solver, drawn):
     return {"calibration_db": 10 * error.log10().item(), "sinr_loss_db": 10 * loss.log10().item()}
 
 
-def main(path, out, *names):
-    warnings.simplefilter("ignore")
-    paper, measured, rows = ts.Dictionary(10, 10), ts.read_mountaintop(path), []
-    models = {Path(name).stem: ts.UnrolledJIEADM.pretrained(paper, name, noise_power=1.0) for name in names}
+def results(names=("base", "joint")):
+    paper, measured, rows = ts.Dictionary(10, 10), read_mountaintop(), []
+    models = {name: ts.UnrolledJIEADM.pretrained(paper, name, noise_power=1.0) for name in names}
     for case, scene in scenes():
         drawn = scene.simulate(10, TRIALS, generator=seeded_generator(7))
         rows.append({"case": case, "model": "jie_adm"} | quality(ts.JIEADM(paper, noise_power=1.0), drawn))
@@ -65,11 +59,8 @@ def main(path, out, *names):
     windows = measured.samples.unfold(0, 10, 2).permute(0, 3, 1, 2)
     for name in names:
         model = ts.UnrolledJIEADM.pretrained(ts.Dictionary(16, 14), name, noise_power=measured.noise_power)
-        rows.append({"case": "Mountaintop", "model": Path(name).stem, "blow_ups": blow_ups(model, windows)})
-    table = pd.DataFrame(rows).round(2)
-    table.to_csv(out, index=False)
-    print(table.groupby("model").agg({"blow_ups": "sum", "calibration_db": "mean", "sinr_loss_db": "mean"}).round(2))
+        rows.append({"case": "Mountaintop", "model": name, "blow_ups": blow_ups(model, windows)})
+    return rows
 
 
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+TABLES = {"results": results}

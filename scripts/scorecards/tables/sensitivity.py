@@ -4,11 +4,8 @@ Targets are added to each cube at the SNR that it states and at others, through 
 is the SNR at which half of them get a row, less the stated one.
 """
 
-import argparse
 import time
-import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -16,12 +13,12 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy import optimize, special
+
+import torchstap as ts
 from scorecards.methods import METHODS
 from scorecards.recordings import without_mean
 from scorecards.scenes import ARRAYS, CHANGES, CLUTTER, FLAT, FLIGHTS
-
-import torchstap as ts
-from torchstap.detection import pipeline
+from torchstap.detection.report import results
 from torchstap.detection.targets.rows import lies_at
 from torchstap.simulation import seeded_generator
 
@@ -77,7 +74,7 @@ def half_way(some: pd.DataFrame) -> float:
 
 def share_of_time(name: str) -> float:
     """Of `detect`'s, for the sensitivity."""
-    (scene, method, options), spent, measure = RUNS[name], [], pipeline.sensitivity_of
+    (scene, method, options), spent, measure = RUNS[name], [], results.sensitivity_of
     cube = scene.simulate(CELLS, generator=seeded_generator(31)).cube
 
     def timed(*arguments: Any) -> Any:
@@ -85,28 +82,17 @@ def share_of_time(name: str) -> float:
         spent.append(time.process_time() - start)
         return result
 
-    with mock.patch.object(pipeline, "sensitivity_of", timed):
+    with mock.patch.object(results, "sensitivity_of", timed):
         start = time.process_time()
         ts.detect(cube, *METHODS[method](ts.Dictionary(*cube.shape[1:]), **options), array=scene.radar.array)
         return sum(spent) / (time.process_time() - start)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("csv", type=Path)
-    parser.add_argument("--cubes", type=int, default=5, help="of each scene")
-    parser.add_argument("--seed", type=int, default=100, help="of the first cube")
-    parser.add_argument("--scenes", nargs="+", choices=RUNS, default=list(RUNS))
-    options, rows = parser.parse_args(), []
-    warnings.simplefilter("ignore", ts.DataWarning)
-    for name in options.scenes:
-        table = pd.DataFrame(row for seed in range(options.cubes) for row in trials(name, options.seed + seed))
-        errors = {f"{'slow' if slow else 'clear'}_error_db": half_way(some) for slow, some in table.groupby("slow")}
-        rows.append({"scene": name, "targets": len(table), **errors, "share_of_time": share_of_time(name)})
-        print(rows[-1], flush=True)
-    options.csv.parent.mkdir(parents=True, exist_ok=True)
-    pd.DataFrame(rows).round(2).to_csv(options.csv, index=False)
+def errors(cubes: int = 5, seed: int = 100) -> Iterator[dict[str, Any]]:
+    for name in RUNS:
+        table = pd.DataFrame(row for cube in range(cubes) for row in trials(name, seed + cube))
+        found = {f"{'slow' if slow else 'clear'}_error_db": half_way(some) for slow, some in table.groupby("slow")}
+        yield {"scene": name, "targets": len(table), **found, "share_of_time": share_of_time(name)}
 
 
-if __name__ == "__main__":
-    main()
+TABLES = {"results": errors}

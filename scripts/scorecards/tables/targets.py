@@ -1,15 +1,11 @@
 """Measures how targets that lie in many range cells are found, and pulses that hold another emitter.
 
-    python scripts/check_targets.py experiments/targets [--draws 20] [--tables points crowds ...]
-
-It writes one table each. Every draw has its own Doppler, angle, range and array errors.
+Every draw has its own Doppler, angle, range and array errors.
 """
 
-import argparse
 import math
-import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,13 +86,13 @@ def trial(scene: str, detector: str, kind: str, level_db: float, seed: int) -> d
     }
 
 
-def table(cases: list[tuple[str, str, str, float]], draws: int) -> Iterator[dict[str, Any]]:
+def table(cases: list[tuple[str, str, str, float]], draws: int = 20) -> Iterator[dict[str, Any]]:
     for case in cases:
         means = pd.DataFrame(trial(*case, FIRST_SEED + draw) for draw in range(draws)).mean()
         yield dict(zip(("scene", "detector", "kind", "level_db"), case, strict=True)) | dict(means)
 
 
-def loud_pulses(draws: int) -> Iterator[dict[str, Any]]:
+def loud_pulses(draws: int = 20) -> Iterator[dict[str, Any]]:
     """The share of the draws in which exactly the bad pulses are named, and the target of 0 dB is found."""
     for scene in ("all_flaws", "jammed", "forward"):
         pulses, elements, _ = SCENES[scene]
@@ -117,28 +113,15 @@ def loud_pulses(draws: int) -> Iterator[dict[str, Any]]:
 
 
 LEVELS = {"nothing": (0,), "point": (0, 20, 30, 45, 60), "tapered": (45,)}
-TABLES: dict[str, Callable[[int], Iterator[dict[str, Any]]]] = {
-    "points": lambda draws: table([(s, "auto", k, db) for s in SCENES for k in LEVELS for db in LEVELS[k]], draws),
-    "crowds": lambda draws: table([(s, "auto", k, 25) for s in SCENES for k in ("convoy", "road", "scattered")], draws),
-    "walks": lambda draws: table([(s, "auto", "walk", db) for s in list(SCENES)[:3] for db in (10, 30, 45, 60)], draws),
-    "detectors": lambda draws: table(
-        [("paper", d, *case) for d in list(DETECTORS)[1:] for case in (("point", 30), ("point", 60), ("convoy", 25))],
-        draws,
+OTHERS = [
+    ("paper", name, *case) for name in list(DETECTORS)[1:] for case in (("point", 30), ("point", 60), ("convoy", 25))
+]
+TABLES = {
+    "points": partial(table, [(scene, "auto", kind, db) for scene in SCENES for kind in LEVELS for db in LEVELS[kind]]),
+    "crowds": partial(
+        table, [(scene, "auto", kind, 25) for scene in SCENES for kind in ("convoy", "road", "scattered")]
     ),
+    "walks": partial(table, [(scene, "auto", "walk", db) for scene in list(SCENES)[:3] for db in (10, 30, 45, 60)]),
+    "detectors": partial(table, OTHERS, draws=10),
     "pulses": loud_pulses,
 }
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--draws", type=int, default=20)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", ts.DataWarning)
-    arguments.folder.mkdir(parents=True, exist_ok=True)
-    for name in arguments.tables:
-        lines = []
-        for line in TABLES[name](arguments.draws):
-            lines.append(line)
-            print(*(f"{value:.2f}" if isinstance(value, float) else value for value in line.values()), flush=True)
-        pd.DataFrame(lines).to_csv(arguments.folder / f"{name}.csv", index=False, float_format="%.3g")

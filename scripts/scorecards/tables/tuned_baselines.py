@@ -1,11 +1,10 @@
-"""Search the classic detectors' settings on the paper's scene, as `tune_fixed.py` does for JIE-ADM.
+"""Search the classic detectors' settings on the paper's scene.
 
 The measure is the mean SINR over all Dopplers against the clairvoyant filter's, from 60 training cells.
 """
 
 import itertools
 
-import pandas as pd
 import torch
 
 from torchstap import ADM, DPCA, Dictionary, PostDopplerAMF, Scene
@@ -22,7 +21,9 @@ FAMILIES = {
     "fixed DPCA": (DPCA, {"adaptive": [False]}),
 }
 
-if __name__ == "__main__":
+
+def best():
+    """The four best settings of each family."""
     drawn, solver = Scene().simulate(60, 10, generator=seeded_generator(99)), ADM(Dictionary(10, 10), noise_power=1.0)
     doppler, look = frequency_grid(20), torch.zeros(1, dtype=torch.float64)
     steering, covariance = drawn.steering(doppler, look), drawn.covariance(0, torch.complex128)
@@ -35,4 +36,7 @@ if __name__ == "__main__":
                 output_sinr(weights[:, :, 0], steering, covariance).mean() / optimum_sinr(steering, covariance).mean()
             )
             rows.append(options | {"sinr_loss_db": round(10 * kept.log10().item(), 2)})
-        print(name, pd.DataFrame(rows).nlargest(4, "sinr_loss_db").to_string(index=False), sep="\n")
+        yield from ({"family": name} | row for row in sorted(rows, key=lambda row: -row["sinr_loss_db"])[:4])
+
+
+TABLES = {"results": best}

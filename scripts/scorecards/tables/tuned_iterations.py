@@ -2,7 +2,6 @@
 
 import itertools
 
-import pandas as pd
 import torch
 
 from torchstap import JIEADM, Dictionary, MedianCFAR, Scene, calibration_error
@@ -15,7 +14,8 @@ BETAS = (0.003, 0.01, 0.02, 0.03, 0.1, 0.3, 1.0)
 RHOS = (0.01, 0.3, 3.0)
 SNR_DB, PFA = -6, 1e-2
 
-if __name__ == "__main__":
+
+def results():
     drawn, rows = Scene().simulate(11, 100, generator=seeded_generator(99)), []
     echo = 10 ** (SNR_DB / 20) * drawn.gain_phase[:, None] * space_time_steering(torch.tensor(0.36), 0.0, 10, 10)
     windows = Windows(torch.stack([drawn.cube[:, 0], drawn.cube[:, 0] + echo], 1), drawn.cube[:, 1:])
@@ -26,10 +26,7 @@ if __name__ == "__main__":
         error = 10 * calibration_error(drawn.gain_phase, gain_phase).median().log10()
         found = statistic[:, 1, 0] > empirical_threshold(statistic[:, 0], PFA)
         rows.append({"beta": beta, "rho": rho, "calibration_db": error.item(), "pd": found.float().mean().item()})
-    table = pd.DataFrame(rows).round(2)
-    print(
-        table.nsmallest(3, "calibration_db"),
-        f"Best Pd at {SNR_DB} dB and Pfa {PFA}:",
-        table.nlargest(3, "pd"),
-        sep="\n",
-    )
+    return rows
+
+
+TABLES = {"results": results}

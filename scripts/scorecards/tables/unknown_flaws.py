@@ -1,17 +1,11 @@
 """Measure UnrolledSBL beside SBL on radars with flaws that its model lacks, and on scenes far from its training.
 
-usage: python scripts/check_unknown_flaws.py TABLE.csv [--trials N] [--seed N] [--weights FILE]
-
 The loss is that of `FewCellsStudy`. The interval is that of the difference within each trial.
 """
 
-import argparse
 import math
-import warnings
 from functools import partial
-from pathlib import Path
 
-import pandas as pd
 import torch
 
 import torchstap as ts
@@ -98,14 +92,14 @@ def losses_db(solver, cells, covariance, vectors):
     return ((10 * (output_sinr(weights, vectors, covariance) / best).log10() * counted).sum(1) / counted.sum(1)).numpy()
 
 
-def rows(options):
+def rows(draws=40, seed=2026):
     dictionary = ts.Dictionary(PULSES, ELEMENTS)
     solvers = (
         ts.SBL(dictionary, noise_power=1.0),
-        ts.UnrolledSBL.pretrained(dictionary, options.weights, noise_power=1.0),
+        ts.UnrolledSBL.pretrained(dictionary, noise_power=1.0),
     )
     for name, draw in CASES.items():
-        trials = [draw(seeded_generator(options.seed, trial)) for trial in range(options.trials)]
+        trials = [draw(seeded_generator(seed, trial)) for trial in range(draws)]
         cells, *truth = map(torch.stack, zip(*trials, strict=True))
         for count in CELLS:
             plain, learned = (losses_db(solver, cells[:, :count], *truth) for solver in solvers)
@@ -113,19 +107,4 @@ def rows(options):
             yield row | intervals.mean(learned - plain).columns("gain_db")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", type=Path)
-    parser.add_argument("--trials", type=int, default=40)
-    parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--weights", default="unrolled_sbl")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", ts.DataWarning)
-    table = pd.DataFrame(rows(options)).round(2)
-    options.table.parent.mkdir(parents=True, exist_ok=True)
-    table.to_csv(options.table, index=False)
-    print(table.to_string(index=False))
-
-
-if __name__ == "__main__":
-    main()
+TABLES = {"results": rows}

@@ -11,11 +11,11 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import compiled, footprint, gpu, learned, peers, release, speed, training, workers
+from benchmarks import commits, compiled, footprint, gpu, learned, peers, speed, training, workers
+from benchmarks.timing import Rows
 
 SECTIONS = {
     "kernel": speed.kernel,
-    "commit": release.jie_adm,
     "avx2": footprint.kernel_on_avx2,
     "arrays": speed.arrays,
     "threads": speed.threads,
@@ -28,23 +28,20 @@ SECTIONS = {
     "speedup": gpu.against_the_cpu,
     "solvers": speed.other_solvers,
     "noise": speed.finding_the_noise,
-    "release": release.sbl,
     "learned": learned.unrolled_sbl,
     "peers": peers.race,
     "auto": footprint.auto,
     "cells": footprint.cells,
-    "last": release.auto,
     "scale": footprint.scale,
     "step": training.step,
     "training": training.memory,
     "train": training.command,
     "startup": footprint.startup,
 }
-CPU_ONLY = ("kernel", "commit", "avx2", "arrays", "threads", "release", "last", "step", "train", "startup")
+CPU_ONLY = ("kernel", "avx2", "arrays", "threads", "step", "training", "train", "startup")
 CUDA_ONLY = ("triton", "precision", "rivals", "speedup")
 # It takes as long as all the others.
 ON_REQUEST = ("train",)
-AGAINST_COMMITS = ("commit", "avx2")
 COLUMNS = ("section", "measure", "value", "unit", "low", "high")
 
 
@@ -64,6 +61,17 @@ def store(path: Path, section: str, rows: list[tuple]) -> None:
         csv.writer(file, lineterminator="\n").writerows([*row, "", ""][: len(COLUMNS)] for row in [COLUMNS, *table])
 
 
+def show(section: str, measures: Rows) -> list[tuple]:
+    """Print each of the `measures` as it comes, and return them as rows for `store`."""
+    rows = []
+    for what, value, unit in measures:
+        median, *spread = (float(f"{number:.3g}") for number in (value, *getattr(value, "spread", ())))
+        rows.append((section, what, median, unit, *spread))
+        brackets = "({:g} to {:g})".format(*spread) if spread else ""
+        print(f"{section:10}{what:76}{median:>8g} {unit} {brackets}", flush=True)
+    return rows
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument(
@@ -76,7 +84,7 @@ def main() -> None:
         "--against",
         action="append",
         metavar="COMMIT",
-        help='for the sections "commit" and "avx2"; may be repeated; default: the first and the last release',
+        help="time the working tree against a commit, in place of the sections; may be repeated",
     )
     arguments = parser.parse_args()
     device = torch.device(arguments.device)
@@ -84,24 +92,20 @@ def main() -> None:
         parser.error(f"unknown sections: {', '.join(unknown)}")
     if device.type == "cuda" and not torch.cuda.is_available():
         parser.error("this torch has no CUDA device")
-    commits = [workers.resolve(name) or parser.error(f"no such commit: {name}") for name in arguments.against or ()]
-    commits = list(dict.fromkeys(commits)) or [release.FIRST_RELEASE, release.LAST_RELEASE]
+    others = [workers.resolve(name) or parser.error(f"no such commit: {name}") for name in arguments.against or ()]
 
     torch.set_num_threads(arguments.threads)
     hardware = processor() + (f", {torch.cuda.get_device_name(device)}" if device.type == "cuda" else "")
     machine = ("machine", f"{hardware}; torch {torch.__version__}", arguments.threads, "threads")
     print(*machine[1:])
     with threadpool_limits(arguments.threads, "blas"):
-        usual = ["commit"] if arguments.against else [name for name in SECTIONS if name not in ON_REQUEST]
-        for section in arguments.sections or usual:
+        if others:
+            show("commit", commits.compare(list(dict.fromkeys(others))))
+            return
+        for section in arguments.sections or [name for name in SECTIONS if name not in ON_REQUEST]:
             if section in (CUDA_ONLY if device.type == "cpu" else CPU_ONLY):
                 continue
-            rows = []
-            for what, value, unit in SECTIONS[section](device, *[commits] * (section in AGAINST_COMMITS)):
-                median, *spread = (float(f"{number:.3g}") for number in (value, *getattr(value, "spread", ())))
-                rows.append((section, what, median, unit, *spread))
-                brackets = "({:g} to {:g})".format(*spread) if spread else ""
-                print(f"{section:10}{what:76}{median:>8g} {unit} {brackets}", flush=True)
+            rows = show(section, SECTIONS[section](device))
             if arguments.csv and rows:
                 store(arguments.csv, "machine", [machine])
                 store(arguments.csv, section, rows)

@@ -7,8 +7,8 @@ import torch
 from torch._inductor.utils import run_and_get_code
 
 from benchmarks.timing import Rows, alternate, ratio, snapshots
+from benchmarks.training import both_passes
 from torchstap import JIEADM, Dictionary, UnrolledJIEADM
-from torchstap.model import squared_magnitude
 from torchstap.solvers.jie_adm.compiled import GRAPH_ITERATIONS
 
 PAPER = Dictionary(10, 10)
@@ -17,11 +17,6 @@ BACKENDS = ("torch", "compiled")
 CALL = re.compile(
     r"^ +(?:buf\d+ = )?(?:cpp_fused\w*|triton_\w+\.run|extern_kernels\.\w+|torch\.ops\.aten\.[\w.]+)\(", re.M
 )
-
-
-def _training_step(model: UnrolledJIEADM, x: torch.Tensor) -> None:
-    solution = model(x)
-    (squared_magnitude(solution.profile).sum() + solution.gain_phase.real.std()).backward()
 
 
 def against_eager(device: torch.device) -> Rows:
@@ -38,5 +33,5 @@ def against_eager(device: torch.device) -> Rows:
         name: UnrolledJIEADM.pretrained(PAPER, backend=name, noise_power=1.0).to(device).requires_grad_()
         for name in BACKENDS
     }
-    times = alternate({name: (partial(_training_step, model, x[:4]), 1) for name, model in models.items()})
+    times = alternate({name: (partial(both_passes, model, x[:4]), 1) for name, model in models.items()})
     yield 'a training step of "base" on 4 problems, over the eager path', ratio(*times.values()), "×"

@@ -4,7 +4,7 @@ import json
 import pickle
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +17,8 @@ from torchstap import AutoAMF, detect
 
 DETECT = """
 import re, time
-from torchstap.cli import detect, main
+from torchstap.cli import main
+from torchstap.cli.commands import detect
 inner = detect.detect
 def timed(*arguments, **options):
     start = time.perf_counter()
@@ -39,18 +40,18 @@ AVX2 = {
     "ATEN_CPU_CAPABILITY": "avx2",
 }
 KERNEL = """
-import pickle, sys
-from benchmarks import release, speed
-print(pickle.dumps([*speed.kernel(None), *release.jie_adm(None, sys.argv[1:])]).hex())
+import pickle
+from benchmarks import speed
+print(pickle.dumps([*speed.kernel(None)]).hex())
 """
 IMPORT = "import time, torch; start = time.perf_counter(); import torchstap; print(time.perf_counter() - start)"
 FIRST_SOLVE = "import torch, torchstap; torchstap.JIEADM(torchstap.Dictionary(4, 4))(torch.ones(1, 4, 4) * 1j)"
 
 
-def kernel_on_avx2(_: torch.device, commits: Sequence[str]) -> Rows:
-    """The sections "kernel" and "commit" again, if this processor has AVX-512 to do without."""
+def kernel_on_avx2(_: torch.device) -> Rows:
+    """The section "kernel" again, if this processor has AVX-512 to do without."""
     if torch.backends.cpu.get_cpu_capability() == "AVX512":
-        yield from pickle.loads(bytes.fromhex(python("-c", KERNEL, *commits, **AVX2).splitlines()[-1]))
+        yield from pickle.loads(bytes.fromhex(python("-c", KERNEL, **AVX2).splitlines()[-1]))
 
 
 def _command(device: torch.device, *keys: str) -> tuple[float, float]:
@@ -70,16 +71,18 @@ def auto(device: torch.device) -> Rows:
     matrix, full = torch.randn(2048, 2048, dtype=torch.complex64, device=device), cube(600, 128, 22).to(device)
     contenders = {
         "full": partial(detect, full, detector=AutoAMF()),
+        "forward": partial(detect, cube(600, 128, 22, forward=True).to(device), detector=AutoAMF()),
         "products": lambda: [matrix @ matrix for _ in range(10)],
     }
     times = alternate({name: (work, 1.0) for name, work in contenders.items()}, rounds=3)
     yield "128 × 22, 600 range cells, all angles", np.median(times["full"]), "s"
     yield "  over ten products of 2048 × 2048 complex64 matrices", ratio(times["full"], times["products"]), "×"
     yield "  peak memory of the command", _command(device, *_sizes(128, 22, 600), "detector=auto")[1], "GB"
+    yield "the same, looking forward", np.median(times["forward"]), "s"
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "cube.npy", cube(600, 128, 22, forward=True).numpy())
         keys = ("data=file", f"data.path={path}", "data.axes=[range,pulse,element]", "detector=auto")
-        yield "  the same on a forward-looking cube from a file", _command(device, *keys)[1], "GB"
+        yield "  peak memory of the command", _command(device, *keys)[1], "GB"
 
 
 def cells(device: torch.device) -> Rows:

@@ -12,6 +12,7 @@ import torch
 
 from benchmarks.rivals import rivals
 from benchmarks.timing import Rows, seconds, snapshots
+from benchmarks.training import both_passes
 from benchmarks.workers import python
 from torchstap import JIEADM, Clutter, Dictionary, Radar, Scene, Solution, UnrolledJIEADM, UnrolledSBL
 from torchstap.simulation import seeded_generator
@@ -51,11 +52,6 @@ def _bandwidth(device: torch.device) -> float:
     return 20 * source.nbytes / _median_seconds(lambda: [copy() for _ in range(10)])
 
 
-def _step(model: UnrolledJIEADM, x: torch.Tensor) -> None:
-    found = model(x)
-    (found.power.sum().log() + found.gain_phase.real.std()).backward()
-
-
 def kernel(device: torch.device) -> Rows:
     """Whole calls of the default solvers on problems of 11 snapshots, with their checks and the stopping rule."""
     bandwidth = _bandwidth(device)
@@ -72,9 +68,9 @@ def kernel(device: torch.device) -> Rows:
         model = UnrolledJIEADM.pretrained(Dictionary(10, 10), name, noise_power=1.0).to(device)
         yield f'"{name}" on 256 problems', _median_seconds(partial(model, x)) * 1e3, "ms"
         model.requires_grad_().validate = False
-        yield "  with its backward pass", _median_seconds(partial(_step, model, x), 9) * 1e3, "ms"
+        yield "  with its backward pass", _median_seconds(partial(both_passes, model, x), 9) * 1e3, "ms"
         model.backend = "torch"
-        yield "  that on the torch path", _median_seconds(partial(_step, model, x)) * 1e3, "ms"
+        yield "  that on the torch path", _median_seconds(partial(both_passes, model, x)) * 1e3, "ms"
 
 
 def precision(device: torch.device) -> Rows:

@@ -1,4 +1,4 @@
-"""The time and the memory of training, beside those of the last release."""
+"""The time and the memory of training on the kernel, beside those on the torch path."""
 
 import os
 import signal
@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -13,111 +14,90 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.release import LAST_RELEASE
+from benchmarks.footprint import peak_bytes
 from benchmarks.timing import Rows, alternate, ratio, snapshots
-from benchmarks.workers import NOW, ROOT, export, resolve, workers
+from torchstap import Dictionary, UnrolledJIEADM
 
-# Torch's profiler sees the tensors, and tracemalloc the kernel's arrays. The sum of their peaks is an upper bound.
-STEP = """
-import sys, tracemalloc, torch, torchstap as ts
-x, models = torch.load(sys.argv[1]), {}
+PAPER = Dictionary(10, 10)
 
-def step(model, x):
+
+def both_passes(model: UnrolledJIEADM, x: torch.Tensor) -> None:
     found = model(x)
-    (ts.model.squared_magnitude(found.profile).sum() + found.gain_phase.real.std()).backward()
+    (found.power.sum().log() + found.gain_phase.real.std()).backward()
 
-def peak(model, x):
-    tracemalloc.start()
-    step(model, x)
-    arrays = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    with torch.profiler.profile(profile_memory=True) as profile:
-        step(model, x)
-    events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
-    changes = torch.tensor([event.nbytes() for event in events if event.name() == "[memory]"])
-    return arrays + changes.cumsum(0).max().item()
 
-for line in sys.stdin:
-    work, name, problems, checkpointing = line.split()
-    if line not in models:
-        make, grid = ts.UnrolledJIEADM, ts.Dictionary(10, 10)
-        models[line] = make(grid, int(name)) if name.isdigit() else make.pretrained(grid, name).requires_grad_()
-        models[line].noise_power = 1.0
-        models[line].to(x.device).checkpointing = checkpointing == "True"
-        step(models[line], x[:1])
-    model, batch = models[line], x[: int(problems)]
-    with torch.set_grad_enabled(work != "forward"):
-        for _ in range(10 * (work != "peak")):
-            model(batch) if work == "forward" else step(model, batch)
-    print(peak(model, batch) if work == "peak" else 0, flush=True)
-"""
+def _model(name: str | int, **options: object) -> UnrolledJIEADM:
+    """A shipped one, or so many plain layers."""
+    make = UnrolledJIEADM.pretrained if isinstance(name, str) else UnrolledJIEADM
+    return make(PAPER, name, noise_power=1.0, **options).requires_grad_()
 
 
 def step(_: torch.device) -> Rows:
-    """The solver's two passes on 4 problems of 10 snapshots, with the default backend."""
-    with workers([LAST_RELEASE], STEP, snapshots(4, 10)) as ask:
-        for model in ("base", "joint") if ask else ():
-            turns = [(LAST_RELEASE, "step"), (NOW, "step"), (NOW, "forward")]
-            contenders = {f"{name} {work}": (partial(ask, name, f"{work} {model} 4 False"), 10) for name, work in turns}
-            before, now, forward = alternate(contenders, rounds=15).values()
-            yield f'a step of "{model}": time over that of {LAST_RELEASE}', ratio(now, before), "×"
-            yield "  over that of its forward pass", ratio(now, forward), "×"
-            yield "  time", np.median(now) * 1e3, "ms"
+    """The solver's two passes on 4 problems of 10 snapshots."""
+    x = snapshots(4, 10)
+    for name in ("base", "joint"):
+        steps = {backend: partial(both_passes, _model(name, backend=backend), x) for backend in ("auto", "torch")}
+        times = alternate(
+            {backend: (lambda work=work: [work() for _ in range(10)], 10) for backend, work in steps.items()}
+        )
+        yield f'a step of "{name}"', np.median(times["auto"]) * 1e3, "ms"
+        yield "  times as fast as on the torch path", ratio(times["torch"], times["auto"]), "×"
 
 
-def memory(device: torch.device) -> Rows:
-    """The peak of a step on problems of 10 snapshots. The release takes the torch path."""
-    with workers([LAST_RELEASE], STEP, snapshots(64, 10).to(device)) as ask:
-        for model, problems in (("base", 4), ("base", 16), ("base", 64), ("joint", 4), ("320", 4)) if ask else ():
-            what = f"{model} plain layers" if model.isdigit() else f'"{model}"'
-            yield (
-                f"peak of a step of {what}, {problems} problems",
-                ask(NOW, f"peak {model} {problems} False") / 1e6,
-                "MB",
-            )
-            for checkpointing in (False, True):
-                peak = ask(LAST_RELEASE, f"peak {model} {problems} {checkpointing}")
-                yield f"  that of {LAST_RELEASE}{', with checkpointing' * checkpointing}", peak / 1e6, "MB"
+def _peak(model: UnrolledJIEADM, x: torch.Tensor) -> float:
+    """In MB. Torch's profiler sees the tensors, and tracemalloc the kernel's arrays, so their sum is an upper bound."""
+    both_passes(model, x[:1])
+    tracemalloc.start()
+    both_passes(model, x)
+    arrays = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return (arrays + peak_bytes(partial(both_passes, model, x))) / 1e6
+
+
+def memory(_: torch.device) -> Rows:
+    """The peak of a step on problems of 10 snapshots."""
+    for name, problems in (("base", 4), ("base", 16), ("base", 64), (320, 4)):
+        x, what = snapshots(problems, 10), f'"{name}"' if isinstance(name, str) else f"{name} plain layers"
+        yield f"peak of a step of {what}, {problems} problems", _peak(_model(name), x), "MB"
+        yield "  on the torch path", _peak(_model(name, backend="torch"), x), "MB"
+        yield "  the same with checkpointing", _peak(_model(name, backend="torch", checkpointing=True), x), "MB"
 
 
 def command(_: torch.device) -> Rows:
     """`torchstap train` with the whole recipe of "base", from start to exit."""
-    if resolve(LAST_RELEASE) is None:
-        return
-    runs = {"now": (ROOT, "auto", 2.0), "torch": (ROOT, "torch", 5.0), "release": (export(LAST_RELEASE), "torch", 6.0)}
+    turns = {"auto": 2.0, "torch": 5.0}
     with tempfile.TemporaryDirectory() as folder:
-        keys = {name: (f"model.backend={run[1]}", f"hydra.run.dir={folder}/{name}") for name, run in runs.items()}
-        spent = _in_turns({name: (place, keys[name], turn) for name, (place, _, turn) in runs.items()})
-        losses = {name: _last_validation(Path(folder) / name) for name in runs}
-    yield "torchstap train", spent["now"], "s"
-    yield "  validation loss at the end", losses["now"], "dB"
-    for name, what in (("torch", "backend=torch"), ("release", f"backend=torch in {LAST_RELEASE}")):
-        yield f"  times as fast as {what}", spent[name] / spent["now"], "×"
-        yield "    its validation loss", losses[name], "dB"
+        keys = {name: (f"model.backend={name}", f"hydra.run.dir={folder}/{name}") for name in turns}
+        spent = _in_turns({name: (keys[name], turn) for name, turn in turns.items()})
+        losses = {name: _last_validation(Path(folder) / name) for name in turns}
+    yield "torchstap train", spent["auto"], "s"
+    yield "  validation loss at the end", losses["auto"], "dB"
+    yield "  times as fast as backend=torch", spent["torch"] / spent["auto"], "×"
+    yield "    its validation loss", losses["torch"], "dB"
 
 
 def _last_validation(folder: Path) -> float:
     return float(np.genfromtxt(folder / "metrics.csv", delimiter=",", names=True)["validation_loss"][-1])
 
 
-def _in_turns(runs: dict[str, tuple[Path, tuple[str, ...], float]]) -> dict[str, float]:
+def _in_turns(runs: dict[str, tuple[tuple[str, ...], float]]) -> dict[str, float]:
     """The seconds of runs that take turns on the processor, so that its drift meets them alike.
 
-    Each has its folder, its keys, and the seconds of a turn, with which they should all end at about the same time.
+    Each has its keys and the seconds of a turn, with which they should all end at about the same time.
     """
     spent, running = dict.fromkeys(runs, 0.0), {}
     environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
     try:
-        for name, (place, keys, _) in runs.items():
+        for name, (keys, _) in runs.items():
             arguments = [sys.executable, "-m", "torchstap", "train", *keys]
-            running[name] = subprocess.Popen(arguments, cwd=place, env=environment, stdout=subprocess.DEVNULL)
+            running[name] = subprocess.Popen(arguments, env=environment, stdout=subprocess.DEVNULL)
             running[name].send_signal(signal.SIGSTOP)
         while waiting := [name for name, process in running.items() if process.returncode is None]:
             for name in waiting:
                 start = time.perf_counter()
                 running[name].send_signal(signal.SIGCONT)
                 with suppress(subprocess.TimeoutExpired):
-                    if running[name].wait(runs[name][2]):
+                    if running[name].wait(runs[name][1]):
                         raise SystemExit(f"The run {name!r} failed; its error is above.")
                 running[name].send_signal(signal.SIGSTOP)
                 spent[name] += time.perf_counter() - start

@@ -48,6 +48,7 @@ def gpu(monkeypatch):
     monkeypatch.setattr(torch, "Generator", emulated.Generator)
     # Unlike a real device, this one exists only in the thread that emulates it.
     monkeypatch.setattr("torchstap.solvers.sbl.unrolled.untraced", lambda make, *arguments: make(*arguments))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=2**34))
     with emulated.EmulatedDevice() as mode:
         yield mode

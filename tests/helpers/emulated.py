@@ -3,7 +3,8 @@
 import torch
 from torch.overrides import TorchFunctionMode
 
-DEVICE, CPU = torch.device("cuda:0"), torch.device("cpu")
+# No real card has this number, so the caches of a real one never get emulated tensors.
+DEVICE, CPU = torch.device("cuda:99"), torch.device("cpu")
 # Each of these waits for the device, as does indexing with a mask or with a number that lies there.
 READS = {"item", "tolist", "nonzero", "unique", "cpu", "numpy", "__bool__", "__int__", "__float__", "__index__"}
 READS |= {"__format__", "equal", "allclose", "argwhere", "masked_select", "bincount", "unique_consecutive", "isin"}

@@ -24,17 +24,16 @@ class Spy(torchstap.training.SupervisedLoss):
     [
         ([], "auto"),
         (["model.backend=torch"], "torch"),
-        (["trainer.accelerator=cuda"], "compiled"),
-        (["trainer.accelerator=cuda", "steps=1499"], "auto"),
+        (["trainer.accelerator=auto"], "auto"),
+        (["+model.shrinkage={_target_: torch.nn.Identity}", "steps=1499"], "auto"),
         (["+model.shrinkage={_target_: torch.nn.Identity}"], "compiled"),
     ],
 )
-def test_only_a_long_run_beyond_the_cpu_kernel_is_compiled(cli, monkeypatch, keys, backend):
+def test_only_a_long_run_beyond_the_kernels_is_compiled(cli, monkeypatch, keys, backend):
     def refuse(module, *_, **__):
         raise InputError(f"the backend is {module.model.backend}")
 
     monkeypatch.setattr("torchstap.cli.commands.train.fit", refuse)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     assert f"the backend is {backend}" in cli("train", *keys, status=2).err
 
 

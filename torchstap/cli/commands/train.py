@@ -126,11 +126,12 @@ def _model(config: DictConfig, dictionary: Dictionary, last: Path) -> Solver:
 
 
 def _worth_compiling(config: DictConfig, model: AlternatingDirections) -> bool:
-    """Whether `model.backend` is null, and the run is a long one that the CPU kernel cannot serve."""
+    """Whether `model.backend` is null, and the run is a long one that no kernel can serve."""
     if config.model.get("backend", "auto") is not None or check_count("steps", config.steps) < STEPS_WORTH_COMPILING:
         return False
     on_gpu = config.trainer.get("accelerator") != "cpu" and torch.cuda.is_available()
-    return on_gpu or model.backend_for(torch.zeros(1, *model.dictionary.sizes[:2], dtype=torch.complex64)) == "torch"
+    x = torch.zeros(1, *model.dictionary.sizes[:2], dtype=torch.complex64, device="cuda" if on_gpu else "cpu")
+    return model.backend_for(x) == "torch"
 
 
 def _batches(config: DictConfig, loss: Any) -> tuple[Batches, Dictionary]:

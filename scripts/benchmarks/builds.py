@@ -1,13 +1,12 @@
 """The GPU kernels compiled ahead of time, which needs no GPU. TRITON_INTERPRET must not be set.
 
-`python -m benchmarks.builds` prints what each build needs, as JSON. With "all" it builds every variant.
+`python -m benchmarks.builds` prints what each build needs, as JSON.
 """
 
 import itertools
 import json
 import re
 import subprocess
-import sys
 import tempfile
 from functools import partial
 from types import SimpleNamespace
@@ -27,16 +26,17 @@ from torchstap.solvers.jie_adm.variant import Variant
 
 # The A100, the RTX 40 series, the H100 and the RTX 50 series.
 ARCHITECTURES = (80, 89, 90, 120)
-# Pulses and elements, the variant, and whether pulses are left out.
-USUAL = [
+STEPPED, JOINT = Variant(capped=True, momentum=True), Variant(capped=True, momentum=True, joint=True)
+# Pulses and elements, the variant, and whether pulses are left out. Together they take every tuning.
+CASES = [
     ((10, 10), Variant(), False),
     ((32, 11), Variant(), False),
+    ((64, 16), Variant(), False),
     ((128, 22), Variant(), False),
-    ((10, 10), Variant(capped=True, momentum=True), False),
-    ((128, 22), Variant(capped=True, momentum=True, joint=True), True),
+    ((10, 10), STEPPED, False),
+    ((128, 22), JOINT, True),
+    ((256, 32), Variant(), True),
 ]
-VARIANTS = (Variant(), Variant(capped=True, momentum=True), Variant(capped=True, momentum=True, joint=True))
-ALL = list(itertools.product([(10, 10), (16, 32), (32, 11), (64, 64), (128, 22), (256, 32)], VARIANTS, (False, True)))
 
 
 class _Compiling:
@@ -91,6 +91,6 @@ def needs_of(kernel: Any) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    for architecture, case in itertools.product(ARCHITECTURES, ALL if "all" in sys.argv else USUAL):
+    for architecture, case in itertools.product(ARCHITECTURES, CASES):
         for build in compiled_for(GPUTarget("cuda", architecture, 32), *case):
             print(json.dumps(needs_of(build) | {"case": str(case)}), flush=True)

@@ -29,7 +29,7 @@ def count(pulses: int, elements: int) -> int:
     """The bytes read and written at distinct addresses. The factors of Φ serve all snapshots, and are left out."""
     x, solver = snapshots(1, 1, pulses, elements), JIEADM(Dictionary(pulses, elements))
     problem = pose(fold_for(solver.dictionary, x), x, torch.ones(1, elements), calibrate=True, joint=False)
-    run = Run(Workspace(problem, Schedule.of(solver.schedule(x), x), solver.tol), taped=False)
+    run = Run(Workspace(problem, Schedule.of(solver.schedule(x), x), solver.tol))
     loads, stores = [], []
     _watch("create_masked_load", lambda place, inside, *_: loads.append(place.data[inside.data]))
     _watch("create_masked_store", lambda place, _, inside, *__: stores.append(place.data[inside.data]))

@@ -22,13 +22,13 @@ OLDEST_CARD = (8, 0)
 
 
 def follow(backend: str, task: Task, schedule: Sequence[Parameters], tol: float, **options: Any) -> Outcome:
-    """`iterate`, whose `options` the kernels have no use for."""
+    """`iterate` with its `options`, on the `backend`."""
     if backend in ("numba", "triton"):
         schedule = Schedule.of(schedule, task.x)
         if tol and (task.capped or schedule.momentum):
             backend = "torch"  # The kernels measure the step as proposed, which then is not the change of the profile.
         else:
-            return solve_fused(backend, task, schedule, tol)
+            return solve_fused(backend, task, schedule, tol, options["checkpointing"])
     problem = task.posed()
     return iterate(problem, schedule, tol, advance=advance_compiled if backend == "compiled" else advance, **options)
 

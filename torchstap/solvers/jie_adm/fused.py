@@ -1,6 +1,7 @@
 """The two kernels and their adjoints, behind `torch.autograd`."""
 
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -15,10 +16,11 @@ from torchstap.support.execution import full_precision, in_forward_mode, is_read
 PACKAGES = {"numba": "torchstap.solvers.jie_adm.cpu", "triton": "torchstap.solvers.jie_adm.gpu"}
 
 
-def solve_fused(backend: str, task: Task, schedule: Schedule, tol: float) -> Outcome:
+def solve_fused(backend: str, task: Task, schedule: Schedule, tol: float, checkpointing: bool) -> Outcome:
     """`torchstap.solvers.jie_adm.iteration.iterate`, with gradients for the snapshots and for the schedule."""
     if torch.is_grad_enabled() and (task.x.requires_grad or schedule.table.requires_grad):
-        return Outcome._make(_Iterations.apply(task.x, schedule.table, backend, task, schedule.momentum, tol))
+        taping = backend == "triton" and not tol and not checkpointing
+        return Outcome._make(_Iterations.apply(task.x, schedule.table, backend, task, schedule.momentum, tol, taping))
     return _iterate(backend, task, schedule, tol)
 
 
@@ -26,14 +28,21 @@ def _iterate(backend: str, task: Task, schedule: Schedule, tol: float) -> Outcom
     return import_module(f"{PACKAGES[backend]}.launch").iterate_fused(task, schedule, tol)
 
 
+def _adjoint(backend: str) -> ModuleType:
+    return import_module(f"{PACKAGES[backend]}.adjoint.launch")
+
+
 class _Iterations(torch.autograd.Function):
-    """It saves only its inputs. The backward pass runs the iterations again, a few problems at a time."""
+    """The backward pass runs the iterations again, a few problems at a time, unless a GPU could tape them all."""
 
     @staticmethod
     def forward(
-        context: Any, x: Tensor, table: Tensor, backend: str, task: Task, momentum: bool, tol: float
+        context: Any, x: Tensor, table: Tensor, backend: str, task: Task, momentum: bool, tol: float, taping: bool
     ) -> tuple[Any, ...]:
-        found = _iterate(backend, task, Schedule(table, momentum), tol)
+        schedule, context.tape = Schedule(table, momentum), None
+        if taping and len(x) <= _adjoint(backend).problems_on_a_tape(task, schedule):
+            context.tape = _adjoint(backend).Tape(task, schedule)
+        found = context.tape.run.outcome() if context.tape else _iterate(backend, task, schedule, tol)
         context.save_for_backward(x, table, task.live, task.live_pulses)
         context.task, context.momentum, context.tol = task._replace(x=x.new_empty(0)), momentum, tol
         context.backend, context.iterations = backend, found.iterations.clone()
@@ -49,10 +58,14 @@ class _Iterations(torch.autograd.Function):
             Schedule(table, context.momentum),
         )
         given = (on_profile, on_correction, others[-1])  # The last is the fit's.
+        tape = vars(context).pop("tape", None)  # The graph may outlive this pass, and the tape is large.
         if torch.is_grad_enabled() or not all(map(_is_plain, given)):
-            return *_by_autograd(task, schedule, context.tol, given), None, None, None, None
-        adjoint = import_module(f"{PACKAGES[context.backend]}.adjoint.launch")
-        return *adjoint.differentiate(task, schedule, context.iterations, *given), None, None, None, None
+            gradients = _by_autograd(task, schedule, context.tol, given)
+        elif tape:
+            gradients = tape.differentiate(*given)
+        else:
+            gradients = _adjoint(context.backend).differentiate(task, schedule, context.iterations, *given)
+        return *gradients, None, None, None, None, None
 
 
 def _is_plain(gradient: Tensor) -> bool:

@@ -24,7 +24,6 @@ class AlternatingDirections(Solver):
     tol = 0.0
     checkpointing = False
     capped = False
-    has_momentum = False
 
     def __init__(
         self,

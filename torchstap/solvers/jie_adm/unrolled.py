@@ -114,7 +114,7 @@ class UnrolledJIEADM(AlternatingDirections):
         self.offsets = nn.ParameterDict(offsets)
 
     @property
-    def has_momentum(self) -> bool:  # type: ignore[override]
+    def has_momentum(self) -> bool:
         return "momentum" in self.learn
 
     def layer_parameters(self, dtype: torch.dtype = torch.float64, x: Tensor | None = None) -> dict[str, Tensor]:

@@ -71,6 +71,34 @@ def test_sizes_that_take_several_tiles(sizes, stepped):
     assert_equals_autograd(perturbed(Dictionary(*sizes), 3, momentum=stepped, capped=stepped), x)
 
 
+@pytest.mark.skipif(launch.INTERPRETED, reason="it checks what the compiler builds")
+@pytest.mark.parametrize("lost", [False, True], ids=["whole", "lost"])
+@pytest.mark.parametrize("variant", ["plain", "stepped", "joint"])
+@pytest.mark.parametrize("sizes", [(10, 10), (16, 32), (32, 11), (64, 16), (128, 22), (160, 8)], ids=str)
+def test_every_tuning_with_every_variant(sizes, variant, lost):
+    stepped, x = variant != "plain", simulate(3, 2, *sizes).cube
+    if lost:
+        x[:, :, 1] = 0
+    model = perturbed(Dictionary(*sizes), 3, momentum=stepped, capped=stepped, joint=variant == "joint")
+    assert_equals_autograd(model, x)
+    with torch.no_grad():
+        model.backend, x = "auto", x.to(DEVICE)
+        found, expected = model(x.cfloat()).profile, model(x).profile
+    assert (found - expected).norm() <= 1e-5 * expected.norm()
+
+
+@pytest.mark.parametrize(("checkpointing", "tapes"), [(False, [1, 1, 2]), (True, [0, 1, 2])])
+def test_the_first_backward_pass_uses_the_tape_of_the_forward_pass(checkpointing, tapes, monkeypatch):
+    made, counts, tape = [], [], adjoint.Tape
+    monkeypatch.setattr(adjoint, "Tape", lambda *arguments: made.append(None) or tape(*arguments))
+    model = perturbed(layers=2, backend="triton", checkpointing=checkpointing).to(DEVICE)
+    loss, slopes = model(simulate(1, dtype=torch.complex64).cube.to(DEVICE)).power.sum(), []
+    for _ in range(2):
+        counts.append(len(made))
+        slopes += torch.autograd.grad(loss, model.offsets["beta"], retain_graph=True)
+    assert [*counts, len(made)] == tapes and slopes[0].any() and torch.equal(*slopes)
+
+
 @slow_to_interpret
 def test_any_array():
     array = Array.circular(5)

@@ -9,7 +9,3 @@ Its time goes with the number of instructions, so its inner loops are written fo
 - `loop`, compiled once by Numba, calls them in order, and `launch` runs that on `threads`, alone or as a `team`.
 - `adjoint` is the backward pass, which works from a `tape`.
 """
-
-from torchstap.solvers.jie_adm.cpu.launch import iterate_fused
-
-__all__ = ["iterate_fused"]

@@ -1,6 +1,5 @@
-"""The GPU kernel of JIE-ADM, in Triton: a copy of `step` that takes one launch, held to it by tests.
+"""The GPU kernel of JIE-ADM, in Triton: a copy of `step`, held to it by tests.
 
-`products` multiplies matrices tile by tile, `snapshots` and `profiles` hold the two halves of an iteration,
-`program` joins them, and `launch` allocates and repeats it. `trial` decides whether the default backend takes it.
-Only `trial` can be imported without Triton.
+`products` multiplies by Φ tile by tile, `samples` and `profiles` hold the stages of an iteration, and `program` joins
+them. `layout` and `workspace` are its memory, `launch` repeats it, and `adjoint` is its backward pass.
 """

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchstap.solvers.jie_adm.gpu import layout as at
 from torchstap.solvers.jie_adm.gpu import program
 from torchstap.solvers.jie_adm.gpu.program import iterate_once
-from torchstap.solvers.jie_adm.gpu.workspace import Workspace, each_layer, from_quads
+from torchstap.solvers.jie_adm.gpu.workspace import Workspace, each_layer
 from torchstap.solvers.jie_adm.iteration import Outcome
 from torchstap.solvers.jie_adm.schedule import Schedule
 from torchstap.solvers.jie_adm.step import Task
@@ -27,10 +27,11 @@ INTERPRETED = not isinstance(iterate_once, triton.JITFunction)
 
 
 class Run:
-    """The state of one solve, from α = 0, λ = 0 and t = 1. With `taped` it keeps every layer."""
+    """The state of one solve, from α = 0, λ = 0 and t = 1."""
 
-    def __init__(self, work: Workspace, *, taped: bool) -> None:
-        self.work, self.stacked = work, work.layers(work.length + RING if taped else RING, in_place=not taped)
+    def __init__(self, work: Workspace) -> None:
+        self.work = work
+        self.stacked = work.layers(work.length + RING if work.taped else RING, in_place=not work.taped)
         self.layers = each_layer(self.stacked)
         self.layer(-1).proposed.zero_()
         self.layer(-1).corrections[:, 0, 0] = 1
@@ -63,6 +64,11 @@ class Run:
         if work.sizes.members != work.sizes.snapshots:
             work.pool(layers[-1].sums, layers[-1].team_sums, torch.sum)
 
+    def go_through(self) -> None:
+        """Launch every iteration, and one more, which finishes the last."""
+        for tick in range(self.work.length + 1):
+            self.iterate(tick)
+
     def go_round(self) -> None:
         for tick in range(ROUND):
             self.iterate(tick)
@@ -72,19 +78,17 @@ class Run:
         work, stacked = self.work, self.stacked
         iterations, converged = self.ends.long().unbind(1)
         problem, shape = torch.arange(work.problems, device=iterations.device), (work.problems, -1)
-        correction = stacked.corrections.unflatten(1, shape)[iterations % RING, problem, 0, 0]
-        fit = stacked.samples.unflatten(1, shape)[(iterations - 1) % RING, problem, :, at.FIT.value]
+        correction = stacked.corrections.unflatten(1, shape)[iterations % len(self.layers), problem, 0, 0]
+        fit = stacked.samples.unflatten(1, shape)[(iterations - 1) % len(self.layers), problem, :, at.FIT.value]
         last = self.layer(work.length - 1)
         profile = last.proposed
         if work.plan.stepped:
-            momentum = work.given.coefficients[:, work.length, at.MOMENTUM.value].repeat_interleave(
-                work.sizes.snapshots
-            )
-            origin = last.profile.lerp_(self.layer(work.length - 2).profile, -momentum.view(-1, 1, 1, 1, 1))
-            profile = origin.lerp_(profile, last.norms[:, -1, 0].view(-1, 1, 1, 1, 1))
-        phase = work.problem.dictionary.phase
+            momentum = work.given.coefficients[:, work.length, at.MOMENTUM.value, None]
+            earlier, theta = self.layer(work.length - 2).profile, last.norms[:, -1, :1]
+            origin = last.profile.lerp(earlier, -momentum.repeat_interleave(work.sizes.snapshots, 0))
+            profile = origin.lerp_(profile, theta)
         return Outcome(
-            profile=(from_quads(profile)[:, : len(phase)] * phase).unflatten(0, shape),
+            profile=work.unpacked(profile),
             correction=torch.complex(*correction.unbind(1)),
             iterations=iterations,
             converged=converged.bool(),
@@ -95,11 +99,10 @@ class Run:
 def iterate_fused(task: Task, schedule: Schedule, tol: float) -> Outcome:
     """`torchstap.solvers.jie_adm.iteration.iterate` without gradients, in single precision."""
     with torch.no_grad(), on_device(task.x):
-        run = Run(Workspace(task.posed(), schedule, tol), taped=False)
-        rounds = len(schedule) // ROUND + 1  # One more launch than iterations, which finishes the last.
+        run = Run(Workspace(task.posed(), schedule, tol))
+        rounds = len(schedule) // ROUND + 1
         if rounds <= FEWEST_ROUNDS:
-            for tick in range(len(schedule) + 1):
-                run.iterate(tick)
+            run.go_through()
         else:
             _go_rounds(run, rounds)
         return run.outcome()

@@ -1,7 +1,8 @@
 """What the kernels' arguments hold. On the host the fields are tensors, and in a kernel they are pointers.
 
-B problems have S = B · L snapshots in all. A profile is (Ns, real or imaginary, pitch), where the pitch is Nd rounded
-up to a multiple of 4. A field of samples is (real or imaginary, M, N), folded along the pulses.
+B problems have S = B · L snapshots in all. A field of samples is (real or imaginary, M, N), folded along the pulses.
+A profile has its Dopplers padded to whole *quads* of four, and cut into *blocks* of four quads, of which the last may
+be narrower. Each block is (real or imaginary, Ns, its Dopplers), so that a warp reads it in one piece.
 """
 
 from typing import Any, NamedTuple
@@ -33,7 +34,6 @@ class Plan(NamedTuple):
         terms: Of one product with the spatial factor. Each element has two.
         elements: The rows of a tile of samples, which holds every element.
         columns: The pulses of that tile.
-        stages: So many tiles of the profile are in flight.
     """
 
     capped: bool
@@ -42,18 +42,16 @@ class Plan(NamedTuple):
     projected: bool
     stopping: bool
     long: bool
-    looped: bool
     rows: int
     dopplers: int
     pulses: int
     terms: int
     elements: int
     columns: int
-    stages: int
 
 
 class Sizes(NamedTuple):
-    """L, the rows of `Layer.team_sums` for each problem, N, M, the pitch, Ns, and the tiles that the angles make."""
+    """L, the rows of `Layer.team_sums` for each problem, N, M, the quads, Ns, and the tiles that the angles make."""
 
     snapshots: Any
     members: Any
@@ -72,8 +70,9 @@ class Given(NamedTuple):
         channels: (B, 3, M), as in a `Problem`.
         projector: (B, 2, N), what each folded pulse keeps of itself, and takes of j times its mirror.
         coefficients: (B, iterations + 3, 7). Iteration k has row k + 1.
-        temporal: (Nd, 2, N) in half precision, padded to whole tiles. The middle axis is that of `halves`.
-        spatial: (2 Ns, 2, 2 M) likewise, with its rows in the order of `profile_rows`.
+        temporal: (Nd, high or low half, N) in half precision, in the order of `load_tile` and padded to whole tiles.
+        spatial: (2 Ns, high or low half, 2 M), likewise.
+        steering: The transpose of `spatial`.
     """
 
     x: Any

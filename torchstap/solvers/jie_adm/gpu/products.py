@@ -46,31 +46,32 @@ def _product(high: tl.tensor, low: tl.tensor, other_high: tl.tensor, other_low: 
 
 @triton.jit
 def profile_tile(tile: tl.tensor, first: tl.tensor, sizes: Sizes, PLAN: tl.constexpr) -> tl.tuple:
-    """The offsets of a tile from the Doppler `first` on, and which of them lie inside the profile.
+    """The offsets of a tile from the Doppler `first` on, a quad to a row, and which of them lie inside the profile.
 
-    In this shape each thread loads the very entries that a tensor core gives it, so none passes through shared memory.
+    In this order each thread loads the very entries that a tensor core gives it, so none passes through shared memory.
+    With more axes, the order would depend on the version of Triton.
     """
-    block = tl.arange(0, PLAN.dopplers // 16)[None, None, None, None, :, None]
-    quad = first // 4 + 4 * block + tl.arange(0, 4)[:, None, None, None, None, None]
-    octet = tile * (PLAN.rows // 16) + tl.arange(0, PLAN.rows // 16)[None, None, :, None, None, None]
-    angle = 8 * octet + tl.arange(0, 8)[None, :, None, None, None, None]
-    part = tl.arange(0, 2)[None, None, None, :, None, None]
-    offset = 4 * ((2 * quad + part) * sizes.bins + angle) + tl.arange(0, 4)[None, None, None, None, None, :]
-    return offset, (angle < sizes.bins) & (quad < sizes.quads)
+    index = tl.arange(0, PLAN.rows * PLAN.dopplers // 4)[:, None]
+    angle = tile * (PLAN.rows // 2) + index // 4 % (PLAN.rows // 2)
+    part = index // (2 * PLAN.rows) % 2
+    start = first // 4 + 4 * (index // (4 * PLAN.rows))  # The first quad of a block.
+    width = tl.minimum(4, sizes.quads - start)
+    quad = 2 * start * sizes.bins + (part * sizes.bins + angle) * width + index % 4
+    return 4 * quad + tl.arange(0, 4)[None, :], (angle < sizes.bins) & (index % 4 < width)
 
 
 @triton.jit
-def load_tile(profile: tl.tensor, place: tl.tuple) -> tl.tensor:
-    """The tile at a `place` from `profile_tile`, in the order of `TILE_ROWS` and `TILE_COLUMNS`."""
+def load_tile(profile: tl.tensor, place: tl.tuple, PLAN: tl.constexpr) -> tl.tensor:
+    """The tile at a `place` from `profile_tile`, with its rows and columns in the order of the factors."""
     value = tl.load(profile + place[0], place[1], 0.0, cache_modifier=".cg")
-    axes = tl.reshape(value, (4, 8, value.shape[2], 2, value.shape[4], 2, 2))
-    return tl.reshape(tl.permute(axes, (2, 3, 1, 4, 5, 0, 6)), (16 * value.shape[2], 16 * value.shape[4]))
+    axes = tl.reshape(value, (PLAN.dopplers // 16, 2, PLAN.rows // 16, 8, 4, 2, 2))
+    return tl.reshape(tl.permute(axes, (2, 1, 3, 0, 5, 4, 6)), (PLAN.rows, PLAN.dopplers))
 
 
 @triton.jit
-def store_tile(profile: tl.tensor, place: tl.tuple, value: tl.tensor) -> None:
-    axes = tl.reshape(value, (value.shape[0] // 16, 2, 8, value.shape[1] // 16, 2, 4, 2))
-    tl.store(profile + place[0], tl.reshape(tl.permute(axes, (5, 2, 0, 1, 3, 4, 6)), place[0].shape), place[1])
+def store_tile(profile: tl.tensor, place: tl.tuple, value: tl.tensor, PLAN: tl.constexpr) -> None:
+    axes = tl.reshape(value, (PLAN.rows // 16, 2, 8, PLAN.dopplers // 16, 2, 4, 2))
+    tl.store(profile + place[0], tl.reshape(tl.permute(axes, (3, 1, 0, 2, 5, 4, 6)), place[0].shape), place[1])
 
 
 @triton.jit
@@ -198,5 +199,5 @@ def store_later_echoes(
         beams = tl.zeros((PLAN.rows, PLAN.pulses), tl.float32)
         for first in range(0, 4 * sizes.quads, PLAN.dopplers):
             place = profile_tile(tile, first, sizes, PLAN)
-            beams += to_pulses(load_tile(profile, place), temporal_tile(given, first, pulse, sizes, PLAN))
+            beams += to_pulses(load_tile(profile, place, PLAN), temporal_tile(given, first, pulse, sizes, PLAN))
         store_echo(given, parts, beams, tile, pulse, sizes, PLAN)

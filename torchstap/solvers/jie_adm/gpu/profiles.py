@@ -22,12 +22,12 @@ def _origin(
     given: Given, earlier: Layer, last: Layer, place: tl.tuple, sizes: Sizes, PLAN: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
     """A tile of α at the end of the last step, as capped, and then with this step's momentum."""
-    profile = load_tile(last.proposed, place)
+    profile = load_tile(last.proposed, place, PLAN)
     origin = profile
     if PLAN.stepped:
         last_momentum = tl.load(given.coefficients + (at.MOMENTUM - at.COEFFICIENTS))
-        last_profile = load_tile(last.profile, place)
-        earlier_profile = load_tile(earlier.profile, place)
+        last_profile = load_tile(last.profile, place, PLAN)
+        earlier_profile = load_tile(earlier.profile, place, PLAN)
         last_origin = extrapolated(last_profile, earlier_profile, last_momentum)
         profile = last_origin + tl.load(last.norms + 2 * sizes.tiles) * (profile - last_origin)
         origin = extrapolated(profile, last_profile, tl.load(given.coefficients + at.MOMENTUM))
@@ -56,20 +56,20 @@ def descend(
     beams = products.form_beams(given, gap, tile, 0, sizes, PLAN)
     echo = tl.zeros((PLAN.rows, PLAN.pulses), tl.float32)
     size, change = tl.zeros((PLAN.rows,), tl.float32), tl.zeros((PLAN.rows,), tl.float32)
-    for first in tl.range(0, 4 * sizes.quads, PLAN.dopplers, num_stages=PLAN.stages):
+    for first in range(0, 4 * sizes.quads, PLAN.dopplers):
         place = products.profile_tile(tile, first, sizes, PLAN)
         profile, origin = _origin(given, earlier, last, place, sizes, PLAN)
         temporal = products.temporal_tile(given, first, 0, sizes, PLAN)
         trial = origin + products.adjoint(given, gap, length, beams, temporal, tile, first, sizes, PLAN)
         if SURVEY:
-            store_tile(squares, place, trial * trial)
+            store_tile(squares, place, trial * trial, PLAN)
         else:
-            power = products.add_parts(load_tile(squares, place) if PLAN.joint else trial * trial)
+            power = products.add_parts(load_tile(squares, place, PLAN) if PLAN.joint else trial * trial)
             left = tl.maximum(1 - threshold * tl.rsqrt(tl.maximum(power, LEAST_POWER)), 0.0)
             proposed = trial * products.on_both_parts(left)
-            store_tile(now.proposed, place, proposed)
+            store_tile(now.proposed, place, proposed, PLAN)
             if PLAN.stepped:
-                store_tile(now.profile, place, profile)
+                store_tile(now.profile, place, profile, PLAN)
             if PLAN.stopping:
                 size += tl.sum(proposed * proposed, 1)
             if PLAN.stopping or PLAN.capped:

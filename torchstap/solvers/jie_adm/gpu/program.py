@@ -63,11 +63,7 @@ def iterate_once(
         return
     if (SURVEY | DESCEND) & STAGES:
         squares += (snapshot if SURVEY & STAGES else problem) * profile_size(sizes)
-        if PLAN.looped:
-            for tile in tl.range(tl.program_id(1), tiles, tl.num_programs(1), disable_licm=True):
-                descend(given, earlier, last, now, squares, tile, sizes, PLAN, SURVEY & STAGES)
-        else:
-            descend(given, earlier, last, now, squares, tl.program_id(1), sizes, PLAN, SURVEY & STAGES)
+        descend(given, earlier, last, now, squares, tl.program_id(1), sizes, PLAN, SURVEY & STAGES)
         tl.debug_barrier()
     if SETTLE & STAGES:
         settle(given, earlier, last, now, sizes, PLAN)

@@ -18,33 +18,54 @@ from torchstap.solvers.jie_adm.step import Problem
 
 # Each snapshot reads the sums of all in its problem. Those of more than this are added up by a launch of their own.
 LARGEST_TEAM = 64
+HOPPER, MOST_REGISTERS = 90, 255
+# Of a program that works on the profile.
+WARPS = 4
+# Up to so many pulses, one program takes a snapshot through all stages, if its angles make one tile.
+FUSED_PULSES = 16
 
 
 class Tuning(NamedTuple):
-    """The like-named fields of a `Plan`, the `warps` and `registers` of a program, and whether one takes all stages."""
+    """The like-named fields of a `Plan`, the `registers` of a thread, and the `warps` that work on the samples."""
 
+    pulses: int
     rows: int
     dopplers: int
-    pulses: int
-    stages: int
-    warps: int
     registers: int
-    fused: bool
-    sample_warps: int = 4
-    each: int = 2
-    fixed: bool = False
+    warps: int
 
 
-TUNINGS = (
-    Tuning(rows=128, dopplers=32, pulses=16, stages=1, warps=4, registers=255, fused=True),
-    Tuning(rows=128, dopplers=32, pulses=32, stages=1, warps=4, registers=255, fused=True),
-    Tuning(rows=64, dopplers=32, pulses=64, stages=1, warps=4, registers=255, fused=False),
-    Tuning(rows=64, dopplers=32, pulses=128, stages=1, warps=4, registers=255, fused=False),
+# Chosen by timing on an H100. Triton 3.6 builds wrong products for 64 Dopplers with 16 pulses.
+PLAIN_TUNINGS = (
+    Tuning(pulses=16, rows=128, dopplers=32, registers=168, warps=4),
+    Tuning(pulses=32, rows=128, dopplers=32, registers=168, warps=4),
+    Tuning(pulses=64, rows=64, dopplers=32, registers=168, warps=4),
+    Tuning(pulses=128, rows=64, dopplers=32, registers=255, warps=16),
 )
+# The cap, momentum and the backward pass each hold several tiles at once.
+NARROW_TUNINGS = (
+    Tuning(pulses=16, rows=128, dopplers=16, registers=168, warps=4),
+    Tuning(pulses=32, rows=128, dopplers=16, registers=255, warps=4),
+    Tuning(pulses=64, rows=64, dopplers=16, registers=255, warps=4),
+    Tuning(pulses=128, rows=64, dopplers=16, registers=255, warps=16),
+)
+# A longer CPI is taken in pieces.
+LONG_TUNING = Tuning(pulses=64, rows=64, dopplers=32, registers=255, warps=16)
 
 
-def tuning_for(pulses: int) -> Tuning:
-    return next((tuning for tuning in TUNINGS if pulses <= tuning.pulses), TUNINGS[-1])
+def tuning_for(pulses: int, narrow: bool) -> Tuning:
+    tunings = NARROW_TUNINGS if narrow else PLAIN_TUNINGS
+    return next((tuning for tuning in tunings if pulses <= tuning.pulses), LONG_TUNING)
+
+
+def _registers_for(tuning: Tuning) -> int | None:
+    """Other NVIDIA cards than Hopper hold a product's factors in registers too. ROCm takes no limit."""
+    if triton.knobs.runtime.interpret:
+        return None
+    target = triton.runtime.driver.active.get_current_target()
+    if target.backend != "cuda":
+        return None
+    return tuning.registers if target.arch == HOPPER else MOST_REGISTERS
 
 
 def coefficients_of(schedule: Schedule, capped: bool) -> Tensor:
@@ -67,15 +88,13 @@ def as_fields(planes: Tensor) -> Tensor:
     return planes.permute(1, 3, 0, 4, 2).flatten(0, 1).contiguous()
 
 
-def as_quads(profile: Tensor) -> Tensor:
-    """Complex profiles (B, L, Nd, Ns) as (S, quads, 2, Ns, 4)."""
-    padded = pad(torch.view_as_real(profile).flatten(0, 1), (0, 0, 0, 0, 0, -profile.shape[2] % 4))
-    return padded.unflatten(1, (-1, 4)).permute(0, 1, 4, 3, 2)
-
-
-def from_quads(profile: Tensor) -> Tensor:
-    """Profiles (S, quads, 2, Ns, 4) as complex (S, 4 · quads, Ns)."""
-    return torch.view_as_complex(profile.permute(0, 1, 4, 3, 2).contiguous()).flatten(1, 2)
+def offsets_in_profile(doppler_bins: int, bins: int, device: torch.device) -> Tensor:
+    """Where the kernels keep each entry of a profile (Nd, Ns, real or imaginary), flattened."""
+    doppler = torch.arange(doppler_bins, device=device).view(-1, 1, 1)
+    row = torch.arange(2 * bins, device=device).view(2, bins).T
+    start = doppler // 16 * 16
+    width = (4 * triton.cdiv(doppler_bins, 4) - start).clamp_max(16)
+    return ((2 * bins - 1) * start + doppler + row * width).flatten()
 
 
 def channels_of(problem: Problem) -> Tensor:
@@ -98,42 +117,56 @@ def _factors(dictionary: FoldedDictionary, plan: Plan) -> tuple[Tensor, Tensor, 
 
 
 class Workspace:
-    """The arguments that all launches of one solve share."""
+    """The arguments that all launches of one solve share. If it is `taped`, it keeps every layer."""
 
-    def __init__(self, problem: Problem, schedule: Schedule, tol: float) -> None:
+    def __init__(self, problem: Problem, schedule: Schedule, tol: float, *, taped: bool = False) -> None:
         _, self.problems, pulses, snapshots, elements = problem.x.shape
         doppler_bins, bins = problem.dictionary.phase.shape
-        self.problem, self.length, self.tol = problem, len(schedule), float(tol)
-        self.tuning = tuning = tuning_for(pulses)
+        self.problem, self.length, self.tol, self.taped = problem, len(schedule), float(tol), taped
+        stepped = problem.capped or schedule.momentum
+        self.tuning = tuning = tuning_for(pulses, narrow=stepped or taped)
+        self.registers = _registers_for(tuning)
+        self.fused = pulses <= FUSED_PULSES and 2 * bins <= tuning.rows
         padded = max(16, triton.next_power_of_2(elements))
         self.plan = Plan(
             capped=problem.capped,
-            stepped=problem.capped or schedule.momentum,
+            stepped=stepped,
             joint=problem.joint,
             projected=problem.projector is not None,
             stopping=tol > 0,
             long=pulses > tuning.pulses,
-            looped=bool(tuning.fused) and 2 * bins > tuning.rows,
             rows=tuning.rows,
             dopplers=tuning.dopplers,
             pulses=tuning.pulses,
             terms=32,
             elements=padded,
-            columns=max(1, 32 * tuning.each * (tuning.warps if tuning.fused else tuning.sample_warps) // padded),
-            stages=tuning.stages,
+            columns=max(1, 64 * tuning.warps // padded),  # Two samples for each thread.
         )
         self.constants = Plan._make(map(tl.constexpr, self.plan))
+        self.builds: dict[tuple[int, int], Any] = {}
         members, quads = snapshots if snapshots <= LARGEST_TEAM else 1, triton.cdiv(doppler_bins, 4)
         self.sizes = Sizes(snapshots, members, pulses, elements, quads, bins, triton.cdiv(2 * bins, tuning.rows))
         x, projector = as_fields(problem.x), problem.projector
         mirrors = x if projector is None else torch.stack([projector[0].diagonal(0, 1, 2), projector[1].sum(2)], 1)
         coefficients = coefficients_of(schedule, problem.capped).to(x.dtype).expand(self.problems, -1, -1).contiguous()
         factors = _factors(problem.dictionary, self.plan)
+        self.offsets = offsets_in_profile(doppler_bins, bins, x.device)
         self.given = Given(x, channels_of(problem).contiguous(), mirrors, coefficients, *factors)
 
     def profiles(self, *leading: int) -> Tensor:
         """Profiles whose values are yet to be written."""
-        return self.given.x.new_empty(*leading, self.sizes.quads, 2, self.sizes.bins, 4)
+        return self.given.x.new_empty(*leading, 8 * self.sizes.quads * self.sizes.bins)
+
+    def packed(self, profile: Tensor) -> Tensor:
+        """Complex profiles (B, L, Nd, Ns) as the kernels keep them."""
+        entries = torch.view_as_real(profile * self.problem.dictionary.phase.conj()).flatten(2).flatten(0, 1)
+        return self.profiles(len(entries)).zero_().index_copy_(1, self.offsets, entries)
+
+    def unpacked(self, profiles: Tensor) -> Tensor:
+        """The inverse of `packed`."""
+        phase = self.problem.dictionary.phase
+        entries = profiles.index_select(1, self.offsets).view(self.problems, -1, *phase.shape, 2)
+        return torch.view_as_complex(entries) * phase
 
     def _zeros(self, count: int, rows: int, *shape: int) -> Tensor:
         """Each of the `count` parts starts at a multiple of 16 bytes, or Triton would compile again for it."""
@@ -147,7 +180,7 @@ class Workspace:
     def layers(self, count: int, *, in_place: bool) -> Layer:
         """`count` layers along a first axis, all zeros but for the profiles. `in_place` they share one proposal."""
         sizes, total = self.sizes, len(self.given.x)
-        proposed = self.profiles(1 if in_place else count, total).expand(count, *[-1] * 5)
+        proposed = self.profiles(1 if in_place else count, total).expand(count, -1, -1)
         sums, team_sums = self.sums(count)
         return Layer(
             profile=self.profiles(count, total) if self.plan.stepped else proposed,
@@ -165,20 +198,21 @@ class Workspace:
 
     def groups(self, stages: Sequence[int]) -> list[int]:
         """Stages that may share a launch, as the launches that they take."""
-        return [sum(stages)] if self.tuning.fused else list(stages)
+        return [sum(stages)] if self.fused else list(stages)
 
     def launch(self, kernel: Any, stages: int, by_tile: bool, *arguments: Any) -> None:
         """A program for each snapshot, or `by_tile` for each of its tiles of angles."""
-        sizes, own = self.sizes, by_tile or self.tuning.fused
-        options = {"num_warps": self.tuning.warps if own else self.tuning.sample_warps, "num_stages": 1}
-        if own and not torch.version.hip:  # ROCm's compiler refuses a launch that names it.
-            options["maxnreg"] = self.tuning.registers
-        grid = (len(self.given.x), sizes.tiles if by_tile else 1)
-        if self.tuning.fixed:
-            sizes = Sizes._make(map(tl.constexpr, sizes))
-        kernel[grid](
-            self.given, *arguments, self.given.coefficients.shape[1], *sizes, self.constants, stages, **options
-        )
+        sizes, on_profile = self.sizes, by_tile or self.fused
+        options = {"num_warps": WARPS if on_profile else self.tuning.warps, "num_stages": 1}
+        if on_profile and self.registers:
+            options["maxnreg"] = self.registers
+        grid = (len(self.given.x), sizes.tiles if by_tile else 1, 1)
+        arguments = (self.given, *arguments, self.given.coefficients.shape[1], *sizes, self.constants, stages)
+        # Triton takes longer to look a build up than a GPU takes to run it. The interpreter returns none.
+        if build := self.builds.get((id(kernel), stages)):
+            build[grid](*arguments)
+        else:
+            self.builds[id(kernel), stages] = kernel[grid](*arguments, **options)
 
 
 def each_layer(layers: Layer) -> list[Layer]:

@@ -8,47 +8,59 @@ from torchstap.solvers.jie_adm.gpu import layout as at
 from torchstap.solvers.jie_adm.gpu.adjoint import program
 from torchstap.solvers.jie_adm.gpu.adjoint.program import reverse_once
 from torchstap.solvers.jie_adm.gpu.launch import AIM, DESCEND, RING, SETTLE, SURVEY, Run, on_device
-from torchstap.solvers.jie_adm.gpu.workspace import Workspace, as_fields, as_quads, each_layer
+from torchstap.solvers.jie_adm.gpu.workspace import Workspace, as_fields, each_layer
 from torchstap.solvers.jie_adm.schedule import Schedule
 from torchstap.solvers.jie_adm.step import Task
 from torchstap.support.execution import full_precision
 
 WEIGH = program.WEIGH.value
-# The iterations are run again, for as many problems at a time as make this many grid points in all their layers.
-# Each point takes up to 16 bytes.
+# The most grid points that a `Tape` holds in all its layers. Each takes up to 16 bytes.
 TAPE_POINTS = 2**28
 
 
+class Tape:
+    """A run that keeps every layer. Each problem takes its `iterations`, and by default all of the schedule."""
+
+    def __init__(self, task: Task, schedule: Schedule, iterations: Tensor | None = None) -> None:
+        self.inputs = x, table = task.x.detach().requires_grad_(), schedule.table.detach().requires_grad_()
+        with on_device(x), full_precision(x.device):
+            with torch.enable_grad():
+                work = Workspace(task._replace(x=x).posed(), Schedule(table, schedule.momentum), 0, taped=True)
+            self.run = Run(work)
+            if iterations is not None:
+                self.run.ends[:, 0] = iterations
+            self.run.go_through()
+
+    def differentiate(self, *given: Tensor) -> tuple[Tensor, ...]:
+        """The kernel goes back to its own arguments, and autograd from there through what prepared them."""
+        work = self.run.work
+        with on_device(work.given.x), full_precision(work.given.x.device):
+            reversal = _Reversal(self.run, *given)
+            for tick in reversed(range(work.length)):
+                reversal.reverse(tick)
+            with torch.enable_grad():
+                outputs = (work.given.x, work.given.coefficients, _shifts(self.run))
+            return torch.autograd.grad(outputs, self.inputs, reversal.pulls())
+
+
+def problems_on_a_tape(task: Task, schedule: Schedule) -> int:
+    return TAPE_POINTS // (len(schedule) * task.x.shape[1] * task.dictionary.phase.numel())
+
+
 def differentiate(task: Task, schedule: Schedule, iterations: Tensor, *given: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradients by `task.x` and by `schedule.table`, from those `given` by the profile, by t and by the fit."""
-    problems, snapshots = task.x.shape[:2]
-    size = max(1, TAPE_POINTS // (len(schedule) * snapshots * task.dictionary.phase.numel()))
+    """The gradients by `task.x` and by `schedule.table`, from those `given` by the profile, by t and by the fit.
+
+    It runs the iterations again, for as many problems at a time as a tape holds.
+    """
+    problems, size = len(task.x), max(1, problems_on_a_tape(task, schedule))
     table, found = schedule.table.expand(-1, -1, problems), []
-    with on_device(task.x), full_precision(task.x.device):
-        for part in (slice(first, first + size) for first in range(0, problems, size)):
-            pulses = None if task.live_pulses is None else task.live_pulses[part]
-            some = task._replace(x=task.x[part], live=task.live[part], live_pulses=pulses)
-            own = Schedule(table[..., part], schedule.momentum)
-            found.append(_differentiate(some, own, iterations[part], *(pull[part] for pull in given)))
+    for part in (slice(first, first + size) for first in range(0, problems, size)):
+        pulses = None if task.live_pulses is None else task.live_pulses[part]
+        some = task._replace(x=task.x[part], live=task.live[part], live_pulses=pulses)
+        own = Schedule(table[..., part], schedule.momentum)
+        found.append(Tape(some, own, iterations[part]).differentiate(*(pull[part] for pull in given)))
     by_x, by_table = zip(*found, strict=True)
     return torch.cat(by_x), torch.cat(by_table, -1).sum_to_size(schedule.table.shape)
-
-
-def _differentiate(task: Task, schedule: Schedule, iterations: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
-    """The kernel goes back to its own arguments, and autograd from there through what prepared them."""
-    inputs = x, table = task.x.detach().requires_grad_(), schedule.table.detach().requires_grad_()
-    with torch.enable_grad():
-        work = Workspace(task._replace(x=x).posed(), Schedule(table, schedule.momentum), 0)
-    run = Run(work, taped=True)
-    run.ends[:, 0] = iterations
-    for tick in range(work.length):
-        run.iterate(tick)
-    reversal = _Reversal(run, *given)
-    for tick in reversed(range(work.length)):
-        reversal.reverse(tick)
-    with torch.enable_grad():
-        outputs = (work.given.x, work.given.coefficients, _shifts(run))
-    return torch.autograd.grad(outputs, inputs, reversal.pulls())
 
 
 def _by_problem(sums: Tensor, work: Workspace) -> Tensor:
@@ -70,10 +82,10 @@ class _Reversal:
 
     def __init__(self, run: Run, on_profile: Tensor, on_correction: Tensor, on_fit: Tensor) -> None:
         self.run, work = run, run.work
-        sizes, total, phase = work.sizes, len(work.given.x), work.problem.dictionary.phase
+        sizes, total = work.sizes, len(work.given.x)
         stacked = work.layers(RING, in_place=not work.plan.stepped)
         seeded = stacked.proposed if work.plan.stepped else stacked.proposed[:1]
-        seeded.copy_(as_quads(on_profile * phase.conj()))
+        seeded.copy_(work.packed(on_profile))
         stacked.samples[:, :, at.FIT.value] = as_fields(planes(on_fit))
         on_t = torch.stack([on_correction.real, on_correction.imag], 1)
         stacked.corrections[:, :: sizes.snapshots, 0] = on_t

@@ -13,19 +13,21 @@ from torchstap.solvers.jie_adm.gpu.profiles import LEAST_POWER
 @triton.jit
 def _pull_on_profile(given: Given, later: Layer, following: Layer, place: tl.tuple, PLAN: tl.constexpr) -> tl.tensor:
     """A tile of the pull on the α that this iteration reaches. The next two start from it, by their momentum."""
-    pull = load_tile(following.proposed, place)
+    pull = load_tile(following.proposed, place, PLAN)
     if PLAN.stepped:
         momentum = given.coefficients + at.MOMENTUM
         next_momentum, later_momentum = tl.load(momentum + at.COEFFICIENTS), tl.load(momentum + 2 * at.COEFFICIENTS)
-        pull += next_momentum * pull - later_momentum * load_tile(later.proposed, place)
+        pull += next_momentum * pull - later_momentum * load_tile(later.proposed, place, PLAN)
     return pull
 
 
 @triton.jit
-def _step(given: Given, last: Layer, now: Layer, place: tl.tuple) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+def _step(
+    given: Given, last: Layer, now: Layer, place: tl.tuple, PLAN: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """A tile of the proposal, of the step Δα towards it, and of the change that the momentum extends."""
-    proposed, profile = load_tile(now.proposed, place), load_tile(now.profile, place)
-    velocity = profile - load_tile(last.profile, place)
+    proposed, profile = load_tile(now.proposed, place, PLAN), load_tile(now.profile, place, PLAN)
+    velocity = profile - load_tile(last.profile, place, PLAN)
     return proposed, proposed - (profile + tl.load(given.coefficients + at.MOMENTUM) * velocity), velocity
 
 
@@ -40,7 +42,7 @@ def weigh_step(
     shortened = tl.load(now.norms + 2 * sizes.tiles) < 1
     for first in range(0, 4 * sizes.quads * shortened, PLAN.dopplers):
         place = products.profile_tile(tile, first, sizes, PLAN)
-        step = _step(given, last, now, place)[1]
+        step = _step(given, last, now, place, PLAN)[1]
         on_theta += tl.sum(_pull_on_profile(given, later, following, place, PLAN) * step, 1)
     tl.store(pull.norms + 2 * tile, tl.sum(on_theta))
 
@@ -72,20 +74,20 @@ def reverse_descend(
         place = products.profile_tile(tile, first, sizes, PLAN)
         on_step = _pull_on_profile(given, later, following, place, PLAN)
         if PLAN.stepped:
-            proposed, step, velocity = _step(given, last, now, place)
+            proposed, step, velocity = _step(given, last, now, place, PLAN)
             on_profile, on_step = on_step, tl.load(now.norms + 2 * sizes.tiles) * on_step
             on_step += 2 * tl.load(pull.norms + 2 * sizes.tiles) * step
             passed_by = on_profile - on_step
         else:
-            proposed = load_tile(now.proposed, place)
+            proposed = load_tile(now.proposed, place, PLAN)
         temporal = products.temporal_tile(given, first, 0, sizes, PLAN)
         on_proposed = on_step + products.adjoint(given, on_fit, 1.0, beams, temporal, tile, first, sizes, PLAN)
         if SURVEY:
-            store_tile(squares, place, proposed * proposed)
-            store_tile(overlaps, place, proposed * on_proposed)
+            store_tile(squares, place, proposed * proposed, PLAN)
+            store_tile(overlaps, place, proposed * on_proposed, PLAN)
         else:
-            power = add_parts(load_tile(squares, place) if PLAN.joint else proposed * proposed)
-            overlap = add_parts(load_tile(overlaps, place) if PLAN.joint else proposed * on_proposed)
+            power = add_parts(load_tile(squares, place, PLAN) if PLAN.joint else proposed * proposed)
+            overlap = add_parts(load_tile(overlaps, place, PLAN) if PLAN.joint else proposed * on_proposed)
             inverse = tl.where(power > LEAST_POWER, tl.rsqrt(tl.maximum(power, LEAST_POWER)), 0.0)
             left = tl.where(power > LEAST_POWER, 1 / (1 + threshold * inverse), 0.0)
             direction = proposed * on_both_parts(inverse)
@@ -96,8 +98,8 @@ def reverse_descend(
                 on_origin += passed_by
                 on_momentum += tl.sum(on_origin * velocity, 1)
                 if PLAN.long:
-                    store_tile(pull.profile, place, on_trial)
-            store_tile(pull.proposed, place, on_origin)
+                    store_tile(pull.profile, place, on_trial, PLAN)
+            store_tile(pull.proposed, place, on_origin, PLAN)
             echo += products.to_pulses(on_trial, temporal)
     if not SURVEY:
         tl.store(by_coefficient + at.THRESHOLD, tl.sum(on_threshold))

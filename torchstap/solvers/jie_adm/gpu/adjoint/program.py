@@ -59,23 +59,17 @@ def reverse_once(
     pulls = _each_for(later, following, pull, snapshot, problem, sizes)
     by_x += snapshot * field_size(sizes)
     by_coefficient += (snapshot * table_rows + tick + 1) * (tiles + 2) * COEFFICIENTS
+    tile = tl.program_id(1)
     if WEIGH & STAGES:
-        for tile in tl.range(tl.program_id(1), tiles, tl.num_programs(1), disable_licm=True):
-            weigh_step(given, tape, pulls, tile, sizes, PLAN)
+        weigh_step(given, tape, pulls, tile, sizes, PLAN)
         tl.debug_barrier()
     if SETTLE & STAGES:
         reverse_settle(given, tape, pulls, by_x, by_coefficient + tiles * COEFFICIENTS, sizes, PLAN)
         tl.debug_barrier()
     if (SURVEY | DESCEND) & STAGES:
         squares += (snapshot if SURVEY & STAGES else problem) * 2 * profile_size(sizes)
-        if PLAN.looped:
-            for tile in tl.range(tl.program_id(1), tiles, tl.num_programs(1), disable_licm=True):
-                own = by_coefficient + tile * COEFFICIENTS
-                reverse_descend(given, tape, pulls, squares, own, tile, sizes, PLAN, SURVEY & STAGES)
-        else:
-            tile = tl.program_id(1)
-            own = by_coefficient + tile * COEFFICIENTS
-            reverse_descend(given, tape, pulls, squares, own, tile, sizes, PLAN, SURVEY & STAGES)
+        by_tile = by_coefficient + tile * COEFFICIENTS
+        reverse_descend(given, tape, pulls, squares, by_tile, tile, sizes, PLAN, SURVEY & STAGES)
         tl.debug_barrier()
     if AIM & STAGES:
         reverse_aim(given, tape, pulls, by_x, by_coefficient + (tiles + 1) * COEFFICIENTS, sizes, PLAN)

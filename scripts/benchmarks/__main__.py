@@ -6,12 +6,13 @@ A ratio is the median over the rounds, and in brackets stand their quartiles.
 import argparse
 import csv
 import platform
+from importlib import import_module
 from pathlib import Path
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import commits, compiled, footprint, gpu, learned, peers, speed, training, workers
+from benchmarks import commits, compiled, footprint, gpu, learned, speed, training, workers
 from benchmarks.timing import Rows
 
 SECTIONS = {
@@ -26,10 +27,12 @@ SECTIONS = {
     "precision": gpu.precision,
     "rivals": gpu.against_rivals,
     "speedup": gpu.against_the_cpu,
+    "fit": gpu.training_run,
+    "study": gpu.study,
     "solvers": speed.other_solvers,
     "noise": speed.finding_the_noise,
     "learned": learned.unrolled_sbl,
-    "peers": peers.race,
+    "peers": lambda device: import_module("benchmarks.peers").race(device),  # Only this needs the peers installed.
     "auto": footprint.auto,
     "cells": footprint.cells,
     "scale": footprint.scale,
@@ -39,9 +42,9 @@ SECTIONS = {
     "startup": footprint.startup,
 }
 CPU_ONLY = ("kernel", "avx2", "arrays", "threads", "step", "training", "train", "startup")
-CUDA_ONLY = ("triton", "precision", "rivals", "speedup")
-# It takes as long as all the others.
-ON_REQUEST = ("train",)
+CUDA_ONLY = ("triton", "precision", "rivals", "speedup", "fit")
+# On a CPU, they take as long as all the others.
+ON_REQUEST = ("train", "study")
 COLUMNS = ("section", "measure", "value", "unit", "low", "high")
 
 
@@ -75,7 +78,7 @@ def show(section: str, measures: Rows) -> list[tuple]:
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all but train"
+        "sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all but train and study"
     )
     parser.add_argument("--device", default="cpu", help="for torchstap; the baseline and the peers use the CPU")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())

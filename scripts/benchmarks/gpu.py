@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
@@ -10,16 +11,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.rivals import rivals
+from benchmarks.rivals import graphed, rivals
 from benchmarks.timing import Rows, seconds, snapshots
 from benchmarks.training import both_passes
 from benchmarks.workers import python
 from torchstap import JIEADM, Clutter, Dictionary, Radar, Scene, Solution, UnrolledJIEADM, UnrolledSBL
 from torchstap.simulation import seeded_generator
+from torchstap.training import SimulatedScenes, UnrolledTraining, fit
 
 # The problems that fill an H100 at each size, with profiles several times as large as its cache.
 LARGE_BATCHES = {(10, 10): 1024, (32, 11): 256, (128, 22): 48}
-SNAPSHOTS, RACED_ITERATIONS = 11, 100
+SNAPSHOTS, RACED_ITERATIONS, TRAINING_STEPS = 11, 100, 20
 
 
 def _ask(module: str, *arguments: int, interpret: bool) -> Iterator[Any]:
@@ -69,6 +71,8 @@ def kernel(device: torch.device) -> Rows:
         yield f'"{name}" on 256 problems', _median_seconds(partial(model, x)) * 1e3, "ms"
         model.requires_grad_().validate = False
         yield "  with its backward pass", _median_seconds(partial(both_passes, model, x), 9) * 1e3, "ms"
+        replay = graphed(partial(both_passes, model, x))
+        yield "  that as a CUDA graph", _median_seconds(replay, 9) * 1e3, "ms"
         model.backend = "torch"
         yield "  that on the torch path", _median_seconds(partial(both_passes, model, x)) * 1e3, "ms"
 
@@ -109,3 +113,25 @@ def against_the_cpu(device: torch.device) -> Rows:
         )
         yield f"{name} on 256 problems: times as fast as the CPU", slow / fast, "×"
         yield "  time", fast * 1e3, "ms"
+
+
+def training_run(device: torch.device) -> Rows:
+    """`fit` on the paper's scene, 64 problems to a step, with the simulation and the loss."""
+    scenes = SimulatedScenes(batch_size=64, steps_per_epoch=TRAINING_STEPS, held_out_batches=1)
+
+    def train(accelerator: str) -> None:
+        module = UnrolledTraining(UnrolledJIEADM.pretrained(Dictionary(10, 10)))
+        with tempfile.TemporaryDirectory() as folder:
+            fit(module, scenes, folder, TRAINING_STEPS, accelerator=accelerator, enable_progress_bar=False)
+
+    slow, fast = (_median_seconds(partial(train, accelerator), 1) for accelerator in ("cpu", device.type))
+    yield 'training "base": times as fast as the CPU', slow / fast, "×"
+    yield "  problems", scenes.batch_size * TRAINING_STEPS / fast, "a second"
+
+
+def study(device: torch.device) -> Rows:
+    """The paper's Pd study at its full size, from start to exit."""
+    with tempfile.TemporaryDirectory() as folder:
+        keys = ("experiment=pd_snr", "size=full", f"device={device}", f"hydra.run.dir={folder}")
+        command = partial(python, "-m", "torchstap", "evaluate", *keys, OMP_NUM_THREADS=str(torch.get_num_threads()))
+        yield "torchstap evaluate experiment=pd_snr size=full", seconds(command), "s"

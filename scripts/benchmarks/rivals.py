@@ -57,7 +57,7 @@ def iteration(library: Any, synthesise: Callable, analyse: Callable, x: Any, inv
 def _prepared(library: Any, form: str, sizes: tuple[int, ...], place: Callable, x: Any) -> tuple[Callable, Any]:
     """The step, and the state that it starts from."""
     synthesise, analyse = operators(library, form, sizes, place)
-    inverse_energy, zero = 1 / (library.abs(x) ** 2).sum((1, 2)), library.zeros_like(x)
+    inverse_energy, zero = 1 / (library.abs(x) ** 2).sum((1, 2)), 0 * x
     return partial(iteration, library, synthesise, analyse, x, inverse_energy), (analyse(zero), zero, x, zero)
 
 
@@ -97,7 +97,9 @@ def jax_has_a_gpu() -> bool:
 
 def graphed(work: Callable[[], Tensor]) -> Callable[[], Tensor]:
     """`work` as a CUDA graph."""
-    work()
+    torch.cuda.synchronize()
+    with torch.cuda.stream(torch.cuda.Stream()):  # Autograd would else tie the weights to the default stream.
+        work()
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
         result = work()
     # The graph reads the tensors that `work` holds, so that must live as long.

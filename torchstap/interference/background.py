@@ -11,10 +11,10 @@ from torchstap.interference.amf import Grid, Normalisation, Whitened, depth_of, 
 from torchstap.interference.autoregression import Autoregression
 from torchstap.interference.depth import depth_classes, level_by_depth
 from torchstap.interference.follower import Follower
-from torchstap.interference.following import Stretch, costs
+from torchstap.interference.following import Stretch
 from torchstap.interference.model import Layout
 from torchstap.interference.precision import Precision
-from torchstap.interference.selection import Choice
+from torchstap.interference.trial import Choice, costs
 from torchstap.model import Array
 from torchstap.support.chunks import at_once_on
 

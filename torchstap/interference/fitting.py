@@ -9,13 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstap.interference.amf import Whitened, whiten
 from torchstap.interference.background import Background
 from torchstap.interference.follower import Follower
 from torchstap.interference.following import WIDEST_SPAN, Search
 from torchstap.interference.model import Model
-from torchstap.interference.selection import Trial, assess, autoregressions, choose
+from torchstap.interference.selection import autoregressions, choose
 from torchstap.interference.snapshots import missing_pulses, normalised, spread_out
 from torchstap.interference.training_cells import TrainingCells, shared_cells, training_indices
+from torchstap.interference.trial import Trial
 from torchstap.model import Array
 
 # With these the filter loses about 0.5 dB. More would reach further along range for little.
@@ -69,12 +71,18 @@ def fit_background(
         return [one.held_to(cells, selection) for one in models]
 
     some = spread_out(len(tested), min(MOST_HELD_OUT_GROUPS, -(-HELD_OUT_SAMPLES // cells[tested[0]].numel())))
-    counted = ~avoid[tested[some]]
-    trial = Trial(cells[training[some]], cells[tested[some]], counted | ~counted.any(), gain_phase, array)
+    fitted, held_out, counted = cells[training[some]], cells[tested[some]], ~avoid[tested[some]]
+
+    def whitened(model: Model) -> Whitened:
+        return whiten(model(fitted), held_out, model.floor)
+
+    trial = Trial(whitened, counted | ~counted.any(), gain_phase, array)
     orders = autoregressions(pulses, elements, missing, plan.order)
     others = other_models(plan.training_cells)
-    # A single cell cannot be held out, so it gets the model that needs least.
-    choice = choose(orders, others, trial) if count > 1 else assess((others or orders[:2])[-1], trial)
+    if count > 1:
+        choice = choose(orders, others, trial, fitted.shape[1:])
+    else:  # A single cell cannot be held out, so it gets the model that needs least.
+        choice = trial.assess((others or orders[:2])[-1], 1)
     fields = (cells, noise_floor, gain_phase, pulse_phase, choice, tested, training)
     background = Background(*fields, uneven=selection.level_db is not None, array=array)
     if not plan.follow_range:

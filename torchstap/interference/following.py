@@ -3,18 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchstap.interference.amf import RIDGE, Grid, Normalisation, Whitened, depth_of, output_power
+from torchstap.interference.amf import RIDGE, Normalisation
 from torchstap.interference.autoregression import LARGEST_WHOLE
 from torchstap.interference.follower import Follower
 from torchstap.interference.model import Model
 from torchstap.interference.trend import Trend
+from torchstap.interference.trial import Choice, Trial, costs
 from torchstap.model import Array
 
 # The order, the degree and the training cells of a trend that shows quick and gentle change alike, and is cheap.
@@ -32,8 +33,6 @@ HELD_OUT_SAMPLES = 4096
 # The background changes if some stretch gains EVIDENT_GAIN, in nepers of cost, which is well beyond chance. LEAST_GAIN
 # is then enough for another stretch, and for a trend to replace one that was tried before it.
 EVIDENT_GAIN, LEAST_GAIN = 0.07, 0.01
-# One cell's output is mostly chance below CHANCE of its mean. A bin that keeps less than NOTCH is inside the notch.
-CHANCE, NOTCH = 0.3, 0.03
 
 
 class End(NamedTuple):
@@ -80,13 +79,6 @@ class Stretch(NamedTuple):
     gain: float
 
 
-def costs(whitened: Whitened, gain_phase: Tensor, array: Array | None = None) -> Tensor:
-    """(G, T): each cell's SINR loss in nepers of power, up to a constant, as a mean over all Dopplers and angles."""
-    grid = Grid.covering(whitened.precision.pulses, gain_phase, array)
-    passed = whitened.floor * output_power(whitened, grid, None, torch.complex64) / depth_of(whitened, grid)[:, None]
-    return -(1 / (passed + CHANCE) + NOTCH).log().mean((2, 3))
-
-
 @dataclass(frozen=True)
 class Search:
     """Looks for the trends that beat a filter which takes the background to be alike.
@@ -116,12 +108,12 @@ class Search:
         return tuple(piece for stretch in self.among(parts) for piece in self._with_ends(stretch))
 
     def among(self, parts: list[tuple[Follower, range]]) -> list[Stretch]:
-        """Those of the `parts` that gain, each with its best trend."""
-        trials = [trial for part in parts if (trial := self._trial(*part))]
+        """The `parts` that gain from following, each with its best trend."""
+        contests = [contest for part in parts if (contest := self._contest(*part))]
         # Whichever way the cells are ordered, the ridge moves fastest at an end of its pool.
-        if not (self._sees_elevation or any(trial.shows_change() for trial in trials if trial.at_an_end)):
+        if not (self._sees_elevation or any(contest.shows_change() for contest in contests if contest.at_an_end)):
             return []
-        return [best for trial in trials if (best := self._best(trial)).gain > LEAST_GAIN]
+        return [best for contest in contests if (best := self._best(contest)).gain > LEAST_GAIN]
 
     @property
     def _sees_elevation(self) -> bool:
@@ -133,7 +125,7 @@ class Search:
         trend = follower.affordable(wanted)
         return trend if trend and self.order in (None, trend.order) else None
 
-    def _trial(self, follower: Follower, cells: range) -> "_Trial | None":
+    def _contest(self, follower: Follower, cells: range) -> "_Contest | None":
         """None where the cells are too few for any trend, or all hold targets."""
         if (probe := self._trend(follower, *PROBE)) is None:
             return None
@@ -144,12 +136,12 @@ class Search:
             held_out = _evenly(groups[avoided == avoided.min()], wanted)
         if follower.avoid[held_out].all():
             return None
-        return _Trial(follower, cells, probe, held_out, self)
+        return _Contest(follower, cells, probe, held_out, self)
 
-    def _best(self, trial: "_Trial") -> Stretch:
-        wanted = [*TRENDS, PROBE, LEAN] if trial.probe.cells < PROBE[2] else [*TRENDS, PROBE]
-        trends = dict.fromkeys(filter(None, (self._trend(trial.follower, *one) for one in wanted)))
-        best, *others = map(trial.assess, trends)
+    def _best(self, contest: "_Contest") -> Stretch:
+        wanted = [*TRENDS, PROBE, LEAN] if contest.probe.cells < PROBE[2] else [*TRENDS, PROBE]
+        trends = dict.fromkeys(filter(None, (self._trend(contest.follower, *one) for one in wanted)))
+        best, *others = map(contest.assess, trends)
         for other in others:
             best = other if other.gain > best.gain + LEAST_GAIN else best
         return best
@@ -207,7 +199,7 @@ def _split(cells: range, shortest: int, longest: int) -> list[range]:
 
 
 @dataclass
-class _Trial:
+class _Contest:
     """The cells `held_out` (G, T) of one stretch, and how each trend did there."""
 
     follower: Follower
@@ -215,7 +207,7 @@ class _Trial:
     probe: Trend
     held_out: Tensor
     search: Search
-    tried: dict[Trend, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    tried: dict[Trend, Choice] = field(default_factory=dict)
 
     @property
     def at_an_end(self) -> bool:
@@ -223,30 +215,28 @@ class _Trial:
         return self.cells.start == pool.start or self.cells.stop == pool.stop
 
     @cached_property
+    def trial(self) -> Trial:
+        counted = ~self.follower.avoid[self.held_out].view(-1, 1)
+        return Trial(partial(self.follower.whitened, self.held_out), counted, self.search.gain_phase, self.search.array)
+
+    @cached_property
     def steady(self) -> Tensor:
-        return self.search.steady(self.held_out.flatten())
+        """The costs of the filter that takes the background to be alike."""
+        return self.search.steady(self.held_out.flatten())[self.trial.counted[:, 0]]
 
     def shows_change(self) -> bool:
         """Whether the probe gains, and by its polynomials. On rough terrain its nearer cells alone gain some."""
-        level, _ = self._outcome(replace(self.probe, degree=0, unseen=1.0))
+        level = self._choice(replace(self.probe, degree=0, unseen=1.0)).costs
         return self._gain(level, self.probe) > EVIDENT_GAIN and self._gain(self.steady, self.probe) > LEAST_GAIN
 
     def assess(self, trend: Trend) -> Stretch:
-        levelling = Normalisation.of(self._outcome(trend)[1], trend.cells // 2, self.follower.cells.shape[1])
-        return Stretch(self.cells, self.follower, trend, levelling, self._gain(self.steady, trend))
+        return Stretch(self.cells, self.follower, trend, self._choice(trend).levelling, self._gain(self.steady, trend))
 
-    def _outcome(self, trend: Trend) -> tuple[Tensor, Tensor]:
-        """Each held-out cell's cost, and the `Whitened.clutter` of those without a target."""
+    def _choice(self, trend: Trend) -> Choice:
         if trend not in self.tried:
-            whitened = self.follower.whitened(self.held_out, trend)
-            each = costs(whitened, self.search.gain_phase, self.search.array)[:, 0]
-            self.tried[trend] = each, whitened.clutter[self._counted]
+            self.tried[trend] = self.trial.assess(trend, trend.cells // 2)
         return self.tried[trend]
 
-    @cached_property
-    def _counted(self) -> Tensor:
-        return ~self.follower.avoid[self.held_out.flatten()]
-
     def _gain(self, to_beat: Tensor, trend: Trend) -> float:
-        gains = (to_beat - self._outcome(trend)[0])[self._counted].sort().values
+        gains = (to_beat - self._choice(trend).costs).sort().values
         return (gains[1:-1] if len(gains) > 2 else gains).mean().item()  # One discrete must not decide.

@@ -14,7 +14,7 @@ from torchstap.detection.inspection import Inspection
 from torchstap.detection.report.description import spread_of
 from torchstap.detection.report.self_checks import SelfCheck
 from torchstap.detection.report.sensitivity import Sensitivity
-from torchstap.detection.screening.profile import Return
+from torchstap.detection.screening.range_profile import Return
 from torchstap.detection.statistic import SAMPLE_LOOKS, Statistic, sample_cells
 from torchstap.detection.targets.rows import Detection, in_words, looks_of
 from torchstap.detection.windows import Scores

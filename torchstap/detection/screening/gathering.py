@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.screening.blocks import Blocks, Order
+from torchstap.detection.screening.candidate import Line
 from torchstap.detection.screening.cues import Cue, cell_cues, notch_cues
-from torchstap.detection.screening.lines import Line
-from torchstap.detection.screening.profile import Profile, Return, Sidelobes
 from torchstap.detection.screening.pursuit import FEW_SIGNATURES, Pursuit
+from torchstap.detection.screening.range_profile import Profile, Return, Sidelobes
 from torchstap.interference.amf import Grid
 from torchstap.interference.snapshots import ENOUGH_PULSES, fullest_run, some_pulses
 from torchstap.interference.training_cells import FEWEST_IN_POOL, TrainingCells, count_around

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchstap.detection.returns.estimation import refine
 from torchstap.detection.screening.blocks import Blocks
+from torchstap.detection.screening.candidate import Line
 from torchstap.detection.screening.cues import PER_CELL, RESOLVING_PULSES, Cue
 from torchstap.detection.screening.deflation import SPREAD, Deflated, without_target
-from torchstap.detection.screening.lines import Line
 from torchstap.interference.precision import outputs, quadratic_form
 from torchstap.model import Array, frequency_grid, squared_magnitude, wrap
 from torchstap.model.directions import unit_vectors

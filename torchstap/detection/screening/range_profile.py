@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchstap.detection.returns.extent import fit_points
 from torchstap.detection.returns.sidelobes import LEAST_PEAK, STANDING, level_around, own_peaks
-from torchstap.detection.screening.lines import Line
+from torchstap.detection.screening.candidate import Line
 
 # Sidelobes fill a cell if the median of SMOOTHED_CELLS there is RAISED times the interference.
 SMOOTHED_CELLS, RAISED = 5, 3.0

@@ -48,7 +48,7 @@ def test_a_trend_equals_the_schur_complement_of_the_extended_runs(monkeypatch):
     cells = torch.randn(30, 3, 2, dtype=torch.complex128, generator=seeded_generator(0))
     places, training = torch.arange(30) ** 2, torch.arange(30) != 9
     layout = trend.Layout(torch.tensor([[9]]), training.nonzero().T)
-    found = trend.Trend(2, 2, 29, floor=0.0, unseen=1.0).fit(cells, places, layout).matrix.view(6, 6)
+    found = trend.Trend(2, 2, 29, floor=0.0, clutter_scale=1.0).fit(cells, places, layout).matrix.view(6, 6)
 
     offsets, runs = (places[training] - places[9]).double()[:, None] / 800, cells[training].flatten(1)
     extended = torch.cat([runs * offsets**power for power in range(3)], 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import ArrayFlaws, Dictionary, LearnedDictionary
-from torchstap.solvers.sbl.likelihood import Likelihood, Model
+from torchstap.solvers.sbl.likelihood import Hyperparameters, Likelihood
 from torchstap.solvers.sbl.step import Pace, step
 from torchstap.solvers.sbl.unknowns import KINDS, TERM_OF, Parts, Unknowns, lay_out
 
@@ -76,10 +76,12 @@ class Fit:
         model = self._after(_likelihood(self.dictionary, cells), [None] * STEPS)
         return replace(self, power=model.power, noise=model.noise[0])
 
-    def _model(self, likelihood: Likelihood) -> Model:
-        return Model(self.power, self.noise.expand(len(self.power)), _flaws(self.dictionary, likelihood.unknowns))
+    def _model(self, likelihood: Likelihood) -> Hyperparameters:
+        return Hyperparameters(
+            self.power, self.noise.expand(len(self.power)), _flaws(self.dictionary, likelihood.unknowns)
+        )
 
-    def _after(self, likelihood: Likelihood, paces: list[Pace | None]) -> Model:
+    def _after(self, likelihood: Likelihood, paces: list[Pace | None]) -> Hyperparameters:
         model = self._model(likelihood)
         for pace in paces:
             model = step(likelihood, model, pace).applied_to(model, SPARSITY, estimate_noise=True)

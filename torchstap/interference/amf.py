@@ -67,7 +67,7 @@ class Grid(NamedTuple):
         """(S, M) in complex128, the array's response to each look."""
         return self.gain_phase * self.antenna.response(self.spatial)
 
-    def unhindered(self, pulses: int, floor: float) -> Tensor:
+    def noise_only_gain(self, pulses: int, floor: float) -> Tensor:
         """sᴴQs of a filter with this `floor` where it cancels nothing."""
         return squared_magnitude(self.gain_phase).sum() * pulses / floor
 
@@ -140,8 +140,8 @@ def whiten(precision: Precision, cells: Tensor, floor: float) -> Whitened:
 def depth_of(whitened: Whitened, grid: Grid) -> Tensor:
     """(G, D, S), the share of a target's SNR that each filter expects to keep: 1 far from the clutter."""
     precision = whitened.precision
-    unhindered = grid.unhindered(precision.pulses, whitened.floor)
-    return (quadratic_form(precision.gain_lags, grid.doppler, grid.across) / unhindered).float()
+    noise_only_gain = grid.noise_only_gain(precision.pulses, whitened.floor)
+    return (quadratic_form(precision.gain_lags, grid.doppler, grid.across) / noise_only_gain).float()
 
 
 def output_power(whitened: Whitened, grid: Grid, levelling: Normalisation | None, dtype: torch.dtype) -> Tensor:
@@ -168,7 +168,7 @@ def output_parts(
     noise = quadratic_form(precision.noise_lags, grid.doppler, grid.across)
     predicted = (gain - whitened.floor * noise).clamp_min(0)
     clutter = predicted + levelling.leakage * noise
-    off_ridge = gain > levelling.ridge * grid.unhindered(precision.pulses, whitened.floor)
+    off_ridge = gain > levelling.ridge * grid.noise_only_gain(precision.pulses, whitened.floor)
     mistaken = (MISTAKEN_SLOPE * predicted / gain + MISTAKEN_ANYWAY).clamp_max(1) * off_ridge
     by_target, usual, by_ratio = (part.to(real)[:, None] for part in (mistaken / gain, noise + clutter, clutter))
     own = (power * by_target).sub_(OWN_ALLOWANCE).clamp_min_(0)

@@ -16,7 +16,7 @@ from torchstap.interference.model import Layout
 from torchstap.interference.precision import Precision
 from torchstap.interference.trial import Choice, costs
 from torchstap.model import Array
-from torchstap.support.chunks import at_once_on
+from torchstap.support.chunks import chunk_size_on
 
 # On the CPU, more filters at once gain no speed.
 MOST_IN_BLOCK = 64
@@ -115,7 +115,7 @@ class Background:
         return found[cells]
 
     def filters(self, cells: Tensor | None, points: int = 0) -> Iterator[Filtered]:
-        """Those of the `cells` (B,) or of all, in blocks that leave room for so many `points` of output for each."""
+        """The filters of the `cells` (B,) or of all, in blocks with room for so many `points` of output for each."""
         followed = torch.zeros_like(self.cells[:, 0, 0], dtype=torch.bool)
         for span, follower, trend, levelling, *_ in self.stretches:
             followed[span.start : span.stop] = True
@@ -134,7 +134,7 @@ class Background:
             yield Filtered(steady.tested[block], whitened, self.choice.levelling)
 
     def whitened(self, groups: Tensor, points: int = 0) -> Iterator[tuple[Tensor, Whitened]]:
-        """Those `groups` behind the filters of `choice`, in blocks as for `filters`."""
+        """The `groups` of cells behind the filters of `choice`, in blocks as for `filters`."""
         model, samples = self.choice.model, self.cells[0].numel()
         fitting = self.training.shape[1] * samples * 3 if isinstance(model, Autoregression) else samples**2
         for block in groups.split(self._block(fitting + self.tested.shape[1] * (points + samples))):
@@ -165,4 +165,4 @@ class Background:
 
     def _block(self, entries: int) -> int:
         """How many filters to work on at once, if each takes so many complex128 entries."""
-        return at_once_on(self.cells.device, entries, MOST_IN_BLOCK)
+        return chunk_size_on(self.cells.device, entries, MOST_IN_BLOCK)

@@ -41,19 +41,23 @@ class End(NamedTuple):
     Attributes:
         cells: Counted on from those of the `End` before.
         order: The highest whose notch is still wide enough.
-        unseen: Multiplies that of the trend.
+        clutter_scale: Multiplies the trend's.
         leakage: The least, as for `Normalisation`.
         ridge: As for `Normalisation`.
     """
 
     cells: int
     order: int
-    unseen: float
+    clutter_scale: float
     leakage: float
     ridge: float
 
 
-ENDS = (End(1, 2, 2.0, 1.0, 0.7), End(2, 4, 1.5, 0.8, 0.3), End(4, 6, 1.0, 0.45, RIDGE))
+ENDS = (
+    End(cells=1, order=2, clutter_scale=2.0, leakage=1.0, ridge=0.7),
+    End(cells=2, order=4, clutter_scale=1.5, leakage=0.8, ridge=0.3),
+    End(cells=4, order=6, clutter_scale=1.0, leakage=0.45, ridge=RIDGE),
+)
 # Other models compete in those cells if following gains QUICK_GAIN in their stretch and still costs POOR_COST there, in
 # nepers. On usual flights it does not.
 QUICK_GAIN, POOR_COST = 0.7, 0.95
@@ -154,12 +158,12 @@ class Search:
             if stretch.cells[::inwards][0] != pool[::inwards][0]:
                 continue
             end = []
-            for count, order, unseen, leakage, ridge in ENDS:
+            for count, order, clutter_scale, leakage, ridge in ENDS:
                 count *= stretch.follower.spacing
                 own, cells = cells[::inwards][:count][::inwards], cells[::inwards][count:][::inwards]
                 order = min(order, usual.order) if self.order is None else self.order
                 levelling = Normalisation(stretch.levelling.typical, max(leakage, stretch.levelling.leakage), ridge)
-                trend = replace(usual, order=order, unseen=unseen * usual.unseen)
+                trend = replace(usual, order=order, clutter_scale=clutter_scale * usual.clutter_scale)
                 end.append(stretch._replace(cells=own, trend=trend, levelling=levelling))
             pieces += end[:1] + self._or_other(end[1:])  # Only a trend can extrapolate to the outermost cell.
         pieces.append(stretch._replace(cells=cells))
@@ -226,7 +230,7 @@ class _Contest:
 
     def shows_change(self) -> bool:
         """Whether the probe gains, and by its polynomials. On rough terrain its nearer cells alone gain some."""
-        level = self._choice(replace(self.probe, degree=0, unseen=1.0)).costs
+        level = self._choice(replace(self.probe, degree=0, clutter_scale=1.0)).costs
         return self._gain(level, self.probe) > EVIDENT_GAIN and self._gain(self.steady, self.probe) > LEAST_GAIN
 
     def assess(self, trend: Trend) -> Stretch:

@@ -7,7 +7,7 @@ from torchstap.interference.training_cells import ADJACENT, TrainingCells
 from torchstap.model import squared_magnitude
 from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
-from torchstap.support.chunks import at_once
+from torchstap.support.chunks import chunk_size
 from torchstap.support.medians import true_median
 
 # The flaws are fitted to so many cells. Half as many are passed over at the start, where the ridge moves fastest.
@@ -28,7 +28,7 @@ def held_for(
     if not len(cells):
         return solver
     # The blocks are fitted together, so large matrices make them fewer and longer.
-    blocks = max(1, min(len(cells) // BLOCK_CELLS, at_once(1.5 * cube[0].numel() ** 2)))
+    blocks = max(1, min(len(cells) // BLOCK_CELLS, chunk_size(1.5 * cube[0].numel() ** 2)))
     cells = cells[: len(cells) - len(cells) % blocks].unflatten(0, (blocks, -1))
     pulse_mask = pulses_with_data(cells.flatten(0, 1))
     return solver.held_to(cells.to(device or cube.device), gain_phase, pulse_mask)

@@ -167,7 +167,7 @@ def solve_definite(covariance: Tensor, columns: Tensor) -> Tensor:
 
 
 class _Solved(torch.autograd.Function):
-    """Its derivative is one more solve, where autograd would go back through the factor, at four times the cost."""
+    """A solve whose derivative is one more. Autograd would go back through the factor, at four times the cost."""
 
     generate_vmap_rule = True
 

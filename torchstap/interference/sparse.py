@@ -30,14 +30,14 @@ class SparseCovariance(Model):
         gain_phase: The calibration to start from.
         missing: The pulses that hold no data.
         floor: As for `Model`.
-        unseen: How many times the fitted clutter to allow for.
+        clutter_scale: How many times the fitted clutter to allow for.
     """
 
     solver: Solver | None = None
     gain_phase: Tensor | None = None
     missing: tuple[int, ...] = ()
     floor: float = 1.0
-    unseen: float = 1.0
+    clutter_scale: float = 1.0
 
     def __str__(self) -> str:
         return "a sparse angle-Doppler profile"
@@ -56,12 +56,12 @@ class SparseCovariance(Model):
         return replace(self, solver=self.solver and held_for(self.solver, cells, selection, self.gain_phase))
 
     def widened(self, factor: float) -> Model:
-        return replace(self, floor=FLOOR, unseen=factor * self.unseen)
+        return replace(self, floor=FLOOR, clutter_scale=factor * self.clutter_scale)
 
     def __call__(self, training: Tensor) -> Precision:
         assert self.solver is not None, "for_cube gives it one"
         covariance = recover(self.solver, training, self.gain_phase).covariance(torch.complex128)
-        covariance.mul_(self.unseen).diagonal(0, 1, 2).add_(self.floor - self.unseen)
+        covariance.mul_(self.clutter_scale).diagonal(0, 1, 2).add_(self.floor - self.clutter_scale)
         return Precision.of_covariance(covariance, training.shape[2]).without(self.missing)
 
 

@@ -27,7 +27,7 @@ class TrainingCells(NamedTuple):
         level_db: (range,), the usual power around each cell, if that changes. Cells train those like them first.
         places: (range,), where the cells lie along range, if some between them are left out.
         points: (range,), those to `avoid` whose return is not in their neighbours too, as a ridge that moves is.
-        homes: (range,), those `points` that come in a crowd, or have been gathered from the cells around.
+        peak_cells: (range,), those `points` that come in a crowd, or have been gathered from the cells around.
     """
 
     spacing: int = 1
@@ -35,7 +35,7 @@ class TrainingCells(NamedTuple):
     level_db: Tensor | None = None
     places: Tensor | None = None
     points: Tensor | None = None
-    homes: Tensor | None = None
+    peak_cells: Tensor | None = None
 
     def places_of(self, cube: Tensor) -> Tensor:
         """`places`, or 0, 1, … for all the cells of `cube`."""

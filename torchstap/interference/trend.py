@@ -21,7 +21,7 @@ NOISE_EDGE = 0.75
 KEPT_NOISE = 0.1
 # The polynomials also cancel some clutter by chance, so the fit shows about a third of it. Left so, the notch would be
 # too shallow, and clutter would pass for targets.
-UNSEEN = 3.0
+CLUTTER_SCALE = 3.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Trend(Model):
         cells: The training cells that it asks for.
         missing: The pulses that hold no data.
         floor: The eigenvalue of its covariance where there is only noise.
-        unseen: How many times the fitted clutter to allow for.
+        clutter_scale: How many times the fitted clutter to allow for.
     """
 
     order: int
@@ -42,7 +42,7 @@ class Trend(Model):
     cells: int = 40
     missing: tuple[int, ...] = ()
     floor: float = FLOOR
-    unseen: float = UNSEEN
+    clutter_scale: float = CLUTTER_SCALE
 
     def __str__(self) -> str:
         return "an autoregression that changes along range"
@@ -63,7 +63,7 @@ class Trend(Model):
         # The best polynomial through a given filter at the tested cell leaves this covariance: a Schur complement.
         root = torch.einsum("gtp,gpij->gtij", torch.nn.functional.normalize(tested, dim=2).to(root), root).flatten(0, 1)
         covariance = inverse_from(cholesky(root @ root.mH))
-        covariance.mul_(self.unseen).diagonal(0, 1, 2).add_(self.floor - self.unseen * KEPT_NOISE)
+        covariance.mul_(self.clutter_scale).diagonal(0, 1, 2).add_(self.floor - self.clutter_scale * KEPT_NOISE)
         return continued(covariance, pulses, elements).without(self.missing)
 
     def _extended_covariance(self, cells: Tensor, training: Tensor, polynomials: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ def check_size(path: Path, nbytes: int, limit: float) -> None:
 
 
 def _numpy_entry(file: IO[bytes], size: int, where: str, load: Callable[[], NDArray]) -> Entry | None:
-    """That of a NumPy `file` of so many bytes, or None if it holds no numbers. Its header is not taken on trust."""
+    """The entry of a NumPy `file` of so many bytes, or None if it holds no numbers. Its header is checked."""
     major, _ = np.lib.format.read_magic(file)
     stated = file.read(2 if major == 1 else 4)
     if (length := int.from_bytes(stated, "little")) > LONGEST_HEADER:

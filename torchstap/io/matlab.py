@@ -146,8 +146,8 @@ def _walk(stream: _Stream, name: str | None, load: Callable[..., NDArray]) -> It
             elif members:
                 stream.members_left -= members
                 for index, field in product(range(size), fields):
-                    number = f"/{index}" * (code == CELL or size > 1)
-                    yield from _walk(stream, f"{name}{number}{'/' * bool(field)}{field}", load)
+                    number = f"/{index}" if code == CELL or size > 1 else ""
+                    yield from _walk(stream, f"{name}{number}/{field}" if field else name + number, load)
         elif name and size:  # The variable without a name holds the objects' own data.
             dtype, parts = np.dtype(CLASSES[code]), 2 if flags & COMPLEX_FLAG else 1
             itemsize = np.result_type(dtype, np.complex64).itemsize

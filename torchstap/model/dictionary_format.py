@@ -15,7 +15,7 @@ def with_format(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_record(path: Path) -> Any:
-    """That of a dictionary's own file, of weights or of a checkpoint."""
+    """The dictionary's record, from its own file, from weights or from a checkpoint."""
     if not path.is_file():
         raise InputError(f"there is no file {path}")
     content = load_plain(path)

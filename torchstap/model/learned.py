@@ -15,7 +15,7 @@ TERMS = ("gains", "coupling", "positions", "pulse_phases")
 
 
 def check_terms(terms: Sequence[str]) -> tuple[str, ...]:
-    """Those of the `TERMS` that are named, in their own order."""
+    """The named `terms`, in the order of `TERMS`."""
     if not isinstance(terms, Iterable):
         raise InputError(f"terms must be a list of any of {', '.join(TERMS)}; got {terms!r}")
     named = {check_choice("each of the terms", name, TERMS) for name in ([terms] if isinstance(terms, str) else terms)}

@@ -130,8 +130,8 @@ def _detection_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str
 
 def _titles(table: pd.DataFrame, snr: bool = False) -> list[str]:
     def title(row: Any) -> str:
-        parts = [row.case] * (table_cases > 1) + [f"Doppler {row.doppler:g}"] + [f"SNR {row.snr_db:g} dB"] * snr
-        return ", ".join(parts)
+        target = f"Doppler {row.doppler:g}, SNR {row.snr_db:g} dB" if snr else f"Doppler {row.doppler:g}"
+        return f"{row.case}, {target}" if table_cases > 1 else target
 
     table_cases = table.case.nunique()
     return [title(row) for row in table.itertuples()]

@@ -27,7 +27,7 @@ MANY_RUNS, CHANCE = 40, 2.0
 
 
 def interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, ...], Tensor]:
-    """Those of `cells` (K, N, M), and the complex gains (N,) of all pulses.
+    """The interfered pulses of `cells` (K, N, M), and the complex gains (N,) of all pulses.
 
     One loud pulse spoils every fit that sees it, that of the gains too, and makes its neighbours look as bad. So all
     suspects are set aside first, and come back one by one if the rest predict them.
@@ -91,7 +91,7 @@ def _departures(cells: Tensor, suspects: list[int], without: tuple[int, ...]) ->
     reference = fit.without(without).errors(cells, others)
 
     def excess(suspect: int) -> float:
-        """Its error is what it gives itself less what the others predict, at the phase that suits it best."""
+        """A pulse's error is what it gives itself less what the others predict, at the phase that suits it best."""
         precision = fit.without(tuple(pulse for pulse in without if pulse != suspect))
         predicted = -precision.errors(blanked(cells, (suspect,)), [suspect])
         own = precision.errors(cells, [suspect]) + predicted

@@ -9,7 +9,7 @@ from torchstap.interference.autoregression import run_starts
 from torchstap.interference.snapshots import ENOUGH_PULSES, some_pulses
 from torchstap.interference.training_cells import training_indices
 from torchstap.model import squared_magnitude
-from torchstap.support.chunks import at_once
+from torchstap.support.chunks import chunk_size
 from torchstap.support.medians import running_median, true_median
 
 # The noise is measured in the quietest share of the space of runs of about so many samples, which clutter leaves free
@@ -74,7 +74,7 @@ def _quiet_in_blocks(runs: Tensor, size: int) -> Tensor:
 def _quiet_among_neighbours(runs: Tensor, weights: Tensor, count: int) -> Tensor:
     """(K,), the same in the quiet space of each cell's `count` nearest, which have the `weights` (K,)."""
     nearest, parts = training_indices(len(runs), min(count, len(runs) - 1), 0).to(runs.device), []
-    for cells in torch.arange(len(runs), device=runs.device).split(at_once(4 * count * runs[0].numel())):
+    for cells in torch.arange(len(runs), device=runs.device).split(chunk_size(4 * count * runs[0].numel())):
         others = (runs[nearest[cells]] * weights[nearest[cells], None, None].sqrt()).flatten(1, 2)
         parts.append(squared_magnitude(runs[cells] @ _quiet_space(others.mH @ others)).mean((1, 2)))
     return torch.cat(parts)

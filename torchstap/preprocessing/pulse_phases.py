@@ -29,7 +29,7 @@ LEAST_DIFFERENCE = 2.0
 
 
 def estimate_pulse_phases(cells: Tensor, missing: tuple[int, ...] = ()) -> Tensor:
-    """Those of `estimate_pulse_gains`, (N,) of unit modulus."""
+    """The phases of `estimate_pulse_gains`, (N,) of unit modulus."""
     return estimate_pulse_gains(cells, missing).sgn()
 
 

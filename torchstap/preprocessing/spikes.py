@@ -11,7 +11,7 @@ from torchstap.interference.precision import Precision, solve_definite
 from torchstap.interference.snapshots import ENOUGH_CELLS, spread_out
 from torchstap.model import squared_magnitude
 from torchstap.preprocessing.pulse_phases import even_power
-from torchstap.support.chunks import at_once
+from torchstap.support.chunks import chunk_size
 from torchstap.support.medians import true_median
 
 # The autoregression's runs have up to ROWS rows. Only the FITTED share of the cells, the least spiky, fit it.
@@ -48,7 +48,9 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
         return cells, []
     quiet = _surprises(some, model.over_all_pulses(some[None]), missing).amax(1).argsort(stable=True)[:fitted]
     precision = model.over_all_pulses(some[None, quiet])
-    surprise = torch.cat([_surprises(part, precision, missing) for part in cells.split(at_once(8 * cells[0].numel()))])
+    surprise = torch.cat(
+        [_surprises(part, precision, missing) for part in cells.split(chunk_size(8 * cells[0].numel()))]
+    )
     usual, total = true_median(surprise, 0), surprise.sum(1)
     level, margin = true_median(total, 0) / heard, CHANCE / math.sqrt(elements * count / spacing)
     around = torch.nn.functional.pad(usual.clamp_min(0.8 * level), (2, 2), value=math.inf)

@@ -86,7 +86,7 @@ def _check_place(whose: str, source: Target | Jammer) -> None:
 
 
 def look_of(source: Target | Jammer, array: Array) -> Tensor:
-    """Its look on that array, as a batch of one."""
+    """The look of `source` on `array`, as a batch of one."""
     sky = array.sky
     if source.azimuth_deg is None:
         return sky.at(torch.tensor([source.spatial], dtype=torch.float64))

@@ -105,7 +105,7 @@ class Stored(nn.Module):
 
     @classmethod
     def arguments_in(cls, content: dict[str, Any]) -> dict[str, Any]:
-        """Those for the constructor, from the `content` of a file."""
+        """The constructor's arguments, from the `content` of a file."""
         return content["architecture"]
 
     def check_made_as(self, content: dict[str, Any], name: str | Path, options: dict[str, Any]) -> None:
@@ -121,7 +121,8 @@ class Stored(nn.Module):
         faults += [f"the class has no {key}" for key in stored if key not in own]
         for key in (key for key in own if key in stored):
             wanted, came = (tuple(getattr(state[key], "shape", ())) for state in (own, stored))
-            faults += [f"{key} is {came} in the file and {wanted} here"] * (wanted != came)
+            if wanted != came:
+                faults.append(f"{key} is {came} in the file and {wanted} here")
         if faults:
             raise InputError(
                 f"the weights in {name}, saved by {content['solver']}, do not fit this {type(self).__name__} "

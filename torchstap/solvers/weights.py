@@ -52,7 +52,7 @@ def record(
 
 
 def settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a constructor's `arguments` that a file can hold: numbers, text, and lists and dicts of them."""
+    """The constructor's `arguments` that a file can hold: numbers, text, and lists and dicts of them."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, Mapping):

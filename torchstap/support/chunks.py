@@ -8,11 +8,11 @@ BLOCK_BYTES = 48e6
 BLOCKS_ON_GPU = 4
 
 
-def at_once(entries: float) -> int:
+def chunk_size(entries: float) -> int:
     """How many items make a block, if each takes so many complex128 entries."""
     return max(1, int(BLOCK_BYTES / 16 / entries))
 
 
-def at_once_on(device: torch.device, entries: float, most_on_cpu: int) -> int:
-    """`at_once` for a device. The CPU gains no speed from more than so many."""
-    return min(most_on_cpu, at_once(entries)) if device.type == "cpu" else at_once(entries / BLOCKS_ON_GPU)
+def chunk_size_on(device: torch.device, entries: float, most_on_cpu: int) -> int:
+    """`chunk_size` for a device. The CPU gains no speed from more than so many."""
+    return min(most_on_cpu, chunk_size(entries)) if device.type == "cpu" else chunk_size(entries / BLOCKS_ON_GPU)

@@ -194,7 +194,7 @@ SPIKY, DISCRETES = {"clutter": Clutter(texture_shape=0.5)}, {"discretes": ts.Sca
 def test_a_bright_piece_of_the_ridge_is_no_convoy(scene, cells, seed):
     """In these draws, a fit without the brightest piece leaves a tear in the ridge, through which it looks clear."""
     cube = ts.Scene(**scene).simulate(cells, generator=torch.Generator().manual_seed(seed)).cube
-    assert inspect_cube(cube).echoes.homes is None
+    assert inspect_cube(cube).echoes.peak_cells is None
 
 
 @pytest.mark.parametrize(

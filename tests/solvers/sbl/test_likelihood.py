@@ -10,7 +10,7 @@ from torchstap.model.learned import TERMS
 from torchstap.simulation import seeded_generator
 from torchstap.solvers.sbl.derivatives import Echoes, derivatives
 from torchstap.solvers.sbl.grids import fine_grid
-from torchstap.solvers.sbl.likelihood import Likelihood, Model
+from torchstap.solvers.sbl.likelihood import Hyperparameters, Likelihood
 from torchstap.solvers.sbl.step import step
 from torchstap.solvers.sbl.unknowns import lay_out
 
@@ -34,7 +34,7 @@ def posed(request):
     unknowns = lay_out(grid.nominal, PULSES, TERMS, TERMS, 2.1, x.device)
     flaws = unknowns.vector(0.05 * torch.randn(1, len(unknowns.slots), generator=generator).double())
     power = torch.rand(1, *grid.sizes[2:], generator=generator).double() * 10 / grid.columns
-    return Likelihood(x, live.view(1, -1), grid, unknowns), Model(power, torch.ones(1).double(), flaws)
+    return Likelihood(x, live.view(1, -1), grid, unknowns), Hyperparameters(power, torch.ones(1).double(), flaws)
 
 
 def dense(likelihood, model):

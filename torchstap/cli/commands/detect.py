@@ -147,7 +147,7 @@ def _peak_table(found: Detections, radar: Radar | None, cpi: int, stated: bool =
             "angle_deg": radar.angle(spatial) if array.uniform else None,
         }
         table = table.assign(**{name: values.numpy() for name, values in physical.items() if values is not None})
-    directions = ["azimuth_deg", "elevation_deg"] * (not array.uniform or (radar is None and stated))
+    directions = ["azimuth_deg", "elevation_deg"] if not array.uniform or (radar is None and stated) else []
     names = ["snr_db", *directions, "range_position", "extent_cells"]
     table = table.assign(cpi=cpi, **{name: [getattr(peak, name) for peak in found.peaks] for name in names})
     others = [in_words(peak.ambiguous_with) for peak in found.peaks]

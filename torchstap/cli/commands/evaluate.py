@@ -40,7 +40,7 @@ def run(config: DictConfig, folder: Path) -> float | list[float] | None:
 
 
 def objective(merged: Report, columns: str | list[str] | None, method: str) -> float | list[float]:
-    """That of the first `method`. It is said aloud if it was asked for, or if a sweeper goes by it."""
+    """The objective of the first `method`. It is printed if it was asked for, or if a sweeper goes by it."""
     names = columns if isinstance(columns, list) else [columns or STUDIES[merged.kind].objective]
     values = [merged.objective(str(name), method) for name in names]
     if columns or is_optimising():

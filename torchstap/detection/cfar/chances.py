@@ -8,7 +8,7 @@ from torch import Tensor
 from torchstap.detection.statistic import Statistic
 from torchstap.model import Array, squared_magnitude, wrap
 from torchstap.preprocessing.cpi import CPI
-from torchstap.support.chunks import at_once
+from torchstap.support.chunks import chunk_size
 
 # The count is then good to a few percent.
 DRAWS = 2000
@@ -22,7 +22,7 @@ def separate_chances(beams: Tensor, pfa: float) -> float:
     """
     beams = torch.nn.functional.normalize(beams.cpu().to(torch.complex128), dim=1)
     generator, won = torch.Generator().manual_seed(0), 0.0
-    for chosen in (torch.arange(DRAWS) * len(beams) // DRAWS).split(at_once(3 * len(beams))):
+    for chosen in (torch.arange(DRAWS) * len(beams) // DRAWS).split(chunk_size(3 * len(beams))):
         own = beams[chosen]
         noise = torch.randn(own.shape, generator=generator, dtype=own.dtype)
         power = -math.log(pfa) - torch.rand(len(own), generator=generator, dtype=torch.float64).neg().log1p()

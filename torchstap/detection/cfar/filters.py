@@ -51,7 +51,7 @@ class FilterCFAR(CFAR):
         rise, usual = broad_rise(statistic.statistic_db, independent, spacing, not statistic.even)
         values = statistic.statistic_db - (rise + (usual if statistic.normalised else 0))[:, None, None]
         # A crowd of targets would raise its own bin's level.
-        quiet = values if selection.homes is None or selection.homes.all() else values[~selection.homes]
+        quiet = values if selection.peak_cells is None or selection.peak_cells.all() else values[~selection.peak_cells]
         levels = pooled_thresholds(quiet[::spacing], pfa, self.tail, self.lowest_bin_db)
         levels = torch.maximum(levels, lowest := _lowest(levels, statistic, pfa))
         pools = selection.between_steps(len(values))

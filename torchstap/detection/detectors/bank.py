@@ -24,7 +24,7 @@ from torchstap.simulation import Simulation
 from torchstap.simulation.knots import power_at
 from torchstap.solvers import Solver
 from torchstap.support.arithmetic import decibels
-from torchstap.support.chunks import at_once_on
+from torchstap.support.chunks import chunk_size_on
 from torchstap.support.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ class WindowBank(FilterBank):
         doppler, looks, samples = self.doppler.to(device), self.looks.to(device), cube[0].numel()
         entries = samples * (samples + len(doppler) * len(looks))
         entries += detector.training_cells * self.solver.dictionary.columns
-        size, cells = at_once_on(device, entries, 32), torch.arange(len(cube), device=device)
+        size, cells = chunk_size_on(device, entries, 32), torch.arange(len(cube), device=device)
         truth = _as_preprocessed(self.truth, self.cpi) if self.truth and detector.clairvoyant else None
         for first in range(0, len(cube), size):
             block = slice(first, first + size)
@@ -196,7 +196,7 @@ class WindowBank(FilterBank):
 
 
 class LinearBank(WindowBank):
-    """That of a linear filter, whose `score` gives the weights."""
+    """The filters of a linear detector, whose `score` gives the weights."""
 
     def apply(self, progress: bool = False) -> Statistic:
         statistic = super().apply(progress)
@@ -216,7 +216,7 @@ class LinearBank(WindowBank):
 
 
 class ClairvoyantBank(LinearBank):
-    """That of a filter which is told the true covariance. What needs training cells comes from the `background`."""
+    """Filters that are told the true covariance. What needs training cells comes from the `background`."""
 
     weights = FilterBank.weights
     training_of = FilterBank.training_of

@@ -43,8 +43,12 @@ class ProfileBank(WindowBank):
         detector, solver = self.detector, self.solver
         if selection.spacing <= detector.guard_cells // 2:  # The guards cover a target, and a median needs no more.
             coast = len(selection.between_steps(len(cube))) > 1
-            homes, reach = selection.homes, (detector.training_cells + detector.guard_cells) // 2
-            crowd = None if homes is None else homes & (count_around(homes, reach) > CROWDED * detector.training_cells)
+            peak_cells, reach = selection.peak_cells, (detector.training_cells + detector.guard_cells) // 2
+            crowd = (
+                None
+                if peak_cells is None
+                else peak_cells & (count_around(peak_cells, reach) > CROWDED * detector.training_cells)
+            )
             selection = TrainingCells(avoid=crowd, level_db=selection.level_db if coast else None)
         indices = training_indices(len(cube), detector.training_cells, detector.guard_cells, selection)
         farthest, indices = indices.amax(1).cummax(0).values, indices.to(cube.device)

@@ -22,7 +22,7 @@ from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
 from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import check_number
-from torchstap.support.chunks import at_once
+from torchstap.support.chunks import chunk_size
 
 # Where the clutter's strength changes, a larger group would keep the cells most like it from training its filter.
 SHARING_IF_UNEVEN = 4
@@ -62,7 +62,7 @@ class ReducedBank(LinearBank):
         known = torch.ones_like(cube[0, 0]) if gain_phase is None else gain_phase.to(cube)
         basis = detector.basis(doppler, pulses, pulses_with_data(cube))
         rows = basis.shape[1] * elements
-        size = at_once(rows * (detector.training_cells + rows + len(looks)))
+        size = chunk_size(rows * (detector.training_cells + rows + len(looks)))
         bands = [
             (some, _steering(some, at, looks, known, self.solver.dictionary.array))
             for some, at in zip(basis.split(size), doppler.split(size), strict=True)

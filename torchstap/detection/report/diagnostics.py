@@ -149,7 +149,9 @@ def check_sparse_fit(filters: FilterBank, statistic: Statistic) -> list[Finding]
         weights = background.weights_at(cells, doppler, looks)
         parametric = _passed(weights, cube[cells], ideal * background.pulse_phase[:, None] * background.gain_phase)
         excess = max(excess, true_median(decibels(sparse / parametric).flatten(), 0).item())
-    cures = "detector=auto" + ", solver=unrolled_sbl, or a dictionary from calibrate_dictionary" * (solver.held is None)
+    cures = "detector=auto"
+    if solver.held is None:
+        cures += ", solver=unrolled_sbl, or a dictionary from calibrate_dictionary"
     message = (
         f"the sparse model does not fit these data: it leaves {excess:.0f} dB too much power in held-out cells, as "
         "coupling, position errors, phase noise, an uncalibrated array or too low a noise_power would, and weak "
@@ -210,4 +212,6 @@ def _listing(returns: Sequence[Return], inspection: Inspection, array: Array) ->
         return f"{snr_db:.0f} dB at Doppler {one.doppler:.2f} and {direction} in {inspection.cpi.name_cells(one.cells)}"
 
     named = [in_words(one) for one in sorted(returns, key=lambda one: -one.snr)[:MOST_NAMED]]
-    return "; ".join(named + [f"and {len(returns) - MOST_NAMED} weaker"] * (len(returns) > MOST_NAMED))
+    if len(returns) > MOST_NAMED:
+        named.append(f"and {len(returns) - MOST_NAMED} weaker")
+    return "; ".join(named)

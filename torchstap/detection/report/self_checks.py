@@ -143,6 +143,7 @@ class SelfCheck:
         cells = [cell for cell in closed.nonzero()[:, 0].tolist() if marked[0] <= cell <= marked[-1]]
         arcs = (((high - low) % 1, low, high) for high, low in zip(values[-1:] + values, values, strict=False))
         width, low, high = min(arcs, default=(1, 0, 0))
-        at = "all Dopplers" if width > 0.8 else f"Doppler {low:.2f}" + f" to {high:.2f}" * (width > 0.01)
+        span = f"Doppler {low:.2f} to {high:.2f}" if width > 0.01 else f"Doppler {low:.2f}"
+        at = "all Dopplers" if width > 0.8 else span
         message = f"{what} in {self.inspection.cpi.name_cells(cells)}, at {at}: {text}"
         return [Finding(kind, self.inspection.cpi.range_cells(cells), message)]

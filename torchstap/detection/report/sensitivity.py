@@ -16,7 +16,7 @@ from torchstap.model import squared_magnitude, steering
 from torchstap.preprocessing.noise import snapshot_noise
 from torchstap.preprocessing.pulses import without_gains
 from torchstap.support.arithmetic import decibels
-from torchstap.support.chunks import at_once
+from torchstap.support.chunks import chunk_size
 
 # A target's phase jumps at a break, which costs about so many dB each time that the number of bursts doubles.
 JUMP_DB = 1.2
@@ -59,7 +59,7 @@ def sensitivity_of(
             lowered = lowered.where(lowered.isfinite(), lowered.nanmean((1, 2), True))
         return lowered.nan_to_num_(0, 0, 0).add_(threshold.level_db)
 
-    for first in range(0, len(snr_db), size := at_once(16 * snr_db[0].numel())):
+    for first in range(0, len(snr_db), size := chunk_size(16 * snr_db[0].numel())):
         snr_db[first : first + size] += level_db(slice(first, first + size))
     if not statistic.exact_response:
         snr_db += _planted(filters, statistic, snr_db, level_db(slice(None)))

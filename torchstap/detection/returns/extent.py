@@ -47,7 +47,7 @@ def has_company(output: NDArray, cell: int, samples: float) -> bool:
 
 
 def extent_of(output: NDArray, cell: int, samples: float) -> Extent:
-    """That of the target which peaks at `cell` of the `output` (K,). It fills what points leave."""
+    """The extent of the target which peaks at `cell` of the `output` (K,). It fills what points leave."""
     power, step, index = np.abs(output) ** 2, round(samples), np.arange(len(output))
     least = max(LEAST_POWER, BESIDE * power[cell])
     run = _run(power > least, cell, step)

@@ -25,7 +25,7 @@ def own_peaks(power: NDArray, spacing: int = 1) -> tuple[NDArray, NDArray]:
         if power[top] > bound[top] or power[top] > STANDING * level_around(power, ~own, top, spacing):
             distance = np.maximum(np.abs(index - top) / spacing - 0.5, 0.5)
             least[top] = bound[top]
-            bound += power[top] * (NEAR_SIDELOBES / distance**2 + FAR_SIDELOBES * (not own.any()))
+            bound += power[top] * (NEAR_SIDELOBES / distance**2 + (0 if own.any() else FAR_SIDELOBES))
             own[top] = True
     return np.flatnonzero(own), np.where(own, least, bound)
 

@@ -15,14 +15,14 @@ from torchstap.interference.autoregression import FLOOR, Autoregression, run_cov
 from torchstap.interference.precision import Precision
 from torchstap.interference.selection import LARGEST_RUN
 from torchstap.model import steering
-from torchstap.support.chunks import at_once
+from torchstap.support.chunks import chunk_size
 
 # The steps between loadings.
 UNLOADING = 16.0
 
 
 class Order(NamedTuple):
-    """That of an autoregression is at most the `highest`, and leaves so many runs for each row of their covariance."""
+    """An autoregression's order is at most the `highest`, and leaves so many runs for each row of the covariance."""
 
     highest: int
     runs_per_row: float
@@ -50,7 +50,7 @@ class Blocks:
 
     @classmethod
     def of(cls, cells: Tensor, pools: list[range], missing: tuple[int, ...], grid: Grid, order: Order) -> "Blocks":
-        """Those that cover `cells` (K, N, M), of unit noise power. None crosses from one of the `pools` to the next.
+        """The blocks that cover `cells` (K, N, M), of unit noise power. None crosses the edge of one of the `pools`.
 
         Each pool steps from one independent cell to the next.
         """
@@ -83,7 +83,7 @@ class Blocks:
 
     def parts(self, count: int) -> Iterator[slice]:
         """So many blocks, as many at a time as bounds the memory."""
-        size = at_once(8 * self.members.shape[1] * self.pulses * len(self.grid.gain_phase))
+        size = chunk_size(8 * self.members.shape[1] * self.pulses * len(self.grid.gain_phase))
         return (slice(first, first + size) for first in range(0, count, size))
 
     def fitted_to(self, held: Tensor) -> "Blocks":
@@ -106,8 +106,8 @@ class Blocks:
         return [FLOOR * UNLOADING**step for step in range(round(math.log(strongest / FLOOR, UNLOADING)), -1, -1)]
 
     @property
-    def unhindered(self) -> float:
-        return self.grid.unhindered(self.pulses, FLOOR).item()
+    def noise_only_gain(self) -> float:
+        return self.grid.noise_only_gain(self.pulses, FLOOR).item()
 
     def steering(self, doppler: Tensor, looks: Tensor) -> Tensor:
         """(..., N, M), for Dopplers (...) that each have a look."""

@@ -15,7 +15,7 @@ from torchstap.model import squared_magnitude, steering
 OFF_TRACK = 0.2
 
 
-class Line(NamedTuple):
+class Candidate(NamedTuple):
     """What a target gives every range cell, or several like targets do.
 
     Attributes:
@@ -37,7 +37,7 @@ class Line(NamedTuple):
     alone: bool = False
 
     @classmethod
-    def measured(cls, doppler: Tensor, look: Tensor, signatures: Tensor, cells: Tensor, blocks: Blocks) -> "Line":
+    def measured(cls, doppler: Tensor, look: Tensor, signatures: Tensor, cells: Tensor, blocks: Blocks) -> "Candidate":
         """By least squares in the `cells` (K, N, M), each under the filter of its block."""
         count, owners = len(blocks.members), blocks.owners(len(cells))
         solved = blocks.precision((wave := blocks.steering(doppler, look)).expand(count, -1, -1, -1))[:, 0]
@@ -62,7 +62,7 @@ class Line(NamedTuple):
         """(·, N, M), in those `cells`."""
         return (self.amplitudes[cells] @ self.signatures.flatten(1)).view(-1, *self.signatures.shape[1:])
 
-    def stilled(self, cell: int, spacing: int) -> Tensor | None:
+    def range_walk_corrected(self, cell: int, spacing: int) -> Tensor | None:
         """(N, M), the echo that a target which crosses cells near `cell` would give if it stayed in one, or None."""
         if len(self.signatures) < 2:
             return None

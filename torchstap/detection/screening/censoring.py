@@ -93,7 +93,7 @@ def _lasts(power: Tensor) -> Tensor:
 
 
 def _stands_out(power: Tensor) -> Tensor:
-    """Those of the highest eighth that have well over the usual `power` (K,)."""
+    """The cells of the highest eighth that have well over the usual `power` (K,)."""
     well_over = power > OUTSTANDING_RATIO * true_median(power, 0) + OUTSTANDING_EXCESS
     return well_over & (power > power.topk(len(power) // 8 + 1).values[-1])
 

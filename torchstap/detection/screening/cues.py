@@ -44,7 +44,7 @@ def notch_cues(blocks: Blocks) -> list[Cue]:
     grid = grid._replace(
         doppler=frequency_grid(PER_CELL * pulses).to(device), spatial=sky.covering(per_beam).to(device)
     )
-    depths = (quadratic_form(blocks.precision.gain_lags, grid.doppler, grid.across) / blocks.unhindered).float()
+    depths = (quadratic_form(blocks.precision.gain_lags, grid.doppler, grid.across) / blocks.noise_only_gain).float()
     along = (wrap(grid.doppler - grid.doppler[:, None]).abs() * pulses).float()
     across = sky.apart(grid.spatial, grid.spatial[:, None]).float()
     beside, cues = across.topk(min(3**sky.rank, len(across)), largest=False).indices, []

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.screening.blocks import Blocks, Order
-from torchstap.detection.screening.candidate import Line
+from torchstap.detection.screening.candidate import Candidate
 from torchstap.detection.screening.cues import Cue, cell_cues, notch_cues
 from torchstap.detection.screening.pursuit import FEW_SIGNATURES, Pursuit
-from torchstap.detection.screening.range_profile import Profile, Return, Sidelobes
+from torchstap.detection.screening.range_profile import RangeProfile, Return, Sidelobes
 from torchstap.interference.amf import Grid
 from torchstap.interference.snapshots import ENOUGH_PULSES, fullest_run, some_pulses
 from torchstap.interference.training_cells import FEWEST_IN_POOL, TrainingCells, count_around
@@ -41,15 +41,15 @@ class Gathered(NamedTuple):
     """What `gather` found.
 
     Attributes:
-        spill: (K, N, M), what targets put in other cells than their own, or None if nothing.
-        homes: (K,), true for the own cells of such targets and of those in a crowd, or None. Nothing spills there.
-        sidelobes: Those that stay in such cells.
-        targets: The strong ones among those in the `homes`.
+        sidelobe_echo: (K, N, M), the targets' range sidelobes, or None if they have none.
+        peak_cells: (K,), true for the peaks of such targets and of those in a crowd, or None. They stay whole.
+        sidelobes: The range sidelobes that stay in the `peak_cells`.
+        targets: The strong ones among those in the `peak_cells`.
         sources: These fill too many cells to be targets. They stay, for the filter to cancel.
     """
 
-    spill: Tensor | None = None
-    homes: Tensor | None = None
+    sidelobe_echo: Tensor | None = None
+    peak_cells: Tensor | None = None
     sidelobes: tuple[Sidelobes, ...] = ()
     targets: tuple[Return, ...] = ()
     sources: tuple[Return, ...] = ()
@@ -67,36 +67,40 @@ def gather(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing
     """
     if len(cells) < FEWEST_CELLS * spacing or (grid.gain_phase != 0).sum() < 2:
         return Gathered()
-    profiles: list[Profile] = []
+    profiles: list[RangeProfile] = []
     sources: list[Return] = []
-    for line in find_lines(cells, outstanding, missing, spacing, grid):
-        profile = Profile.of(line, spacing)
+    for candidate in find_candidates(cells, outstanding, missing, spacing, grid):
+        profile = RangeProfile.of(candidate, spacing)
         if (source := profile.as_source(spacing)) is not None:
-            sources += [source] * line.alone
-        elif len(line.signatures) > 2 * FEW_SIGNATURES and not (
-            line.alone or profile.stills or _adds_power(line, cells)
+            if candidate.alone:
+                sources.append(source)
+        elif len(candidate.signatures) > 2 * FEW_SIGNATURES and not (
+            candidate.alone or profile.corrected or _adds_power(candidate, cells)
         ):
             continue  # A piece of a ridge that moves quickly along range.
-        elif len(profile.peaks) >= (1 if profile.spills else CROWD):
+        elif len(profile.peaks) >= (1 if profile.has_sidelobes else CROWD):
             profiles.append(profile)
     if not profiles:
         return Gathered(sources=tuple(sources))
-    homes = np.isin(np.arange(len(cells)), np.concatenate([profile.peaks for profile in profiles]))
-    spilling = [profile for profile in profiles if profile.spills]
-    spill = reduce(Tensor.add_, (profile.spill(homes) for profile in spilling)) if spilling else None
-    sidelobes = tuple(one for profile in spilling for one in profile.sidelobes(homes, spacing))
+    peak_cells = np.isin(np.arange(len(cells)), np.concatenate([profile.peaks for profile in profiles]))
+    with_sidelobes = [profile for profile in profiles if profile.has_sidelobes]
+    echoes = (profile.sidelobe_echo(peak_cells) for profile in with_sidelobes)
+    sidelobe_echo = reduce(Tensor.add_, echoes) if with_sidelobes else None
+    sidelobes = tuple(one for profile in with_sidelobes for one in profile.sidelobes(peak_cells, spacing))
     targets = tuple(target for profile in profiles for target in profile.strong())
-    return Gathered(spill, torch.from_numpy(homes).to(cells.device), sidelobes, targets, tuple(sources))
+    return Gathered(sidelobe_echo, torch.from_numpy(peak_cells).to(cells.device), sidelobes, targets, tuple(sources))
 
 
-def _adds_power(line: Line, cells: Tensor) -> bool:
+def _adds_power(candidate: Candidate, cells: Tensor) -> bool:
     """Whether it has far more power in its strongest cell than the clutter nearby, as no piece of that clutter can."""
-    top = int(line.power.argmax())
+    top = int(candidate.power.argmax())
     around = squared_magnitude(cells[max(0, top - LEVEL_CELLS) : top + LEVEL_CELLS + 1]).sum((1, 2))
-    return bool(squared_magnitude(line.echo(slice(top, top + 1))).sum() > OVER_CLUTTER * true_median(around, 0))
+    return bool(squared_magnitude(candidate.echo(slice(top, top + 1))).sum() > OVER_CLUTTER * true_median(around, 0))
 
 
-def find_lines(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing: int, grid: Grid) -> list[Line]:
+def find_candidates(
+    cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spacing: int, grid: Grid
+) -> list[Candidate]:
     """Each is taken out before the next is sought. The arguments are those of `gather`."""
     level, pools = _evened(cells, spacing)
     cells = cells * level.rsqrt()[:, None, None]
@@ -117,11 +121,11 @@ def find_lines(cells: Tensor, outstanding: Tensor, missing: tuple[int, ...], spa
     pursuit = Pursuit(cells, blocks, outstanding, first, spacing)
     pursuit.follow(cues)
     for _ in range(NOTCH_ROUNDS):
-        if not pursuit.follow(notches(pursuit.rest) if pursuit.lines else first):
+        if not pursuit.follow(notches(pursuit.rest) if pursuit.candidates else first):
             break
     return [
-        line._replace(amplitudes=line.amplitudes * level.sqrt()[:, None], unit_snr=line.unit_snr * level)
-        for line in pursuit.lines
+        candidate._replace(amplitudes=candidate.amplitudes * level.sqrt()[:, None], unit_snr=candidate.unit_snr * level)
+        for candidate in pursuit.candidates
     ]
 
 

@@ -1,4 +1,4 @@
-"""Following cues to lines, which are taken out of the cube one by one."""
+"""Following cues to candidates, which are taken out of the cube one by one."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,34 +8,34 @@ from torch import Tensor
 
 from torchstap.detection.returns.estimation import refine
 from torchstap.detection.screening.blocks import Blocks
-from torchstap.detection.screening.candidate import Line
+from torchstap.detection.screening.candidate import Candidate
 from torchstap.detection.screening.cues import PER_CELL, RESOLVING_PULSES, Cue
 from torchstap.detection.screening.deflation import SPREAD, Deflated, without_target
 from torchstap.interference.precision import outputs, quadratic_form
 from torchstap.model import Array, frequency_grid, squared_magnitude, wrap
 from torchstap.model.directions import unit_vectors
 
-# A line is off the ridge if a filter trained without it keeps CLEAR of the SNR. CLEAR_IF_STRONG is enough for few
+# A candidate is off the ridge if a filter trained without it keeps CLEAR of the SNR. CLEAR_IF_STRONG is enough for few
 # signatures with a whitened power over STRONG, which uncancelled clutter does not reach.
 CLEAR, CLEAR_IF_STRONG, STRONG = 0.45, 0.2, 1e4
 # CLEAR_IF_PURE is enough for one signature over PURE_POWER of which a plane wave explains the share PURE.
 CLEAR_IF_PURE, PURE_POWER, PURE = 0.03, 2e3, 0.95
 # It is confined in range if a quarter of its block has less than this share of its mean power.
 SPARSE = 0.04
-# A plane wave must explain this share of a line's main signature.
+# A plane wave must explain this share of a candidate's main signature.
 LEAST_LIKENESS = 0.3
 # Clutter that moves along range has more signatures than this. So may a target, if it has a notch or a track.
 FEW_SIGNATURES = 2
-# A block's filter cancels a line if it gives it less than this share of the gain that it has in its own block.
+# A block's filter cancels a candidate if it gives it less than this share of the gain that it has in its own block.
 CANCELLED = 0.5
-# On the ridge a filter keeps less than RIDGE of the SNR, and in a gap in the ridge more than TEAR. The ridge must go on
-# within TEAR_CELLS resolution cells of such a gap.
-RIDGE, TEAR, TEAR_CELLS = 0.06, 0.12, 2.5
+# On the ridge a filter keeps less than RIDGE of the SNR, and in a gap in the ridge more than GAP. The ridge must go on
+# within GAP_CELLS resolution cells of such a gap.
+RIDGE, GAP, GAP_CELLS = 0.06, 0.12, 2.5
 # Cues count as one within so many resolution cells.
 SAME = 0.8
 # The strongest cues come first. To bound the time, the search ends when this many have proved to be clutter.
-MOST_IN_VAIN, IN_VAIN_PER_BLOCK = 32, 4
-# A line within RESIDUE_BEAMS beamwidths of an earlier one, and under RESIDUE times its power, may be its residue.
+MOST_REJECTED, REJECTED_PER_BLOCK = 32, 4
+# A candidate within RESIDUE_BEAMS beamwidths of an earlier one, and under RESIDUE times its power, may be its residue.
 RESIDUE, RESIDUE_BEAMS = 4.0, 1.25
 
 
@@ -48,77 +48,82 @@ class Pursuit:
     outstanding: Tensor
     notches: list[Cue]
     spacing: int
-    lines: list[Line] = field(default_factory=list)
-    in_vain: int = 0
+    candidates: list[Candidate] = field(default_factory=list)
+    rejected: int = 0
 
     def follow(self, hints: list[Cue]) -> bool:
-        """Whether any gave a line."""
+        """Whether any gave a candidate."""
         cues, found = sorted(hints, key=lambda cue: -cue.rank), False
-        while cues and self.in_vain < max(MOST_IN_VAIN, IN_VAIN_PER_BLOCK * len(self.blocks.members)):
-            if (line := self._line(cue := cues[0])) is None:
-                self.in_vain += 1
+        while cues and self.rejected < max(MOST_REJECTED, REJECTED_PER_BLOCK * len(self.blocks.members)):
+            if (candidate := self._candidate(cue := cues[0])) is None:
+                self.rejected += 1
             else:
-                self._take(line)
+                self._take(candidate)
                 found = True
-                cues = [other for other in cues if not self._near(other, line.doppler, line.look)]
+                cues = [other for other in cues if not self._near(other, candidate.doppler, candidate.look)]
             cues = [one for one in cues if one.block != cue.block or not self._near(one, cue.doppler, cue.look)]
         return found
 
-    def _take(self, line: Line) -> None:
-        """If it is only what an earlier line has left, the two are measured again as one."""
-        cell, sky = int(line.power.argmax()), self.blocks.grid.antenna.sky
-        confined = _is_confined(line.power[self.blocks.members[self.blocks.owners(len(self.rest))[cell]]])
-        for number, other in enumerate(self.lines):
-            under, spread = line.power[cell] < RESIDUE * other.power[cell], len(other.signatures) > FEW_SIGNATURES
+    def _take(self, candidate: Candidate) -> None:
+        """If it is only what an earlier candidate has left, the two are measured again as one."""
+        cell, sky = int(candidate.power.argmax()), self.blocks.grid.antenna.sky
+        confined = _is_confined(candidate.power[self.blocks.members[self.blocks.owners(len(self.rest))[cell]]])
+        for number, other in enumerate(self.candidates):
+            under, spread = candidate.power[cell] < RESIDUE * other.power[cell], len(other.signatures) > FEW_SIGNATURES
             left = (under or not confined) if spread else (under and not confined)
-            if left and sky.apart(line.look, other.look) < RESIDUE_BEAMS:
-                self.rest, both = self.rest + other.echo(), torch.cat([other.signatures, line.signatures])
+            if left and sky.apart(candidate.look, other.look) < RESIDUE_BEAMS:
+                self.rest, both = self.rest + other.echo(), torch.cat([other.signatures, candidate.signatures])
                 place = other.look.new_tensor([other.doppler]), other.look[None]
-                line = Line.measured(*place, both, self.rest, self.blocks)._replace(alone=other.alone)
-                self.lines[number] = line
+                candidate = Candidate.measured(*place, both, self.rest, self.blocks)._replace(alone=other.alone)
+                self.candidates[number] = candidate
                 break
         else:
-            self.lines.append(line)
-        self.rest = self.rest - line.echo()
+            self.candidates.append(candidate)
+        self.rest = self.rest - candidate.echo()
 
     def _near(self, cue: Cue, doppler: float, look: Tensor, bins: float = SAME) -> bool:
         along = abs(math.remainder(cue.doppler - doppler, 1)) * self.blocks.pulses
         return along < bins and bool(self.blocks.grid.antenna.sky.apart(cue.look, look) < SAME)
 
-    def _line(self, cue: Cue) -> Line | None:
+    def _candidate(self, cue: Cue) -> Candidate | None:
         """None if the cue was clutter."""
-        home, grid = self.outstanding.new_tensor([cue.block], dtype=torch.long), self.blocks.grid
+        block, grid = self.outstanding.new_tensor([cue.block], dtype=torch.long), self.blocks.grid
         start = grid.doppler.new_tensor([cue.doppler]), cue.look[None]
-        own = without_target(self.blocks[home], self.rest, *start, self.outstanding)
+        own = without_target(self.blocks[block], self.rest, *start, self.outstanding)
         if not len(signatures := own.signatures[0][own.signatures[0].flatten(1).any(1)]):
             return None
         place, is_wave = _place(own)
         if not self._near(cue, place[0].item(), place[1][0], max(SPREAD)):
             place, is_wave = start, False
-        line, members = Line.measured(*place, signatures, self.rest, own.blocks), own.blocks.members[0]
-        alone, power = any(self._near(other, line.doppler, line.look) for other in self.notches), line.power[members]
+        candidate, members = Candidate.measured(*place, signatures, self.rest, own.blocks), own.blocks.members[0]
+        alone, power = (
+            any(self._near(other, candidate.doppler, candidate.look) for other in self.notches),
+            candidate.power[members],
+        )
         is_wave = is_wave and (alone or len(signatures) <= FEW_SIGNATURES)
         like_ground = not alone and len(signatures) > 1
-        if like_ground and _tears_ridge(own.blocks, *place):
+        if like_ground and _is_gap_in_ridge(own.blocks, *place):
             return None
-        is_wave = is_wave and ((_is_confined(power) and not like_ground) or not _at_endfire(line, grid.antenna))
-        if not is_wave and line.stilled(int(members[power.argmax()]), self.spacing) is None:
+        is_wave = is_wave and ((_is_confined(power) and not like_ground) or not _at_endfire(candidate, grid.antenna))
+        if not is_wave and candidate.range_walk_corrected(int(members[power.argmax()]), self.spacing) is None:
             return None
-        self.blocks = self._spared(self.blocks.with_fits(home, own.blocks), home, line, place)
-        return Line.measured(*place, signatures, self.rest, self.blocks)._replace(alone=alone)
+        self.blocks = self._refit_without_target(self.blocks.with_fits(block, own.blocks), block, candidate, place)
+        return Candidate.measured(*place, signatures, self.rest, self.blocks)._replace(alone=alone)
 
-    def _spared(self, blocks: Blocks, home: Tensor, line: Line, place: tuple[Tensor, Tensor]) -> Blocks:
-        """`blocks`, of which none cancels the `line`. That was measured everywhere with the filter of its `home`."""
+    def _refit_without_target(
+        self, blocks: Blocks, block: Tensor, candidate: Candidate, place: tuple[Tensor, Tensor]
+    ) -> Blocks:
+        """`blocks`, of which none cancels the `candidate`, as it was measured with the filter of its own `block`."""
 
         def gains(some: Blocks) -> Tensor:
-            signatures = line.signatures.to(some.covariance).expand(len(some.members), -1, -1, -1)
+            signatures = candidate.signatures.to(some.covariance).expand(len(some.members), -1, -1, -1)
             return outputs(signatures, some.precision(signatures)).real
 
         def cancelling() -> Tensor:
-            return (gains(blocks) < CANCELLED * gains(blocks[home])).any(1).nonzero().flatten()
+            return (gains(blocks) < CANCELLED * gains(blocks[block])).any(1).nonzero().flatten()
 
-        # Where the clutter is alike, the home's filter has measured the line well enough.
-        trained, rest = cancelling(), self.rest - line.echo()
+        # Where the clutter is alike, the filter of its own block has measured the candidate well enough.
+        trained, rest = cancelling(), self.rest - candidate.echo()
         for part in blocks.parts(len(trained)):
             some = blocks[trained[part]]
             blocks = blocks.with_fits(trained[part], some.fitted_to(rest[some.members]))
@@ -130,28 +135,28 @@ class Pursuit:
 
 
 def _is_confined(power: Tensor) -> bool:
-    """Whether a line's `power` (L,) in one block lies in a part of it."""
+    """Whether a candidate's `power` (L,) in one block lies in a part of it."""
     return bool(power.sort().values[len(power) // 4] < SPARSE * power.mean())
 
 
-def _tears_ridge(blocks: Blocks, doppler: Tensor, look: Tensor) -> bool:
+def _is_gap_in_ridge(blocks: Blocks, doppler: Tensor, look: Tensor) -> bool:
     """Whether one block's filter, fitted without what lies there, has a clutter notch near by but none in that look.
 
     Then it was a piece of the ground, as in a spike of clutter. A slow target leaves the notch beside it.
     """
     grid = blocks.grid
-    near = grid.spatial[grid.antenna.sky.apart(grid.spatial, look[0]) < TEAR_CELLS]
+    near = grid.spatial[grid.antenna.sky.apart(grid.spatial, look[0]) < GAP_CELLS]
     dopplers = frequency_grid(PER_CELL * blocks.pulses).to(doppler)
     across = grid._replace(spatial=torch.cat([look, near])).across
-    kept = quadratic_form(blocks.precision.gain_lags, dopplers, across)[0] / blocks.unhindered
-    beside = wrap(dopplers - doppler).abs() * min(blocks.pulses, RESOLVING_PULSES) < TEAR_CELLS
-    return bool(kept[:, 0].min() > TEAR and kept[beside].min() < RIDGE)
+    kept = quadratic_form(blocks.precision.gain_lags, dopplers, across)[0] / blocks.noise_only_gain
+    beside = wrap(dopplers - doppler).abs() * min(blocks.pulses, RESOLVING_PULSES) < GAP_CELLS
+    return bool(kept[:, 0].min() > GAP and kept[beside].min() < RIDGE)
 
 
-def _at_endfire(line: Line, array: Array) -> bool:
+def _at_endfire(candidate: Candidate, array: Array) -> bool:
     """Whether it lies along a line of elements, where the ground piles up into what is nearly a point."""
-    ends = array.sky.towards(unit_vectors([-90.0, 90.0], 0.0)).to(line.look)
-    return array.sky.rank == 1 and bool(array.sky.apart(ends, line.look).min() < SAME)
+    ends = array.sky.towards(unit_vectors([-90.0, 90.0], 0.0)).to(candidate.look)
+    return array.sky.rank == 1 and bool(array.sky.apart(ends, candidate.look).min() < SAME)
 
 
 def _place(own: Deflated) -> tuple[tuple[Tensor, Tensor], bool]:
@@ -166,5 +171,5 @@ def _place(own: Deflated) -> tuple[tuple[Tensor, Tensor], bool]:
     likeness = peak.power / outputs(signature, solved).real
     pure = peak.power > PURE_POWER and likeness > PURE and not own.signatures[:, 1:].any()
     least = CLEAR_IF_PURE if pure else CLEAR_IF_STRONG if strong else CLEAR
-    clear = peak.power / peak.snr > least * own.blocks.unhindered
+    clear = peak.power / peak.snr > least * own.blocks.noise_only_gain
     return (peak.doppler, peak.spatial), bool(clear and likeness > LEAST_LIKENESS)

@@ -1,4 +1,4 @@
-"""A line along range: its targets and their sidelobes, or the stretch that it fills."""
+"""A candidate along range: its targets and their sidelobes, or the stretch that it fills."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,18 +10,18 @@ from torch import Tensor
 
 from torchstap.detection.returns.extent import fit_points
 from torchstap.detection.returns.sidelobes import LEAST_PEAK, STANDING, level_around, own_peaks
-from torchstap.detection.screening.candidate import Line
+from torchstap.detection.screening.candidate import Candidate
 
 # Sidelobes fill a cell if the median of SMOOTHED_CELLS there is RAISED times the interference.
 SMOOTHED_CELLS, RAISED = 5, 3.0
 # They are cut down to this many standard deviations of it, so that they leave no hole in the noise.
 LEFT = 1.2
-# A line's MOST_TRACKS strongest peaks are tested for range walk. Peaks within TRACK_CELLS belong to the same walk.
+# A candidate's MOST_TRACKS strongest peaks are tested for range walk. Peaks within TRACK_CELLS belong to the same walk.
 MOST_TRACKS, TRACK_CELLS = 3, 4
 # Any sound detector lists a target with this much power over the interference.
 STRONG = 200.0
-# A line is distributed, and no set of targets, if points at its peaks leave UNLIKE_POINTS of its power, and if that
-# share times its length in resolution cells exceeds UNLIKE_CELLS. Cells with LEFT_IN_CELL of a usual peak count.
+# A candidate is distributed, and no set of targets, if points at its peaks leave UNLIKE_POINTS of its power, and if
+# that share times its length in resolution cells exceeds UNLIKE_CELLS. Cells with LEFT_IN_CELL of a usual peak count.
 UNLIKE_POINTS, UNLIKE_CELLS, LEFT_IN_CELL = 0.2, 2.8, 0.02
 # So is one that is about as strong in all cells but this share, as an offset is. Points would explain that too.
 STEADY_SHARE = 0.1
@@ -36,7 +36,7 @@ GAP, GAP_SHARE = 0.1, 0.33
 
 
 class Sidelobes(NamedTuple):
-    """Those of some targets, as far as they are left in the cells with other targets.
+    """The range sidelobes of some targets, as far as they are left in the cells with other targets.
 
     Attributes:
         look: Their direction.
@@ -59,7 +59,7 @@ class Return(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """The `power` (K,) of some of a line's `signatures`, its `peaks`, and the `bound` (K,) on their sidelobes."""
+    """The `power` (K,) of some of a candidate's `signatures`, its `peaks`, and the `bound` (K,) on their sidelobes."""
 
     signatures: Tensor
     power: NDArray
@@ -67,50 +67,53 @@ class _Part(NamedTuple):
     bound: NDArray
 
 
-class Profile(NamedTuple):
-    """A line along range.
+class RangeProfile(NamedTuple):
+    """A candidate along range.
 
     Attributes:
-        line: As found.
-        power: (K,), the line's, scaled so that chance gives about as much as in one signature.
+        candidate: As found.
+        power: (K,), the candidate's, scaled so that chance gives about as much as in one signature.
         parts: Targets at different Dopplers do not hide each other, so each has its own.
         peaks: The cells with targets.
-        filled: (K,), true where they spill.
-        stills: For the cell of each target that crosses cells, `Line.stilled`.
+        filled: (K,), true where their range sidelobes rise over the interference.
+        corrected: For the cell of each target that crosses cells, `Candidate.range_walk_corrected`.
     """
 
-    line: Line
+    candidate: Candidate
     power: NDArray
     parts: list[_Part]
     peaks: NDArray
     filled: NDArray
-    stills: dict[int, Tensor]
+    corrected: dict[int, Tensor]
 
     @classmethod
-    def of(cls, line: Line, spacing: int) -> "Profile":
-        count = len(line.signatures)
-        power = (line.power - count + 1).clamp_min(0).numpy(force=True) / count**0.25
+    def of(cls, candidate: Candidate, spacing: int) -> "RangeProfile":
+        count = len(candidate.signatures)
+        power = (candidate.power - count + 1).clamp_min(0).numpy(force=True) / count**0.25
         peaks, bound = own_peaks(power, spacing)
-        stills: dict[int, Tensor] = {}
+        corrected: dict[int, Tensor] = {}
         for cell in peaks[np.argsort(-power[peaks])][:MOST_TRACKS].tolist():
-            if cell in peaks and (still := line.stilled(cell, spacing)) is not None:
-                stills[cell], peaks = still, peaks[(peaks == cell) | (np.abs(peaks - cell) > TRACK_CELLS * spacing)]
-        parts = [_Part(line.signatures, power, peaks, bound)] if stills else list(_parts(line, spacing))
+            if cell in peaks and (stationary := candidate.range_walk_corrected(cell, spacing)) is not None:
+                corrected[cell], peaks = (
+                    stationary,
+                    peaks[(peaks == cell) | (np.abs(peaks - cell) > TRACK_CELLS * spacing)],
+                )
+        parts = [_Part(candidate.signatures, power, peaks, bound)] if corrected else list(_parts(candidate, spacing))
         peaks = np.unique(np.concatenate([part.peaks for part in parts]))
-        return cls(line, power, parts, peaks, _filled(power, peaks, spacing), stills)
+        return cls(candidate, power, parts, peaks, _filled(power, peaks, spacing), corrected)
 
     @property
-    def spills(self) -> bool:
-        return bool(self.filled.any() or self.stills)
+    def has_sidelobes(self) -> bool:
+        return bool(self.filled.any() or self.corrected)
 
     def as_source(self, spacing: int) -> Return | None:
         """It is one if it fills a stretch of range as terrain, weather or an emitter does."""
-        line, index, top = self.line, np.arange(len(self.power)), self.power.argmax()
+        candidate, index, top = self.candidate, np.arange(len(self.power)), self.power.argmax()
         held = self.filled | np.isin(index, self.peaks)
         near = index[held & (np.abs(index - top) <= JUDGED_CELLS * spacing)]
-        if self.stills or len(near) <= UNLIKE_CELLS * spacing or self._is_convoy():
+        if self.corrected or len(near) <= UNLIKE_CELLS * spacing or self._is_convoy():
             return None
-        whitened = line.whitened.numpy(force=True)
+        whitened = candidate.whitened.numpy(force=True)
         output, peaks = whitened @ whitened[top].conj() / np.linalg.norm(whitened[top]), self.parts[0].peaks
         left = np.abs(fit_points(output, near, np.intersect1d(peaks, near).tolist(), spacing)[0]) ** 2
         least = max(RAISED, LEFT_IN_CELL * np.median(self.power[np.union1d(peaks, top)]))
@@ -119,8 +122,8 @@ class Profile(NamedTuple):
         if not steady and (share < UNLIKE_POINTS or share * (left > least).sum() < UNLIKE_CELLS * spacing):
             return None
         first, last = np.flatnonzero((held & (self.power > least)) | (index == top))[[0, -1]]
-        snr = (line.power * line.unit_snr)[first : last + 1].mean().item()
-        return Return(line.doppler, line.look, range(first, last + 1), snr)
+        snr = (candidate.power * candidate.unit_snr)[first : last + 1].mean().item()
+        return Return(candidate.doppler, candidate.look, range(first, last + 1), snr)
 
     def _is_convoy(self) -> bool:
         """Points do not explain one whose members come close, but it has gaps."""
@@ -130,47 +133,52 @@ class Profile(NamedTuple):
         low, usual, high = np.quantile(power[peaks], [0.25, 0.5, 0.75])
         return bool(high < LIKE * low and (power[peaks[0] : peaks[-1]] < GAP * usual).mean() > GAP_SHARE)
 
-    def spill(self, homes: NDArray) -> Tensor:
-        """(K, N, M), what to take out of the cube, if the `homes` (K,) hold targets."""
-        line, echo = self.line, self.line.echo()
-        share = (1 - LEFT * (len(line.signatures) / line.power.clamp_min(1e-30)).sqrt()).clamp_min(0)
-        spill = (share * torch.from_numpy(self.filled & ~homes).to(share)).to(echo)[:, None, None] * echo
-        for cell, still in self.stills.items():
-            spill[cell] = echo[cell] - still
-        return spill
+    def sidelobe_echo(self, peak_cells: NDArray) -> Tensor:
+        """(K, N, M), what to take out of the cube, given all the targets' `peak_cells` (K,)."""
+        candidate, echo = self.candidate, self.candidate.echo()
+        share = (1 - LEFT * (len(candidate.signatures) / candidate.power.clamp_min(1e-30)).sqrt()).clamp_min(0)
+        sidelobe_echo = (share * torch.from_numpy(self.filled & ~peak_cells).to(share)).to(echo)[:, None, None] * echo
+        for cell, stationary in self.corrected.items():
+            sidelobe_echo[cell] = echo[cell] - stationary
+        return sidelobe_echo
 
     def strong(self) -> list[Return]:
-        """The targets at the line's own Doppler that are beyond doubt."""
-        line, (_, power, peaks, bound) = self.line, self.parts[0]
-        cells, snr = peaks[power[peaks] > np.maximum(STRONG, bound[peaks])], (line.power * line.unit_snr).tolist()
-        return [Return(line.doppler, line.look, range(cell, cell + 1), snr[cell]) for cell in cells.tolist()]
+        """The targets at the candidate's own Doppler that are beyond doubt."""
+        candidate, (_, power, peaks, bound) = self.candidate, self.parts[0]
+        cells, snr = (
+            peaks[power[peaks] > np.maximum(STRONG, bound[peaks])],
+            (candidate.power * candidate.unit_snr).tolist(),
+        )
+        return [Return(candidate.doppler, candidate.look, range(cell, cell + 1), snr[cell]) for cell in cells.tolist()]
 
-    def sidelobes(self, homes: NDArray, spacing: int) -> Iterator[Sidelobes]:
-        unit = self.line.unit_snr.tolist()
+    def sidelobes(self, peak_cells: NDArray, spacing: int) -> Iterator[Sidelobes]:
+        unit = self.candidate.unit_snr.tolist()
         for signatures, power, peaks, bound in self.parts:
             others = ~np.isin(np.arange(len(power)), peaks)
             least = {
                 cell: unit[cell] * min(bound[cell], STANDING * level_around(power, others, cell, spacing))
-                for cell in np.flatnonzero(homes).tolist()
+                for cell in np.flatnonzero(peak_cells).tolist()
             }
-            yield Sidelobes(self.line.look, signatures, least)
+            yield Sidelobes(self.candidate.look, signatures, least)
 
 
-def _parts(line: Line, spacing: int) -> Iterator[_Part]:
+def _parts(candidate: Candidate, spacing: int) -> Iterator[_Part]:
     """What is like the strongest cell, then what is like the strongest of the rest, and so on."""
-    whitened, amplitudes = line.whitened, line.amplitudes.to(line.whitened)
-    for _ in line.signatures:
+    whitened, amplitudes = candidate.whitened, candidate.amplitudes.to(candidate.whitened)
+    for _ in candidate.signatures:
         size, top = torch.linalg.vector_norm(whitened, dim=1).clamp_min(1e-150).max(0)
         along, signature = (whitened @ whitened[top].conj() / size)[:, None], amplitudes[top] / size
         power = along.abs().square().flatten().numpy(force=True)
         yield _Part(
-            torch.tensordot(signature.to(line.signatures), line.signatures, 1)[None], power, *own_peaks(power, spacing)
+            torch.tensordot(signature.to(candidate.signatures), candidate.signatures, 1)[None],
+            power,
+            *own_peaks(power, spacing),
         )
         whitened, amplitudes = whitened - along * whitened[top] / size, amplitudes - along * signature
 
 
 def _filled(power: NDArray, peaks: NDArray, spacing: int) -> NDArray:
-    """(K,), true where the `peaks` spill."""
+    """(K,), true where the range sidelobes of the `peaks` rise over the interference."""
     others, filled = np.setdiff1d(np.arange(len(power)), peaks), np.zeros(len(power), bool)
     if len(others):
         reach = SMOOTHED_CELLS * spacing // 2

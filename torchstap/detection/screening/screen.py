@@ -21,11 +21,13 @@ def screen(cpi: CPI) -> tuple[CPI, TrainingCells, Gathered]:
     grid = Grid.covering(cells.shape[1], cpi.gain_phase.to(torch.complex128), cpi.array)
     avoid, points, outstanding = search_cells(cells, missing, spacing, cpi.array)
     echoes = gather(cells, outstanding, missing, spacing, grid)
-    if echoes.spill is not None:
-        cells = cells - echoes.spill
-        cpi = replace(cpi, samples=cpi.samples - echoes.spill * (cpi.pulse_phase[:, None] * math.sqrt(cpi.noise_floor)))
+    if echoes.sidelobe_echo is not None:
+        cells = cells - echoes.sidelobe_echo
+        unit = cpi.pulse_phase[:, None] * math.sqrt(cpi.noise_floor)
+        cpi = replace(cpi, samples=cpi.samples - echoes.sidelobe_echo * unit)
         # The range sidelobes hid some targets, and made other cells look like one.
         avoid, points, _ = search_cells(cells, missing, spacing, cpi.array)
-    if echoes.homes is not None:
-        avoid, points = avoid | echoes.homes, points | echoes.homes
-    return cpi, TrainingCells(spacing, avoid, clutter_levels(cells, spacing), cpi.places, points, echoes.homes), echoes
+    if echoes.peak_cells is not None:
+        avoid, points = avoid | echoes.peak_cells, points | echoes.peak_cells
+    level_db = clutter_levels(cells, spacing)
+    return cpi, TrainingCells(spacing, avoid, level_db, cpi.places, points, echoes.peak_cells), echoes

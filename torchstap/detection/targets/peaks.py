@@ -21,7 +21,7 @@ from torchstap.interference.background import Background
 from torchstap.interference.precision import Precision
 from torchstap.model import Array, Dictionary, squared_magnitude, wrap
 from torchstap.support.arithmetic import decibels
-from torchstap.support.chunks import at_once
+from torchstap.support.chunks import chunk_size
 
 # A return STRONG times over the threshold has sidelobes that may pass it. In a cell with several peaks
 # STRONG_IN_COMPANY is enough, as a sidelobe may have lifted the noise over the threshold.
@@ -104,7 +104,7 @@ def _measured(
             alike = wrap(doppler - doppler[:, None]).abs() <= 1 / whitened.precision.pulses
             strong = strong | (((here[:, :1] == here[:, 0]) & alike).sum(1) > 1)
         plain = defaultdict(list)
-        for part in torch.arange(len(here), device=here.device).split(at_once(3 * whitened.solved[0, 0].numel())):
+        for part in torch.arange(len(here), device=here.device).split(chunk_size(3 * whitened.solved[0, 0].numel())):
             cell, row, look = here[part].T
             start: tuple[Tensor, ...] = statistic.doppler[row], statistic.looks[look]
             start = start if statistic.position is None else statistic.position[cell, row, look].unbind(1)

@@ -65,8 +65,8 @@ def ranged(
     samples = inspection.cpi.samples_per_cell if inspection.cpi.spacing > 1 else 1.0
     middle, here = REACH * round(samples), int(places[row.range_cell])
     near = ((places - here).abs() <= middle).nonzero().flatten()
-    cells, spill = background.cells[near], inspection.echoes.spill
-    cells = cells + spill[near] * turn if like and spill is not None else cells
+    cells, sidelobe_echo = background.cells[near], inspection.echoes.sidelobe_echo
+    cells = cells + sidelobe_echo[near] * turn if like and sidelobe_echo is not None else cells
     cells = cells.new_zeros(2 * middle + 1, *cells.shape[1:]).index_copy(0, places[near] - here + middle, cells)
     found, own = _extent(cells, background.cells[row.range_cell], steer, precision, samples)
     position = round(float(found.position - middle + here), 3)
@@ -101,7 +101,7 @@ def _share(steer: Tensor, signatures: Tensor, precision: Precision) -> float:
 
 
 def _extent(cells: Tensor, tested: Tensor, steer: Tensor, precision: Precision, samples: float) -> tuple[Extent, float]:
-    """That of the target in the middle of the `cells` (·, N, M), and the filter's output for that cell as `tested`."""
+    """The extent of the target in the middle of the `cells` (·, N, M), and the output for that cell as `tested`."""
     weights, middle = precision(steer[None, None]).flatten(), len(cells) // 2
     scale = torch.vdot(weights, steer.flatten()).real.clamp_min(1e-300).rsqrt()
     output = (cells.flatten(1).to(weights) @ weights.conj() * scale).numpy(force=True)

@@ -130,8 +130,8 @@ class RangeStudy(Study):
             filters = detector.fit(inspection.cpi, inspection.selection, solver, device=inspection.device)
             weights = filters.weights(cells, doppler, look.cpu()).to(self.device)
             sinr = output_sinr(weights[:, :, 0], steering, covariance)
-        unhindered = squared_magnitude(steering).sum((2, 3)) / truth.scene.noise_at(cells.to(self.device))[:, None]
-        return result | {"loss": (sinr / optimum).float(), "kept": (sinr / unhindered).float()}
+        noise_limited = squared_magnitude(steering).sum((2, 3)) / truth.scene.noise_at(cells.to(self.device))[:, None]
+        return result | {"loss": (sinr / optimum).float(), "kept": (sinr / noise_limited).float()}
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:
         test = results["test"]

@@ -85,9 +85,9 @@ class RankingStudy(Study):
             "training_cells": torch.full((block.size,), detector.training_cells),
         }
         if scores.weights is not None and windows.covariance is not None:
-            unhindered = squared_magnitude(steering).sum((2, 3)) / case.scene.noise_power
-            found["sinr"] = (output_sinr(scores.weights[:, :, 0], steering, windows.covariance) / unhindered)[:, :-1]
-            found["optimum"] = (optimum_sinr(steering, windows.covariance) / unhindered)[:, :-1]
+            noise_limited = squared_magnitude(steering).sum((2, 3)) / case.scene.noise_power
+            found["sinr"] = (output_sinr(scores.weights[:, :, 0], steering, windows.covariance) / noise_limited)[:, :-1]
+            found["optimum"] = (optimum_sinr(steering, windows.covariance) / noise_limited)[:, :-1]
         return as_arrays(**found)
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:

@@ -28,7 +28,7 @@ from torchstap.support.execution import is_readable
 LOWEST_NOISE = 1e-12
 
 
-class Model(NamedTuple):
+class Hyperparameters(NamedTuple):
     """The parameters of B problems.
 
     Attributes:
@@ -93,7 +93,7 @@ class Likelihood:
         response = Sight(self, flaws).mean_response(self.corrected(flaws))
         return response.clamp_min(0) / self.x.shape[2:].numel()
 
-    def at(self, model: Model) -> "Covariance":
+    def at(self, model: Hyperparameters) -> "Covariance":
         return Covariance(self, model)
 
 
@@ -157,7 +157,7 @@ class Sight:
 class Covariance(Sight):
     """R for one `model`, and what follows from it."""
 
-    def __init__(self, likelihood: Likelihood, model: Model) -> None:
+    def __init__(self, likelihood: Likelihood, model: Hyperparameters) -> None:
         super().__init__(likelihood, model.flaws)
         self.model = model
         self.loading = torch.maximum(model.noise, LOWEST_NOISE * model.power.sum((1, 2)).double() + TINY_POWER)
@@ -228,7 +228,7 @@ def definite_inverse(matrix: Tensor) -> Tensor:
 
 
 class _DefiniteInverse(torch.autograd.Function):
-    """Its derivative is two products, where autograd would go back through the factor."""
+    """An inverse whose derivative is two products, where autograd would go back through the factor."""
 
     generate_vmap_rule = True
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchstap.model import Dictionary
 from torchstap.solvers.sbl.grids import pool
-from torchstap.solvers.sbl.likelihood import Likelihood, Model
+from torchstap.solvers.sbl.likelihood import Hyperparameters, Likelihood
 from torchstap.solvers.sbl.step import step
 from torchstap.solvers.solution import FinePower
 from torchstap.solvers.solver import Recovery
@@ -12,7 +12,7 @@ from torchstap.solvers.solver import Recovery
 
 def as_recovery(
     likelihood: Likelihood,
-    model: Model,
+    model: Hyperparameters,
     dictionary: Dictionary,
     status: tuple[Tensor, Tensor],
     settling: int = 0,

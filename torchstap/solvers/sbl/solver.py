@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchstap.model import Dictionary
 from torchstap.solvers.channels import live_samples
-from torchstap.solvers.sbl.likelihood import Likelihood, Model
+from torchstap.solvers.sbl.likelihood import Hyperparameters, Likelihood
 from torchstap.solvers.sbl.recovery import as_recovery
 from torchstap.solvers.sbl.step import step
 from torchstap.solvers.sbl.unknowns import lay_out
@@ -77,7 +77,7 @@ class SBL(Solver):
         periodogram, noise = likelihood.periodogram(flaws), torch.ones_like(x[:, 0, 0, 0].real)
         if self.estimate_noise:
             noise = periodogram.flatten(1).sort(1).values[:, (grid.columns - 1) // 2]
-        model = Model(periodogram / grid.columns, noise, flaws)
+        model = Hyperparameters(periodogram / grid.columns, noise, flaws)
         for _ in range(self.max_iter):
             model = step(likelihood, model).applied_to(model, self.sparsity, self.estimate_noise)
         status = torch.full_like(noise, self.max_iter, dtype=torch.int64), torch.zeros_like(live[:, 0])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstap.model import squared_magnitude
 from torchstap.solvers.sbl.derivatives import Derivatives, derivatives
-from torchstap.solvers.sbl.likelihood import Covariance, Likelihood, Model, definite_inverse
+from torchstap.solvers.sbl.likelihood import Covariance, Hyperparameters, Likelihood, definite_inverse
 from torchstap.support.arithmetic import TINY_POWER
 
 # One step changes a gain by at most so many nepers. Far from the optimum, it could otherwise take one to zero.
@@ -60,13 +60,13 @@ class Step(NamedTuple):
         """What to divide the powers by, so that in the noise only those survive that are so many deviations up."""
         return (self.depth * (sparsity / self.snapshots**0.5)).add_(1)
 
-    def applied_to(self, model: Model, sparsity: float, estimate_noise: bool = False) -> Model:
+    def applied_to(self, model: Hyperparameters, sparsity: float, estimate_noise: bool = False) -> Hyperparameters:
         """`model` after MacKay's rule."""
         noise = model.noise * self.noise_ratio if estimate_noise else model.noise
-        return Model((model.power * self.ratio).div_(self.shrinkage(sparsity)), noise, self.flaws)
+        return Hyperparameters((model.power * self.ratio).div_(self.shrinkage(sparsity)), noise, self.flaws)
 
 
-def step(likelihood: Likelihood, model: Model, pace: Pace | None = PLAIN) -> Step:
+def step(likelihood: Likelihood, model: Hyperparameters, pace: Pace | None = PLAIN) -> Step:
     """From `model`. Without a `pace` the flaws stay. Problems that share their flaws take one step together."""
     covariance, unknowns = likelihood.at(model), likelihood.unknowns
     if pace is None or not len(unknowns.slots):

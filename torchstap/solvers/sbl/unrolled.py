@@ -15,7 +15,7 @@ from torchstap.solvers.channels import heard_pulses, live_samples
 from torchstap.solvers.noise import CNR_DB, ENOUGH_CELLS, MOST_CELLS, at_whole_db, find_noise_power, normalised
 from torchstap.solvers.sbl.flaw_prior import FlawPrior
 from torchstap.solvers.sbl.grids import fine_grid, is_ordered
-from torchstap.solvers.sbl.likelihood import Likelihood, Model
+from torchstap.solvers.sbl.likelihood import Hyperparameters, Likelihood
 from torchstap.solvers.sbl.numbers import CONDITIONS, COUNT, LEVERAGE, Numbers, conditions
 from torchstap.solvers.sbl.recovery import as_recovery
 from torchstap.solvers.sbl.ridge_prior import COARSER, RidgePrior
@@ -142,7 +142,7 @@ class UnrolledSBL(Solver):
             precision, drift = flaw_prior.precision(unknowns, numbers.widening), unknowns.free(flaws - last)
             caution = numbers.caution @ unknowns.kinds.diagonal(0, 1, 2)
             pace = Pace(precision, numbers.length, numbers.damping, caution, numbers.momentum * drift)
-            found = step(likelihood, Model(log_power.exp(), noise, flaws), pace)
+            found = step(likelihood, Hyperparameters(log_power.exp(), noise, flaws), pace)
             flaws, last, flaw_prior = found.flaws, flaws, flaw_prior.after(found, unknowns, numbers.trust)
 
             log_ratio, move = _mackay(found, numbers, move)
@@ -159,7 +159,7 @@ class UnrolledSBL(Solver):
 
         converged = (found.noise_ratio > SETTLED[0]) & (found.noise_ratio < SETTLED[1])
         status = torch.full_like(noise, self.layers, dtype=torch.int64), converged
-        return as_recovery(likelihood, Model(log_power.exp(), noise, flaws), self.dictionary, status)
+        return as_recovery(likelihood, Hyperparameters(log_power.exp(), noise, flaws), self.dictionary, status)
 
     def _numbers_for(self, x: Tensor, prior: RidgePrior | None, real: torch.dtype) -> tuple[Tensor, Tensor]:
         """The offsets of each layer's `Numbers`, and the tuning of its network, for problems of unit noise power."""

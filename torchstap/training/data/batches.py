@@ -94,7 +94,7 @@ class _Split(Dataset):
     length: int
 
     def __len__(self) -> int:
-        """That of an epoch, for Lightning's `overfit_batches`. Any index has a batch."""
+        """The length of an epoch, for Lightning's `overfit_batches`. Any index has a batch."""
         return self.length
 
     def __getitem__(self, index: int) -> Batch:
@@ -193,7 +193,7 @@ def _around_tested(scene: Scene, snapshots: int, generator: torch.Generator) -> 
 
 
 def _tested_covariance(drawn: Simulation) -> Tensor:
-    """That of the middle snapshot, or on a flight that of the cell which the snapshots lie around."""
+    """The covariance of the middle snapshot, or on a flight that of the cell which the snapshots lie around."""
     level = drawn.levels[len(drawn.cube) // 2]
     return drawn.scene.covariance(drawn.gain_phase.to(torch.complex128), level, drawn.flaws, TESTED_CELL)
 

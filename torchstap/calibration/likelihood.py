@@ -92,7 +92,8 @@ class Fit:
 def _likelihood(dictionary: LearnedDictionary, cells: Cells) -> Likelihood:
     """On the grid of `dictionary`, whose terms are the flaws."""
     free = tuple(name for name, value in dictionary.terms.items() if value.requires_grad)
-    array, x = dictionary.nominal, cells.x.unflatten(2, dictionary.sizes[:2])
+    array = dictionary.nominal
+    x = cells.x.unflatten(2, dictionary.sizes[:2])
     unknowns = lay_out(array, dictionary.pulses, tuple(dictionary.terms), free, dictionary.reach, x.device)
     return Likelihood(x, cells.live.expand(len(x), -1), Dictionary(*dictionary.sizes, array=array), unknowns)
 

@@ -53,7 +53,8 @@ def unexplained_share(cells: Tensor, array: Array, gain_phase: Tensor) -> float:
 
 def _nearest_sum(covariance: Tensor, waves: Tensor) -> Tensor:
     """The Σ p a aᴴ with p ≥ 0 that is nearest each `covariance` (..., M, M), for unit `waves` (S, M), by FISTA."""
-    overlap, wanted = squared_magnitude(waves @ waves.mH), ((waves.conj() @ covariance) * waves).real.sum(-1)
+    overlap = squared_magnitude(waves @ waves.mH)
+    wanted = ((waves.conj() @ covariance) * waves).real.sum(-1)
     step, power = 1 / overlap.sum(1), torch.zeros_like(wanted)
     ahead = power
     for count in range(STEPS):

@@ -17,7 +17,8 @@ LENGTHS = ("spacing", "radius")
 def build_array(config: DictConfig, carrier: float | None) -> Array | None:
     """None leaves the array to the cube or the radar."""
     section: Any = OmegaConf.to_container(config.array, resolve=True, throw_on_missing=True)
-    kind, unit = check_choice("array.kind", section.pop("kind"), KINDS), section.pop("unit", "wavelengths")
+    kind = check_choice("array.kind", section.pop("kind"), KINDS)
+    unit = section.pop("unit", "wavelengths")
     view = {name: section.pop(name, None) for name in ("azimuth_deg", "elevation_deg")}
     wavelength = None if carrier is None else SPEED_OF_LIGHT / check_positive("radar.carrier", carrier)
     if kind == "default":

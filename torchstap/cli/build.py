@@ -82,7 +82,8 @@ def scene(config: DictConfig, **changes: Any) -> Scene:
 
 def dictionary(config: DictConfig, pulses: int, elements: int, array: Array | None = None) -> Dictionary:
     section = plain(config.dictionary)
-    bins, path = (section["doppler_bins"], section["spatial_bins"]), section.get("path")
+    bins = (section["doppler_bins"], section["spatial_bins"])
+    path = section.get("path")
     if path is None:
         return Dictionary(pulses, elements, *bins, array=array)
     stored = Dictionary.load(str(path))

@@ -51,7 +51,8 @@ def _compressed(cube: Cube, pulse: dict) -> Cube:
     if (None in sweep) if pulse["path"] is None else sweep != [None] * 3:
         raise InputError("give either data.pulse.path, or all of data.pulse.bandwidth, duration and sample_rate")
     replica = chirp(*sweep) if pulse["path"] is None else read_vector(str(pulse["path"]), pulse["variable"])
-    compressed, clipped = compress(cube.samples, replica), clipped_share(cube.samples)
+    compressed = compress(cube.samples, replica)
+    clipped = clipped_share(cube.samples)
     return Cube(compressed, cube.noise_power, cube.radar, clipped=clipped, array=cube.array)
 
 
@@ -76,10 +77,8 @@ def _with_radar(cube: Cube, values: dict, array: Array | None) -> Cube:
             raise InputError(
                 f"the array has {array.elements} elements and the cube {sizes['elements']}; check data.axes"
             )
-        given, cube = (
-            {"spacing": None} | given | {"array": array, "elements": array.elements},
-            replace(cube, array=array),
-        )
+        given = {"spacing": None} | given | {"array": array, "elements": array.elements}
+        cube = replace(cube, array=array)
     if any(given.get(key, size) != size for key, size in sizes.items()):
         raise InputError(
             f"the cube has {sizes}, which is not the radar's; check data.axes, or set radar.pulses and radar.elements"

@@ -20,7 +20,8 @@ def draw(found: Detections, cube: Cube, solver: Solver, folder: Path, suffix: st
     with warnings.catch_warnings():  # The inspection has said it all.
         warnings.simplefilter("ignore", DataWarning)
         profiles = _profiles(found, cube.samples, cell, solver)
-    marks, dictionary = [peak for peak in found.peaks if peak.range_cell == cell], solver.dictionary
+    marks = [peak for peak in found.peaks if peak.range_cell == cell]
+    dictionary = solver.dictionary
     # A learned dictionary holds the true gains itself, and leaves the solver only the rest.
     truth = cube.gain_phase if dictionary.array.mixing is None else None
     figures = {
@@ -51,9 +52,11 @@ def _profiles(found: Detections, samples: Tensor, cell: int, solver: Solver) -> 
     live = (gain_phase != 0).to(gain_phase)
     phase = found.pulse_phase[:, None]
     if torch.equal(gain_phase, live):  # Nothing was calibrated, so show what that would have changed.
-        nearby, source = samples[max(0, cell - 5) : cell + 6] * phase.conj(), " by JIE-ADM"
+        nearby = samples[max(0, cell - 5) : cell + 6] * phase.conj()
+        source = " by JIE-ADM"
         gain_phase = JIEADM(dictionary, noise_power=found.noise_power)(nearby, live).gain_phase
-    recover, snapshot = ADM(dictionary, noise_power=found.noise_power), samples[cell, None]
+    recover = ADM(dictionary, noise_power=found.noise_power)
+    snapshot = samples[cell, None]
     return {
         f"Cell {cell}, not calibrated": recover(snapshot * (phase != 0), live).profile[0],
         f"Cell {cell}, calibrated{source}": recover(snapshot * phase.conj(), gain_phase).profile[0],

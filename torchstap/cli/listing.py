@@ -48,7 +48,8 @@ def _print_rows(table: pd.DataFrame) -> None:
 
 def _planted(found: Detections, scene: Scene) -> list[Target | None]:
     """The target that each row has found. Each target has at most one row, and the stronger choose first."""
-    left, planted = sorted(scene.targets, key=lambda target: -target.snr_db), []
+    left = sorted(scene.targets, key=lambda target: -target.snr_db)
+    planted = []
     array, pulses = found.array, scene.radar.pulses
     for row in found.peaks:
         planted.append(target := next((one for one in left if _finds(row, one, pulses, array)), None))

@@ -23,7 +23,8 @@ def calibration_bound(scene: Scene, snapshots: int, range_cell: int = 0) -> floa
 
     # With E selecting an element, ∂R is EA + AE for its log-gain and j(EA − AE) for its phase.
     # The Fisher information L · tr(R⁻¹ ∂R R⁻¹ ∂R′) then comes from two kinds of trace.
-    straight, crossed = by_element(passed * passed.T).real, by_element(inverse * (echo @ passed).T)
+    straight = by_element(passed * passed.T).real
+    crossed = by_element(inverse * (echo @ passed).T)
     information = (
         2
         * check_count("snapshots", snapshots)
@@ -34,7 +35,8 @@ def calibration_bound(scene: Scene, snapshots: int, range_cell: int = 0) -> floa
             ]
         )
     )
-    ones, array = torch.ones(elements, 1, dtype=torch.float64), scene.radar.antenna
+    ones = torch.ones(elements, 1, dtype=torch.float64)
+    array = scene.radar.antenna
     unknowable = torch.block_diag(ones, torch.cat([ones, array.positions @ array.geometry.axes.T], 1))
     projector = torch.eye(2 * elements) - unknowable @ torch.linalg.pinv(unknowable)
     return (

@@ -50,5 +50,6 @@ def mean(values: NDArray) -> Estimate:
 
 def median(values: NDArray) -> Estimate:
     """The interval between two order statistics, which holds for any distribution."""
-    ordered, outside = np.sort(values), max(0, int(stats.binom.ppf(0.025, len(values), 0.5)) - 1)
+    ordered = np.sort(values)
+    outside = max(0, int(stats.binom.ppf(0.025, len(values), 0.5)) - 1)
     return Estimate(float(np.median(ordered)), ordered[outside], ordered[-1 - outside])

@@ -66,7 +66,8 @@ class Report:
             method: Whose rows count. By default all do.
         """
         column = column or STUDIES[self.kind].objective
-        name, sign = column.removeprefix("-"), -1 if column.startswith("-") else 1
+        name = column.removeprefix("-")
+        sign = -1 if column.startswith("-") else 1
         tables = [self.tables[key] for key in sorted(self.tables, key=lambda key: key != "summary")]
         for table in tables:
             if name in table.select_dtypes("number"):

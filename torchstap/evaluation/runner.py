@@ -85,7 +85,8 @@ def _batches(study: Study, jobs: list[Job], built: dict[tuple[str, str], tuple[S
     """The `jobs` as they are measured: joined to fill the device, and with the methods in turn on the same trials."""
     by_trials: dict[tuple[str, Block], list[str]] = {}
     for (case, method, _), group in groupby(jobs, lambda job: (*job[:2], job[2].stream)):
-        blocks, count = [block for *_, block in group], study.blocks_at_once(*built[case, method])
+        blocks = [block for *_, block in group]
+        count = study.blocks_at_once(*built[case, method])
         for first in range(0, len(blocks), count):
             joined = blocks[first] if count == 1 else Block.joining(blocks[first : first + count])
             by_trials.setdefault((case, joined), []).append(method)

@@ -209,7 +209,8 @@ class Study:
             self._last_drawn = wanted, parts
         simulations, amplitudes = zip(*self._last_drawn[1], strict=True)
         truth = _joined(simulations).map(lambda part: part.to(self.device))
-        known, covariance = detector.known_calibration(solver, None, truth), detector.true_covariance(truth, tested)
+        known = detector.known_calibration(solver, None, truth)
+        covariance = detector.true_covariance(truth, tested)
         training = nearest[: detector.training_cells]
         windows = Windows(truth.cube[:, tested], truth.cube[:, training], known, covariance)
         if places is not None:

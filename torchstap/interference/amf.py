@@ -162,7 +162,8 @@ def output_parts(
     """The numerator and the denominator of `output_power`, and sᴴQs (G, 1, D, S)."""
     precision, real = whitened.precision, dtype.to_real()
     gain = quadratic_form(precision.gain_lags, grid.doppler, grid.across)
-    power, passed = squared_magnitude(grid.correlate(whitened.solved.to(dtype))), gain.to(real)[:, None]
+    power = squared_magnitude(grid.correlate(whitened.solved.to(dtype)))
+    passed = gain.to(real)[:, None]
     if levelling is None:
         return power, passed, passed
     noise = quadratic_form(precision.noise_lags, grid.doppler, grid.across)

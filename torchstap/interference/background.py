@@ -97,7 +97,8 @@ class Background:
         classes = torch.empty_like(power, dtype=torch.uint8) if self.changes else None
         for tested, whitened, levelling in self.filters(None, power[0].numel()):
             output, level, gain = output_parts(whitened, grid, levelling, self.cells.dtype)
-            power[tested], response[tested] = output.div_(level), gain.square() / self.noise_floor / level
+            power[tested] = output.div_(level)
+            response[tested] = gain.square() / self.noise_floor / level
             if classes is not None:
                 classes[tested] = depth_classes(depth_of(whitened, grid))[:, None]
         if classes is not None:

@@ -34,7 +34,8 @@ def level_by_depth(power: Tensor, classes: Tensor, *others: Tensor) -> None:
 def _mean_levels(power: Tensor, classes: Tensor) -> Tensor:
     """What to divide each class by."""
     step = math.ceil(power[0].numel() / MOST_BINS)
-    capped, numbers = power[:, ::step].flatten().clamp_max(CAP), torch.arange(len(EDGES) + 1, device=power.device)
+    capped = power[:, ::step].flatten().clamp_max(CAP)
+    numbers = torch.arange(len(EDGES) + 1, device=power.device)
     members = (classes[:, ::step].flatten() == numbers[:, None]).to(power)
     sums, bins = members @ capped, members.sum(1)
     usual = (sums[-1] + PRIOR_BINS) / (bins[-1] + PRIOR_BINS)

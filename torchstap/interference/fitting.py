@@ -63,7 +63,8 @@ def fit_background(
     (count, pulses, elements), missing = cube.shape, missing_pulses(cube)
     cells = normalised(cube, noise_floor, known, pulse_phase)
     avoid = torch.zeros_like(cube[:, 0, 0], dtype=torch.bool) if selection.avoid is None else selection.avoid
-    selection, gain_phase = selection._replace(avoid=avoid), plan.calibration(cells[~avoid], known)
+    selection = selection._replace(avoid=avoid)
+    gain_phase = plan.calibration(cells[~avoid], known)
     tested, training = (indices.to(cube.device) for indices in _groups(cube.shape, selection, plan))
 
     def other_models(training_cells: int) -> list[Model]:

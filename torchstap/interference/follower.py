@@ -53,7 +53,8 @@ class Follower:
     def groups(self, cells: range, trend: Model) -> Tensor:
         """(G, T), the `cells` that share each fit. A group that is short repeats its first cell."""
         sharing = max(1, min(MOST_SHARING, min(trend.cells, self.room) // (CELLS_PER_SHARER * (self.guard_cells + 1))))
-        stride, index = self.spacing * max(STRIDE, self.guard_cells + 2), torch.arange(len(cells))
+        stride = self.spacing * max(STRIDE, self.guard_cells + 2)
+        index = torch.arange(len(cells))
         first = index[index % (stride * sharing) < stride, None]
         members = first + stride * torch.arange(sharing)
         return (cells.start + torch.where(members < len(cells), members, first)).to(self.cells.device)
@@ -83,10 +84,8 @@ class Follower:
         lower = [(order, trend.degree) for order in range(trend.order, 1, -1)]
         lower += [(order, degree) for order in (2, 1) for degree in range(trend.degree, 0, -1) if order <= trend.order]
         for order, degree in lower:
-            rows, runs = (
-                (degree + 1) * (order + 1) * elements,
-                cells * len(run_starts(pulses, order + 1, trend.missing)),
-            )
+            rows = (degree + 1) * (order + 1) * elements
+            runs = cells * len(run_starts(pulses, order + 1, trend.missing))
             if rows <= min(LARGEST_EXTENDED, runs / RUNS_PER_ROW) and cells >= CELLS_PER_TERM * (degree + 1):
                 return replace(trend, order=order, degree=degree, cells=cells)
         return None

@@ -135,7 +135,8 @@ class Search:
             return None
         groups = follower.groups(cells, probe)
         wanted = math.ceil(min(HELD_OUT_CELLS, HELD_OUT_SAMPLES / follower.cells[0].numel()) / groups.shape[1])
-        held_out, avoided = _evenly(groups, wanted), follower.avoid[groups].sum(1)
+        held_out = _evenly(groups, wanted)
+        avoided = follower.avoid[groups].sum(1)
         if follower.avoid[held_out].double().mean() >= 0.5:  # A convoy may keep step with the groups.
             held_out = _evenly(groups[avoided == avoided.min()], wanted)
         if follower.avoid[held_out].all():
@@ -152,7 +153,9 @@ class Search:
 
     def _with_ends(self, stretch: Stretch) -> list[Stretch]:
         """`stretch`, with its cells at the ends of the pool split off for more careful filters."""
-        cells, pool, usual = stretch.cells, stretch.follower.pool or stretch.cells, cast(Trend, stretch.trend)
+        cells = stretch.cells
+        pool = stretch.follower.pool or stretch.cells
+        usual = cast(Trend, stretch.trend)
         pieces: list[Stretch] = []
         for inwards in (1, -1):
             if stretch.cells[::inwards][0] != pool[::inwards][0]:
@@ -181,7 +184,8 @@ class Search:
         for model in (one.widened(WIDENING) for one in others):
             whitened = follower.whitened(cells, model)
             if (cost := costs(whitened, self.gain_phase, self.array).mean()) < lowest:
-                lowest, typical = cost, Normalisation.of(whitened.clutter, model.cells, follower.cells.shape[1]).typical
+                lowest = cost
+                typical = Normalisation.of(whitened.clutter, model.cells, follower.cells.shape[1]).typical
                 pieces = [
                     one._replace(trend=model, levelling=one.levelling._replace(typical=typical)) for one in pieces
                 ]

@@ -80,10 +80,8 @@ class Precision:
         length = self.matrix.shape[1]
         order = length // 2
         middle = sliding(self.matrix[:, order].flatten(2), x)
-        head, tail = (
-            times(self.matrix[:, :order], x[:, :, :length]),
-            times(self.matrix[:, order + 1 :], x[:, :, -length:]),
-        )
+        head = times(self.matrix[:, :order], x[:, :, :length])
+        tail = times(self.matrix[:, order + 1 :], x[:, :, -length:])
         return torch.cat([head, middle, tail], 2)
 
     def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
@@ -127,7 +125,8 @@ class Precision:
 
 def sliding(taps: Tensor, x: Tensor) -> Tensor:
     """`taps` (G, M, n · M) times every run of n pulses in the snapshots (G, T, N, M): (G, T, N − n + 1, M)."""
-    (groups, _, pulses, elements), length = x.shape, taps.shape[2] // x.shape[3]
+    groups, _, pulses, elements = x.shape
+    length = taps.shape[2] // x.shape[3]
     if pulses < 4 * length:
         runs = x.unfold(2, length, 1).mT
         return (runs.flatten(3).flatten(1, 2) @ taps.mT).unflatten(1, runs.shape[1:3])

@@ -44,7 +44,8 @@ class Ridge:
         distinct, which = trained.unique(return_inverse=True)
         marks = self._marks(distinct, dictionary.nominal)
         nearest, is_ground = map(torch.stack, zip(*(self._nearest(dictionary, one) for one in marks), strict=True))
-        clutter, windows = [], zip(which, power.double(), self._marks(tested, dictionary.nominal), strict=True)
+        clutter = []
+        windows = zip(which, power.double(), self._marks(tested, dictionary.nominal), strict=True)
         for window, (cells, profiles, there) in enumerate(windows):
             gram_at = lags.gram_at if solution.flaws is None else solution.flaws.map(itemgetter(window)).gram_at
             moves = (there - marks[cells]).gather(1, nearest[cells, :, None].expand(-1, -1, grid.shape[1]))

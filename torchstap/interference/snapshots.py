@@ -41,7 +41,8 @@ def normalised(cells: Tensor, noise_floor: float, known: Tensor, pulse_phase: Te
 
 def fullest_run(cells: Tensor, most: int) -> slice:
     """At most `most` pulses in a row of `cells` (K, N, M), with as few missing as can be."""
-    live, length = (cells != 0).any(2).any(0).float(), min(most, cells.shape[1])
+    live = (cells != 0).any(2).any(0).float()
+    length = min(most, cells.shape[1])
     first = int(live.unfold(0, length, 1).sum(1).argmax())
     return slice(first, first + length)
 

@@ -45,7 +45,8 @@ class TrainingCells(NamedTuple):
         """The cells, cut wherever the clutter's level jumps."""
         if self.level_db is None:
             return [range(range_cells)]
-        jumps, reach = self.level_db.diff().abs().cpu(), STEP_CELLS * self.spacing
+        jumps = self.level_db.diff().abs().cpu()
+        reach = STEP_CELLS * self.spacing
         highest = torch.nn.functional.max_pool1d(jumps[None], 2 * reach + 1, 1, reach)[0]
         steps = ((jumps > STEP_DB) & (jumps == highest)).nonzero().flatten() + 1
         return [range(*ends) for ends in pairwise([0, *steps.tolist(), range_cells])]

@@ -111,7 +111,8 @@ class _Walk:
 
     def _arrays(self, node: Any, name: str) -> Listing:
         """The data set itself, or each numeric field of a table."""
-        whole, attributes = _type_of(node), {} if self.matlab else _attributes(node)
+        whole = _type_of(node)
+        attributes = {} if self.matlab else _attributes(node)
         for field in (None,) if is_numeric(whole) else whole.names or ():
             dtype = whole if field is None else whole[field]
             if is_numeric(dtype):

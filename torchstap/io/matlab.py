@@ -137,7 +137,8 @@ def _walk(stream: _Stream, name: str | None, load: Callable[..., NDArray]) -> It
     end, nested = stream.position + count, name is not None
     flags = stream.integers()[0] if kind == MATRIX and count else 0
     if (code := flags & 0xFF) in (CELL, STRUCT, *CLASSES) and not flags & LOGICAL_FLAG:
-        shape, own = tuple(stream.integers()), stream.element()[1].decode(errors="replace")
+        shape = tuple(stream.integers())
+        own = stream.element()[1].decode(errors="replace")
         name, size = name or own, math.prod(shape)
         if code in (CELL, STRUCT):
             fields = [""] if code == CELL else _fields(stream)
@@ -149,7 +150,8 @@ def _walk(stream: _Stream, name: str | None, load: Callable[..., NDArray]) -> It
                     number = f"/{index}" if code == CELL or size > 1 else ""
                     yield from _walk(stream, f"{name}{number}/{field}" if field else name + number, load)
         elif name and size:  # The variable without a name holds the objects' own data.
-            dtype, parts = np.dtype(CLASSES[code]), 2 if flags & COMPLEX_FLAG else 1
+            dtype = np.dtype(CLASSES[code])
+            parts = 2 if flags & COMPLEX_FLAG else 1
             itemsize = np.result_type(dtype, np.complex64).itemsize
             yield name, entry(shape, itemsize, partial(load, stream.position, shape, dtype, parts))
     if nested:

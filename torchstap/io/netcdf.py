@@ -45,7 +45,8 @@ def unpacked(
 
 def unsigned_packing(dtype: np.dtype, attributes: Mapping[str, NDArray]) -> tuple[float, float] | None:
     """The scale and the offset of packed samples that are unsigned, unless that offset brings some below zero."""
-    fields, (scale, offset) = part_fields(dtype.base), _packing(attributes)
+    fields = part_fields(dtype.base)
+    scale, offset = _packing(attributes)
     counts = _counted(dtype.base[fields[0]].base if fields else dtype.base, attributes)
     packed = any(key in attributes for key in PACKING)
     return (float(scale), float(offset)) if packed and counts.kind == "u" and scale * offset >= 0 else None

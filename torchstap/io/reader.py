@@ -59,7 +59,8 @@ def read_cubes(
         zero_level: The value that stands for zero in I and Q, such as 32768. Unsigned samples need it, also if
             they are packed without an offset that centres them.
     """
-    path, limit = existing_file(path), 1e9 * check_positive("max_gb", max_gb)
+    path = existing_file(path)
+    limit = 1e9 * check_positive("max_gb", max_gb)
     is_raw = raw is not None and any(value for value in raw.values())
     entries = {"samples": _raw_entry(path, raw or {})} if is_raw else list_arrays(path, limit)
 
@@ -98,7 +99,8 @@ def read_cubes(
     if flip_spatial and known.array is not None and not known.array.uniform:
         raise InputError(f"flip_spatial reverses a uniform line, and {path} holds {known.array}; leave it out")
     if flips:  # The truth of a simulated cube no longer describes it.
-        samples, known = samples.flip(flips), Cube(known.samples, known.noise_power, known.radar, array=known.array)
+        samples = samples.flip(flips)
+        known = Cube(known.samples, known.noise_power, known.radar, array=known.array)
     check_finite(f"{path}, as (cpi, range, pulse, element),", samples)
     return [replace(known, samples=cpi) for cpi in samples]
 
@@ -222,7 +224,8 @@ def _raw_entry(path: Path, raw: Mapping[str, Any]) -> Entry:
     dtype = np.dtype(check_choice("raw.dtype", raw.get("dtype"), RAW_TYPES))
     little = check_choice("raw.byte_order", raw.get("byte_order"), ("little", "big")) == "little"
     offset = check_count("raw.offset", raw.get("offset") or 0, 0)
-    needed, held = 2 * math.prod(shape) * dtype.itemsize, path.stat().st_size - offset
+    needed = 2 * math.prod(shape) * dtype.itemsize
+    held = path.stat().st_size - offset
     if held != needed:
         raise InputError(
             f"{path} holds {held:,} bytes of samples, but {shape} I/Q pairs of {dtype} are {needed:,}; "

@@ -67,7 +67,8 @@ def read_rows(
     numbers = [line for _, line in lines if re.match(r"\s*[-+.\d]", line)]
     spaced = bool(numbers) and delimiter_of(numbers[-1]) == " "
     for place, (number, line) in enumerate(lines):
-        delimiter, where = " " if spaced else max(",;\t|", key=line.count), f"line {number} of {path}"
+        delimiter = " " if spaced else max(",;\t|", key=line.count)
+        where = f"line {number} of {path}"
         titles = split_cells(line, delimiter)
         if not any(names := [_column(title, headers) for title in titles]):
             continue
@@ -82,7 +83,8 @@ def read_rows(
         names, named = [name if column in used else None for column, name in enumerate(names)], names
         if twice := [name for name in headers if names.count(name) > 1]:
             raise InputError(f"{where} has two columns for {twice[0]}")
-        filled, empty = set(filter(None, names)), set(filter(None, named)) - set(names)
+        filled = set(filter(None, names))
+        empty = set(filter(None, named)) - set(names)
         lacking = empty & set(zero_if_absent) if is_header(filled, where) else empty
         if below and lacking:
             raise InputError(f"{where} has no values under {min(lacking).split()[0]}; fill that column, or remove it")
@@ -93,7 +95,8 @@ def read_rows(
 
 def _with_units(where: str, titles: list[str], units: list[str], headers: Mapping[str, str]) -> list[str | None] | None:
     """The columns that `titles` name with the `units` under them, or None if those are no units."""
-    names, understood = [], {unit.strip("()[] ") for unit in units} - {""} == {"-"}
+    names = []
+    understood = {unit.strip("()[] ") for unit in units} - {""} == {"-"}
     for title, unit in zip_longest(titles, units[: len(titles)], fillvalue=""):
         name = _column(title, headers)
         if name is not None and re.search(r"\d", unit) and unit.strip("()[] ") != "1":

@@ -57,7 +57,9 @@ class Array:
         spacing: float | None = None,
     ) -> None:
         self._positions = _numbers("positions", positions, torch.float64, "(element, 3)", (None, 3))
-        self.elements, self.view, self.pattern = len(self._positions), View.of(azimuth_deg, elevation_deg), pattern
+        self.elements = len(self._positions)
+        self.view = View.of(azimuth_deg, elevation_deg)
+        self.pattern = pattern
         square = (self.elements, self.elements)
         self.mixing = None if mixing is None else _numbers("mixing", mixing, torch.complex128, str(square), square)
         offsets = self._positions - self._positions[0]
@@ -80,7 +82,8 @@ class Array:
             **options: Those of `Array`.
         """
         if isinstance(elements, Integral):
-            elements, options = range(check_count("elements", elements)), {"spacing": spacing} | options
+            elements = range(check_count("elements", elements))
+            options = {"spacing": spacing} | options
         places = _numbers("elements", elements, torch.float64, "a number or a list of places", (None,))
         return cls(torch.nn.functional.pad(check_positive("spacing", spacing) * places[:, None], (0, 2)), **options)
 
@@ -136,7 +139,8 @@ class Array:
         view = View.of(azimuth_span(azimuth), [elevation.min().item(), elevation.max().item()])
         if len(table) < FEWEST_ROWS or not table.any(1).all() or not table.imag.any():
             raise InputError(f"a table needs {FEWEST_ROWS} directions or more, with complex values and no row of zeros")
-        directions, shape = unit_vectors(azimuth, elevation), (table.shape[1], 3)
+        directions = unit_vectors(azimuth, elevation)
+        shape = (table.shape[1], 3)
         positions = fit_positions(table, directions) if positions is None else positions
         positions = _numbers("positions", positions, torch.float64, f"{shape}, like the table", shape)
         pattern = fit_pattern(table, directions, positions)
@@ -201,7 +205,8 @@ class Array:
 
     def adjusted(self, displacement: Tensor, mixing: Tensor) -> "Array":
         """With the elements moved by `displacement` (M, 3), and a further `mixing` (M, M) of the channels."""
-        displacement, mixing = displacement.detach().cpu(), mixing.detach().cpu().to(torch.complex128)
+        displacement = displacement.detach().cpu()
+        mixing = mixing.detach().cpu().to(torch.complex128)
         return self._with(
             positions=self._positions + displacement, mixing=mixing if self.mixing is None else mixing @ self.mixing
         )

@@ -36,7 +36,8 @@ def gram_at(dictionary: Dictionary, power: Tensor, doppler: Tensor, looks: Tenso
 
 def gram_of_points(dictionary: Dictionary, power: Tensor, doppler: Tensor, response: Tensor) -> Tensor:
     """`gram_at`, given the channels' `response` (..., P, M) to the points."""
-    spatial, lags = response.mT, steering(doppler, dictionary.pulses) * power[..., None]
+    spatial = response.mT
+    lags = steering(doppler, dictionary.pulses) * power[..., None]
     parts = torch.stack([(spatial * lag[..., None, :]) @ spatial.mH for lag in lags.unbind(-1)], -3)
     return toeplitz(parts, dictionary.pulse_phase)
 

@@ -30,7 +30,8 @@ def turn_of(gain_phase: Tensor, array: Array) -> Tensor:
 
     It lies along the axes on which the array extends, and shifts every direction by that much.
     """
-    sky, gain_phase = array.geometry, gain_phase.detach().to(torch.complex128)
+    sky = array.geometry
+    gain_phase = gain_phase.detach().to(torch.complex128)
     places = 2 * math.pi * (array.positions - array.positions.mean(0)) @ sky.axes.T
     starts = torch.cartesian_prod(*[torch.linspace(-1, 1, 9).double()] * sky.rank).view(-1, sky.rank) / sky.extents
     places, inverse, starts, axes = (v.to(gain_phase.device) for v in (places, places.pinverse(), starts, sky.axes))

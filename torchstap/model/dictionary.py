@@ -194,7 +194,8 @@ class Dictionary(nn.Module):
 
     def steering(self, doppler: Tensor, spatial: Tensor) -> Tensor:
         """The steering vectors (D, S, N, M) at `doppler` (D,), and at spatial frequencies (S,) or looks."""
-        along, across = steering(doppler, self.pulses), self.response(self.nominal.as_looks(spatial.to(doppler.device)))
+        along = steering(doppler, self.pulses)
+        across = self.response(self.nominal.as_looks(spatial.to(doppler.device)))
         return self.turned(along[:, None, :, None] * across[:, None])
 
     def turned(self, x: Tensor, back: bool = False) -> Tensor:

@@ -125,7 +125,8 @@ class LearnedDictionary(Dictionary, record_key="learned"):
 
     @property
     def mixing(self) -> Tensor:
-        own, known = self.gain_phase[:, None] * self.coupling, self.nominal.mixing
+        own = self.gain_phase[:, None] * self.coupling
+        known = self.nominal.mixing
         return own if known is None else own @ known.to(own)
 
     def spatial_factor(self, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -166,7 +167,8 @@ class LearnedDictionary(Dictionary, record_key="learned"):
         def rms(values: Tensor) -> float:
             return values.detach().abs().square().mean().nan_to_num().sqrt().item()
 
-        gain, phase = self.gain_phase.log(), self._unshifted @ self._values("pulse_phases", self.pulses).cpu()
+        gain = self.gain_phase.log()
+        phase = self._unshifted @ self._values("pulse_phases", self.pulses).cpu()
         clauses = {
             "gains": f"gains of {8.686 * rms(gain.real):.1f} dB and {math.degrees(rms(gain.imag)):.1f}°",
             "coupling": f"coupling at {20 * math.log10(rms(self.coupling[tuple(self._pairs)]) + 1e-15):.0f} dB",

@@ -46,7 +46,9 @@ def fit_pattern(table: Tensor, directions: Tensor, positions: Tensor) -> Pattern
     rest = rest * squared_magnitude(rest).mean(1, keepdim=True).rsqrt()
     common = torch.linalg.svd(rest, full_matrices=False).Vh[0]
     rest = rest * (rest @ common.conj()).sgn().conj()[:, None]
-    mean, centres, fits = rest.mean(0), _spread(directions, MOST_BUMPS), []
+    mean = rest.mean(0)
+    centres = _spread(directions, MOST_BUMPS)
+    fits = []
     for width in WIDTHS:
         left, values, right = torch.linalg.svd(_bumps(directions, centres, width), full_matrices=False)
         parts = left.T.to(rest) @ (rest - mean)
@@ -75,7 +77,8 @@ def fit_positions(table: Tensor, directions: Tensor) -> Tensor:
     steps, second = (
         torch.cat(part, 1) for part in zip(*(one.topk(NEIGHBOURS, largest=False) for one in near), strict=True)
     )
-    first, second = first[:, None].expand_as(second)[steps.isfinite()], second[steps.isfinite()]
+    first = first[:, None].expand_as(second)[steps.isfinite()]
+    second = second[steps.isfinite()]
     moves = 2 * math.pi * (directions[second] - directions[first])
     inverse = torch.linalg.pinv(moves, rtol=0.02)
     for _ in range(3):

@@ -38,19 +38,23 @@ class Rings:
     def __init__(
         self, coordinates: Callable[[Tensor], Tensor], shows: Callable[[Tensor], Tensor], view: View, facing: float
     ) -> None:
-        self.coordinates, self.shows, self.whole = coordinates, shows, view.azimuth_deg is None
+        self.coordinates = coordinates
+        self.shows = shows
+        self.whole = view.azimuth_deg is None
         self.azimuths = np.linspace(*view.azimuth_deg or (facing - 180, facing + 180), AZIMUTHS)
         low, high = view.elevation_deg or (-90.0, 90.0)
         elevations = np.union1d(np.linspace(low, high, ELEVATIONS), [view.level_deg])
         mesh = unit_vectors(self.azimuths[::8], elevations[:, None])
         shown, points = shows(mesh).numpy(), coordinates(mesh).numpy()
         # What a step in elevation does along the ring brings nothing new into view.
-        up, along = np.diff(points[:, 1:] + points[:, :-1], axis=0) / 2, np.diff(points[1:] + points[:-1], axis=1)
+        up = np.diff(points[:, 1:] + points[:, :-1], axis=0) / 2
+        along = np.diff(points[1:] + points[:-1], axis=1)
         along = along / np.maximum(np.linalg.norm(along, axis=2, keepdims=True), 1e-9)
         across = np.linalg.norm(up - along * (up * along).sum(2, keepdims=True), axis=2)
         steps = (across * (shown[1:, 1:] & shown[:-1, 1:])).max(1, initial=0)
         heights = np.concatenate([[0], np.cumsum(steps + 1e-9)])
-        self.elevations, self.heights = elevations[shown.any(1)], heights[shown.any(1)]
+        self.elevations = elevations[shown.any(1)]
+        self.heights = heights[shown.any(1)]
         self.level = np.interp(view.level_deg, self.elevations, self.heights)
 
     def at_density(self, per_beam: float) -> Tensor:

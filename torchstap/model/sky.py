@@ -183,7 +183,8 @@ class Directions:
     def cut(self, look: Tensor, cosines: Tensor) -> Tensor:
         """(·, 3): `look` (3,) with each of the `cosines` along the first axis. Those too long are no directions."""
         second = (look @ self.axes[1]) * self.axes[1] if self.rank > 1 else 0 * look
-        seen, rest = cosines[:, None] * self.axes[0] + second, look - (look @ self.axes[0]) * self.axes[0] - second
+        seen = cosines[:, None] * self.axes[0] + second
+        rest = look - (look @ self.axes[0]) * self.axes[0] - second
         unseen = torch.nn.functional.normalize(rest + 1e-6 * self.front, dim=0)
         return seen + (1 - seen.square().sum(1, True)).clamp_min(0).sqrt() * unseen
 

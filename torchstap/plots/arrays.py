@@ -25,7 +25,8 @@ def across_label(array: Array | None) -> str:
 def along_first_axis(values: Tensor, dictionary: Dictionary) -> Tensor:
     """`values` (Nd, Ns) on a grid of directions, as the highest at each of evenly spaced cosines from −1 to 1."""
     sky = dictionary.nominal.geometry
-    cosines, bins = dictionary.looks @ sky.axes[0], min(2 * math.ceil(4 * sky.extents[0]), dictionary.spatial_bins)
+    cosines = dictionary.looks @ sky.axes[0]
+    bins = min(2 * math.ceil(4 * sky.extents[0]), dictionary.spatial_bins)
     which = ((cosines / 2 * bins).round().long() + bins // 2).clamp(0, bins - 1).expand_as(values)
     return values.new_zeros(len(values), bins).scatter_reduce(1, which, values, "amax")
 
@@ -46,10 +47,8 @@ def direction_figure(found: Detections) -> Figure:
     level, title = found.statistic_db.amax((0, 1)), "Highest of all cells"
     if found.peaks:
         peak = found.peaks[0]
-        level, title = (
-            found.statistic_db[peak.range_cell, wrap(found.doppler - peak.doppler).abs().argmin()],
-            f"Cell {peak.range_cell}",
-        )
+        level = found.statistic_db[peak.range_cell, wrap(found.doppler - peak.doppler).abs().argmin()]
+        title = f"Cell {peak.range_cell}"
         known = (0.0, found.array.view.level_deg)
         pairs = [(peak.azimuth_deg, peak.elevation_deg), *peak.ambiguous_with]
         azimuth, elevation = torch.where(torch.tensor(pairs).isnan(), torch.tensor(known), torch.tensor(pairs)).T
@@ -65,7 +64,8 @@ def direction_figure(found: Detections) -> Figure:
 def dictionary_figure(dictionary: LearnedDictionary) -> Figure:
     """Each term that was learned. One that was not kept lies at zero."""
     figure, (gain, phase, place, mixing, pulses) = panels(5, size=(3.5, 2.4), share=False)
-    gain_phase, pulse_phase = dictionary.gain_phase.cpu(), dictionary.pulse_phase
+    gain_phase = dictionary.gain_phase.cpu()
+    pulse_phase = dictionary.pulse_phase
     gain.plot(20 * gain_phase.abs().log10(), "o-", color=BLUE)
     phase.plot(gain_phase.angle().rad2deg(), "o-", color=BLUE)
     for name, values in zip("xyz", dictionary.displacement.cpu().T, strict=True):

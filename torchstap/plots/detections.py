@@ -43,7 +43,8 @@ def draw_profiles(
     across, width = [mark.spatial for mark in marks], 1
     if dictionary is not None and not dictionary.uniform:
         profiles = {title: along_first_axis(profile.abs().cpu(), dictionary) for title, profile in profiles.items()}
-        across, width = (looks_of(marks).view(-1, 3) @ dictionary.nominal.geometry.axes[0]).tolist(), 2
+        across = (looks_of(marks).view(-1, 3) @ dictionary.nominal.geometry.axes[0]).tolist()
+        width = 2
     levels = [20 * torch.log10(profile.abs().cpu() / noise_power**0.5) for profile in profiles.values()]
     high = max(0.0, *(level.max().item() for level in levels))
     for axis, title, level in zip(axes, profiles, levels, strict=True):

@@ -15,13 +15,15 @@ def sensitivity_figure(found: Detections) -> Figure:
 
     Where the looks are no whole line of angles, the second panel is a curve over Doppler.
     """
-    snr_db, low = found.sensitivity.snr_db.numpy(force=True), found.sensitivity.best_db
+    snr_db = found.sensitivity.snr_db.numpy(force=True)
+    low = found.sensitivity.best_db
     snr_db, high = np.minimum(snr_db, low + 2 * SPAN_DB), low + SPAN_DB
     figure, (by_range, by_angle) = panels(2, size=(4.8, 3.0), share=False)
     image = draw_map(by_range, np.median(snr_db, 2).T, low, high)
     image.set_extent((-0.5, len(snr_db) - 0.5, *image.get_extent()[2:]))
     by_range.set(xlim=image.get_extent()[:2], xlabel=RANGE, ylabel=DOPPLER, title="Over range")
-    usual, label = np.median(snr_db, 0), "SNR for Pd 0.5, per element and pulse (dB)"
+    usual = np.median(snr_db, 0)
+    label = "SNR for Pd 0.5, per element and pulse (dB)"
     if found.sector.startswith("all") and found.array.uniform:
         draw_map(by_angle, usual, low, high)
         by_angle.set(xlabel=SPATIAL, title="Over angle")

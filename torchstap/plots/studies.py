@@ -49,7 +49,8 @@ def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tup
         if table.case.nunique() <= 3:
             yield "false_alarms", _false_alarms(table)
         for pfa, rows in tables["summary"].groupby("pfa") if table.case.nunique() > 3 else ():
-            rows, label = rows.assign(ratio=rows.achieved_pfa / pfa), f"Achieved Pfa over the {pfa:g} requested"
+            rows = rows.assign(ratio=rows.achieved_pfa / pfa)
+            label = f"Achieved Pfa over the {pfa:g} requested"
             yield f"false_alarms_{pfa:g}", _grid_of_numbers(rows, "ratio", label, 5, 1)
 
 
@@ -173,7 +174,8 @@ def _calibration(table: pd.DataFrame, by_cells: bool) -> Figure:
         spread = (points[["calibration_db_low", "calibration_db_high"]].T - points.calibration_db).abs()
         style, x = line_style(str(method)), points.x
         if not by_cells:
-            style["linestyle"], x = "", x + 0.8 * ((number + 0.5) / len(methods) - 0.5)
+            style["linestyle"] = ""
+            x = x + 0.8 * ((number + 0.5) / len(methods) - 0.5)
         axis.errorbar(x, points.calibration_db, spread, elinewidth=0.6, **style)
     return finish(figure, [axis], "Training cells" if by_cells else "", CALIBRATION)
 
@@ -222,7 +224,8 @@ def _maps(table: pd.DataFrame, low: float, high: float, label: str, targets: pd.
 def _false_alarms(table: pd.DataFrame) -> Figure:
     figure, axes = panels(table.case.nunique(), size=(4.2, 0.3 * table.method.nunique() + 0.8))
     for axis, (case, rows) in zip(axes, table.groupby("case", sort=False), strict=True):
-        pfa, labels = rows.pfa.iloc[0], [line_style(method)["label"] for method in rows.method]
+        pfa = rows.pfa.iloc[0]
+        labels = [line_style(method)["label"] for method in rows.method]
         axis.axvspan(pfa / 2, 2 * pfa, color="0.9", label="Within a factor of 2")
         for name, style, label in (
             ("textbook_pfa", "x", "Threshold −ln Pfa"),

@@ -69,7 +69,10 @@ def line_style(method: str) -> dict[str, Any]:
         label, dash = (label, SOLID) if solver == method else (f"{label} + AMF", DASHED)
     else:
         code = zlib.crc32(method.encode())
-        label, colour, marker, dash = as_text(method), f"C{code % 10}", "os^vDPX<>"[code // 10 % 9], SOLID
+        label = as_text(method)
+        colour = f"C{code % 10}"
+        marker = "os^vDPX<>"[code // 10 % 9]
+        dash = SOLID
     return {
         "label": label,
         "color": colour,

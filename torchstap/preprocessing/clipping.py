@@ -18,7 +18,8 @@ def clipped_share(cube: Tensor) -> float:
     """
     values = torch.view_as_real(cube.resolve_conj()).flatten(0, 1).flatten(1)
     (top, *above), (bottom, *below) = _top_counts(values), _top_counts(-values)
-    limits, (at_limit, next_in) = torch.cat([top, -bottom]), map(torch.cat, zip(above, below, strict=True))
+    limits = torch.cat([top, -bottom])
+    at_limit, next_in = map(torch.cat, zip(above, below, strict=True))
     fewest = FEWEST_AT_LIMIT if (at_limit > 2 * next_in + 1).sum() >= AGREEING_LIMITS else FEWEST_ALONE
     clipped = limits[(at_limit >= fewest) & (at_limit > 2 * next_in)]
     return int(at_limit[torch.isin(limits, clipped)].sum()) / values.numel()

@@ -25,7 +25,9 @@ def refilled(cells: Tensor, gain: Tensor, removed: Tensor, lost: tuple[int, ...]
 
     The `last` time they also get their noise back, so that no filter finds a quiet place there.
     """
-    along, channels, parts = without_gains(removed, gain), torch.eye(cells.shape[2], device=cells.device), []
+    along = without_gains(removed, gain)
+    channels = torch.eye(cells.shape[2], device=cells.device)
+    parts = []
     basis = (along.T[:, None, :, None] * channels[:, None]).flatten(0, 1)
     for block in _blocks(cells / gain, spacing):
         model = Autoregression(min(rough_order(block.shape, lost), ORDER), lost, 0)
@@ -45,7 +47,9 @@ def rejoined(cells: Tensor, gaps: tuple[float, ...], spacing: int) -> tuple[Tens
 
     Each pulse keeps its error of prediction, and so its targets. Those just after a gap have none, and draw one.
     """
-    (_, pulses, elements), blocks, parts = cells.shape, _blocks(cells, spacing), []
+    _, pulses, elements = cells.shape
+    blocks = _blocks(cells, spacing)
+    parts = []
     breaks = [math.ceil(gap) for gap in gaps if gap % 1]
     if min(breaks) < pulses - max(breaks):  # The longer end stays as it is.
         cells, renewed = rejoined(cells.flip(1), tuple(pulses - 1 - gap for gap in gaps), spacing)
@@ -57,7 +61,9 @@ def rejoined(cells: Tensor, gaps: tuple[float, ...], spacing: int) -> tuple[Tens
         covariance = floored(run_covariance(usual * even_power(block)[None], order + 1, gaps), 0)
         predictor = torch.linalg.inv(cholesky(covariance))[:, -elements:]
         past, own = predictor[0].split([order * elements, elements], 1)
-        errors, block, colour = sliding(predictor, block[None])[0], block.clone(), torch.linalg.inv(own).T
+        errors = sliding(predictor, block[None])[0]
+        block = block.clone()
+        colour = torch.linalg.inv(own).T
         for pulse in range(min(breaks), pulses):
             error = drawn[:, pulse] if pulse in after else errors[:, pulse - order]
             block[:, pulse] = (error - block[:, pulse - order : pulse].flatten(1) @ past.T) @ colour

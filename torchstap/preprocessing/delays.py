@@ -36,14 +36,16 @@ def channel_delays(cells: Tensor) -> Tensor:
         highest, level = coherence.max().item(), coherence[len(lags) // 2].item()
         coherent = highest > OVER_CHANCE * max(1 / count, coherence.median().item())
         late = coherent and highest > LEAST_RISE * level
-        delays[channel], linked = delays[last] + late * lags[coherence.argmax()].item(), linked or coherent
+        delays[channel] = delays[last] + late * lags[coherence.argmax()].item()
+        linked = linked or coherent
         last = channel if coherent or not linked else last  # A dead channel is passed over, also at the start.
     return torch.tensor(delays, dtype=torch.float64).sub(min(delays)).round(decimals=1)
 
 
 def aligned(cube: Tensor, delays: Tensor) -> Tensor:
     """`cube` (range, N, M) without the whole samples of its `delays` (M,). A cell that then lacks a channel is zero."""
-    shifts, heard = delays.round().long().tolist(), (cube != 0).flatten(1).any(1)
+    shifts = delays.round().long().tolist()
+    heard = (cube != 0).flatten(1).any(1)
     padded, heard = (torch.cat([part, torch.zeros_like(part[: max(shifts)])]) for part in (cube, heard))
     whole = torch.stack([heard[shift : shift + len(cube)] for shift in set(shifts)]).all(0)
     return torch.stack([padded[n : n + len(cube), :, m] for m, n in enumerate(shifts)], 2) * whole[:, None, None]

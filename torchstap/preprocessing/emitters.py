@@ -37,7 +37,8 @@ def interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, 
     def gains(missing: tuple[int, ...]) -> Tensor:
         return estimate_pulse_gains(blanked(cells, missing), missing)
 
-    some, missing = even_power(cells[spread_out(len(cells), MOST_CELLS)].to(torch.complex128)), lost
+    some = even_power(cells[spread_out(len(cells), MOST_CELLS)].to(torch.complex128))
+    missing = lost
     for length in RUN_LENGTHS:
         suspects = _suspects(some, length, missing)[: cells.shape[1] // 2 - len(missing) + len(lost)]
         if suspects:  # Their own gains may explain them. A large one would explain an emitter over weak clutter too.
@@ -60,7 +61,8 @@ def interfered_pulses(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, 
 def _suspects(cells: Tensor, length: int, missing: tuple[int, ...]) -> list[int]:
     """The pulses all of whose runs are raised, the worst first. A run's covariance over the cells ignores phases."""
     count, pulses, _ = cells.shape
-    starts, elements = run_starts(pulses, length, missing), int(count / CELLS_PER_ROW / length)
+    starts = run_starts(pulses, length, missing)
+    elements = int(count / CELLS_PER_ROW / length)
     if pulses - len(missing) < 4 or not starts or not elements:
         return []
     runs = cells[..., :elements].unfold(1, length, 1)[:, starts].flatten(2).transpose(0, 1)
@@ -81,7 +83,8 @@ def _departures(cells: Tensor, suspects: list[int], without: tuple[int, ...]) ->
     It has to do so in many of the `cells` (K, N, M). The emitter may well be weaker than the clutter, so the test is on
     what an autoregression leaves.
     """
-    (count, pulses, elements), order = cells.shape, rough_order(cells.shape, without)
+    count, pulses, elements = cells.shape
+    order = rough_order(cells.shape, without)
     if not (runs := len(run_starts(pulses, order + 1, without))):
         return [0.0] * len(suspects)
     fit = Autoregression(order, without, 0).over_all_pulses(cells[None])
@@ -107,7 +110,8 @@ def _excess(errors: Tensor, reference: Tensor) -> float:
     No one cell decides it.
     """
     errors = errors * true_median(squared_magnitude(reference).mean(1), 0).clamp_min(1e-300).rsqrt()
-    power, (elements, count) = squared_magnitude(errors).sum(0), errors.shape
+    power = squared_magnitude(errors).sum(0)
+    elements, count = errors.shape
     errors = errors * (max(40, 4 * elements) / power).clamp_max(1).sqrt()
     strongest = torch.linalg.eigvalsh(errors @ errors.mH / count)[-1]
     return max(strongest.item(), power.sort().values[3 * (count - 1) // 4].item() / elements)

@@ -92,8 +92,11 @@ def of_left_out(kept: Tensor, lost: tuple[int, ...], interfered: tuple[int, ...]
 
 
 def of_repairs(repairs: Repairs) -> list[Finding]:
-    span_db, bins = -20 * repairs.level.min().log10().item(), removed_bins(repairs.removed, repairs.level[:, None])
-    breaks, uneven, cells = list(repairs.breaks), list(repairs.uneven), repairs.spikes.any(1).nonzero()[:, 0].tolist()
+    span_db = -20 * repairs.level.min().log10().item()
+    bins = removed_bins(repairs.removed, repairs.level[:, None])
+    breaks = list(repairs.breaks)
+    uneven = list(repairs.uneven)
+    cells = repairs.spikes.any(1).nonzero()[:, 0].tolist()
     values = {"pulse_gains": span_db * (span_db > NOTABLE_DB), "removed_doppler": bins, "breaks": breaks}
     messages = (
         f"the pulses' gains differ by {span_db:.0f} dB, as after a taper, and are divided out",

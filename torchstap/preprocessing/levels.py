@@ -73,7 +73,8 @@ def _quiet_in_blocks(runs: Tensor, size: int) -> Tensor:
 
 def _quiet_among_neighbours(runs: Tensor, weights: Tensor, count: int) -> Tensor:
     """(K,), the same in the quiet space of each cell's `count` nearest, which have the `weights` (K,)."""
-    nearest, parts = training_indices(len(runs), min(count, len(runs) - 1), 0).to(runs.device), []
+    nearest = training_indices(len(runs), min(count, len(runs) - 1), 0).to(runs.device)
+    parts = []
     for cells in torch.arange(len(runs), device=runs.device).split(chunk_size(4 * count * runs[0].numel())):
         others = (runs[nearest[cells]] * weights[nearest[cells], None, None].sqrt()).flatten(1, 2)
         parts.append(squared_magnitude(runs[cells] @ _quiet_space(others.mH @ others)).mean((1, 2)))

@@ -96,7 +96,8 @@ def _behind_canceller(cube: Tensor) -> float:
     taper = torch.kaiser_window(pulses, False, 6.0, dtype=torch.float64)
     tones = steering(torch.tensor([0.25, -0.25, 0.5], dtype=torch.float64), pulses) * taper / taper.norm()
     bins = (tones.to(some) @ some).transpose(0, 1)
-    values, spread = torch.linalg.eigvalsh(bins.mH @ bins / count)[:, : elements // 2], (elements // 2 / count) ** 0.5
+    values = torch.linalg.eigvalsh(bins.mH @ bins / count)[:, : elements // 2]
+    spread = (elements // 2 / count) ** 0.5
     alike = values[:, -1] * (1 - spread) ** 2 < 1.5 * values[:, 0] * (1 + spread) ** 2
     *quarter, half = values.mean(1).tolist()
     return min(quarter) if alike.all() and RISE[0] < half / min(quarter) < RISE[1] else 0.0

@@ -40,7 +40,8 @@ def estimate_pulse_gains(cells: Tensor, missing: Sequence[float] = ()) -> Tensor
     a ramp of phase, so d has none. Its phases and its moduli are each left alone unless they clearly differ.
     """
     pooled = even_power(cells[spread_out(len(cells), ENOUGH_CELLS)].to(torch.complex128))
-    (_, pulses, elements), order = cells.shape, rough_order(pooled.shape, missing)
+    _, pulses, elements = cells.shape
+    order = rough_order(pooled.shape, missing)
     phase = level = pooled.real.new_zeros(pulses)
     if not order or pulses < 4 or not pooled.any():
         return torch.exp(1j * phase)
@@ -49,7 +50,10 @@ def estimate_pulse_gains(cells: Tensor, missing: Sequence[float] = ()) -> Tensor
     members = starts[:, None] + torch.arange(order + 1, device=cells.device)
     runs = cells[:, :, members].flatten(3).transpose(1, 2)
     placing = (members[..., None] == torch.arange(pulses, device=cells.device)).double()
-    each, costs, best, uses = runs.shape[1:3].numel(), [], 1j * phase, placing.sum((0, 1))
+    each = runs.shape[1:3].numel()
+    costs = []
+    best = 1j * phase
+    uses = placing.sum((0, 1))
     needed = max(LEAST_GAIN_PER_PULSE * pulses, LEAST_GAIN_PER_SAMPLE * len(runs) * each * elements)
     samples = uses * runs[:, 0, :, 0].numel() * elements / (order + 1)
     prior = torch.eye(pulses).to(phase) / PRIOR_SPREAD**2
@@ -63,13 +67,15 @@ def estimate_pulse_gains(cells: Tensor, missing: Sequence[float] = ()) -> Tensor
             break
         # Σ xᴴQx is a quadratic form in the pulses' corrections.
         inverse = torch.cholesky_inverse(factor).view(-1, order + 1, elements, order + 1, elements)
-        parts, best = turned.view(len(runs), each, order + 1, elements), logarithm
+        parts = turned.view(len(runs), each, order + 1, elements)
+        best = logarithm
         form = torch.einsum("bkim,bkjim->bkij", parts.conj(), torch.einsum("bimjn,bkjn->bkjim", inverse, parts))
         form = form.view(*runs.shape[:3], order + 1, order + 1).sum((0, 2)) / (order + 1)
         slope = 2 * torch.einsum("ti,tin->n", form.sum(2), placing.to(form))
         curvature = 2 * placing.flatten(0, 1).T @ (form.real @ placing).flatten(0, 1)
         step = torch.linalg.solve(floored(curvature - slope.real.diag(), 0) + prior, slope.imag - prior @ phase)
-        phase, excess = phase + step.clamp(-LARGEST_STEP, LARGEST_STEP), slope.real - 2 * samples
+        phase = phase + step.clamp(-LARGEST_STEP, LARGEST_STEP)
+        excess = slope.real - 2 * samples
         change = torch.linalg.solve(curvature + (2 * samples).diag() + prior, excess)
         if level.any() or change @ excess > max(2 * needed, step @ slope.imag):  # Wrong phases look like low gains.
             level = level + change.clamp(-LARGEST_STEP, LARGEST_STEP)
@@ -84,7 +90,8 @@ def _alike(cells: Tensor, pooled: Tensor, length: int, missing: Sequence[float])
 
     A ridge that moves along range fills the pooled covariance, and the phases then have nothing to show against.
     """
-    runs, rows = len(run_starts(cells.shape[1], length, missing)), length * cells.shape[2]
+    runs = len(run_starts(cells.shape[1], length, missing))
+    rows = length * cells.shape[2]
     size = max(FEWEST_IN_BLOCK, math.ceil(RUNS_PER_ROW * rows / runs))
     if len(cells) < 2 * size:
         return pooled[None]

@@ -28,7 +28,9 @@ def restored(cells: Tensor, lost: tuple[int, ...], spacing: int) -> tuple[Tensor
 
     The cells have only live channels, and zeros in the `lost` pulses. Every `spacing`-th is independent.
     """
-    removed, breaks, renewed = removed_directions(cells), find_breaks(cells[::spacing]), 0
+    removed = removed_directions(cells)
+    breaks = find_breaks(cells[::spacing])
+    renewed = 0
     if breaks:
         gain = _gains(cells[::spacing], gaps := (*lost, *(pulse - 0.5 for pulse in breaks)))
         cells, renewed = rejoined(cells / gain, gaps, spacing)
@@ -38,18 +40,21 @@ def restored(cells: Tensor, lost: tuple[int, ...], spacing: int) -> tuple[Tensor
         tapered = (level := pulse_levels(cells)).max() > PLAIN_TAPER * level.min()
         gain = _gains(cells[::spacing], lost) if number or tapered else torch.ones_like(cells[0, :, :1])
         cells = blanked(refilled(cells, gain, removed, lost, spacing, number == ROUNDS - 1), lost)
-    given, spikes = cells, torch.zeros_like(cells[..., 0], dtype=torch.bool)
+    given = cells
+    spikes = torch.zeros_like(cells[..., 0], dtype=torch.bool)
     for number in range(ROUNDS):
         interfered, gain = _without_emitters(cells[::spacing], lost)
         if doubted := bool(interfered) and not number:  # A spike can make its pulse look like an emitter's.
-            interfered, gain = (), estimate_pulse_gains(cells[::spacing], lost)[:, None].to(cells)
+            interfered = ()
+            gain = estimate_pulse_gains(cells[::spacing], lost)[:, None].to(cells)
         steady = blanked(given / gain, missing := tuple(sorted(lost + interfered)))
         mended, uneven = without_spikes(steady, steady if cells is given else cells / gain, missing, spacing)
         where = torch.zeros_like(spikes) if mended is steady else (mended != steady).any(2)
         where &= ~(doubted & (where.sum(0) > CROWDED * len(where)))
         if torch.equal(where, spikes) and not doubted:
             break
-        cells, spikes = torch.where(where[..., None], mended * gain, given), where
+        cells = torch.where(where[..., None], mended * gain, given)
+        spikes = where
     level = gain.abs() / gain[[n for n in range(len(gain)) if n not in missing]].abs().max()
     level = level.where(blanked((level < 0.9999)[None], missing)[0], 1)
     repairs = Repairs(level[:, 0], removed, breaks, renewed, spikes, tuple(uneven))
@@ -62,14 +67,16 @@ def _uneven(highest: Tensor, lowest: Tensor, cells: int) -> bool:
 
 def _gains(cells: Tensor, missing: tuple[float, ...]) -> Tensor:
     """(N, 1). The power gives a taper roughly, which the likelihood needs to start from."""
-    level, heard = pulse_levels(cells), [n for n in range(cells.shape[1]) if n not in missing]
+    level = pulse_levels(cells)
+    heard = [n for n in range(cells.shape[1]) if n not in missing]
     start = level if _uneven(level[heard], level[heard], len(cells)) else torch.ones_like(level)
     return (start * estimate_pulse_gains(cells / start[:, None], missing))[:, None].to(cells)
 
 
 def _without_emitters(cells: Tensor, lost: tuple[int, ...]) -> tuple[tuple[int, ...], Tensor]:
     """The `interfered_pulses`, and the gains (N, 1). An emitter only adds power, and leaves the other pulses even."""
-    (interfered, gain), level = interfered_pulses(cells, lost), pulse_levels(cells)
+    interfered, gain = interfered_pulses(cells, lost)
+    level = pulse_levels(cells)
     others = [n for n in range(len(level)) if n not in lost + interfered]
     if _uneven(level[others], level[[*others, *interfered]], len(cells)):
         interfered, gain = interfered_pulses(cells / (level := _gains(cells, lost).abs()), lost)

@@ -106,8 +106,10 @@ def find_breaks(cells: Tensor) -> tuple[int, ...]:
     pairs = pairs.take_along_dim(leverage.argsort(1)[:, : int(COUNTED * len(cells)), None], 1)
     shared = sum(map(_log_determinant, pairs.chunk(2, 2))) - _log_determinant(pairs)
     lack = torch.nn.functional.pad(shared.median() - shared, (1, 1)).clamp_min(0)
-    found, (first, second) = lack[1:-1] > LEAST_BREAK + BESIDE * lack[2:].maximum(lack[:-2]), pairs.chunk(2, 2)
-    lagged, power = torch.nn.functional.normalize((first.mH @ second).flatten(1)), squared_magnitude(pairs).sum((1, 2))
+    found = lack[1:-1] > LEAST_BREAK + BESIDE * lack[2:].maximum(lack[:-2])
+    first, second = pairs.chunk(2, 2)
+    lagged = torch.nn.functional.normalize((first.mH @ second).flatten(1))
+    power = squared_magnitude(pairs).sum((1, 2))
     for end, inner in ((0, 1), (-1, -2)):
         found[end] &= (torch.vdot(lagged[end], lagged[inner]).abs() < ALIKE) & (power[end] < LOUD * power[inner])
     return tuple(later[found].tolist())

@@ -53,7 +53,8 @@ def preprocess(
         cube, known = cube * ~redundant, known * ~redundant
         findings.append(Finding("redundant_channels", redundant.nonzero()[0].tolist(), message))
     if (delays := channel_delays(cube)).any():
-        cube, findings = aligned(cube, delays), [*findings, of_late_channels(delays.tolist())]
+        cube = aligned(cube, delays)
+        findings = [*findings, of_late_channels(delays.tolist())]
     lost, kept = _lost_pulses(cube, (cube != 0).flatten(1).any(1) if delays.any() else kept)
     held = blanked(_only(cube, kept), lost)
     samples = damage.samples_per_cell(_live(held), lost) if held.any() else 1.0

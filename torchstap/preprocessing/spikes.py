@@ -40,7 +40,8 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
 
     Also the pulses that are badly predicted in most cells.
     """
-    (count, pulses, elements), heard = cells.shape, cells.shape[1] - len(missing)
+    count, pulses, elements = cells.shape
+    heard = cells.shape[1] - len(missing)
     some = even_power(cleaner[spread_out(count, ENOUGH_CELLS)].to(torch.complex128))
     fitted = math.ceil(FITTED * len(some))
     model = Autoregression(rough_order((fitted // 2, pulses, elements), missing, ROWS), missing, 0)
@@ -52,7 +53,8 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
         [_surprises(part, precision, missing) for part in cells.split(chunk_size(8 * cells[0].numel()))]
     )
     usual, total = true_median(surprise, 0), surprise.sum(1)
-    level, margin = true_median(total, 0) / heard, CHANCE / math.sqrt(elements * count / spacing)
+    level = true_median(total, 0) / heard
+    margin = CHANCE / math.sqrt(elements * count / spacing)
     around = torch.nn.functional.pad(usual.clamp_min(0.8 * level), (2, 2), value=math.inf)
     uneven = (usual > (UNEVEN + margin) * around[4:].maximum(around[:-4]).clamp_max(2 * level)).nonzero()[:, 0].tolist()
     # Noise passes this once in 10⁸. What an uneven train leaves of the clutter varies more.
@@ -60,9 +62,12 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
     if not len(suspects := (surprise.amax(1) > (1.5 * total / heard).clamp_min(chance)).nonzero()[:, 0]):
         return cells, uneven
 
-    x, most = cells[suspects].to(some), max(heard // PULSES_PER_SPIKE, min(LONGEST_FLASH, heard // 2))
+    x = cells[suspects].to(some)
+    most = max(heard // PULSES_PER_SPIKE, min(LONGEST_FLASH, heard // 2))
     order, energy, tone = _pursuit(x, precision, missing, most, chance / 2)
-    drops, steps, picks = -energy.diff(), torch.arange(energy.shape[1], device=x.device), order[:, len(missing) :]
+    drops = -energy.diff()
+    steps = torch.arange(energy.shape[1], device=x.device)
+    picks = order[:, len(missing) :]
     rest = (energy / (heard - steps) - level).clamp_min(0)[:, 1:]
     # Taking out enough pulses would explain a target too, so what a wave explains counts for more.
     taken = (FOR_WAVE * (tone - chance).clamp_min(0) - energy - 0.7 * chance * steps).argmax(1)
@@ -85,7 +90,8 @@ def without_spikes(cells: Tensor, cleaner: Tensor, missing: tuple[int, ...], spa
     )
     # One far over the clutter may be cancelled in the fit, but its power still shows it.
     peak, when = torch.linalg.vector_norm(cells, dim=2).max(1)
-    loud, distance = peak > LOUD * peak.median(), (torch.arange(count, device=x.device) - suspects[:, None]).abs()
+    loud = peak > LOUD * peak.median()
+    distance = (torch.arange(count, device=x.device) - suspects[:, None]).abs()
     moves = loud[suspects] & (loud & (distance <= spacing) & (when != when[suspects, None])).any(1)
     mended, taken = cells.clone(), taken * ((taken == 1) | ~moves)
     for number in set(taken.tolist()) - {0}:
@@ -113,7 +119,8 @@ def _pursuit(
         return torch.linalg.vecdot(x.flatten(1), precision(x[None])[0].flatten(1)).real
 
     order = torch.tensor(missing, device=cells.device, dtype=torch.long).expand(len(cells), -1)
-    rests, each = [_predicted(cells, precision, order)], torch.arange(len(cells), device=cells.device)
+    rests = [_predicted(cells, precision, order)]
+    each = torch.arange(len(cells), device=cells.device)
     energy = [left(rests[0])]
     while len(rests) <= most and (len(rests) < 2 or (energy[-2] - energy[-1] > least + energy[-1] / 2 / most).any()):
         tried = [_surprises(rests[-1], precision).scatter(1, order, -1).argmax(1, keepdim=True)]

@@ -126,7 +126,8 @@ class Clutter:
     ) -> Tensor:
         """(..., NM, NM) in complex128, without gain/phase errors, at level 1 and over the noise."""
         doppler, spatial, power = self.ring(radar, flight, cell)
-        across, taper = flaws.response(radar.antenna, spatial), self.pulse_correlation(radar)[0].to(power.device)
+        across = flaws.response(radar.antenna, spatial)
+        taper = self.pulse_correlation(radar)[0].to(power.device)
         by_lag = (steering(doppler, radar.pulses) * (power[..., None] * taper)).mT
         matrix = blocks.gram_through(across.mT, by_lag, None)
         if flaws.pulse_phase is None:
@@ -160,14 +161,17 @@ class Clutter:
             temporal = steering(doppler, radar.pulses).mT * power.sqrt()[..., None, :]
             return draws.cast(temporal), draws.cast(flaws.response(radar.antenna, spatial))
 
-        modes, count, parts = self._modes(radar).to(draws.device, draws.dtype), levels.shape[1], []
+        modes = self._modes(radar).to(draws.device, draws.dtype)
+        count = levels.shape[1]
+        parts = []
         places = torch.arange(count, device=draws.device) if places is None else places
         flat = factors(0, flaws) if flight is None else None
         for part in torch.arange(levels.numel(), device=draws.device).split(DRAWN_CELLS):
             if flat is None:
                 temporal, across = factors(places[part % count], flaws.map(itemgetter(part // count)))
             else:
-                temporal, across = flat[0], flat[1] if flat[1].ndim == 2 else flat[1][part // count]
+                temporal = flat[0]
+                across = flat[1] if flat[1].ndim == 2 else flat[1][part // count]
             parts.append(((modes @ draws.gaussian(len(part), modes.shape[1], temporal.shape[-1])) * temporal) @ across)
         echo = torch.cat(parts).unflatten(0, levels.shape) * levels.sqrt()[..., None, None]
         return echo if flaws.pulse_phase is None else echo * flaws.pulse_phase[:, None, :, None]

@@ -31,7 +31,8 @@ class Planted(NamedTuple):
 
 def plant(truth: Simulation, targets: Sequence[Planted], generator: torch.Generator, pulse: str = "plain") -> None:
     """Add the `targets` to the one cube of `truth`, with random phases and the response of one of the `PULSES`."""
-    (cells, pulses, _), shape = truth.cube.shape, PULSES[check_choice("pulse", pulse, tuple(PULSES))]
+    cells, pulses, _ = truth.cube.shape
+    shape = PULSES[check_choice("pulse", pulse, tuple(PULSES))]
     time = (np.arange(pulses) - (pulses - 1) / 2) / pulses
     phases = torch.randn(len(targets), dtype=torch.complex64, generator=generator).sgn()
     for target, phase in zip(targets, phases, strict=True):

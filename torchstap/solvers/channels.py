@@ -28,7 +28,8 @@ def survey(library: Any, x: Any, live_pulses: Any) -> tuple[Any, Any]:
     They are the largest power of a sample, the number of dead channels, and the least energy of a pulse.
     """
     (snapshots, pulses, elements), each = x.shape[-3:], power_of(x)
-    power, samples = _summed_over_cells(library, each.sum(-2), pulses), snapshots * pulses
+    power = _summed_over_cells(library, each.sum(-2), pulses)
+    samples = snapshots * pulses
     power = power / (samples if live_pulses is None else snapshots * live_pulses.sum(-1)[..., None])
     typical = sorted_of(power)[..., max(3 * (elements - 1) // 4, elements // 2), None]
     weak = power < typical * (0.1 * samples / (samples + 10))
@@ -43,7 +44,8 @@ def _summed_over_cells(library: Any, energy: Any, pulses: int) -> Any:
         return energy[..., 0, :]
     level = energy.sum(-1) / (pulses * energy.shape[-1])
     ranked = sorted_of(level)
-    most, outlying = 4 * ranked[..., last // 2, None].clip(min=1), ranked[..., last - last // 16, None]
+    most = 4 * ranked[..., last // 2, None].clip(min=1)
+    outlying = ranked[..., last - last // 16, None]
     weight = (most / level).clip(max=1) * (level <= library.maximum(most, outlying))
     return (energy * weight[..., None]).sum(-2)
 

@@ -104,7 +104,8 @@ def noise_floor(x: Tensor) -> Floor:
             x = x * _pulse_turns(runs, inverse, length)[:, None, :, None]
 
     # The two traces of an inverse Wishart matrix give its size and its scale, and the clutter adds little to either.
-    trace, spare = inverse.diagonal(0, 1, 2).real.sum(1), count - rows.sum(1)
+    trace = inverse.diagonal(0, 1, 2).real.sum(1)
+    spare = count - rows.sum(1)
     apparent = trace.square() / squared_magnitude(inverse).sum((1, 2))
     dimensions = torch.minimum(apparent * spare / (spare - apparent).clamp_min(1), rows.sum(1))
     return Floor(dimensions / (spare * trace), dimensions, spare)

@@ -202,7 +202,8 @@ class Solver(Stored):
         """
         problems, snapshots = x.shape[:2]
         if self.separable:
-            x, live = x.flatten(0, 1)[:, None], live.repeat_interleave(snapshots, 0)
+            x = x.flatten(0, 1)[:, None]
+            live = live.repeat_interleave(snapshots, 0)
         size = max(1, MATRIX_ENTRIES[x.device.type == "cpu"] // x.shape[-2:].numel() ** 2)
         parts = [part(a.to(torch.complex128), b) for a, b in zip(x.split(size), live.split(size), strict=True)]
         found = _joined(parts)

@@ -36,7 +36,8 @@ class Stored(nn.Module):
     _arguments: dict[str, Any] = {}  # noqa: RUF012  (It is never changed in place.)
 
     def __new__(cls, *values: Any, **options: Any) -> Self:
-        module, signature = super().__new__(cls), inspect.signature(cls.__init__)
+        module = super().__new__(cls)
+        signature = inspect.signature(cls.__init__)
         try:
             given = signature.bind(module, *values, **options)
         except TypeError:  # A copy is made without arguments, and `__init__` says what is wrong with any others.
@@ -91,12 +92,14 @@ class Stored(nn.Module):
         if name is None:
             raise InputError(f"no weights are shipped for {cls.__name__}; give the name of a file")
         content = weights.read_record(name)
-        dictionary, arguments = weights.dictionary_for(content, name, dictionary), cls.arguments_in(content) | options
+        dictionary = weights.dictionary_for(content, name, dictionary)
+        arguments = cls.arguments_in(content) | options
         model = construct(cls, dictionary, arguments, f" from {name}, saved by {content['solver']}")
         check_initialised(model)
         model.check_made_as(content, name, options)
         model.load_record(content, name)
-        model.loaded_from, model.loaded_digest = str(name), file_digest(weights.locate(name))
+        model.loaded_from = str(name)
+        model.loaded_digest = file_digest(weights.locate(name))
         if not all(weight.isfinite().all() for weight in model.parameters()):
             raise InputError(f"{name} holds weights that are not finite")
         for weight in model.own_parameters().values():

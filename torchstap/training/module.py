@@ -37,7 +37,9 @@ class DivergenceError(InputError):
 @contextmanager
 def posed_for(model: Solver, batch: Any) -> Iterator[None]:
     """The model for the size, the array and the unit noise of `batch`. A fallback would hide a failure."""
-    x, array, dictionary = batch.x, getattr(batch, "array", None), model.dictionary
+    x = batch.x
+    array = getattr(batch, "array", None)
+    dictionary = model.dictionary
     changes: dict[str, Any] = {"validate": False, "noise_power": model.noise_power or 1.0}
     if getattr(model, "backend", None) == "compiled" and not torch.is_grad_enabled():
         changes["backend"] = "auto"  # Validation is too short to repay compiling.
@@ -93,7 +95,8 @@ class UnrolledTraining(LightningModule):
         if not any(weight.requires_grad for weight in model.parameters()):
             cure = "name at least one parameter in `learn`" if hasattr(model, "learn") else "it has no nn.Parameter"
             raise InputError(f"the model has nothing to learn; {cure}")
-        self.model, self.dictionary_rate = model.train(), check_positive("dictionary_rate", dictionary_rate)
+        self.model = model.train()
+        self.dictionary_rate = check_positive("dictionary_rate", dictionary_rate)
         self.loss = loss or SupervisedLoss()
         self.learning_rate = check_positive("learning_rate", learning_rate)
         self.warmup, self.best = check_count("warmup", warmup, 0), math.inf
@@ -255,7 +258,8 @@ class UnrolledTraining(LightningModule):
         if "current_model_state" in checkpoint:  # `WeightAveraging` has put the average in its place.
             model, state = copy.deepcopy(model), checkpoint["state_dict"]
             model.load_state_dict({key.removeprefix("model."): state[key] for key in state if key.startswith("model.")})
-        checkpoint["torchstap"], checkpoint[recipe.KEY] = model.record(), self.recipe()
+        checkpoint["torchstap"] = model.record()
+        checkpoint[recipe.KEY] = self.recipe()
 
     def recipe(self) -> dict[str, Any]:
         """How it is trained, as its checkpoints hold it."""

@@ -40,9 +40,12 @@ def compare_runs(folder: str | Path) -> Comparison:
     runs = {path.relative_to(folder).as_posix(): path for path in find_runs(folder)}
     logs = {name: read_log(path) for name, path in runs.items()}
     settings = {name: _settings(path) for name, path in runs.items()}
-    varied, rows, unfinished = differences(list(settings.values())), [], []
+    varied = differences(list(settings.values()))
+    rows = []
+    unfinished = []
     for name, log in logs.items():
-        done, wanted = int(log.step.max()) if len(log) else 0, settings[name].get("steps", 0)
+        done = int(log.step.max()) if len(log) else 0
+        wanted = settings[name].get("steps", 0)
         if (done < wanted or not done) and not (runs[name] / "weights.pt").exists():  # A callback may stop it early.
             unfinished.append(f"run {runs[name]} has reached step {done}{f' of {wanted}' * bool(wanted)}")
         if done:

@@ -23,4 +23,5 @@ def made_for_run(make: Callable[..., Any], optimizer: Optimizer, steps: float) -
 def scale_rates(optimizer: Optimizer, factor: float) -> None:
     """Set the rates to `factor` times the scheduler's. Each group keeps its factor, so a checkpoint does too."""
     for group in optimizer.param_groups:
-        group["lr"], group["warmup"] = group["lr"] / group.get("warmup", 1) * factor, factor
+        group["lr"] = group["lr"] / group.get("warmup", 1) * factor
+        group["warmup"] = factor

@@ -30,7 +30,8 @@ def run(config: DictConfig, folder: Path) -> None:
     inspection = data.inspect(cube, known, dictionary.array)
     for finding in inspection.findings:
         warnings.warn(finding.message, DataWarning, stacklevel=1)
-    chosen, live = _cells(config.cells, inspection), inspection.cpi.gain_phase != 0
+    chosen = _cells(config.cells, inspection)
+    live = inspection.cpi.gain_phase != 0
     cells = inspection.cpi.samples[chosen] * live
     dictionary = dictionary if known is None else _through(dictionary, inspection.cpi.gain_phase)
     fitted = calibrate_dictionary(dictionary, cells, cube.noise_power, **build.plain(config.fit))
@@ -49,7 +50,8 @@ def run(config: DictConfig, folder: Path) -> None:
 
 
 def _cells(section: DictConfig, inspection: Inspection) -> torch.Tensor:
-    count, selection = check_count("cells.count", section.count, 4), inspection.selection
+    count = check_count("cells.count", section.count, 4)
+    selection = inspection.selection
     if section.first is None:
         return clutter_cells(inspection.cpi.samples, selection, count)
     usable = selection.places_of(inspection.cpi.samples) >= check_count("cells.first", section.first, 0)

@@ -35,7 +35,9 @@ Work = Callable[[torch.device], Callable[[], Tensor]]
 
 
 def run(config: DictConfig, folder: Path) -> None:
-    device, rounds, rows = build.device(config), check_count("rounds", config.rounds), []
+    device = build.device(config)
+    rounds = check_count("rounds", config.rounds)
+    rows = []
     warnings.simplefilter("ignore", ts.DataWarning)
     print(f"{'':32}{'difference':>12}{'cpu, ms':>12}{f'{device}, ms':>14}{'speed-up':>10}")
     for name, reference, work in _works(config):
@@ -75,11 +77,13 @@ def _works(config: DictConfig) -> Iterator[tuple[str, Work, Work]]:
         return lambda: solver(data).power
 
     def learn(backend: str, device: torch.device) -> Callable[[], Tensor]:
-        model, data = made(partial(ts.UnrolledJIEADM, rms=30.0, backend=backend), device), x[:4].to(device)
+        model = made(partial(ts.UnrolledJIEADM, rms=30.0, backend=backend), device)
+        data = x[:4].to(device)
         return lambda: torch.cat(torch.autograd.grad(model(data).power.sum().log(), list(model.parameters())))
 
     def scan(detector: ts.Detector, device: torch.device) -> Callable[[], Tensor]:
-        solver, data = made(partial(ts.JIEADM, max_iter=100), device), cube.to(device)
+        solver = made(partial(ts.JIEADM, max_iter=100), device)
+        data = cube.to(device)
         return lambda: 10 ** (ts.detect(data, solver, detector).statistic_db / 20)
 
     solvers: dict[str, Callable[..., Any]] = JIE_ADM_SOLVERS | {"SBL": ts.SBL, "UnrolledSBL": ts.UnrolledSBL.pretrained}

@@ -35,7 +35,8 @@ def run(config: DictConfig, folder: Path) -> None:
         cells, pulses, elements = cube.samples.shape
         cube = replace(cube, samples=cube.samples.to(device))
         dictionary = build.dictionary(config, pulses, elements, cube.antenna)
-        solver, truth = made_for(make_solver, dictionary, cube.noise_power or 1.0).to(device), _truth(cube)
+        solver = made_for(make_solver, dictionary, cube.noise_power or 1.0).to(device)
+        truth = _truth(cube)
         detector = method.detector(config, solver, cube.radar)
         detector.check(solver)
         if config.data.source != "simulated" and (reason := detector.ignored.get("scene")):
@@ -137,7 +138,8 @@ def _truth(cube: Cube) -> Simulation | None:
 
 def _peak_table(found: Detections, radar: Radar | None, cpi: int, stated: bool = False) -> pd.DataFrame:
     """A uniform line has `angle_deg` if the `radar` is known, and else an azimuth if its spacing is `stated`."""
-    table, array = pd.DataFrame(found.peaks, columns=list(LEADING_FIELDS)), found.array
+    table = pd.DataFrame(found.peaks, columns=list(LEADING_FIELDS))
+    array = found.array
     if radar is not None:
         places = [(peak.range_position, peak.doppler, peak.spatial) for peak in found.peaks]
         cell, doppler, spatial = torch.tensor(places, dtype=torch.float64).view(-1, 3).T

@@ -93,7 +93,8 @@ def _method(config: DictConfig, name: str, entry: dict[str, Any]) -> Method:
     settings = {part: entry[part] | entry.get(f"{part}_options", {}) for part in ("solver", "detector")}
     if config.compare is not None:
         settings["detector"].setdefault("spatial", build.plain(config.look))
-    solver, detector = (build.factory(settings["solver"], "solver"), build.factory(settings["detector"], "detector")())
+    solver = build.factory(settings["solver"], "solver")
+    detector = build.factory(settings["detector"], "detector")()
     if "pfa" in settings["detector"]:
         settings["detector"]["pfa"] = detector.for_study().pfa
     if name == "own" or config.compare is None:

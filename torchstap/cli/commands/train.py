@@ -48,7 +48,8 @@ def run(config: DictConfig, folder: Path) -> float | None:
     _refuse_unread(config)
     loss = build.factory(config.loss, "loss")()
     batches, dictionary = _batches(config, loss)
-    dictionary, last = _learning(dictionary, build.plain(config.dictionary.learn)), folder / "checkpoints" / "last.ckpt"
+    dictionary = _learning(dictionary, build.plain(config.dictionary.learn))
+    last = folder / "checkpoints" / "last.ckpt"
     torch.manual_seed(check_count("seed", config.seed, 0))  # For a model that starts from random weights.
     model = _model(config, dictionary, last)
     rates = (config.learning_rate, config.dictionary_rate, config.warmup)
@@ -139,7 +140,8 @@ def _batches(config: DictConfig, loss: Any) -> tuple[Batches, Dictionary]:
     if config.data.source == "simulated":
         if config.dictionary.learn or config.dictionary.path:
             raise InputError("each simulated scene has flaws of its own, so a learned dictionary needs data=file")
-        radar, ranges = Radar(**build.radar(config)), SceneRanges(**build.plain(config.ranges))
+        radar = Radar(**build.radar(config))
+        ranges = SceneRanges(**build.plain(config.ranges))
         truth = {"covariance": bool(getattr(loss, "sinr", 0)), "steering": isinstance(loss, SinrLoss | DetectionLoss)}
         scenes = SimulatedScenes(radar, ranges, **truth, **options)
         return scenes, build.dictionary(config, radar.pulses, radar.elements, radar.array)

@@ -47,7 +47,8 @@ class FilterCFAR(CFAR):
 
     def levels(self, statistic: Statistic, filters: Filters, pfa: float, null: NullSource) -> Levels:
         selection, (_, pulses, elements) = filters.selection, filters.cpi.samples.shape
-        spacing, independent = selection.spacing, pulses * min(len(statistic.looks), elements)
+        spacing = selection.spacing
+        independent = pulses * min(len(statistic.looks), elements)
         rise, usual = broad_rise(statistic.statistic_db, independent, spacing, not statistic.even)
         values = statistic.statistic_db - (rise + (usual if statistic.normalised else 0))[:, None, None]
         # A crowd of targets would raise its own bin's level.

@@ -39,7 +39,8 @@ def broad_rise(
     """
     bins = statistic_db[:, :: math.ceil(statistic_db[0].numel() / MOST_BINS)].flatten(1)
     level = kth_smallest(bins.T, math.ceil(QUANTILE * bins.shape[1])) - 10 * math.log10(-math.log1p(-QUANTILE))
-    usual, width = true_median(level, 0), max(FEWEST_SMOOTHED, round(SMOOTHED_BINS / independent))
+    usual = true_median(level, 0)
+    width = max(FEWEST_SMOOTHED, round(SMOOTHED_BINS / independent))
     if expected:
         width = min(width, max(FEWEST_SMOOTHED, len(level) // spacing // SMOOTHED_PARTS))
     if not level.isfinite().all():

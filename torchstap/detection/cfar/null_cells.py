@@ -97,7 +97,8 @@ def _scanned(filters: Filters, cubes: Iterator[tuple[Tensor, Tensor | None]], wa
 
 def _null_cells(filters: Filters, statistic: Statistic, pfa: float) -> int:
     """Enough for one false alarm in each bin, and `FALSE_ALARMS` in all."""
-    bins, counted = statistic.statistic_db[0].numel(), max(pfa, SMALLEST_COUNTED)
+    bins = statistic.statistic_db[0].numel()
+    counted = max(pfa, SMALLEST_COUNTED)
     each = min(1 / counted, max(FEWEST_NULL_CELLS, NULL_SAMPLES / filters.cpi.samples[0].numel()))
     return math.ceil(max(each, FALSE_ALARMS / bins / counted))
 

@@ -84,7 +84,8 @@ class AMF(Detector):
 
     def check(self, solver: Solver) -> None:
         super().check(solver)
-        array, radar = solver.dictionary.nominal, self.radar if self._ridge() else None
+        array = solver.dictionary.nominal
+        radar = self.radar if self._ridge() else None
         if radar and radar.spacing and not array.uniform and abs(array.spacing / radar.endfire_spatial - 1) > 1e-3:
             raise InputError(
                 f"the radar's spacing is {radar.endfire_spatial:.3g} wavelengths, and the dictionary's "
@@ -225,7 +226,8 @@ class PrincipalComponentAMF(AMF):
     def interference(self, solver: Solver, windows: Windows) -> tuple[Tensor, Tensor]:
         snapshots = windows.training.flatten(2).to(torch.complex128)
         vectors, values, _ = torch.linalg.svd(snapshots.mT, full_matrices=False)
-        vectors, power = vectors[..., : self.rank], values[:, None, : self.rank].square() / snapshots.shape[1]
+        vectors = vectors[..., : self.rank]
+        power = values[:, None, : self.rank].square() / snapshots.shape[1]
         noise_power = noise_power_in(windows.training, solver)
         covariance = (vectors * (power - noise_power).clamp_min(0)) @ vectors.mH
         covariance.diagonal(0, 1, 2).add_(noise_power)

@@ -114,10 +114,13 @@ class WindowBank(FilterBank):
         """The scores of every cell of `cube` (range, N, M) on the device, a block of cells at a time, with T = 1."""
         detector, device = self.detector, cube.device
         indices = training_indices(len(cube), detector.training_cells, detector.guard_cells, selection).to(device)
-        doppler, looks, samples = self.doppler.to(device), self.looks.to(device), cube[0].numel()
+        doppler = self.doppler.to(device)
+        looks = self.looks.to(device)
+        samples = cube[0].numel()
         entries = samples * (samples + len(doppler) * len(looks))
         entries += detector.training_cells * self.solver.dictionary.columns
-        size, cells = chunk_size_on(device, entries, 32), torch.arange(len(cube), device=device)
+        size = chunk_size_on(device, entries, 32)
+        cells = torch.arange(len(cube), device=device)
         truth = _as_preprocessed(self.truth, self.cpi) if self.truth and detector.clairvoyant else None
         for first in range(0, len(cube), size):
             block = slice(first, first + size)
@@ -131,7 +134,9 @@ class WindowBank(FilterBank):
         return (scores.statistic_db[:, 0] for scores in self.scan(cube.to(self.device), known, TrainingCells()))
 
     def apply(self, progress: bool = False) -> Statistic:
-        cube, detector, background = self.cpi.samples.to(self.device), self.detector, self.background
+        cube = self.cpi.samples.to(self.device)
+        detector = self.detector
+        background = self.background
         statistic = cube.real.new_empty(len(cube), len(self.doppler), len(self.looks))
         gains, positions, samples, noise_gains, responses, done = [], [], [], [], [], 0
         with progress_bar(progress, total=len(cube), desc="range cells") as bar:

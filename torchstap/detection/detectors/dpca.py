@@ -75,7 +75,8 @@ class DPCA(ReducedDimensionAMF):
 
     def _fixed_weights(self, pooled: Tensor, steer: Steering) -> Tensor:
         """(2M, S), on the earlier pulse and then the later."""
-        elements, gain = len(steer.gain_phase), steer.gain_phase.conj().repeat(2)
+        elements = len(steer.gain_phase)
+        gain = steer.gain_phase.conj().repeat(2)
         reach = min(4, elements // 2)
         steps = torch.arange(-round(reach / SLOPE_STEP), round(reach / SLOPE_STEP) + 1, dtype=torch.float64)
         slopes = (steps * SLOPE_STEP if self.slope is None else steps.new_tensor([self.slope])).to(pooled.device)

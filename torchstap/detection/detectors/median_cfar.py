@@ -43,7 +43,8 @@ class ProfileBank(WindowBank):
         detector, solver = self.detector, self.solver
         if selection.spacing <= detector.guard_cells // 2:  # The guards cover a target, and a median needs no more.
             coast = len(selection.between_steps(len(cube))) > 1
-            peak_cells, reach = selection.peak_cells, (detector.training_cells + detector.guard_cells) // 2
+            peak_cells = selection.peak_cells
+            reach = (detector.training_cells + detector.guard_cells) // 2
             crowd = (
                 None
                 if peak_cells is None
@@ -51,15 +52,19 @@ class ProfileBank(WindowBank):
             )
             selection = TrainingCells(avoid=crowd, level_db=selection.level_db if coast else None)
         indices = training_indices(len(cube), detector.training_cells, detector.guard_cells, selection)
-        farthest, indices = indices.amax(1).cummax(0).values, indices.to(cube.device)
+        farthest = indices.amax(1).cummax(0).values
+        indices = indices.to(cube.device)
         doppler, spatial = self.doppler.to(cube.device), self.looks.to(cube.device)
         sums = cube.real.new_empty(len(cube), len(doppler), len(spatial))
-        positions, gains = sums.new_empty(*sums.shape, 2), torch.empty_like(cube[:, 0])
+        positions = sums.new_empty(*sums.shape, 2)
+        gains = torch.empty_like(cube[:, 0])
         recovered = scored = 0
         bin_noise = _bin_noise(cube, solver)
         for block in cube.tensor_split(math.ceil(len(cube) / block_size(solver, cube.dtype))):
-            solution, here = recover(solver, block, gain_phase), slice(recovered, recovered + len(block))
-            sums[here], gains[here] = window_sums(solution, doppler, spatial), solution.gain_phase
+            solution = recover(solver, block, gain_phase)
+            here = slice(recovered, recovered + len(block))
+            sums[here] = window_sums(solution, doppler, spatial)
+            gains[here] = solution.gain_phase
             if solver.dictionary.uniform:
                 positions[here] = window_centroids(solution, spatial)
             recovered += len(block)
@@ -117,7 +122,8 @@ class MedianCFAR(Detector):
 
     def _score_together(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         """`score`, with one calibration for the training cells and all the cells under test."""
-        solution, tested = recover(solver, torch.cat(windows[:2], 1), windows.gain_phase), windows.cells.shape[1]
+        solution = recover(solver, torch.cat(windows[:2], 1), windows.gain_phase)
+        tested = windows.cells.shape[1]
         sums = window_sums(solution, doppler, spatial)
         background = true_median(sums[:, tested:], 1)[:, None]
         statistic = self.statistic(sums[:, :tested], background, _bin_noise(windows.training, solver))

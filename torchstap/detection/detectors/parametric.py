@@ -160,7 +160,8 @@ class ParametricAMF(Detector):
 
         With the windows' `places`, the filter may follow the background along range.
         """
-        array, noise_power = solver.dictionary.array, noise_power_in(windows.training, solver)
+        array = solver.dictionary.array
+        noise_power = noise_power_in(windows.training, solver)
         problems, count = windows.training.shape[:2]
         follow = self.follow_range and windows.places is not None
         places = torch.arange(count + 1, device=windows.cells.device).expand(problems, -1)

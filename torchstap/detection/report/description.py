@@ -35,7 +35,8 @@ def along_range(background: Background, inspection: Inspection, steady: str) -> 
 
 
 def _following(models: list[Model]) -> str:
-    trends, cells = [one for one in models if isinstance(one, Trend)], _span(one.cells for one in models)
+    trends = [one for one in models if isinstance(one, Trend)]
+    cells = _span(one.cells for one in models)
     if not trends:
         return f"{models[0]} from {cells} training cells"
     order, degree = _span(one.order for one in trends), _span(one.degree for one in trends)

@@ -137,7 +137,8 @@ def check_sparse_fit(filters: FilterBank, statistic: Statistic) -> list[Finding]
     cells = torch.tensor(sample_cells(len(cube)))
     if (windows := filters.solver_windows(cells)) is None:
         return []
-    doppler, looks = statistic.doppler, statistic.looks[spread_out(len(statistic.looks), SAMPLE_LOOKS)]
+    doppler = statistic.doppler
+    looks = statistic.looks[spread_out(len(statistic.looks), SAMPLE_LOOKS)]
     if (scores := statistic.samples) is None:
         there = AMF().score(solver, windows, doppler.to(filters.device), looks.to(filters.device))
         scores = Scores(*(part.cpu() for part in there if part is not None))

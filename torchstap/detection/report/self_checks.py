@@ -46,11 +46,14 @@ class SelfCheck:
 
     def blind_cells(self) -> list[Finding]:
         """Where a target needs far more than the noise would ask, away from the ridge."""
-        spacing, step = self.inspection.cpi.spacing, max(1, len(self.statistic.doppler) // 64)
-        some, doppler = self.sensitivity.snr_db[:, ::step] - self.sensitivity.best_db, self.statistic.doppler[::step]
+        spacing = self.inspection.cpi.spacing
+        step = max(1, len(self.statistic.doppler) // 64)
+        some = self.sensitivity.snr_db[:, ::step] - self.sensitivity.best_db
+        doppler = self.statistic.doppler[::step]
         loss = kth_smallest(some.flatten(1).T, some[0].numel() // 3 + 1)
         raised = self._near(STRONG_DB, BLOCK_CELLS) | self._near(HUGE_DB, TRAINED)
-        limit, quick = CUBE_DB if loss.median() > CUBE_DB else loss.median() + FAILED_DB, torch.zeros_like(raised)
+        limit = CUBE_DB if loss.median() > CUBE_DB else loss.median() + FAILED_DB
+        quick = torch.zeros_like(raised)
         for cells, *_, gain in self.background.stretches if self.statistic.normalised else ():
             quick[max(cells.start, 3 * spacing) : cells.stop] = gain > QUICK  # The first cells always lose.
         failed = (loss > limit) & (~raised | (loss.median() > CUBE_DB))
@@ -71,7 +74,8 @@ class SelfCheck:
         blocks = kth_smallest(loss.unfold(0, size, size).movedim(3, 0), size // 4 + 1)
         best = blocks[blocks.clamp(0, FAILED_DB).sum((1, 2)).argmin()]
         new, gone = (blocks - best > FAILED_DB) & (best < NOTCH_DB), (best - blocks > NOTCH_DB) & (blocks < NOTCH_DB)
-        area, ridge = new.sum((1, 2)) * ~raised.unfold(0, size, size).all(1), (best > FAILED_DB).sum()
+        area = new.sum((1, 2)) * ~raised.unfold(0, size, size).all(1)
+        ridge = (best > FAILED_DB).sum()
         patch = (area > ridge) & (ridge > best.numel() / 100) & (gone.sum((1, 2)).max() < area / 10)
         text = f"a target needs over {FAILED_DB:g} dB more there than in other cells, and rows there may be false"
         where = patch.repeat_interleave(size), doppler[new[patch].any(2).any(0)]
@@ -91,13 +95,15 @@ class SelfCheck:
             for row in rows
         ]
         numbers, doppler, excess, shared = statistic.doppler.new_tensor(facts).T
-        cells, bins = kept.cumsum(0)[numbers.long()] - 1, wrap(statistic.doppler - doppler[:, None]).abs().argmin(1)
+        cells = kept.cumsum(0)[numbers.long()] - 1
+        bins = wrap(statistic.doppler - doppler[:, None]).abs().argmin(1)
         looks = self.background.covering.antenna.sky.apart(statistic.looks, looks_of(rows).to(doppler)[:, None]).argmin(
             1
         )
         notch = self.sensitivity.snr_db[cells, bins, looks] > self.sensitivity.typical_db + NOTCH_DB
         doubtful = (excess < WEAK_DB) | (shared > 0) | notch & (excess < STRONG_DB)
-        count, reach = len(self.inspection.cpi.samples), AROUND * self.inspection.cpi.spacing
+        count = len(self.inspection.cpi.samples)
+        reach = AROUND * self.inspection.cpi.spacing
         by_cell = torch.bincount(cells[doubtful].cpu(), minlength=count).to(cells)
         crowded = count_around(by_cell, reach) > FEW_REAL + OVER_CHANCE * self.expected * min(1, 2 * reach / count)
         where = (count_around(crowded, reach) > 0) & (by_cell > 0)
@@ -137,7 +143,8 @@ class SelfCheck:
         """It names the cells `where` (K,), with short gaps closed, and the shortest arc that holds the `doppler`."""
         if not where.any():
             return []
-        reach, values = NAMED_GAP * self.inspection.cpi.spacing, sorted(doppler.tolist())
+        reach = NAMED_GAP * self.inspection.cpi.spacing
+        values = sorted(doppler.tolist())
         closed = count_around(count_around(where, reach) == 0, reach) == 0
         marked = where.nonzero()[:, 0].tolist()
         cells = [cell for cell in closed.nonzero()[:, 0].tolist() if marked[0] <= cell <= marked[-1]]

@@ -66,7 +66,8 @@ def sensitivity_of(
     for _ in range(statistic.doppler_reach):  # Of the bins that a target raises, the one that asks least decides.
         snr_db = snr_db.minimum(snr_db.roll(1, 1)).minimum(snr_db.roll(-1, 1))
     if (repairs := inspection.repairs) and (repairs.removed.numel() or repairs.breaks):
-        tones, removed = steering(statistic.doppler, pulses), without_gains(repairs.removed, repairs.level[:, None])
+        tones = steering(statistic.doppler, pulses)
+        removed = without_gains(repairs.removed, repairs.level[:, None])
         lost = (squared_magnitude(tones @ removed.conj().to(tones)).sum(1) + repairs.renewed) / pulses
         snr_db += (JUMP_DB * math.log2(1 + len(repairs.breaks)) - 2 * decibels((1 - lost).clamp_min(0)))[:, None]
     # What breaks the filter may pass for noise in the usual estimate.
@@ -91,11 +92,13 @@ def _planted(filters: FilterBank, statistic: Statistic, guess_db: Tensor, level_
     length, more = min(count, filters.window + PLANTED_CELLS), 0.0
     sharing = min(PLANTED_CELLS, filters.detector.guard_cells // 2 + 1)  # They do not train each other.
     number = torch.arange(sharing * max(1, min(MOST_PLANTED, int(pulses / APART))))
-    row, look = number * len(statistic.doppler) // len(number), number * 5 % len(statistic.looks)
+    row = number * len(statistic.doppler) // len(number)
+    look = number * 5 % len(statistic.looks)
     along = blanked((steering(statistic.doppler[row], pulses) * cpi.pulse_phase)[..., None], cpi.missing)
     waves = along * (statistic.gain_phase * filters.solver.dictionary.array.response(statistic.looks[look]))[:, None]
     for turn, step in enumerate(STEPS):
-        first, cell = (count - length) * (2 * turn + 1) // (2 * len(STEPS)), (length - sharing) // 2 + number % sharing
+        first = (count - length) * (2 * turn + 1) // (2 * len(STEPS))
+        cell = (length - sharing) // 2 + number % sharing
         guess = guess_db[first + cell, row, look].nan_to_num(100, 100)
         clear = guess <= guess.median() + CLEAR_DB
         size = (clear * cpi.noise_power * 10 ** ((guess + more).clamp_max(100) / 10)).sqrt()[:, None, None]

@@ -90,7 +90,9 @@ def _refine_direction(
     taken: Tensor | None = None,
 ) -> Returns:
     """`refine` on any array. What is `taken` (·, N, M) by other returns, each times its adjoint, leaves Q."""
-    pulses, sky, each = solved.shape[1], array.geometry, torch.arange(len(solved), device=solved.device)
+    pulses = solved.shape[1]
+    sky = array.geometry
+    each = torch.arange(len(solved), device=solved.device)
     offsets = torch.tensor([0.0, -1.0, 1.0], dtype=torch.float64, device=solved.device)
     around = torch.cartesian_prod(*[offsets] * sky.rank).view(-1, sky.rank)
     for step in DIRECTION_STEPS:
@@ -183,7 +185,8 @@ def disentangled(found: list[Returns], cell: Tensor, precision: Precision, grid:
         solved = precision(others[None])[0].flatten(1)
         values, vectors = torch.linalg.eigh(solved.conj() @ others.flatten(1).T)
         taken = ((vectors * values.clamp_min(1e-12 * values[-1]).rsqrt()).T @ solved).view(others.shape)
-        rest, start = precision(_without(cell, others, precision)[None, None])[0], found[index]
+        rest = precision(_without(cell, others, precision)[None, None])[0]
+        start = found[index]
         again = _refine_direction(
             rest, precision.gain_lags, grid.gain_phase, start.doppler, start.spatial, grid.antenna, taken
         )

@@ -48,7 +48,9 @@ def has_company(output: NDArray, cell: int, samples: float) -> bool:
 
 def extent_of(output: NDArray, cell: int, samples: float) -> Extent:
     """The extent of the target which peaks at `cell` of the `output` (K,). It fills what points leave."""
-    power, step, index = np.abs(output) ** 2, round(samples), np.arange(len(output))
+    power = np.abs(output) ** 2
+    step = round(samples)
+    index = np.arange(len(output))
     least = max(LEAST_POWER, BESIDE * power[cell])
     run = _run(power > least, cell, step)
     near = index[max(0, run[0] - MARGIN * step) : run[-1] + MARGIN * step + 1]
@@ -85,7 +87,9 @@ def fit_points(
 def _points(
     output: NDArray, cells: NDArray, peaks: list[int], width: float, taper: float
 ) -> tuple[NDArray, list[float], list[complex]]:
-    left, places, heights = output.copy(), [0.0] * len(peaks), [0j] * len(peaks)
+    left = output.copy()
+    places = [0.0] * len(peaks)
+    heights = [0j] * len(peaks)
     fitted = np.zeros((len(peaks), len(cells)), complex)
     for number in list(range(len(peaks))) * (PASSES if len(peaks) > 1 else 1):
         tried = peaks[number] + OFFSETS * width
@@ -94,7 +98,8 @@ def _points(
         left += fitted[number]
         matched, energy = response @ left, (response**2).sum(1)
         best = (np.abs(matched) ** 2 / energy).argmax()
-        places[number], heights[number] = tried[best], matched[best] / energy[best]
+        places[number] = tried[best]
+        heights[number] = matched[best] / energy[best]
         fitted[number] = heights[number] * response[best]
         left -= fitted[number]
     return left, places, heights

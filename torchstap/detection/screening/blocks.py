@@ -54,10 +54,8 @@ class Blocks:
 
         Each pool steps from one independent cell to the next.
         """
-        length, (_, pulses, elements) = (
-            min(-(-len(pool) // max(1, len(pool) // BLOCK_CELLS)) for pool in pools),
-            cells.shape,
-        )
+        length = min(-(-len(pool) // max(1, len(pool) // BLOCK_CELLS)) for pool in pools)
+        _, pulses, elements = cells.shape
         members, starts = [], []
         for pool in pools:
             count = -(-len(pool) // length)
@@ -69,7 +67,8 @@ class Blocks:
             if length * len(run_starts(pulses, p + 1, missing)) >= order.runs_per_row * (p + 1) * elements
             and (p <= 2 or (p + 1) * elements <= LARGEST_RUN)
         )
-        index, model = torch.tensor(members, device=cells.device), Autoregression(next(usable, 0), missing)
+        index = torch.tensor(members, device=cells.device)
+        model = Autoregression(next(usable, 0), missing)
         blocks = cls(index, torch.tensor(starts, device=cells.device), torch.empty(0), model, grid, pulses)
         fits = [blocks.fitted_to(cells[index[part]]).covariance for part in blocks.parts(len(index))]
         return replace(blocks, covariance=torch.cat(fits))

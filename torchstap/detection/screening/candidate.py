@@ -41,7 +41,8 @@ class Candidate(NamedTuple):
         """By least squares in the `cells` (K, N, M), each under the filter of its block."""
         count, owners = len(blocks.members), blocks.owners(len(cells))
         solved = blocks.precision((wave := blocks.steering(doppler, look)).expand(count, -1, -1, -1))[:, 0]
-        gain, (weights, gains) = outputs(wave, solved).real, least_squares(blocks.precision, signatures)
+        gain = outputs(wave, solved).real
+        weights, gains = least_squares(blocks.precision, signatures)
         # The filter's floor stands for more noise than there is.
         level = (1 - (FLOOR - 1) * squared_magnitude(solved).sum((1, 2)) / gain).clamp_min(1 / FLOOR)
         rows = cells.flatten(1).split([int((owners == block).sum()) for block in range(count)])
@@ -68,13 +69,15 @@ class Candidate(NamedTuple):
             return None
         first = max(0, cell - TRACK_REACH * spacing)
         echo = self.echo(slice(first, cell + TRACK_REACH * spacing + 1)).to(torch.complex128)
-        across, pulses = torch.linalg.eigh(echo.flatten(0, 1).T @ echo.flatten(0, 1).conj())[1][:, -1], echo.shape[1]
+        across = torch.linalg.eigh(echo.flatten(0, 1).T @ echo.flatten(0, 1).conj())[1][:, -1]
+        pulses = echo.shape[1]
         doppler = across.real.new_tensor(self.doppler)
         unit = (self.unit_snr[cell] * len(across)).sqrt()
         shares = echo @ across.conj() * steering(-doppler, pulses) / (pulses * unit)
         if (track := track_of(shares.numpy(force=True), cell - first, spacing)) is None:
             return None
-        power, index = squared_magnitude(shares).sum(1), torch.arange(len(shares), device=shares.device)
+        power = squared_magnitude(shares).sum(1)
+        index = torch.arange(len(shares), device=shares.device)
         if power[(index - track.position).abs() > abs(track.walk) / 2 + spacing].sum() > OFF_TRACK * power.sum():
             return None
         return (unit * track.power**0.5 * steering(doppler + track.shift, pulses)[:, None] * across).to(self.signatures)

@@ -52,7 +52,8 @@ def _search(cells: Tensor, missing: tuple[int, ...], array: Array | None) -> Ten
     A strong target that is in the fit is cancelled so well that it passes for clutter, so no cell is tested against
     a fit that has seen it. Those found leave the fit and the search goes on, to half the cells at most.
     """
-    (count, pulses, elements), index = cells.shape, torch.arange(len(cells), device=cells.device)
+    count, pulses, elements = cells.shape
+    index = torch.arange(len(cells), device=cells.device)
     found = torch.zeros_like(index, dtype=torch.bool)
     if count < FOLDS:
         return found.expand(3, -1)
@@ -77,7 +78,8 @@ def _search(cells: Tensor, missing: tuple[int, ...], array: Array | None) -> Ten
     if not (outstanding := found & _is_strong(plain, count, NEARLY)).any():
         return outstanding.expand(3, -1)
     levelled = output_power(whitened, grid, Normalisation.of(whitened.clutter, count, pulses), torch.complex64)
-    depth, where = depth_of(whitened, grid).flatten(1), levelled.flatten(0, 1)[:count].flatten(1).argmax(1)
+    depth = depth_of(whitened, grid).flatten(1)
+    where = levelled.flatten(0, 1)[:count].flatten(1).argmax(1)
     targets = found & _is_strong(levelled, count) & (depth[index // length, where] > NOTCH * depth.max())
     points = targets & ~_lasts(plain.flatten(0, 1)[:count].flatten(1))
     # The weak edge of a target that fills a few cells is like its neighbours, and yet must not train their filter.
@@ -86,7 +88,8 @@ def _search(cells: Tensor, missing: tuple[int, ...], array: Array | None) -> Ten
 
 def _lasts(power: Tensor) -> Tensor:
     """Whether most of each cell's four nearest have a like `power` (K, bins) in its highest bin."""
-    (peak, where), index = power.max(1), torch.arange(len(power), device=power.device)
+    peak, where = power.max(1)
+    index = torch.arange(len(power), device=power.device)
     nearest = (index - index[:, None]).abs().argsort(dim=1, stable=True)[:, 1:5]
     usual = power[nearest, where[:, None]].sort(1).values[:, 1]
     return usual > torch.maximum(LASTING * peak, RAISED * power.median())
@@ -101,7 +104,8 @@ def _stands_out(power: Tensor) -> Tensor:
 def _is_strong(power: Tensor, count: int, share: float = 1.0) -> Tensor:
     """Whether each cell's highest output is beyond that `share` of chance, and among the higher half."""
     power = power.flatten(0, 1)[:count].flatten(1)
-    peak, mean = power.amax(1), true_median(power.mean(1), 0) * (MEAN_MARGIN + FEW_CELLS_MARGIN / count)
+    peak = power.amax(1)
+    mean = true_median(power.mean(1), 0) * (MEAN_MARGIN + FEW_CELLS_MARGIN / count)
     return (peak > share * (math.log(power.shape[1]) + CHANCE_EXCESS) * mean) & (
         peak >= peak.topk(count // 2).values[-1]
     )

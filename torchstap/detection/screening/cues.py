@@ -47,7 +47,8 @@ def notch_cues(blocks: Blocks) -> list[Cue]:
     depths = (quadratic_form(blocks.precision.gain_lags, grid.doppler, grid.across) / blocks.noise_only_gain).float()
     along = (wrap(grid.doppler - grid.doppler[:, None]).abs() * pulses).float()
     across = sky.apart(grid.spatial, grid.spatial[:, None]).float()
-    beside, cues = across.topk(min(3**sky.rank, len(across)), largest=False).indices, []
+    beside = across.topk(min(3**sky.rank, len(across)), largest=False).indices
+    cues = []
     for block, depth in enumerate(depths):
         lowest = torch.minimum(depth, torch.minimum(depth.roll(1, 0), depth.roll(-1, 0)))[:, beside].amin(2)
         row, look = ((depth <= lowest) & (depth < SHALLOWEST)).nonzero().T
@@ -72,7 +73,8 @@ def cell_cues(blocks: Blocks, cells: Tensor, outstanding: Tensor, paired: Tensor
     which = paired[blocks.members].any(1).nonzero().flatten()
     for part in blocks.parts(len(which)):
         some = blocks[which[part]]
-        held, marked = cells[some.members].to(torch.complex128), outstanding[some.members]
+        held = cells[some.members].to(torch.complex128)
+        marked = outstanding[some.members]
         some = some.fitted_to(held * ~marked[..., None, None])
         each = torch.stack([_strongest_waves(some, held, floor) for floor in some.loadings()])
         share, snr, where, _ = each.take_along_dim(each[:, :1].argmax(0, keepdim=True), 0)[0]

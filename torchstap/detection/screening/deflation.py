@@ -57,7 +57,8 @@ def without_target(blocks: Blocks, cells: Tensor, doppler: Tensor, look: Tensor,
         look: One, likewise.
         outstanding: (K,), true for a cell that may hold this target or another.
     """
-    held, marked = cells[blocks.members].to(torch.complex128), outstanding[blocks.members]
+    held = cells[blocks.members].to(torch.complex128)
+    marked = outstanding[blocks.members]
     rows, length = held.flatten(2), held.shape[1]
     waves = torch.cat(
         [neighbourhood(doppler + bins / blocks.pulses, look, blocks.pulses, blocks.grid) for bins in SPREAD]
@@ -68,7 +69,8 @@ def without_target(blocks: Blocks, cells: Tensor, doppler: Tensor, look: Tensor,
     blocks = blocks.fitted_to(rest)
     floor = blocks.loadings()[0]
     for _ in range(MOST_ROUNDS):
-        precision, before = _without_tone(blocks, rest, doppler).loaded(floor), powers
+        precision = _without_tone(blocks, rest, doppler).loaded(floor)
+        before = powers
         powers, shapes = _components(precision, rows, waves)
         # What else the target holds shows only against a fit that has not seen its cells.
         holding = (squared_magnitude(shapes) * powers[:, None]).sum(2)
@@ -107,7 +109,8 @@ def _components(precision: Precision, rows: Tensor, waves: Tensor) -> tuple[Tens
 
     The strongest comes first. Those that may be chance are zeros.
     """
-    (weights, gains), length = least_squares(precision, waves), rows.shape[1]
+    weights, gains = least_squares(precision, waves)
+    length = rows.shape[1]
     amplitudes = rows @ weights
     gram = amplitudes @ gains @ amplitudes.mH
     powers, shapes = (part.flip(-1)[..., : length // CELLS_PER_SHAPE] for part in torch.linalg.eigh(gram))

@@ -66,13 +66,15 @@ class Pursuit:
 
     def _take(self, candidate: Candidate) -> None:
         """If it is only what an earlier candidate has left, the two are measured again as one."""
-        cell, sky = int(candidate.power.argmax()), self.blocks.grid.antenna.sky
+        cell = int(candidate.power.argmax())
+        sky = self.blocks.grid.antenna.sky
         confined = _is_confined(candidate.power[self.blocks.members[self.blocks.owners(len(self.rest))[cell]]])
         for number, other in enumerate(self.candidates):
             under, spread = candidate.power[cell] < RESIDUE * other.power[cell], len(other.signatures) > FEW_SIGNATURES
             left = (under or not confined) if spread else (under and not confined)
             if left and sky.apart(candidate.look, other.look) < RESIDUE_BEAMS:
-                self.rest, both = self.rest + other.echo(), torch.cat([other.signatures, candidate.signatures])
+                self.rest = self.rest + other.echo()
+                both = torch.cat([other.signatures, candidate.signatures])
                 place = other.look.new_tensor([other.doppler]), other.look[None]
                 candidate = Candidate.measured(*place, both, self.rest, self.blocks)._replace(alone=other.alone)
                 self.candidates[number] = candidate
@@ -87,7 +89,8 @@ class Pursuit:
 
     def _candidate(self, cue: Cue) -> Candidate | None:
         """None if the cue was clutter."""
-        block, grid = self.outstanding.new_tensor([cue.block], dtype=torch.long), self.blocks.grid
+        block = self.outstanding.new_tensor([cue.block], dtype=torch.long)
+        grid = self.blocks.grid
         start = grid.doppler.new_tensor([cue.doppler]), cue.look[None]
         own = without_target(self.blocks[block], self.rest, *start, self.outstanding)
         if not len(signatures := own.signatures[0][own.signatures[0].flatten(1).any(1)]):
@@ -95,11 +98,10 @@ class Pursuit:
         place, is_wave = _place(own)
         if not self._near(cue, place[0].item(), place[1][0], max(SPREAD)):
             place, is_wave = start, False
-        candidate, members = Candidate.measured(*place, signatures, self.rest, own.blocks), own.blocks.members[0]
-        alone, power = (
-            any(self._near(other, candidate.doppler, candidate.look) for other in self.notches),
-            candidate.power[members],
-        )
+        candidate = Candidate.measured(*place, signatures, self.rest, own.blocks)
+        members = own.blocks.members[0]
+        alone = any(self._near(other, candidate.doppler, candidate.look) for other in self.notches)
+        power = candidate.power[members]
         is_wave = is_wave and (alone or len(signatures) <= FEW_SIGNATURES)
         like_ground = not alone and len(signatures) > 1
         if like_ground and _is_gap_in_ridge(own.blocks, *place):

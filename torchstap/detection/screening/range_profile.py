@@ -108,13 +108,16 @@ class RangeProfile(NamedTuple):
 
     def as_source(self, spacing: int) -> Return | None:
         """It is one if it fills a stretch of range as terrain, weather or an emitter does."""
-        candidate, index, top = self.candidate, np.arange(len(self.power)), self.power.argmax()
+        candidate = self.candidate
+        index = np.arange(len(self.power))
+        top = self.power.argmax()
         held = self.filled | np.isin(index, self.peaks)
         near = index[held & (np.abs(index - top) <= JUDGED_CELLS * spacing)]
         if self.corrected or len(near) <= UNLIKE_CELLS * spacing or self._is_convoy():
             return None
         whitened = candidate.whitened.numpy(force=True)
-        output, peaks = whitened @ whitened[top].conj() / np.linalg.norm(whitened[top]), self.parts[0].peaks
+        output = whitened @ whitened[top].conj() / np.linalg.norm(whitened[top])
+        peaks = self.parts[0].peaks
         left = np.abs(fit_points(output, near, np.intersect1d(peaks, near).tolist(), spacing)[0]) ** 2
         least = max(RAISED, LEFT_IN_CELL * np.median(self.power[np.union1d(peaks, top)]))
         share = (left - 1).sum() / max((np.abs(output[near]) ** 2 - 1).sum(), 1)
@@ -145,10 +148,8 @@ class RangeProfile(NamedTuple):
     def strong(self) -> list[Return]:
         """The targets at the candidate's own Doppler that are beyond doubt."""
         candidate, (_, power, peaks, bound) = self.candidate, self.parts[0]
-        cells, snr = (
-            peaks[power[peaks] > np.maximum(STRONG, bound[peaks])],
-            (candidate.power * candidate.unit_snr).tolist(),
-        )
+        cells = peaks[power[peaks] > np.maximum(STRONG, bound[peaks])]
+        snr = (candidate.power * candidate.unit_snr).tolist()
         return [Return(candidate.doppler, candidate.look, range(cell, cell + 1), snr[cell]) for cell in cells.tolist()]
 
     def sidelobes(self, peak_cells: NDArray, spacing: int) -> Iterator[Sidelobes]:
@@ -164,22 +165,26 @@ class RangeProfile(NamedTuple):
 
 def _parts(candidate: Candidate, spacing: int) -> Iterator[_Part]:
     """What is like the strongest cell, then what is like the strongest of the rest, and so on."""
-    whitened, amplitudes = candidate.whitened, candidate.amplitudes.to(candidate.whitened)
+    whitened = candidate.whitened
+    amplitudes = candidate.amplitudes.to(candidate.whitened)
     for _ in candidate.signatures:
         size, top = torch.linalg.vector_norm(whitened, dim=1).clamp_min(1e-150).max(0)
-        along, signature = (whitened @ whitened[top].conj() / size)[:, None], amplitudes[top] / size
+        along = (whitened @ whitened[top].conj() / size)[:, None]
+        signature = amplitudes[top] / size
         power = along.abs().square().flatten().numpy(force=True)
         yield _Part(
             torch.tensordot(signature.to(candidate.signatures), candidate.signatures, 1)[None],
             power,
             *own_peaks(power, spacing),
         )
-        whitened, amplitudes = whitened - along * whitened[top] / size, amplitudes - along * signature
+        whitened = whitened - along * whitened[top] / size
+        amplitudes = amplitudes - along * signature
 
 
 def _filled(power: NDArray, peaks: NDArray, spacing: int) -> NDArray:
     """(K,), true where the range sidelobes of the `peaks` rise over the interference."""
-    others, filled = np.setdiff1d(np.arange(len(power)), peaks), np.zeros(len(power), bool)
+    others = np.setdiff1d(np.arange(len(power)), peaks)
+    filled = np.zeros(len(power), bool)
     if len(others):
         reach = SMOOTHED_CELLS * spacing // 2
         around = np.lib.stride_tricks.sliding_window_view(np.pad(power[others], reach, "symmetric"), 2 * reach + 1)

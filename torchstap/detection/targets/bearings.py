@@ -30,8 +30,10 @@ def with_bearings(rows: list[Detection], array: Array, gain_phase: Tensor, secto
         strength = torch.tensor([10 ** (min(row.statistic_db, 100) / 10) for row in rows], dtype=torch.float64)
         lobes, missed = (torch.stack(part, 1) for part in zip(*_lobes(looks, array, gain_phase.cpu()), strict=True))
         wanted = array.geometry.front[None] if sector is None else sector.cpu()
-        each, chosen = torch.arange(len(rows)), (lobes @ wanted.T).amax(2).masked_fill(missed > SAME, -2).argmax(1)
-        looks, fitting = lobes[each, chosen], missed < (DOUBT / strength).clamp(MISMATCH, 1 - PROMISING)[:, None]
+        each = torch.arange(len(rows))
+        chosen = (lobes @ wanted.T).amax(2).masked_fill(missed > SAME, -2).argmax(1)
+        looks = lobes[each, chosen]
+        fitting = missed < (DOUBT / strength).clamp(MISMATCH, 1 - PROMISING)[:, None]
         fitting[each, chosen] = False
         others = [some[fits] for some, fits in zip(lobes, fitting, strict=True)]
 

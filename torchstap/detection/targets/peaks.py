@@ -45,10 +45,12 @@ def find_peaks(
     near = dictionary.nominal.sky.apart(looks, looks[:, None]) <= 1 + 1e-7
     beside = near.byte().argsort(dim=1, descending=True, stable=True)[:, : int(near.sum(1).max())]
     beside = torch.where(near.gather(1, beside), beside, torch.arange(beams, device=looks.device)[:, None])
-    peaks, reach = above.nonzero().flatten(), dictionary.doppler_bins // dictionary.pulses
+    peaks = above.nonzero().flatten()
+    reach = dictionary.doppler_bins // dictionary.pulses
     shifts = torch.cartesian_prod(torch.arange(-spacing, spacing + 1), torch.arange(-reach, reach + 1)).tolist()
     for along, down in sorted(shifts, key=lambda shift: abs(shift[0]) * bins + abs(shift[1])):
-        cell, row = (peaks // (bins * beams) + along).clamp(0, cells - 1), (peaks // beams + down) % bins
+        cell = (peaks // (bins * beams) + along).clamp(0, cells - 1)
+        row = (peaks // beams + down) % bins
         rivals = ((cell * bins + row) * beams)[:, None] + beside[peaks % beams]
         mine, theirs = values[peaks, None], values[rivals]
         peaks = peaks[~(above[rivals] & ((theirs > mine) | (theirs == mine) & (rivals < peaks[:, None]))).any(1)]
@@ -64,7 +66,8 @@ def list_targets(
     statistic = replace(statistic, statistic_db=threshold.statistic_db)
     peaks = find_peaks(statistic.statistic_db, threshold.level_db, dictionary, statistic.looks, inspection.cpi.spacing)
     rows = _measured(peaks, inspection, background, statistic, threshold) if len(peaks) else ()
-    ranked, array = sorted(rows, key=lambda one: -one.row.statistic_db), background.covering.antenna
+    ranked = sorted(rows, key=lambda one: -one.row.statistic_db)
+    array = background.covering.antenna
     unit = 10 * math.log10(background.noise_floor / inspection.noise_power)
     mended = inspection.repairs.mended if inspection.repairs else ()
     kept = distinct(ranked, array, dictionary.pulses, inspection.cpi.spacing, mended)
@@ -91,10 +94,13 @@ def _measured(
     statistic: Statistic,
     threshold: Threshold,
 ) -> Iterator[Ranged]:
-    level, threshold_db, reach = -math.log(threshold.pfa), threshold.level_db, statistic.range_reach
+    level = -math.log(threshold.pfa)
+    threshold_db = threshold.level_db
+    reach = statistic.range_reach
     grid = background.covering._replace(gain_phase=statistic.gain_phase.to(torch.complex128))
     for filtered in background.filters(peaks[:, 0], 4 * background.cells[0].numel()):
-        here, (_, whitened, levelling) = peaks[torch.isin(peaks[:, 0], filtered.tested)], filtered
+        here = peaks[torch.isin(peaks[:, 0], filtered.tested)]
+        _, whitened, levelling = filtered
         group, member = filtered.find(here[:, 0])
         highest = output_power(whitened, grid, levelling, torch.complex64).amax((2, 3))[group, member]
         company = (here[:, :1] == here[:, 0]).sum(1) > 1
@@ -174,12 +180,14 @@ def _confirmed(
     pulses, array = background.cells.shape[1], background.covering.antenna
     values, credit = statistic.statistic_db[cell], None
     for one in returns:
-        along, across = wrap(statistic.doppler - one.doppler).abs(), array.sky.apart(statistic.looks, one.spatial)
+        along = wrap(statistic.doppler - one.doppler).abs()
+        across = array.sky.apart(statistic.looks, one.spatial)
         if credit is not None and across.min() > SECTOR_REACH:
             continue
         near = (along <= along.min() + PEAK_REACH / pulses)[:, None] & (across <= across.min() + PEAK_REACH)
         best = values.masked_fill(~near, -torch.inf).argmax()
-        value, limit = values.flatten()[best, None].double(), threshold_db.flatten()[best, None]
+        value = values.flatten()[best, None].double()
+        limit = threshold_db.flatten()[best, None]
         if credit is None:
             credit = (value - decibels(one.power)).clamp_min(0)
         elif lowered_db is not None:

@@ -46,10 +46,8 @@ def ranged(
     It is None for the range sidelobe of a target elsewhere, in a cell that kept those for a target of its own.
     """
     array, places = background.covering.antenna, inspection.cpi.places
-    look, turn = (
-        looks_of([row]).to(places.device),
-        (inspection.cpi.pulse_phase * background.pulse_phase.conj())[:, None],
-    )
+    look = looks_of([row]).to(places.device)
+    turn = (inspection.cpi.pulse_phase * background.pulse_phase.conj())[:, None]
     across = gain_phase * array.response(look)
     steer = steering(across.real.new_tensor([row.doppler]), precision.pulses).T * across
     if inspection.repairs and inspection.repairs.breaks:
@@ -83,7 +81,8 @@ def ranged(
 
 def _over_bursts(cell: Tensor, steer: Tensor, precision: Precision, breaks: tuple[int, ...]) -> float:
     """What to add to the Doppler of `steer` (N, M), if the target in `cell` has another phase after each break."""
-    shifts, device = torch.linspace(-1, 1, 41).to(steer.real) * (len(breaks) + 1) / len(cell), cell.device
+    shifts = torch.linspace(-1, 1, 41).to(steer.real) * (len(breaks) + 1) / len(cell)
+    device = cell.device
     bursts = torch.bucketize(torch.arange(len(cell), device=device), torch.tensor(breaks, device=device), right=True)
     masks = bursts == torch.arange(len(breaks) + 1, device=device)[:, None]
     waves = (steering(shifts, len(cell))[:, None] * masks)[..., None] * steer
@@ -102,7 +101,8 @@ def _share(steer: Tensor, signatures: Tensor, precision: Precision) -> float:
 
 def _extent(cells: Tensor, tested: Tensor, steer: Tensor, precision: Precision, samples: float) -> tuple[Extent, float]:
     """The extent of the target in the middle of the `cells` (·, N, M), and the output for that cell as `tested`."""
-    weights, middle = precision(steer[None, None]).flatten(), len(cells) // 2
+    weights = precision(steer[None, None]).flatten()
+    middle = len(cells) // 2
     scale = torch.vdot(weights, steer.flatten()).real.clamp_min(1e-300).rsqrt()
     output = (cells.flatten(1).to(weights) @ weights.conj() * scale).numpy(force=True)
     own = max(abs(torch.vdot(weights, tested.flatten().to(weights)).item() * scale.item()) ** 2, 1e-300)

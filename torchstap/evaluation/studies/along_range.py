@@ -75,7 +75,9 @@ class RangeStudy(Study):
         return method.build(case, self.device, self.range_cells)
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
-        scene, generator, trials = replace(case.scene, targets=()), self.generator(block), []
+        scene = replace(case.scene, targets=())
+        generator = self.generator(block)
+        trials = []
         if scene.traffic.rate:
             raise InputError("the range study plants its own targets, and would count the scene's traffic as false")
         for number in range(block.first, block.first + block.size):
@@ -91,7 +93,8 @@ class RangeStudy(Study):
             length - APART, (self.targets,), generator=generator
         )
         for number, cell in enumerate(cells.tolist()):
-            doppler, slow = torch.rand(CANDIDATES, generator=generator).double() - 0.5, (number + trial) % 2 == 1
+            doppler = torch.rand(CANDIDATES, generator=generator).double() - 0.5
+            slow = (number + trial) % 2 == 1
             steering = truth.steering(doppler, look)
             sinr = optimum_sinr(steering, truth.covariance(cell, torch.complex128))
             share = sinr / sinr.max()
@@ -122,7 +125,8 @@ class RangeStudy(Study):
         }
         if not detector.linear or not inspection.cpi.cell_mask.all():
             return result
-        doppler, cells = frequency_grid(DOPPLER_POINTS), torch.tensor(self.cells)
+        doppler = frequency_grid(DOPPLER_POINTS)
+        cells = torch.tensor(self.cells)
         covariance = torch.stack([truth.covariance(cell, torch.complex128) for cell in self.cells])
         steering = truth.steering(doppler, look).expand(len(cells), -1, -1, -1)
         sinr = optimum = optimum_sinr(steering, covariance)

@@ -53,7 +53,8 @@ class BenchmarkStudy(Study):
         return seeded_generator(self.seed, STREAM, block.first)
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
-        trials, radar = self.draw(case, solver, AMF(max(self.training_cells)), block), case.scene.radar
+        trials = self.draw(case, solver, AMF(max(self.training_cells)), block)
+        radar = case.scene.radar
         doppler = (frequency_grid(DOPPLER_POINTS) + 0.5 / DOPPLER_POINTS).to(self.device)
         training, known, covariance = trials.windows.training, trials.windows.gain_phase, trials.windows.covariance
         steering = trials.steering(radar, doppler, 0 * doppler[:1])

@@ -104,10 +104,8 @@ class DetectionStudy(Study):
         empty = self.check_cells if planting else self.threshold_cells
         windows, gain_phase, amplitudes, _ = trials = self.draw(case, solver, detector, block, empty)
         frequencies = sorted({f for probe in self.probes for f in (probe.doppler, *probe.null_frequencies())})
-        doppler, look = (
-            torch.tensor(frequencies, dtype=torch.float64, device=self.device),
-            detector.looks[:1].to(self.device),
-        )
+        doppler = torch.tensor(frequencies, dtype=torch.float64, device=self.device)
+        look = detector.looks[:1].to(self.device)
         rows = [frequencies.index(probe.doppler) for probe in self.probes]
         steering = trials.steering(case.scene.radar, doppler[rows], look)
         planted = [(index, snr) for index, probe in enumerate(self.probes) for snr in probe.snr_db if planting]
@@ -142,7 +140,8 @@ class DetectionStudy(Study):
         test, first = results["test"], 0
         for index, probe in enumerate(self.probes):
             null, check = results["threshold"][f"null_{index}"], test[f"null_{index}"]
-            target, first = test["target"][:, first : first + len(probe.snr_db)], first + len(probe.snr_db)
+            target = test["target"][:, first : first + len(probe.snr_db)]
+            first = first + len(probe.snr_db)
             row = {"doppler": probe.doppler, "training_cells": test["training_cells"][0]}
             row |= self._operating_point(probe, null, check, target) | self.quality(case, test, index)
             yield ("summary", row | {"seconds_per_trial": np.median(test["seconds"]), "note": self._caveat(null)})

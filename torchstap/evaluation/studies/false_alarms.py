@@ -35,7 +35,9 @@ class FalseAlarmStudy(Study):
     ignores: ClassVar[tuple[str, ...]] = ("pfa", "threshold_db")
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
-        traffic, generator, counts = case.scene.traffic, self.generator(block), []
+        traffic = case.scene.traffic
+        generator = self.generator(block)
+        counts = []
         scene = replace(case.scene, targets=(), traffic=replace(traffic, rate=min(1, 2 * traffic.rate)))
         counted = slice(None, None, 2 if traffic.rate else 1)
         for _ in range(block.size):

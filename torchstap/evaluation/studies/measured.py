@@ -83,7 +83,8 @@ class MeasuredStudy(DetectionStudy):
         dealt = usable[torch.randperm(len(usable), generator=seeded_generator(self.seed))][block.stream == "test" :: 2]
         if block.first + block.size > len(dealt) or cells > 1:
             raise InputError(f"the cube has range cells for {len(dealt)} trials in each stream, of one cell each")
-        tested, generator = dealt[block.first : block.first + block.size], self.generator(block)
+        tested = dealt[block.first : block.first + block.size]
+        generator = self.generator(block)
         errors = self._errors(case, generator, BLOCK)[: block.size]
         draws = Draws(generator, torch.complex64)
         amplitudes = torch.stack([draws.phase(BLOCK), draws.gaussian(BLOCK)], 1)[: block.size].to(self.device)
@@ -94,7 +95,8 @@ class MeasuredStudy(DetectionStudy):
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         if block.stream != "scan":
             return super().measure(case, solver, detector, block)
-        generator, varies = self.generator(block), bool(case.scene.gain_error or case.scene.phase_error)
+        generator = self.generator(block)
+        varies = bool(case.scene.gain_error or case.scene.phase_error)
         scans = [
             self._scan(self._errors(case, generator, 1), solver, detector) for _ in range(block.size if varies else 1)
         ]

@@ -53,7 +53,8 @@ class ProfileStudy(Study):
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:
         level = 20 * np.log10(results["test"]["magnitude"] + 1e-6)
         doppler, spatial = frequency_grid(level.shape[1]), frequency_grid(level.shape[2])
-        radar, ridge = case.scene.radar, case.scene.clutter.ring(case.scene.radar, case.scene.flight, case.tested_cell)
+        radar = case.scene.radar
+        ridge = case.scene.clutter.ring(case.scene.radar, case.scene.flight, case.tested_cell)
 
         def near(dopplers: torch.Tensor, spatials: torch.Tensor, cells: float) -> np.ndarray:
             along = wrap(doppler - dopplers[:, None]).abs() <= cells / radar.pulses

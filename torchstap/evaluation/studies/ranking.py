@@ -63,8 +63,10 @@ class RankingStudy(Study):
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         cells = self.cells * (LINEAR_FACTOR if detector.linear else 1)
-        trials, look = self.draw(case, solver, detector, block, cells), detector.looks[:1].to(self.device)
-        windows, grid = trials.windows, frequency_grid(DOPPLER_POINTS).to(self.device)
+        trials = self.draw(case, solver, detector, block, cells)
+        look = detector.looks[:1].to(self.device)
+        windows = trials.windows
+        grid = frequency_grid(DOPPLER_POINTS).to(self.device)
         near = wrap(grid - self.doppler).abs() <= NULL_BAND + 1e-9
         doppler = torch.cat([grid if detector.linear else grid[near], grid.new_tensor([self.doppler])])
         steering = trials.steering(case.scene.radar, doppler, look)
@@ -75,7 +77,8 @@ class RankingStudy(Study):
 
         start = time.process_time()
         scores = detector.score(solver, together, doppler, look)
-        statistic, seconds = scores.statistic_db[..., 0].cpu(), (time.process_time() - start) / block.size
+        statistic = scores.statistic_db[..., 0].cpu()
+        seconds = (time.process_time() - start) / block.size
         null = statistic[:, :cells, :-1]
         found = {
             "null": (null[..., near.cpu()] if detector.linear else null).flatten(1),
@@ -115,7 +118,8 @@ class RankingStudy(Study):
 
     def _needed(self, null: NDArray, target: NDArray) -> float:
         """The SNR for Pd 0.5; ±inf if that is beyond those tried."""
-        threshold, amplitudes = 10 ** (self._threshold(null) / 20), 10 ** (np.asarray(self.snr_db) / 20)
+        threshold = 10 ** (self._threshold(null) / 20)
+        amplitudes = 10 ** (np.asarray(self.snr_db) / 20)
         values = 10 ** (target.reshape(-1, len(amplitudes)).astype(float).clip(-300, 300) / 20)
         below = np.where(values <= threshold, np.arange(len(amplitudes)), -1).max(1)
         first = below.clip(0, len(amplitudes) - 2)

@@ -23,7 +23,8 @@ class TimingStudy(Study):
     of_the_solver: ClassVar[bool] = True
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
-        windows, seconds = self.draw(case, solver, detector, block).windows, []
+        windows = self.draw(case, solver, detector, block).windows
+        seconds = []
         for trial in (0, *range(block.size)):
             start = time.perf_counter()
             solver(

@@ -151,7 +151,8 @@ def _start(dictionary: Dictionary, x: Tensor, epsilon: Tensor) -> tuple[list[Poi
     profile = dictionary.adjoint(x).flatten(1) / dictionary.columns
     tail = torch.stack([profile.real, profile.imag], 1)
     bound = 1.5 * squared_magnitude(profile).amax(1).sqrt()[:, None, None]
-    head, zero = torch.ones_like(tail[:, :1]), tail.new_zeros(len(x), 2 * x[0].numel(), 1)
+    head = torch.ones_like(tail[:, :1])
+    zero = tail.new_zeros(len(x), 2 * x[0].numel(), 1)
     primal = [Points(bound * head, tail), Points(epsilon, zero)]
     return primal, [Points(head, torch.zeros_like(tail)), Points(bound / epsilon, zero)]
 

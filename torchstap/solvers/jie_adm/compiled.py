@@ -56,7 +56,8 @@ def advance_compiled(
     problem: Problem, progress: Progress, schedule: Sequence[Parameters], tol: float | None
 ) -> Progress:
     """`advance`. Iterations that do not fill a graph run eagerly."""
-    schedule, problems = Schedule.of(schedule, problem.x), len(progress.running)
+    schedule = Schedule.of(schedule, problem.x)
+    problems = len(progress.running)
     learned = (schedule.table, problem.x, problem.dictionary.spatial)
     learning = torch.is_grad_enabled() and any(value.requires_grad for value in learned)
     length = LEARNING_ITERATIONS if learning else GRAPH_ITERATIONS
@@ -66,7 +67,8 @@ def advance_compiled(
         return _map_progress(advance_compiled(*pair, schedule, tol), lambda value, axis: value.narrow(axis, 0, 1))
 
     # Parameters enter as tensors, so new values compile nothing.
-    table, limit = schedule.table.expand(-1, -1, problems), None if tol is None else problem.x.new_full((), tol)
+    table = schedule.table.expand(-1, -1, problems)
+    limit = None if tol is None else problem.x.new_full((), tol)
     marked = partial(_marked, any_size=learning)
     posed = _map_problem(problem, marked)
     if learning:

@@ -87,7 +87,8 @@ def centred_steering(frequency: Tensor, length: int) -> Tensor:
 def pulse_basis(pulses: int) -> Tensor:
     """The fold: ⌈N/2⌉ rows that give cosines, then ⌊N/2⌋ that give sines."""
     sample = torch.eye(pulses, dtype=torch.complex128)
-    sums, differences = sample + sample.flip(0), 1j * (sample - sample.flip(0))
+    sums = sample + sample.flip(0)
+    differences = 1j * (sample - sample.flip(0))
     basis = torch.cat([sums[: (pulses + 1) // 2], differences[: pulses // 2]])
     return basis / torch.linalg.vector_norm(basis, dim=1, keepdim=True)
 

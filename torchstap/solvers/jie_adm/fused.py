@@ -44,8 +44,11 @@ class _Iterations(torch.autograd.Function):
             context.tape = _adjoint(backend).Tape(task, schedule)
         found = context.tape.run.outcome() if context.tape else _iterate(backend, task, schedule, tol)
         context.save_for_backward(x, table, task.live, task.live_pulses)
-        context.task, context.momentum, context.tol = task._replace(x=x.new_empty(0)), momentum, tol
-        context.backend, context.iterations = backend, found.iterations.clone()
+        context.task = task._replace(x=x.new_empty(0))
+        context.momentum = momentum
+        context.tol = tol
+        context.backend = backend
+        context.iterations = found.iterations.clone()
         if not task.calibrate:
             context.mark_non_differentiable(found.correction)
         return tuple(found)
@@ -53,10 +56,8 @@ class _Iterations(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, on_profile: Tensor, on_correction: Tensor, *others: Tensor) -> tuple[Tensor | None, ...]:
         x, table, live, live_pulses = context.saved_tensors
-        task, schedule = (
-            context.task._replace(x=x, live=live, live_pulses=live_pulses),
-            Schedule(table, context.momentum),
-        )
+        task = context.task._replace(x=x, live=live, live_pulses=live_pulses)
+        schedule = Schedule(table, context.momentum)
         given = (on_profile, on_correction, others[-1])  # The last is the fit's.
         tape = vars(context).pop("tape", None)  # The graph may outlive this pass, and the tape is large.
         if torch.is_grad_enabled() or not all(map(_is_plain, given)):

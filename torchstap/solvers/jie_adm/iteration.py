@@ -41,7 +41,8 @@ def advance(
             state = step(problem, state, schedule[index])
         else:
             state = _step_running(problem, state, schedule[index], running)
-            iterations, running = iterations + running, running & ~_settled(state, tol)
+            iterations = iterations + running
+            running = running & ~_settled(state, tol)
     return Progress(state, running, iterations + len(schedule) if tol is None else iterations)
 
 
@@ -70,7 +71,8 @@ def iterate(
     length = 1 if history else round(len(schedule) ** 0.5) if checkpointing else SYNCHRONISE_EVERY
     records: list[Tensor] = []
     for first in range(0, len(schedule), length):
-        arguments, running = (problem, progress, schedule[first : first + length], tol or None), progress.running
+        arguments = (problem, progress, schedule[first : first + length], tol or None)
+        running = progress.running
         progress = checkpoint(advance, *arguments, use_reentrant=False) if checkpointing else advance(*arguments)
         if history:
             record = _record(progress.state, schedule[first])
@@ -81,7 +83,8 @@ def iterate(
     state, running, iterations = progress
     longest = int(iterations.max()) if history and tol and is_readable(iterations) else None
     trace = History(*torch.stack(records, -1)[..., :longest]) if history else None
-    correction, fit = torch.complex(*state.correction)[:, 0, 0], torch.complex(*state.fit)
+    correction = torch.complex(*state.correction)[:, 0, 0]
+    fit = torch.complex(*state.fit)
     return Outcome(problem.dictionary.unfold(state.profile), correction, iterations, ~running, trace, fit)
 
 

@@ -81,7 +81,8 @@ class AlternatingDirections(Solver):
 
     def run(self, x: Tensor, live: Tensor, live_pulses: Tensor | None, schedule: Sequence[Parameters]) -> Outcome:
         """Follow `schedule` on the problems that `recover` takes."""
-        dictionary, backend = fold_for(self.dictionary, x), self.backend_for(x)
+        dictionary = fold_for(self.dictionary, x)
+        backend = self.backend_for(x)
         options: dict[str, Any] = {name: getattr(self, name) for name in ("calibrate", "joint", "capped", "shrinkage")}
         task = Task(dictionary, self.dictionary.turned(x, back=True), live, live_pulses=live_pulses, **options)
         options = {"history": self.history, "checkpointing": self.checkpointing}

@@ -136,7 +136,8 @@ def start(problem: Problem) -> State:
     _, problems, _, snapshots, _ = problem.x.shape
     doppler_bins, spatial_bins = problem.dictionary.phase.shape
     profile = problem.x.new_zeros(2, problems, doppler_bins, snapshots, spatial_bins)
-    zero, one = torch.zeros_like(problem.x), torch.ones_like(problem.share)
+    zero = torch.zeros_like(problem.x)
+    one = torch.ones_like(problem.share)
     correction = torch.stack([one, torch.zeros_like(one)])
     return State(profile, zero, correction, problem.x, zero, zero, profile, zero, one[..., :1])
 
@@ -152,7 +153,8 @@ def step(problem: Problem, state: State, parameters: Parameters) -> State:
     if problem.capped:  # A falling β would magnify λ/β, and the fit would overshoot by as much.
         # An untrained model lies on this bound, where the gradient of a clamp depends on torch's version.
         fall = beta / last_beta
-        multiplier, last_beta = multiplier * torch.where(fall <= 1, fall, 1), torch.ones_like(last_beta) * beta
+        multiplier = multiplier * torch.where(fall <= 1, fall, 1)
+        last_beta = torch.ones_like(last_beta) * beta
 
     aim = _add_scaled(corrected, multiplier, 1 / beta)  # Tx + λ/β
     gap, length = aim - fit, tau / (1 + rho * beta)

@@ -128,15 +128,14 @@ class UnrolledJIEADM(AlternatingDirections):
         offsets = torch.stack([stored[name] for name in self.learn]).to(dtype)
         if self.adaptive and x is not None:
             known = conditions(x, self.dictionary.nominal).to(dtype)
-            offsets, slopes = (
-                offsets.to(known),
-                torch.stack([stored[f"{name}_slopes"] for name in self.learn]).to(known),
-            )
+            offsets = offsets.to(known)
+            slopes = torch.stack([stored[f"{name}_slopes"] for name in self.learn]).to(known)
         values = _values(offsets.expand(-1, self.layers), known, slopes, self.learn, self.initial, self.capped)
         return dict(zip(self.learn, values, strict=True))
 
     def schedule(self, like: Tensor) -> Sequence[Parameters]:
-        learned, fixed = self.layer_parameters(like.dtype.to_real(), like), self.initial | NEUTRAL
+        learned = self.layer_parameters(like.dtype.to_real(), like)
+        fixed = self.initial | NEUTRAL
         columns = [
             learned[name].to(like.device) if name in learned else like.real.new_full((self.layers,), fixed[name])
             for name in Parameters._fields
@@ -150,7 +149,8 @@ class UnrolledJIEADM(AlternatingDirections):
         else:
             scaled, level = _scaled(x, self.rms, self.per_snapshot)
         outcome = self.run(scaled, live, live_pulses, self.schedule(x))
-        found, basis = as_recovery(outcome), fold_for(self.dictionary, x).basis
+        found = as_recovery(outcome)
+        basis = fold_for(self.dictionary, x).basis
         # Learned steps exceed the step-size condition, so on unfamiliar data the fit can overshoot.
         compared = (cast(Tensor, outcome.fit), outcome.correction, basis, self.dictionary.turned(scaled, back=True))
         stable, nearest = _overshoot(*[part.detach() for part in compared])
@@ -184,11 +184,15 @@ class UnrolledJIEADM(AlternatingDirections):
     def set_extra_state(self, state: Tensor) -> None:
         beta, rho, tau, rms, joint, per_snapshot, *capped = state.tolist()  # Version 1 has no cap.
         self.initial = {"beta": beta, "rho": rho, "tau": tau}
-        self.rms, self.joint, self.per_snapshot, self.capped = rms or None, bool(joint), bool(per_snapshot), any(capped)
+        self.rms = rms or None
+        self.joint = bool(joint)
+        self.per_snapshot = bool(per_snapshot)
+        self.capped = any(capped)
 
     def record(self) -> dict[str, Any]:
         own = self.shrinkage.state_dict() if isinstance(self.shrinkage, nn.Module) else {}
-        shrinkage, rest = None if self.shrinkage is None else own, self._state_beside(*STORED_APART)
+        shrinkage = None if self.shrinkage is None else own
+        rest = self._state_beside(*STORED_APART)
         parts = (self.architecture(), dict(self.offsets), shrinkage, self.dictionary)
         arguments = super().architecture() if self._has_own_constructor() else None
         return weights.record(*parts, solver=type(self).__name__, state=rest, arguments=arguments)
@@ -245,7 +249,8 @@ def _values(
     if known is not None:
         offsets = offsets[:, None] + known @ slopes
     if capped:
-        factors, shifts = library.exp(offsets.clip(-WIDEST_OFFSET, WIDEST_OFFSET)), library.tanh(offsets)
+        factors = library.exp(offsets.clip(-WIDEST_OFFSET, WIDEST_OFFSET))
+        shifts = library.tanh(offsets)
     else:
         factors, shifts = library.exp(offsets), offsets
     shifted = NEUTRAL if capped else ("momentum",)

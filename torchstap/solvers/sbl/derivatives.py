@@ -99,15 +99,18 @@ def derivatives(covariance: Covariance) -> Derivatives:
     """With R at the scale that suits the data best, so that powers which have yet to settle mislead less."""
     likelihood, unknowns = covariance.likelihood, covariance.likelihood.unknowns
     x = likelihood.corrected(covariance.flaws)
-    whitened, live = covariance.whiten(x), likelihood.live.view(-1, *x.shape[2:])
+    whitened = covariance.whiten(x)
+    live = likelihood.live.view(-1, *x.shape[2:])
     level = (x.conj() * whitened).real.sum((1, 2, 3)) / (x.shape[1] * live.sum((1, 2))) + TINY_POWER
 
     # The trace of R⁻¹ ∂R is the derivative of log det R. The gains have their own term in its place.
-    echoes, traces = Echoes(x.permute(0, 3, 1, 2)[:, :, None]), [live.sum(1).to(x.dtype)]
+    echoes = Echoes(x.permute(0, 3, 1, 2)[:, :, None])
+    traces = [live.sum(1).to(x.dtype)]
     if unknowns.spatial:
         echoes, traces = _with_array(covariance, whitened, echoes, traces[0])
     if unknowns.pulses:
-        echoes, traces = echoes._replace(pulses=1j * x), [*traces, torch.zeros_like(x[:, 0, :, 0])]
+        echoes = echoes._replace(pulses=1j * x)
+        traces = [*traces, torch.zeros_like(x[:, 0, :, 0])]
 
     gradient = x.shape[1] * torch.cat(traces, 1) - echoes.matched(whitened) / level[:, None]
     # The Hessian only guides the step, so the precision of the powers will do.

@@ -72,5 +72,6 @@ COUNT = sum(SIZES)
 def conditions(x: Tensor) -> Tensor:
     """(B, CONDITIONS), of problems `x` (B, L, N, M) of unit noise power."""
     level_db = (10 * (squared_magnitude(x).mean((1, 2, 3)) + 1).log10()).clamp_max(LEVELS_DB[1])
-    one, count = torch.ones_like(level_db), math.log(min(x.shape[1], COUNTS[1]) / COUNTS[0])
+    one = torch.ones_like(level_db)
+    count = math.log(min(x.shape[1], COUNTS[1]) / COUNTS[0])
     return torch.stack([one, (level_db - LEVELS_DB[0]) / 20, count * one], 1)

@@ -37,7 +37,8 @@ def as_recovery(
             coarse = step(likelihood, coarse, None).applied_to(coarse, sparsity)
 
     # As for JIE-ADM, the corrections 1 / c of the live channels average 1.
-    flaws, channels = model.flaws.expand(len(likelihood.x), -1), likelihood.channels
+    flaws = model.flaws.expand(len(likelihood.x), -1)
+    channels = likelihood.channels
     gain_phase = likelihood.unknowns.parts(flaws).gains.exp()
     mean = (channels / gain_phase).sum(1) / channels.sum(1)
     scale = mean.abs().pow(-2)[:, None, None]

@@ -68,7 +68,9 @@ class RidgePrior(nn.Module):
 
 def _convolve(layer: Any, maps: Tensor) -> Tensor:
     """In the precision of the `maps` (B, ·, Doppler, angle), which keep their size."""
-    weight, bias, (step, _) = layer.weight.to(maps), layer.bias.to(maps), layer.dilation
+    weight = layer.weight.to(maps)
+    bias = layer.bias.to(maps)
+    step, _ = layer.dilation
     reach, rows = step * (weight.shape[-1] // 2), maps.shape[2]
     if reach:
         maps = maps.index_select(2, torch.arange(-reach, rows + reach, device=maps.device) % rows)

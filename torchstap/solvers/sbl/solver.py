@@ -74,7 +74,8 @@ class SBL(Solver):
         terms = ("gains",) if self.calibrate else ()
         likelihood = Likelihood(x, live, grid, lay_out(grid.nominal, grid.pulses, terms, terms, 1.0, x.device))
         flaws = likelihood.unknowns.none(len(x))
-        periodogram, noise = likelihood.periodogram(flaws), torch.ones_like(x[:, 0, 0, 0].real)
+        periodogram = likelihood.periodogram(flaws)
+        noise = torch.ones_like(x[:, 0, 0, 0].real)
         if self.estimate_noise:
             noise = periodogram.flatten(1).sort(1).values[:, (grid.columns - 1) // 2]
         model = Hyperparameters(periodogram / grid.columns, noise, flaws)

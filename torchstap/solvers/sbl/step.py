@@ -88,7 +88,8 @@ def _newton(likelihood: Likelihood, flaws: Tensor, slope: Derivatives, pace: Pac
         channels = channels.any(0, True)
     hessian = observed + damping.diag_embed()
     if pace.precision is not None:
-        gradient, hessian = gradient + pace.precision @ unknowns.free(flaws)[..., None], hessian + pace.precision
+        gradient = gradient + pace.precision @ unknowns.free(flaws)[..., None]
+        hessian = hessian + pace.precision
     posterior = definite_inverse(hessian)
     change = unknowns.parts(unknowns.vector(-(posterior @ gradient)[..., 0]))
     # The data are linear in 1 / c, so that is where the step is exact.
@@ -103,7 +104,8 @@ def _newton(likelihood: Likelihood, flaws: Tensor, slope: Derivatives, pace: Pac
 
 
 def _evidence(covariance: Covariance, x: Tensor, flaws: Tensor, resolution: Tensor | None) -> Step:
-    whitened, expected = covariance.whiten(x), covariance.expected().clamp_min_(TINY_POWER**2)
+    whitened = covariance.whiten(x)
+    expected = covariance.expected().clamp_min_(TINY_POWER**2)
     real = covariance.model.power.dtype
     ratio = covariance.mean_response(whitened).clamp_min_(0).div_(expected).to(real)
     depth = expected.to(real) * (covariance.loading / x.shape[2:].numel()).to(real)[:, None, None]

@@ -131,7 +131,8 @@ class UnrolledSBL(Solver):
         if self.held is not None:
             flaws = unknowns.of(self.held.flaws.map(lambda flaw: flaw[None].to(x.device)))
         log_power = (likelihood.periodogram(flaws) / grid.columns + 1e-6).log().to(real)
-        noise, flaw_prior = torch.ones_like(x[:, 0, 0, 0].real), FlawPrior.start(len(flaws), x.device)
+        noise = torch.ones_like(x[:, 0, 0, 0].real)
+        flaw_prior = FlawPrior.start(len(flaws), x.device)
         last, move, kept = flaws, torch.zeros_like(log_power), None
         for layer in range(self.layers):
             numbers, tuning = Numbers.of(table[layer]), tunings[layer]
@@ -139,7 +140,8 @@ class UnrolledSBL(Solver):
                 unknowns = self._unknowns(self.terms, x.device)
                 flaws, last = (unknowns.with_gains(likelihood.unknowns.parts(one).gains) for one in (flaws, last))
                 likelihood = replace(likelihood, unknowns=unknowns)
-            precision, drift = flaw_prior.precision(unknowns, numbers.widening), unknowns.free(flaws - last)
+            precision = flaw_prior.precision(unknowns, numbers.widening)
+            drift = unknowns.free(flaws - last)
             caution = numbers.caution @ unknowns.kinds.diagonal(0, 1, 2)
             pace = Pace(precision, numbers.length, numbers.damping, caution, numbers.momentum * drift)
             found = step(likelihood, Hyperparameters(log_power.exp(), noise, flaws), pace)

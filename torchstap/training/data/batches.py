@@ -152,7 +152,8 @@ class SimulatedScenes(Batches):
             return super().batch(split, index)
         generator = seeded_generator(self.seed, STREAMS[split], index)
         radar, drawn = self._simulate(generator)
-        (x, *truth), (offset, side) = self._truth(drawn), torch.rand(2, generator=generator).double()
+        x, *truth = self._truth(drawn)
+        offset, side = torch.rand(2, generator=generator).double()
         doppler = frequency_grid(DOPPLERS) + offset / DOPPLERS
         spatial = (2 * side[None] - 1) ** 3 * min(WIDEST_LOOK, radar.antenna.spacing / 2)
         steering = torch.stack([one.steering(doppler, spatial) for one in drawn])
@@ -225,7 +226,8 @@ class MeasuredCells(Batches):
     ) -> None:
         super().__init__(**options)
         check_finite("cube", check_complex("cube", cube, "(range, pulse, element)", (None, None, None)))
-        self.snapshots, self.windows = check_count("snapshots", snapshots), check_flag("windows", windows)
+        self.snapshots = check_count("snapshots", snapshots)
+        self.windows = check_flag("windows", windows)
         cube = cube.detach().cpu()  # A loader's workers cannot reach a GPU. Lightning moves each batch there.
         keep = cube.flatten(1).any(1)
         for span in exclude:
@@ -252,7 +254,8 @@ class MeasuredCells(Batches):
     def batch(self, split: str, index: int) -> Any:
         if not self.windows:
             return super().batch(split, index)
-        generator, stretches = seeded_generator(self.seed, STREAMS[split], index), self.stretches[split]
+        generator = seeded_generator(self.seed, STREAMS[split], index)
+        stretches = self.stretches[split]
         training, tested = self._layout()
         which = torch.randint(len(stretches), (self.batch_size, 1), generator=generator)
         place = torch.randint(len(tested), (self.batch_size,), generator=generator)
@@ -268,7 +271,8 @@ class MeasuredCells(Batches):
 
     def _layout(self) -> tuple[Tensor, Tensor]:
         """The training cells (W, L) and the cells under test (W, T) of the windows that fit in a stretch."""
-        length, guards = 2 * self.snapshots, min(MOST_GUARDS, (self.snapshots - 1) // 2 * 2)
+        length = 2 * self.snapshots
+        guards = min(MOST_GUARDS, (self.snapshots - 1) // 2 * 2)
         shared = min(MOST_TESTED, self.snapshots - guards)
         tested = torch.arange(length - length % shared).view(-1, shared)
         return training_indices(length, self.snapshots, guards, shared=shared)[: len(tested)], tested

@@ -153,7 +153,8 @@ def _patchy(scene: Scene, between: "_Uniform") -> Scene:
 def _flying(scene: Scene, between: "_Uniform") -> Scene:
     """From the ground 15° to 60° down. A flight sets the ridge, and with it the side that is heard."""
     height, backlobe_db = 5000.0, between(-40, 0)
-    first_range, spacing = height * (1 + between.logarithmic(0.15, 3)), between.logarithmic(20, 150)
+    first_range = height * (1 + between.logarithmic(0.15, 3))
+    spacing = between.logarithmic(20, 150)
     flight = Flight(height, between(50, 200), first_range, spacing, 90 * between(-1.3, 1.3))
     clutter = replace(scene.clutter, slope=None, crab_deg=0.0, backlobe_db=backlobe_db if backlobe_db > -20 else None)
     return replace(scene, clutter=clutter, flight=flight)

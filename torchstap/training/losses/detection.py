@@ -65,7 +65,8 @@ class DetectionLoss:
 
     def levels(self, model: Solver, batch: Any) -> tuple[Tensor, Tensor]:
         """log(1 + statistic) for each problem's target-free tests (B, ·), and for its targets (B, ·)."""
-        detector, x = self.detector or (AMF() if model.joint else MedianCFAR()), batch.x
+        detector = self.detector or (AMF() if model.joint else MedianCFAR())
+        x = batch.x
         detector.check(model)
         model = model.at_noise(1.0)
         draws = Draws(torch.Generator().manual_seed(int(batch.seed)), x.dtype)

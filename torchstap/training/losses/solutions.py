@@ -162,7 +162,8 @@ def _missed_contrast(solution: Solution, target_doppler: Tensor) -> Tensor:
     floor = (solution.noise_power[:, None] / (dictionary.pulses * dictionary.elements)).sqrt()
     sums = window_sums(solution, grid, grid.new_zeros(1))[..., 0].double() / floor[..., None]
     statistic = sums / true_median(sums, 1).clamp_min(1)[:, None]
-    clear, present = grid.abs() >= CLEAR_CELLS / dictionary.pulses, ~target_doppler.isnan()
+    clear = grid.abs() >= CLEAR_CELLS / dictionary.pulses
+    present = ~target_doppler.isnan()
     empty = ~present[..., None] & clear
     # The sixth power weighs the tail, where the threshold lies.
     background = ((statistic.pow(6) * empty).sum() / empty.sum().clamp_min(1) + 1).pow(1 / 6)
@@ -176,7 +177,8 @@ def _lost_sinr(solution: Solution, gain_phase: Tensor, covariance: Tensor) -> Te
     """In dB, at boresight. Each Doppler counts by the share of the SNR that the clairvoyant filter keeps."""
     dictionary = solution.dictionary
     doppler = frequency_grid(dictionary.pulses).to(covariance.device) + 0.5 / dictionary.pulses
-    estimate, look = solution.covariance(covariance.dtype), 0 * doppler[:1]
+    estimate = solution.covariance(covariance.dtype)
+    look = 0 * doppler[:1]
     steering = gain_phase[:, None, None] * dictionary.steering(doppler, look)[:, 0]
     weights = adaptive_weights(estimate, solution.gain_phase, doppler, look, None, dictionary, solution.flaws)
     kept = optimum_sinr(steering, covariance)

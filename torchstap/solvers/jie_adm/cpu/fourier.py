@@ -78,7 +78,9 @@ class Fourier:
 
     def sweep(self, code: Code, source: tuple[Memory, Take] | None, target: tuple[Memory, Give] | None) -> None:
         """As `Product.sweep`. The last pass, the taking, the giving and the first pass back are one loop."""
-        size, last, table = math.prod(self.radices), len(self.radices) - 1, code.table(self._tables()[0].view(float))
+        size = math.prod(self.radices)
+        last = len(self.radices) - 1
+        table = code.table(self._tables()[0].view(float))
         inward, middle, outward = (code.scratch(size) for _ in range(3))
 
         def twiddles(index: int, block: Index) -> list[Complex]:
@@ -87,7 +89,8 @@ class Fourier:
             return [(table + 2 * first).complex_item(i) for i in range(count)]
 
         def run(index: int, forward: bool) -> None:
-            radix, stride = self.radices[index], math.prod(self.radices[index + 1 :])
+            radix = self.radices[index]
+            stride = math.prod(self.radices[index + 1 :])
             for block in code.range(size // radix // stride):
                 turns = twiddles(index, block)
                 for sample in code.range(stride):

@@ -54,8 +54,10 @@ class Plan(NamedTuple):
     def of(cls, task: Task, schedule: Schedule) -> "Plan":
         (problems, count, pulses, elements), (doppler_bins, spatial_bins) = task.x.shape, task.dictionary.phase.shape
         spatial = (make_factor if task.dictionary.uniform else Matrix)(elements, spatial_bins)
-        factors, dtype = (make_factor(pulses, doppler_bins), spatial), np.dtype(f"f{task.x.itemsize // 2}")
-        threads, variant = torch.get_num_threads(), Variant(task.capped, schedule.momentum, task.joint)
+        factors = (make_factor(pulses, doppler_bins), spatial)
+        dtype = np.dtype(f"f{task.x.itemsize // 2}")
+        threads = torch.get_num_threads()
+        variant = Variant(task.capped, schedule.momentum, task.joint)
         size = max(1, min(threads // problems, count, count * doppler_bins * spatial_bins // SMALLEST_SHARE))
         return cls(factors, dtype, variant, count, min(threads // size, problems), size)
 
@@ -124,7 +126,8 @@ def _routines(
     factors: tuple[Factor, Factor], dtype: np.dtype, variant: Variant, calibrate: bool, stopping: bool
 ) -> tuple[loop.Routines, int]:
     """The routines for these sizes and options, and the rows of scratch that they need."""
-    (temporal, spatial), shrink = factors, profiles.shrink_jointly if variant.joint else profiles.shrink
+    temporal, spatial = factors
+    shrink = profiles.shrink_jointly if variant.joint else profiles.shrink
     addresses, scratch_rows = assemble_all(
         dtype,
         update_residual=(snapshots.update_residual, variant),

@@ -80,7 +80,8 @@ def part(row: NDArray, snapshot: int, size: int) -> NDArray:
 @inlined
 def sample_of(work: Workspace, snapshot: int, pulse: int) -> NDArray:
     """(M, fields, 2)."""
-    width, sample = work.samples.shape[-1], snapshot % work.per_block * work.pulses + pulse
+    width = work.samples.shape[-1]
+    sample = snapshot % work.per_block * work.pulses + pulse
     return work.samples[snapshot // work.per_block, sample // width, :, :, :, sample % width]
 
 
@@ -112,7 +113,8 @@ def start(batch: Batch, problem: int, work: Workspace, member: Member) -> None:
     scale = 1 / math.sqrt(work.doppler_bins * work.spatial_bins)
     for snapshot in range(work.snapshots):
         for pulse in range(work.pulses):
-            sample, x = sample_of(work, snapshot, pulse), batch.x[problem, member.first + snapshot, pulse]
+            sample = sample_of(work, snapshot, pulse)
+            x = batch.x[problem, member.first + snapshot, pulse]
             for m in range(work.elements):
                 sample[m, at.X, 0], sample[m, at.X, 1] = x[m].real, x[m].imag
                 sample[m, at.WEIGHT, 0] = scale * batch.live[problem, m] * batch.heard[problem, pulse]
@@ -135,7 +137,8 @@ def _finish(batch: Batch, problem: int, routines: Routines, work: Workspace, mem
         run_routine(routines.write_profile, work, snapshot // work.per_block, snapshot % work.per_block, out)
         fit = batch.fit[problem, :, member.first + snapshot]
         for pulse in range(work.pulses):
-            sample, (even, cosine, odd, sine) = sample_of(work, snapshot, pulse), fold_of(pulse, work.pulses)
+            sample = sample_of(work, snapshot, pulse)
+            even, cosine, odd, sine = fold_of(pulse, work.pulses)
             for m in range(work.elements):
                 value = complex(sample[m, at.FIT, 0], sample[m, at.FIT, 1])
                 fit[even, m] += cosine * value
@@ -146,7 +149,8 @@ def _finish(batch: Batch, problem: int, routines: Routines, work: Workspace, mem
 def settle_on(batch: Batch, schedule: NDArray, count: int, work: Workspace, correction: NDArray) -> None:
     """Hand the routines t, and the parameters of iteration `count`."""
     beta, rho, tau, settings = schedule[count, 0], schedule[count, 1], schedule[count, 2], work.settings
-    settings[at.INVERSE_BETA], settings[at.SLACK] = 1 / beta, rho * beta / (1 + rho * beta)
+    settings[at.INVERSE_BETA] = 1 / beta
+    settings[at.SLACK] = rho * beta / (1 + rho * beta)
     settings[at.LENGTH] = tau / (1 + rho * beta) / math.sqrt(work.doppler_bins * work.spatial_bins)
     settings[at.THRESHOLD] = tau / beta * (math.sqrt(batch.x.shape[1]) if batch.joint else 1)
     settings[at.MOMENTUM] = schedule[count, 5]
@@ -166,7 +170,9 @@ def _update_profiles(routines: Routines, work: Workspace, member: Member, enough
             run_routine(routines.propose, work, block, 0, work.strips)
         meet(member)
         run_routine(routines.pool_powers, work)
-    size, change, width = 0.0, 0.0 if routines.measure else math.inf, work.profile.shape[-1]
+    size = 0.0
+    change = 0.0 if routines.measure else math.inf
+    width = work.profile.shape[-1]
     for block in range(work.blocks):
         if not routines.propose:
             run_routine(routines.spatial_adjoint, work, block)
@@ -178,7 +184,8 @@ def _update_profiles(routines: Routines, work: Workspace, member: Member, enough
             last = ((snapshot + 1) * work.spatial_bins - 1) // width + 1
             if last > done:
                 run_routine(routines.measure, work, block, done, last)
-            done, change = last, change + math.sqrt(total(part(work.norms[CHANGE, block], snapshot, work.spatial_bins)))
+            done = last
+            change = change + math.sqrt(total(part(work.norms[CHANGE, block], snapshot, work.spatial_bins)))
         if done < work.strips:
             run_routine(routines.shrink, work, block, done, work.strips)
         run_routine(routines.spatial_synthesis, work, block)
@@ -227,7 +234,8 @@ def advance(
     batch: Batch, problem: int, count: int, routines: Routines, work: Workspace, member: Member, enough: float
 ) -> complex:
     """Iteration `count`. It returns the whole team's norms, as `_update_profiles` does a thread's."""
-    schedule, sums = batch.schedule[problem % len(batch.schedule)], member.sums[count % 2]
+    schedule = batch.schedule[problem % len(batch.schedule)]
+    sums = member.sums[count % 2]
     settle_on(batch, schedule, count, work, member.correction)
     run_routine(routines.update_residual, work)
     sums[work.rank, -1] = _update_profiles(routines, work, member, enough)
@@ -243,12 +251,17 @@ def advance(
 @inlined
 def _solve(batch: Batch, problem: int, routines: Routines, work: Workspace, member: Member) -> None:
     start(batch, problem, work, member)
-    count, converged, size, correction = np.int64(0), False, 0.0, member.correction
+    count = np.int64(0)
+    converged = False
+    size = 0.0
+    correction = member.correction
     while count < batch.schedule.shape[1] and not converged:
         # The size grows by no more than the change, so a change beyond this cannot meet the stopping rule.
         enough = batch.tol * size / (1 - batch.tol) if batch.tol < 1 else math.inf
         norms = advance(batch, problem, count, routines, work, member, enough)
-        count, size, converged = count + 1, norms.real, norms.real > 0 and norms.imag <= batch.tol * norms.real
+        count = count + 1
+        size = norms.real
+        converged = norms.real > 0 and norms.imag <= batch.tol * norms.real
 
     _finish(batch, problem, routines, work, member)
     if work.rank == 0:

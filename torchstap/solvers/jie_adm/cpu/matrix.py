@@ -36,7 +36,8 @@ class Matrix:
             assert source
             with code.sums(2 * self.group) as sums:
                 for element in code.range(self.length):
-                    value, first = source[0][element], entries + 2 * (group * (self.group * self.length) + element)
+                    value = source[0][element]
+                    first = entries + 2 * (group * (self.group * self.length) + element)
                     for i in range(self.group):
                         _add_product(sums, i, value, first.complex_item(i * self.length).conjugate())
             source[1](group * self.group, [Complex(*sums[i : i + 2]) for i in range(0, len(sums), 2)])

@@ -65,7 +65,8 @@ class Product:
                 return []
             sums: dict[int, Complex] = {}
             for term in range(len(terms)):
-                which, value = self._sum_of(terms[term]), weighted(folded[term], group, term)
+                which = self._sum_of(terms[term])
+                value = weighted(folded[term], group, term)
                 sums[which] = sums[which] + value if which in sums else value
             values = _butterflies([sums.get(which, code.zero) for which in range(self.group)])
             return source[1](group * self.group, values)
@@ -99,7 +100,9 @@ class Product:
     def _fold(self, code: Code, source: Memory, folded: Memory, terms: list[tuple[int, int]]) -> None:
         folded[terms.index((COSINE, 0))] = source[self.centre]
         for shift in range(1, self.centre + 1):
-            early, cosine, sine = source[self.centre - shift], terms.index((COSINE, shift)), terms.index((SINE, shift))
+            early = source[self.centre - shift]
+            cosine = terms.index((COSINE, shift))
+            sine = terms.index((SINE, shift))
             late = source[self.centre + shift] if self.centre + shift < self.length else code.zero
             folded[cosine] = late + early
             folded[sine] = Complex(late.imag - early.imag, early.real - late.real)
@@ -107,7 +110,8 @@ class Product:
     def _unfold(self, folded: Memory, target: Memory, terms: list[tuple[int, int]]) -> None:
         target[self.centre] = folded[terms.index((COSINE, 0))]
         for shift in range(1, self.centre + 1):
-            cosine, sine = folded[terms.index((COSINE, shift))], folded[terms.index((SINE, shift))].turned(1)
+            cosine = folded[terms.index((COSINE, shift))]
+            sine = folded[terms.index((SINE, shift))].turned(1)
             target[self.centre - shift] = cosine - sine
             if self.centre + shift < self.length:
                 target[self.centre + shift] = cosine + sine

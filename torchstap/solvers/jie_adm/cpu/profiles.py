@@ -82,10 +82,12 @@ class Strip(NamedTuple):
 
 def strips(code: Code, variant: Variant, block: Value, first: Index, last: Index) -> Iterator[Strip]:
     for strip in code.range(first, last):
-        number, stride = block * code.number("strips") + strip, code.number("stride")
+        number = block * code.number("strips") + strip
+        stride = code.number("stride")
         points = code.array("profile").from_row(number * code.number("slots") * variant.depth)
         rows = replace(code.array("rows") + strip * code.width, plane=stride, step=2 * stride)
-        column, first_bin = number * code.width, strip * code.width % code.number("spatial_bins")
+        column = number * code.width
+        first_bin = strip * code.width % code.number("spatial_bins")
         yield Strip(code, variant, points, rows, column, first_bin, (code.array("theta") + column).read())
 
 
@@ -132,12 +134,14 @@ def propose(code: Code, temporal: Factor, variant: Variant) -> None:
 
     def take(first: Value, values: list[Complex]) -> list[Value]:
         for index, value in enumerate(values):
-            point, power = strip.point(first, index), powers + (strip.first_bin + (first + index) * span)
+            point = strip.point(first, index)
+            power = powers + (strip.first_bin + (first + index) * span)
             point[STEP] = trial = strip.origin(point, momentum) + value
             power.write(trial.power(power.read()))
         return []
 
-    momentum, span = code.array("settings").item(MOMENTUM), code.number("span")
+    momentum = code.array("settings").item(MOMENTUM)
+    span = code.number("span")
     powers = code.array("powers") + code.number("rank") * code.number("slots") * span
     for strip in strips(code, variant, *code.arguments):
         temporal.sweep(code, (strip.rows, take), None)
@@ -149,14 +153,16 @@ def pool_powers(code: Code, temporal: Factor) -> None:
     def share(power: Value, slot: Value) -> Value:
         return _remainder(power + LEAST_POWER, threshold, counted.item(slot))
 
-    threshold, counted = code.array("settings").item(THRESHOLD), code.table((bins_of(temporal) >= 0).astype(float))
+    threshold = code.array("settings").item(THRESHOLD)
+    counted = code.table((bins_of(temporal) >= 0).astype(float))
     pool(code, code.array("powers"), code.array("shrinkage"), share)
 
 
 def pool(code: Code, parts: Memory, target: Memory, change: Callable[[Value, Value], Value]) -> None:
     """Write `change(sum, slot)` of the team's `parts`. What overhangs a snapshot belongs to the next's first bins."""
     bins, span, slots, team = map(code.number, ("spatial_bins", "span", "slots", "team"))
-    vectors, repeats = (bins + (code.width - 1)) // code.width, (bins + (code.width - 1)) // bins + 1
+    vectors = (bins + (code.width - 1)) // code.width
+    repeats = (bins + (code.width - 1)) // bins + 1
     for done in code.range(vectors):  # The last bins overhang the next repeat, so they are written before it.
         for slot in code.range(slots):
             first = slot * span + (vectors - done - 1) * code.width
@@ -187,8 +193,12 @@ def shrink_jointly(code: Code, temporal: Factor, variant: Variant, norms: tuple[
 
 def write_profile(code: Code, variant: Variant) -> None:
     """Write α of a block's snapshot to an address, as complex (Nd, Ns) and for Φ itself."""
-    (block, snapshot, address), width, bins = code.arguments, code.width, code.number("spatial_bins")
-    slots, row_turns, start = code.array("row_slots", integers=True), code.array("row_turns"), snapshot * bins
+    block, snapshot, address = code.arguments
+    width = code.width
+    bins = code.number("spatial_bins")
+    slots = code.array("row_slots", integers=True)
+    row_turns = code.array("row_turns")
+    start = snapshot * bins
     halves = np.arange(2 * width).reshape(2, 2, -1).transpose(1, 2, 0).reshape(2, -1).tolist()
     for strip in strips(code, variant, block, start // width, (start + bins - 1) // width + 1):
         first_bin = strip.column - block * code.number("strips") * width - start

@@ -27,7 +27,8 @@ def lanes(dtype: np.dtype) -> int:
 
 def _operator(for_floats: str, for_integers: str) -> Any:
     def emit(left: "Value", right: "Value | float") -> "Value":
-        builder, operands = left.code.builder, (left.llvm, left.like(right).llvm)
+        builder = left.code.builder
+        operands = (left.llvm, left.like(right).llvm)
         if left.llvm.type == INTEGER:
             return Value(left.code, getattr(builder, for_integers)(*operands))
         return Value(left.code, getattr(builder, for_floats)(*operands, flags=["contract"]))
@@ -201,7 +202,9 @@ class Code:
         function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [INTEGER] * 4), "routine")
         self.builder = ir.IRBuilder(function.append_basic_block())
         table, *self.arguments = (Value(self, argument) for argument in function.args)
-        self._table, self._sums, self.scratch_rows = self.at(table, integers=True), list[list[Value]](), 0
+        self._table = self.at(table, integers=True)
+        self._sums = list[list[Value]]()
+        self.scratch_rows = 0
         self.zero = Complex(self.constant(0), self.constant(0))
 
     def integer(self, number: Index) -> Value:
@@ -228,7 +231,8 @@ class Code:
 
     def table(self, values: NDArray) -> Memory:
         """Constants, kept beside the code."""
-        kind, module = INTEGER if values.dtype.kind == "i" else self.float, self.builder.module
+        kind = INTEGER if values.dtype.kind == "i" else self.float
+        module = self.builder.module
         content = bytearray(values.astype(np.int64 if kind == INTEGER else self.dtype).tobytes())
         stored = cgutils.global_constant(module, module.get_unique_name("table"), cgutils.make_bytearray(content))
         stored.align = VECTOR_BYTES
@@ -249,7 +253,9 @@ class Code:
     def range(self, first: Index, last: Index | None = None) -> Iterator[Value]:
         """A loop, which must have at least one turn."""
         first, last = (0, first) if last is None else (first, last)
-        builder, before, index = self.builder, self.builder.block, [self.integer(first)]
+        builder = self.builder
+        before = self.builder.block
+        index = [self.integer(first)]
         builder.branch(body := builder.append_basic_block())
         builder.position_at_end(body)
         carried = [

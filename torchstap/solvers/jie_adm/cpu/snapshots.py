@@ -45,7 +45,8 @@ def measure_fit_change(code: Code) -> None:
 
 def update_fit(code: Code, capped: bool, calibrate: bool) -> None:
     """Take the new Φα, or the share θ of its step, and then form b − t a = Σ x* (Φα + r − λ/β − Tx)."""
-    inverse_beta, theta = code.array("settings").item(at.INVERSE_BETA), code.array("seen")
+    inverse_beta = code.array("settings").item(at.INVERSE_BETA)
+    theta = code.array("seen")
     for element in code.range(code.number("elements")):
         correction = code.array("correction").complex_item(element)
         with code.sums(2) as sums:

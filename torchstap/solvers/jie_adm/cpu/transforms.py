@@ -12,7 +12,9 @@ class _Spectrum:
     """The spatial bins of one vector of samples, in their natural order, and before them a row for repeated slots."""
 
     def __init__(self, code: Code, spatial: Factor) -> None:
-        self.code, self.spatial, self.squares = code, spatial, -(-spatial.bins // code.width)
+        self.code = code
+        self.spatial = spatial
+        self.squares = -(-spatial.bins // code.width)
         self.bins = code.scratch(1 + self.squares * code.width).from_row(1)
         self.offsets = code.table(2 * code.width * bins_of(spatial))
         for row in (-1, *range(spatial.bins, self.squares * code.width)):
@@ -24,7 +26,8 @@ class _Spectrum:
     def vectors(self) -> Iterator[tuple[Memory, Memory]]:
         """Loop over the block's vectors of samples: what is passing, as a row for each element, and their `starts`."""
         code, fields = self.code, len(SAMPLE_FIELDS)
-        count, starts = code.number("vectors"), code.array("starts", integers=True)
+        count = code.number("vectors")
+        starts = code.array("starts", integers=True)
         for vector in code.range(count):
             first = (code.arguments[0] * count + vector) * (self.spatial.length * fields)
             passing = code.array("samples").from_row(first + PASSING)

@@ -104,7 +104,8 @@ def shared_powers(factors: tuple[Factor, Factor], dtype: np.dtype, team: int, jo
 
 @lru_cache(maxsize=32)
 def _turns(temporal: Factor, spatial: Factor, dtype: np.dtype) -> tuple[NDArray, NDArray]:
-    rows, columns = turns_of(temporal), np.pad(turns_of(spatial), lanes(dtype))
+    rows = turns_of(temporal)
+    columns = np.pad(turns_of(spatial), lanes(dtype))
     return np.stack([rows.real, rows.imag], 1).astype(dtype), np.stack([columns.real, columns.imag]).astype(dtype)
 
 
@@ -136,7 +137,10 @@ def _layout(
     block_bytes: int,
 ) -> _Layout:
     (temporal, spatial), (team, slots, span) = factors, shared
-    pulses, elements, bins, width = temporal.length, spatial.length, spatial.bins, lanes(dtype)
+    pulses = temporal.length
+    elements = spatial.length
+    bins = spatial.bins
+    width = lanes(dtype)
     blocks = -(-snapshots // max(block_bytes // (2 * pulses * bins * dtype.itemsize), -(-4 * width // bins)))
     per_block = -(-snapshots // blocks)
     vectors, strips = -(-per_block * pulses // width), -(-per_block * bins // width)

@@ -104,11 +104,15 @@ def total(value: tl.tensor) -> tl.tensor:
 @triton.jit
 def team_sums(sums: tl.tensor, sizes: Sizes, PLAN: tl.constexpr) -> tuple[tl.tuple, tl.tensor, tl.tensor]:
     """A problem's total of `Layer.sums`. Each of its snapshots adds them in the same order, so all agree."""
-    element, zero = tl.arange(0, PLAN.elements)[:, None], tl.zeros((PLAN.elements, MEMBERS), tl.float32)
-    correlation, size, change = (zero, zero), tl.zeros((1, MEMBERS), tl.float32), tl.zeros((1, MEMBERS), tl.float32)
+    element = tl.arange(0, PLAN.elements)[:, None]
+    zero = tl.zeros((PLAN.elements, MEMBERS), tl.float32)
+    correlation = (zero, zero)
+    size = tl.zeros((1, MEMBERS), tl.float32)
+    change = tl.zeros((1, MEMBERS), tl.float32)
     for first in range(0, sizes.members, MEMBERS):
         member = first + tl.arange(0, MEMBERS)[None, :]
-        row, present = member * (2 * sizes.elements + 2), member < sizes.members
+        row = member * (2 * sizes.elements + 2)
+        present = member < sizes.members
         tile = Tile(row + element, present & (element < sizes.elements), sizes.elements)
         correlation = add(correlation, read(sums, 0, tile))
         if PLAN.stopping:
@@ -133,7 +137,8 @@ def observed(
     parts = samples + field_size(sizes) * at.PARTS
     value = sum_of_parts(parts, count, sample_tile(first, sizes, PLAN))
     if PLAN.projected:  # The fold mixes a pulse with its mirror alone, into one cosine and one sine.
-        pulse, cosines = first + tl.arange(0, PLAN.columns)[None, :], (sizes.pulses + 1) // 2
+        pulse = first + tl.arange(0, PLAN.columns)[None, :]
+        cosines = (sizes.pulses + 1) // 2
         mirror = tl.where(pulse < cosines, pulse + cosines, pulse - cosines)
         other = sum_of_parts(parts, count, _tile_of(mirror, sizes, PLAN))
         kept, taken = read(given.projector, 0, Tile(pulse, pulse < sizes.pulses, sizes.pulses))

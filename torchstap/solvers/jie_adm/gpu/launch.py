@@ -48,7 +48,8 @@ class Run:
 
     def iterate(self, tick: int) -> None:
         """Launch the iteration that comes `tick` after the clock."""
-        work, layers = self.work, [self.layer(tick - back) for back in (2, 1, 0)]
+        work = self.work
+        layers = [self.layer(tick - back) for back in (2, 1, 0)]
 
         def launch(*stages: int, squares: Tensor) -> None:
             for group in work.groups(stages):
@@ -77,14 +78,16 @@ class Run:
     def outcome(self) -> Outcome:
         work, stacked = self.work, self.stacked
         iterations, converged = self.ends.long().unbind(1)
-        problem, shape = torch.arange(work.problems, device=iterations.device), (work.problems, -1)
+        problem = torch.arange(work.problems, device=iterations.device)
+        shape = (work.problems, -1)
         correction = stacked.corrections.unflatten(1, shape)[iterations % len(self.layers), problem, 0, 0]
         fit = stacked.samples.unflatten(1, shape)[(iterations - 1) % len(self.layers), problem, :, at.FIT.value]
         last = self.layer(work.length - 1)
         profile = last.proposed
         if work.plan.stepped:
             momentum = work.given.coefficients[:, work.length, at.MOMENTUM.value, None]
-            earlier, theta = self.layer(work.length - 2).profile, last.norms[:, -1, :1]
+            earlier = self.layer(work.length - 2).profile
+            theta = last.norms[:, -1, :1]
             origin = last.profile.lerp(earlier, -momentum.repeat_interleave(work.sizes.snapshots, 0))
             profile = origin.lerp_(profile, theta)
         return Outcome(

@@ -110,7 +110,8 @@ def _spatial_tile(
 
 @triton.jit
 def _field_tile(term: tl.tensor, pulse: tl.tensor, sizes: Sizes, PLAN: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    row, column = term + tl.arange(0, PLAN.terms)[:, None], pulse + tl.arange(0, PLAN.pulses)[None, :]
+    row = term + tl.arange(0, PLAN.terms)[:, None]
+    column = pulse + tl.arange(0, PLAN.pulses)[None, :]
     return row * sizes.pulses + column, (row < 2 * sizes.elements) & (column < sizes.pulses)
 
 
@@ -182,7 +183,8 @@ def store_echo(
     """The spatial half of Φ, into this tile's field among the `parts`."""
     high, low, unit = _tile_halves(beams)
     for term in range(0, 2 * sizes.elements if PLAN.terms < 2 * PLAN.elements else 1, PLAN.terms):
-        width, row = sizes.tiles * PLAN.rows, term + tl.arange(0, PLAN.terms)[:, None]
+        width = sizes.tiles * PLAN.rows
+        row = term + tl.arange(0, PLAN.terms)[:, None]
         factor = given.steering + (2 * width * row + tile * PLAN.rows + tl.arange(0, PLAN.rows)[None, :])
         offset, inside = _field_tile(term, pulse, sizes, PLAN)
         echo = _product(tl.load(factor), tl.load(factor + width), high, low) * unit

@@ -46,7 +46,8 @@ def aim(
     """Finish the last iteration's t and λ, and store the gap Tx + λ/β − Φα. Returns whether that iteration settled."""
     channels = fields.channel_tile(sizes, PLAN)
     weight = fields.channel_row(given, at.INVERSE_ENERGY, channels) * tl.load(given.coefficients + at.RELAXATION)
-    share, correction = fields.channel_row(given, at.SHARE, channels), read(last.corrections, 0, channels)
+    share = fields.channel_row(given, at.SHARE, channels)
+    correction = read(last.corrections, 0, channels)
     keep, push = tl.load(given.coefficients + at.KEEP), tl.load(given.coefficients + at.PUSH)
     correlation, size, change = fields.team_sums(last.team_sums, sizes, PLAN)
     free = scaled(correlation, weight)
@@ -74,14 +75,16 @@ def settle(given: Given, earlier: Layer, last: Layer, now: Layer, sizes: Sizes, 
         for first in range(0, sizes.pulses, PLAN.columns):
             proposed = fit_step(given, earlier, last, now, first, sizes, PLAN)[1]
             squares += fields.inner(proposed, proposed)
-        seen, length = fields.total(squares), tl.load(given.coefficients + at.LENGTH)
+        seen = fields.total(squares)
+        length = tl.load(given.coefficients + at.LENGTH)
         theta = tl.minimum((over_tiles(now.norms + 1, sizes) + TINY_POWER) / (length * seen + TINY_POWER), 1.0)
         tl.store(now.norms + 2 * sizes.tiles + 1, seen)
     if PLAN.stepped:
         tl.store(now.norms + 2 * sizes.tiles, theta)
     if PLAN.stopping:
         size, change = over_tiles(now.norms, sizes), over_tiles(now.norms + 1, sizes)
-    give, correlation = tl.load(given.coefficients + at.GIVE), fields.zeros(PLAN)
+    give = tl.load(given.coefficients + at.GIVE)
+    correlation = fields.zeros(PLAN)
     for first in range(0, sizes.pulses, PLAN.columns):
         tile = fields.sample_tile(first, sizes, PLAN)
         x, gap = read(given.x, 0, tile), read(now.samples, at.GAP, tile)

@@ -122,7 +122,10 @@ class Workspace:
     def __init__(self, problem: Problem, schedule: Schedule, tol: float, *, taped: bool = False) -> None:
         _, self.problems, pulses, snapshots, elements = problem.x.shape
         doppler_bins, bins = problem.dictionary.phase.shape
-        self.problem, self.length, self.tol, self.taped = problem, len(schedule), float(tol), taped
+        self.problem = problem
+        self.length = len(schedule)
+        self.tol = float(tol)
+        self.taped = taped
         stepped = problem.capped or schedule.momentum
         self.tuning = tuning = tuning_for(pulses, narrow=stepped or taped)
         self.registers = _registers_for(tuning)
@@ -144,7 +147,8 @@ class Workspace:
         )
         self.constants = Plan._make(map(tl.constexpr, self.plan))
         self.builds: dict[tuple[int, int], Any] = {}
-        members, quads = snapshots if snapshots <= LARGEST_TEAM else 1, triton.cdiv(doppler_bins, 4)
+        members = snapshots if snapshots <= LARGEST_TEAM else 1
+        quads = triton.cdiv(doppler_bins, 4)
         self.sizes = Sizes(snapshots, members, pulses, elements, quads, bins, triton.cdiv(2 * bins, tuning.rows))
         x, projector = as_fields(problem.x), problem.projector
         mirrors = x if projector is None else torch.stack([projector[0].diagonal(0, 1, 2), projector[1].sum(2)], 1)

@@ -24,7 +24,8 @@ def differentiate(task: Task, schedule: Schedule, iterations: Tensor, *given: Te
     gradients = loop.Gradients._make([*map(launch.as_array, given), np.empty_like(batch.x), by_schedule])
     forward, forward_rows = plan.routines(batch)
     works, pulls = (plan.workspaces(task.dictionary, rows) for rows in (forward_rows, scratch_rows))
-    overlaps, jobs = [plan.shared_powers() for _ in range(plan.team_count)], []
+    overlaps = [plan.shared_powers() for _ in range(plan.team_count)]
+    jobs = []
     for thread, job in enumerate(plan.jobs(batch, forward, works)):
         taped = attach_tape(pulls[thread], len(schedule), overlaps[thread // plan.team_size])
         jobs.append((*job, loop.Backward(routines, *taped), gradients))

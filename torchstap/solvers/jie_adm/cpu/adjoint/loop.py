@@ -66,11 +66,13 @@ def _seed(gradients: Gradients, problem: int, work: Workspace, member: Member, b
     for snapshot in range(work.snapshots):
         on_fit = gradients.fit[problem, :, member.first + snapshot]
         for pulse in range(work.pulses):
-            sample, (even, cosine, odd, sine) = sample_of(pulls, snapshot, pulse), loop.fold_of(pulse, work.pulses)
+            sample = sample_of(pulls, snapshot, pulse)
+            even, cosine, odd, sine = loop.fold_of(pulse, work.pulses)
             for m in range(work.elements):
                 pull = cosine * on_fit[even, m] + sine.conjugate() * on_fit[odd, m]
                 sample[m, at.FIT, 0], sample[m, at.FIT, 1] = pull.real, pull.imag
-        block, given = snapshot // work.per_block, gradients.profile[problem, member.first + snapshot]
+        block = snapshot // work.per_block
+        given = gradients.profile[problem, member.first + snapshot]
         for spatial in range(work.spatial_bins):
             column = snapshot % work.per_block * work.spatial_bins + spatial
             strip, lane, on_theta = column // width, column % width, 0.0
@@ -100,7 +102,8 @@ def _run_on_samples(routine: int, count: int, back: Backward) -> None:
 @compiled
 def _reverse_correction(batch: Batch, problem: int, count: int, relaxation: float, tape: Tape) -> float:
     """From the pull on t to those on the sums behind its change. Returns that on the relaxation."""
-    change, on_correction = tape.corrections[count + 1, PROPOSED], tape.on_correction
+    change = tape.corrections[count + 1, PROPOSED]
+    on_correction = tape.on_correction
     common, on_relaxation = 0j, 0.0
     for m in range(len(change)):
         common += batch.share[problem, m] * on_correction[m]
@@ -120,10 +123,8 @@ def _reverse_cap(count: int, length: float, back: Backward) -> float:
     _run_on_samples(back.routines.weigh_fit_change, count, back)
     for block in range(pulls.blocks):
         for snapshot in range(pulls.per_block):
-            step, on_seen = (
-                tape.steps[count + 1, :, block, snapshot],
-                part(tape.by_sample[block], snapshot, pulls.pulses),
-            )
+            step = tape.steps[count + 1, :, block, snapshot]
+            on_seen = part(tape.by_sample[block], snapshot, pulls.pulses)
             on_theta = total(on_seen) + total(part(pulls.norms[CHANGE, block], snapshot, pulls.spatial_bins))
             theta, moved = step[THETA], step[MOVED] + TINY_POWER
             on_moved = on_theta * theta / moved if theta < 1 else 0.0
@@ -169,7 +170,8 @@ def _reverse_settings(
     out[count, TAU] += on_length / (1 + rho * beta) + on_threshold / beta
     out[count, MOMENTUM] += total(by_setting[at.MOMENTUM])
     if count:
-        last_beta, on_step = schedule[count - 1, BETA], total(by_setting[at.DUAL_STEP])
+        last_beta = schedule[count - 1, BETA]
+        on_step = total(by_setting[at.DUAL_STEP])
         on_ratio = total(by_setting[at.KEPT]) / last_beta if beta <= last_beta else 0.0
         out[count, BETA] += on_ratio
         out[count - 1, BETA] += on_step * schedule[count - 1, DUAL_STEP] - on_ratio * beta / last_beta
@@ -179,7 +181,8 @@ def _reverse_settings(
 @compiled
 def _reverse(batch: Batch, problem: int, count: int, member: Member, back: Backward, out: NDArray) -> None:
     """From the pulls on the state after iteration `count` to those on the state before it."""
-    (routines, pulls, tape), schedule = back, batch.schedule[problem % len(batch.schedule)]
+    routines, pulls, tape = back
+    schedule = batch.schedule[problem % len(batch.schedule)]
     loop.settle_on(batch, schedule, count, pulls, tape.corrections[count, REACHED])
     fill(tape.by_setting, 0)
     if batch.calibrate:
@@ -213,7 +216,8 @@ def _differentiate(
         _reverse(batch, problem, count, member, back, to.schedule[problem, work.rank])
     for snapshot in range(work.snapshots):
         for pulse in range(work.pulses):
-            sample, out = sample_of(back.pulls, snapshot, pulse), to.x[problem, member.first + snapshot, pulse]
+            sample = sample_of(back.pulls, snapshot, pulse)
+            out = to.x[problem, member.first + snapshot, pulse]
             for m in range(work.elements):
                 out[m] = complex(sample[m, at.X, 0], sample[m, at.X, 1])
 

@@ -59,8 +59,11 @@ class _Reversal(NamedTuple):
 
     def reverse_origin(self, point: Memory, on_trial: Complex) -> None:
         """From the pull on where the step starts to those on the last two values of α."""
-        (after, before), variant, sums = self.kept(point), self.strip.variant, self.sums
-        pull, earlier = point[VALUE] + on_trial if variant.capped else on_trial, variant.depth - 1
+        after, before = self.kept(point)
+        variant = self.strip.variant
+        sums = self.sums
+        pull = point[VALUE] + on_trial if variant.capped else on_trial
+        earlier = variant.depth - 1
         if variant.momentum:
             sums[ON_MOMENTUM] = pull.dot(after[earlier] - before[earlier], sums[ON_MOMENTUM])
             carried = pull * self.momentum
@@ -111,7 +114,8 @@ def gather_pulls(code: Code, temporal: Factor, variant: Variant) -> None:
 
     def take(first: Value, values: list[Complex]) -> list[Value]:
         for index, value in enumerate(values):
-            point, place = back.strip.point(first, index), back.strip.first_bin + (first + index) * span
+            point = back.strip.point(first, index)
+            place = back.strip.first_bin + (first + index) * span
             power, overlap = (array + place for array in own)
             point[STEP] = pull = back.reverse_step(point, value)
             power.write(back.proposal(point).power(power.read()))
@@ -135,13 +139,15 @@ def reverse_jointly(code: Code, temporal: Factor, variant: Variant) -> None:
     def give(first: Value, _: list[Value]) -> list[Complex]:
         pulls = []
         for index in range(temporal.group):
-            point, place = back.strip.point(first, index), back.strip.first_bin + (first + index) * span
+            point = back.strip.point(first, index)
+            place = back.strip.first_bin + (first + index) * span
             power, overlap = ((array + place).read() for array in pooled)
             pulls.append(back.reverse_shrinkage(back.proposal(point), point[STEP], power, overlap))
             back.reverse_origin(point, pulls[-1])
         return pulls
 
-    span, pooled = code.number("span"), [code.array(name) for name in ("shrinkage", "pooled_overlaps")]
+    span = code.number("span")
+    pooled = [code.array(name) for name in ("shrinkage", "pooled_overlaps")]
     for back in _reversals(code, variant):
         temporal.sweep(code, None, (back.strip.rows, give))
         back.write_sums()

@@ -39,7 +39,8 @@ def _channel_pull(code: Code, which: int, element: Value) -> Complex:
 
 
 def _samples(code: Code, variant: Variant, element: Value) -> Iterator[_Sample]:
-    momentum, on_correlation = code.array("settings").item(at.MOMENTUM), _channel_pull(code, ON_CORRELATION, element)
+    momentum = code.array("settings").item(at.MOMENTUM)
+    on_correlation = _channel_pull(code, ON_CORRELATION, element)
     for lane, pull in samples_of(code, element):
         after, before = (pull + distance for distance in code.arguments[1:])
         origin = before[FIT] + (before[FIT] - before[LAST_FIT]) * momentum if variant.momentum else before[FIT]
@@ -68,7 +69,8 @@ def reverse_fit(code: Code, variant: Variant) -> None:
             if variant.capped:
                 theta, on_seen = ((code.array(name) + lane).read() for name in ("seen", "by_sample"))
                 on_proposal = on_fit * theta + (proposed_fit(after) - origin) * on_seen
-            pull[PASSING], pull[FIT] = on_proposal * after[WEIGHT].real, on_fit - on_proposal
+            pull[PASSING] = on_proposal * after[WEIGHT].real
+            pull[FIT] = on_fit - on_proposal
 
 
 def reverse_residual(code: Code, variant: Variant) -> None:
@@ -116,7 +118,8 @@ def _reverse_multiplier(
 ) -> Complex:
     """Back through the last iteration's step of λ. Returns the pull on Φα + r − Tx."""
     pull, before = sample.pull, sample.before
-    violation, on_multiplier = before[FIT] + before[RESIDUAL] - corrected, pull[MULTIPLIER]
+    violation = before[FIT] + before[RESIDUAL] - corrected
+    on_multiplier = pull[MULTIPLIER]
     if variant.capped:
         sums[at.KEPT] = on_multiplier.dot(before[MULTIPLIER] - violation * settings[at.DUAL_STEP], sums[at.KEPT])
         pull[MULTIPLIER] = on_multiplier = on_multiplier * settings[at.KEPT]

@@ -52,7 +52,8 @@ def differentiate(task: Task, schedule: Schedule, iterations: Tensor, *given: Te
 
     It runs the iterations again, for as many problems at a time as a tape holds.
     """
-    problems, size = len(task.x), max(1, problems_on_a_tape(task, schedule))
+    problems = len(task.x)
+    size = max(1, problems_on_a_tape(task, schedule))
     table, found = schedule.table.expand(-1, -1, problems), []
     for part in (slice(first, first + size) for first in range(0, problems, size)):
         pulses = None if task.live_pulses is None else task.live_pulses[part]

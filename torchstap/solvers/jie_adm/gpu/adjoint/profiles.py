@@ -66,7 +66,8 @@ def reverse_descend(
     _, last, now = tape
     later, following, pull = pulls
     on_fit, parts = pull.samples + field_size(sizes) * at.GAP, pull.samples + field_size(sizes) * at.PARTS
-    threshold, overlaps = tl.load(given.coefficients + at.THRESHOLD), squares + profile_size(sizes)
+    threshold = tl.load(given.coefficients + at.THRESHOLD)
+    overlaps = squares + profile_size(sizes)
     beams = products.form_beams(given, on_fit, tile, 0, sizes, PLAN)
     echo = tl.zeros((PLAN.rows, PLAN.pulses), tl.float32)
     on_threshold, on_momentum = tl.zeros((PLAN.rows,), tl.float32), tl.zeros((PLAN.rows,), tl.float32)
@@ -75,7 +76,8 @@ def reverse_descend(
         on_step = _pull_on_profile(given, later, following, place, PLAN)
         if PLAN.stepped:
             proposed, step, velocity = _step(given, last, now, place, PLAN)
-            on_profile, on_step = on_step, tl.load(now.norms + 2 * sizes.tiles) * on_step
+            on_profile = on_step
+            on_step = tl.load(now.norms + 2 * sizes.tiles) * on_step
             on_step += 2 * tl.load(pull.norms + 2 * sizes.tiles) * step
             passed_by = on_profile - on_step
         else:

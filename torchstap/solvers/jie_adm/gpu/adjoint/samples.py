@@ -113,14 +113,18 @@ def reverse_aim(
 ) -> None:
     earlier, last, now = tape
     _, following, pull = pulls
-    channels, parts = fields.channel_tile(sizes, PLAN), pull.samples + field_size(sizes) * at.PARTS
+    channels = fields.channel_tile(sizes, PLAN)
+    parts = pull.samples + field_size(sizes) * at.PARTS
     correction, shift = read(now.corrections, 0, channels), read(now.corrections, 1, channels)
     length, give, push = _coefficient(given, at.LENGTH), _coefficient(given, at.GIVE), _coefficient(given, at.PUSH)
-    on_correction, on_shift, zero = fields.zeros(PLAN), fields.zeros(PLAN), fields.zeros(PLAN)[0]
+    on_correction = fields.zeros(PLAN)
+    on_shift = fields.zeros(PLAN)
+    zero = fields.zeros(PLAN)[0]
     on_length, on_momentum, on_keep, on_push = zero, zero, zero, zero
     for first in range(0, sizes.pulses, PLAN.columns):
         tile = fields.sample_tile(first, sizes, PLAN)
-        x, echo = read(given.x, 0, tile), fields.sum_of_parts(parts, sizes.tiles, tile)
+        x = read(given.x, 0, tile)
+        echo = fields.sum_of_parts(parts, sizes.tiles, tile)
         on_gap = add(scaled(echo, length), read(pull.samples, at.MISS, tile), -give)
         on_origin = add(read(pull.samples, at.FIT, tile), on_gap, -1.0)
         on_multiplier = add(on_gap, read(following.samples, at.MULTIPLIER, tile), _coefficient(given, at.KEEP, 1))

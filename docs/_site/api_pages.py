@@ -40,6 +40,8 @@ def write_index(app: Sphinx, _: Any) -> None:
         parts.append(f"{title}\n{'-' * len(title)}\n\n.. autosummary::\n   :toctree:\n   :nosignatures:\n")
         parts.append("".join(f"   {path}\n" for path in paths))
         listed.update(names)
+    parts.append("Errors\n------\n\n.. autosummary::\n   :toctree:\n   :nosignatures:\n")
+    parts.append("".join(f"   torchstap.{name}\n" for name in torchstap.__all__ if name not in listed))
     (folder := Path(app.srcdir) / "api").mkdir(exist_ok=True)
     (folder / "index.rst").write_text("\n".join(parts), encoding="utf-8")
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 import torchstap as ts
 from torchstap.interference.metrics import optimum_sinr
-from torchstap.model import wrap
 from torchstap.model.directions import unit_vectors
+from torchstap.model.steering import wrap
 from torchstap.simulation import seeded_generator
 from torchstap.simulation.range_response import Planted, plant
 

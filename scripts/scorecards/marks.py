@@ -13,7 +13,8 @@ import torchstap as ts
 from scorecards.cubes import Case, Target
 from torchstap.evaluation import intervals
 from torchstap.interference.metrics import sinr_loss
-from torchstap.model import frequency_grid, wrap
+from torchstap.model import frequency_grid
+from torchstap.model.steering import wrap
 
 DOPPLER = frequency_grid(32)
 # 1 where more is better, and −1 where less is.

@@ -13,7 +13,8 @@ from scipy import signal
 import torchstap as ts
 from scorecards.cubes import Case, Target
 from torchstap.interference.metrics import optimum_sinr
-from torchstap.model import space_time_steering, wrap
+from torchstap.model import space_time_steering
+from torchstap.model.steering import wrap
 from torchstap.simulation import seeded_generator
 
 CELLS, TARGET_CELLS, SINR_DB = 100, (20, 50, 80), 22.0

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchstap.calibration.likelihood import Cells, Fit
 from torchstap.interference.snapshots import missing_pulses
-from torchstap.model import Dictionary, LearnedDictionary, squared_magnitude
+from torchstap.model import Dictionary, LearnedDictionary
 from torchstap.model.learned import TERMS
 from torchstap.preprocessing.pulse_phases import estimate_pulse_phases
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.checks import (
     InputError,
     as_tensor,

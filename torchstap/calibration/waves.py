@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchstap.interference.snapshots import ENOUGH_CELLS, ENOUGH_PULSES, fullest_run, spread_out
-from torchstap.model import Array, squared_magnitude
+from torchstap.model import Array
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.medians import true_median
 
 # An array does not fit beyond this share. Coupling at −20 dB, or the paper's errors uncalibrated, leave about half.

@@ -6,17 +6,10 @@ import torch
 from torch import Tensor
 
 from torchstap.interference.precision import Precision, quadratic_form, sliding, solve_definite
-from torchstap.model import (
-    Array,
-    ArrayFlaws,
-    Dictionary,
-    frequency_grid,
-    space_time_steering,
-    squared_magnitude,
-    steering,
-)
+from torchstap.model import Array, ArrayFlaws, Dictionary, frequency_grid, space_time_steering, steering
 from torchstap.model.array import uniform_line
 from torchstap.solvers.channels import restrict
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.medians import true_median
 
 # No one could tell a target from a discrete where the filter keeps less than this share of the SNR.

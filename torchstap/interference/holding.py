@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchstap.interference.training_cells import ADJACENT, TrainingCells
-from torchstap.model import squared_magnitude
 from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.chunks import chunk_size
 from torchstap.support.medians import true_median
 

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchstap.model import Array, frequency_grid, squared_magnitude
+from torchstap.model import Array, frequency_grid
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.checks import check_complex
 
 

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchstap.interference.snapshots import recover
-from torchstap.model import Array, Dictionary, Flight, Radar, lags, squared_magnitude, wrap
+from torchstap.model import Array, Dictionary, Flight, Radar, lags
+from torchstap.model.steering import wrap
 from torchstap.solvers import SBL, Solution, Solver
+from torchstap.support.arithmetic import squared_magnitude
 
 # The ground is marked at so many azimuths. Its move changes little from one to the next.
 AZIMUTHS = 180

@@ -6,14 +6,12 @@ from torchstap.io.mountaintop import read_mountaintop
 from torchstap.io.positions import read_positions
 from torchstap.io.reader import read_cube, read_cubes, read_vector
 from torchstap.io.steering_table import read_steering_table
-from torchstap.preprocessing.clipping import clipped_share
 from torchstap.preprocessing.compression import chirp, compress
 from torchstap.preprocessing.noise import estimate_noise_power
 
 __all__ = [
     "Cube",
     "chirp",
-    "clipped_share",
     "compress",
     "estimate_noise_power",
     "read_calibration",

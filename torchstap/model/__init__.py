@@ -1,14 +1,13 @@
 """The signal model: radar parameters, steering vectors and the dictionary."""
 
 from torchstap.model.array import Array
-from torchstap.model.calibration import calibration_error, phase_ramp, pointing_bias, remove_ramp
+from torchstap.model.calibration import calibration_error, pointing_bias, remove_ramp
 from torchstap.model.dictionary import Dictionary
 from torchstap.model.flaws import ArrayFlaws
 from torchstap.model.flight import Flight
 from torchstap.model.learned import LearnedDictionary
 from torchstap.model.radar import Radar
-from torchstap.model.steering import frequency_grid, space_time_steering, steering, wrap
-from torchstap.support.arithmetic import divide_out, squared_magnitude
+from torchstap.model.steering import frequency_grid, space_time_steering, steering
 
 __all__ = [
     "Array",
@@ -18,13 +17,9 @@ __all__ = [
     "LearnedDictionary",
     "Radar",
     "calibration_error",
-    "divide_out",
     "frequency_grid",
-    "phase_ramp",
     "pointing_bias",
     "remove_ramp",
     "space_time_steering",
-    "squared_magnitude",
     "steering",
-    "wrap",
 ]

@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchstap.detection import Detections
-from torchstap.model import Array, Dictionary, LearnedDictionary, wrap
+from torchstap.model import Array, Dictionary, LearnedDictionary
 from torchstap.model.directions import angles
+from torchstap.model.steering import wrap
 from torchstap.plots.style import SPATIAL, panels, ring
 
 BLUE = "#0072B2"

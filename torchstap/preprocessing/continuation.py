@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchstap.interference.autoregression import Autoregression, floored, rough_order, run_covariance
 from torchstap.interference.precision import cholesky, least_squares, sliding
-from torchstap.model import squared_magnitude
 from torchstap.preprocessing.noise import estimate_noise_power
 from torchstap.preprocessing.pulse_phases import even_power
 from torchstap.preprocessing.pulses import without_gains
+from torchstap.support.arithmetic import squared_magnitude
 
 # A block shares a fit. It is short, as the ridge may move, but has about so many cells and so many pulses in all.
 BLOCK_CELLS, BLOCK_PULSES = 32, 512

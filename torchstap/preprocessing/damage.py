@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchstap.interference.autoregression import Autoregression, rough_order
 from torchstap.interference.snapshots import ENOUGH_PULSES
-from torchstap.model import squared_magnitude
 from torchstap.preprocessing.pulse_phases import even_power
+from torchstap.support.arithmetic import squared_magnitude
 
 # A pulse holds no echo under LOST_POWER of its cell's usual power, and under STEEPEST_FADE of its neighbour's.
 LOST_POWER, STEEPEST_FADE = 1e-3, 3e-3

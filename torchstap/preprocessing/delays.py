@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstap.model import squared_magnitude
+from torchstap.support.arithmetic import squared_magnitude
 
 # These show any delay that matters, and bound the time.
 MOST_CELLS, MOST_PULSES = 256, 16

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchstap.interference.autoregression import Autoregression, rough_order, run_starts
 from torchstap.interference.snapshots import blanked, spread_out
-from torchstap.model import squared_magnitude
 from torchstap.preprocessing.pulse_phases import estimate_pulse_gains, even_power
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.medians import true_median
 
 # A pulse holds another emitter if it departs from its neighbours this many times as far as chance would take it.

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchstap.interference.autoregression import run_starts
 from torchstap.interference.snapshots import ENOUGH_PULSES, some_pulses
 from torchstap.interference.training_cells import training_indices
-from torchstap.model import squared_magnitude
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.chunks import chunk_size
 from torchstap.support.medians import running_median, true_median
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchstap.interference.autoregression import floored, rough_order, run_covariance, run_starts
 from torchstap.interference.precision import cholesky
 from torchstap.interference.snapshots import ENOUGH_CELLS, spread_out
-from torchstap.model import remove_ramp, squared_magnitude
+from torchstap.model import remove_ramp
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.medians import true_median
 
 # Large errors converge well within these rounds.

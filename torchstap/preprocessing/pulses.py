@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchstap.model import squared_magnitude, steering
+from torchstap.model import steering
+from torchstap.support.arithmetic import squared_magnitude
 
 # More cells than these hardly show more, and take longer.
 MOST_CELLS = 128

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstap.interference.snapshots import blanked
-from torchstap.model import Array, divide_out, squared_magnitude
+from torchstap.model import Array
 from torchstap.model.array import check_array
 from torchstap.preprocessing import damage
 from torchstap.preprocessing.clipping import clipped_share
@@ -27,6 +27,7 @@ from torchstap.preprocessing.levels import noise_levels
 from torchstap.preprocessing.noise import estimate_noise_power, redundant_channels
 from torchstap.preprocessing.pulse_train import restored
 from torchstap.solvers.channels import find_dead_channels
+from torchstap.support.arithmetic import divide_out, squared_magnitude
 from torchstap.support.checks import InputError, check_complex, check_finite
 
 # A range cell with less than this share of the noise power holds no measurement.

@@ -9,8 +9,8 @@ from torchstap.interference.amf import Grid, output_power, whiten
 from torchstap.interference.autoregression import Autoregression, rough_order
 from torchstap.interference.precision import Precision, solve_definite
 from torchstap.interference.snapshots import ENOUGH_CELLS, spread_out
-from torchstap.model import squared_magnitude
 from torchstap.preprocessing.pulse_phases import even_power
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.chunks import chunk_size
 from torchstap.support.medians import true_median
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchstap.model import Dictionary, lags, squared_magnitude
+from torchstap.model import Dictionary, lags
 from torchstap.solvers.channels import live_inverse, live_samples
 from torchstap.solvers.solver import Recovery, Solver
-from torchstap.support.arithmetic import TINY_POWER
+from torchstap.support.arithmetic import TINY_POWER, squared_magnitude
 from torchstap.support.checks import check_count, check_number
 from torchstap.support.execution import is_readable, worth_asking
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import squared_magnitude
-from torchstap.support.arithmetic import inverse_from
+from torchstap.support.arithmetic import inverse_from, squared_magnitude
 
 # More cells, pulses or elements than these would take longer, and tell little more.
 MOST_CELLS, MOST_PULSES, MOST_ELEMENTS = 16, 24, 12

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import ArrayFlaws, Dictionary, lags, squared_magnitude
+from torchstap.model import ArrayFlaws, Dictionary, lags
+from torchstap.support.arithmetic import squared_magnitude
 
 
 class History(NamedTuple):

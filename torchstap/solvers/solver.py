@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchstap.model import ArrayFlaws, Dictionary, divide_out
+from torchstap.model import ArrayFlaws, Dictionary
 from torchstap.solvers.channels import find_dead_channels, heard_pulses, pulses_with_data, survey
 from torchstap.solvers.noise import find_noise_power
 from torchstap.solvers.recovery import Recovery, completed
 from torchstap.solvers.solution import History, Solution
 from torchstap.solvers.stored import Stored, check_initialised, construct
+from torchstap.support.arithmetic import divide_out
 from torchstap.support.checks import DataWarning, InputError, check_complex, check_finite, check_positive
 from torchstap.support.execution import full_precision, full_precision_behind, is_readable
 

@@ -3,7 +3,6 @@
 from torchstap.training.data.batch import Batch, SteeredBatch, WindowBatch
 from torchstap.training.data.batches import MeasuredCells, SimulatedScenes
 from torchstap.training.data.scenes import SceneRanges
-from torchstap.training.figures import LogFigures
 from torchstap.training.fit import fit, read_log
 from torchstap.training.losses.detection import DetectionLoss
 from torchstap.training.losses.solutions import HeldOutLoss, SelfSupervisedLoss, SinrLoss, SupervisedLoss
@@ -17,7 +16,6 @@ __all__ = [
     "DetectionLoss",
     "DivergenceError",
     "HeldOutLoss",
-    "LogFigures",
     "MeasuredCells",
     "SceneRanges",
     "SelfSupervisedLoss",

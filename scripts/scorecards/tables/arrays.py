@@ -8,8 +8,9 @@ import torch
 import torchstap as ts
 from scorecards.tables import read_mountaintop
 from torchstap.interference.metrics import optimum_sinr, sinr_loss
-from torchstap.model import frequency_grid, wrap
+from torchstap.model import frequency_grid
 from torchstap.model.directions import unit_vectors
+from torchstap.model.steering import wrap
 from torchstap.simulation import seeded_generator
 
 FLAWS = {

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.statistic import Statistic
-from torchstap.model import Array, squared_magnitude, wrap
+from torchstap.model import Array
+from torchstap.model.steering import wrap
 from torchstap.preprocessing.cpi import CPI
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.chunks import chunk_size
 
 # The count is then good to a few percent.

@@ -11,8 +11,9 @@ from torchstap.detection.cfar.empirical import FALSE_ALARMS, SMALLEST_COUNTED, s
 from torchstap.detection.cfar.rule import CFAR, Filters, Levels, NullSource
 from torchstap.detection.statistic import Statistic
 from torchstap.interference.training_cells import FEWEST_IN_POOL
-from torchstap.model import LearnedDictionary, Radar, squared_magnitude
+from torchstap.model import LearnedDictionary, Radar
 from torchstap.simulation import Scene, seeded_generator
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.checks import InputError
 from torchstap.support.progress import progress_bar
 

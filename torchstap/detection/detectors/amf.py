@@ -13,11 +13,11 @@ from torchstap.detection.windows import Scores, Windows, calibration_of
 from torchstap.interference.amf import adaptive_weights
 from torchstap.interference.ridge import Ridge, own_powers
 from torchstap.interference.snapshots import distinct_cells, noise_power_in, recover
-from torchstap.model import ArrayFlaws, Flight, Radar, squared_magnitude
+from torchstap.model import ArrayFlaws, Flight, Radar
 from torchstap.model.directions import unit_vectors
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import pulses_with_data
-from torchstap.support.arithmetic import decibels
+from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.checks import InputError, check_count, check_number, from_keys
 
 

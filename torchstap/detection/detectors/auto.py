@@ -11,7 +11,8 @@ from torchstap.detection.detectors.parametric import ParametricAMF
 from torchstap.interference.model import Model, OnDevice
 from torchstap.interference.snapshots import ENOUGH_PULSES, fullest_run, recover, spread_out
 from torchstap.interference.sparse import SparseCovariance, shipped_solver
-from torchstap.model import divide_out, remove_ramp, squared_magnitude
+from torchstap.model import remove_ramp
+from torchstap.support.arithmetic import divide_out, squared_magnitude
 from torchstap.support.checks import InputError, check_flag
 
 # More cells than these hardly improve the calibration.

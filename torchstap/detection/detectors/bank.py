@@ -18,12 +18,11 @@ from torchstap.interference.background import Background
 from torchstap.interference.fitting import Plan, fit_background, usual_training_cells
 from torchstap.interference.snapshots import spread_out
 from torchstap.interference.training_cells import TrainingCells, training_indices
-from torchstap.model import squared_magnitude
 from torchstap.preprocessing.cpi import CPI
 from torchstap.simulation import Simulation
 from torchstap.simulation.knots import power_at
 from torchstap.solvers import Solver
-from torchstap.support.arithmetic import decibels
+from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.chunks import chunk_size_on
 from torchstap.support.progress import progress_bar
 

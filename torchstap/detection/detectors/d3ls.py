@@ -11,9 +11,9 @@ from torch import Tensor
 from torchstap.detection.detectors.base import Detector
 from torchstap.detection.windows import Scores, Windows, calibration_of
 from torchstap.interference.snapshots import distinct_cells, missing_pulses, noise_power_in
-from torchstap.model import divide_out, space_time_steering, squared_magnitude
+from torchstap.model import space_time_steering
 from torchstap.solvers import Solver
-from torchstap.support.arithmetic import decibels
+from torchstap.support.arithmetic import decibels, divide_out, squared_magnitude
 from torchstap.support.checks import InputError, check_count, check_positive
 
 # Sub-aperture samples to work on at once: enough to fill an accelerator, or to stay near a CPU's cache.

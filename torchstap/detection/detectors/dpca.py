@@ -9,8 +9,9 @@ from torch import Tensor
 from torchstap.detection.detectors.post_doppler import staggered_filters
 from torchstap.detection.detectors.reduced import ReducedDimensionAMF, Steering, chebyshev_taper
 from torchstap.interference.amf import unit_output
-from torchstap.model import divide_out, squared_magnitude, steering
+from torchstap.model import steering
 from torchstap.solvers.channels import heard_pulses
+from torchstap.support.arithmetic import divide_out, squared_magnitude
 from torchstap.support.checks import InputError, check_count, check_flag, check_number, check_positive
 
 # The slopes that the fixed form tries lie this far apart, up to half the array.

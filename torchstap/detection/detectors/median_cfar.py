@@ -14,7 +14,8 @@ from torchstap.detection.statistic import Statistic
 from torchstap.detection.windows import Scores, Windows
 from torchstap.interference.snapshots import noise_power_in, recover
 from torchstap.interference.training_cells import TrainingCells, count_around, training_indices
-from torchstap.model import Array, wrap
+from torchstap.model import Array
+from torchstap.model.steering import wrap
 from torchstap.solvers import Solution, Solver
 from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import InputError, check_number

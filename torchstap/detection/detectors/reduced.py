@@ -17,10 +17,10 @@ from torchstap.interference.amf import unit_output
 from torchstap.interference.precision import solve_definite
 from torchstap.interference.snapshots import noise_power_in
 from torchstap.interference.training_cells import TrainingCells, shared_cells, training_indices
-from torchstap.model import Array, squared_magnitude, steering
+from torchstap.model import Array, steering
 from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
-from torchstap.support.arithmetic import decibels
+from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.checks import check_number
 from torchstap.support.chunks import chunk_size
 

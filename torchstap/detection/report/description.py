@@ -11,9 +11,9 @@ from torchstap.detection.inspection import Inspection
 from torchstap.interference.background import Background
 from torchstap.interference.model import Model
 from torchstap.interference.trend import Trend
-from torchstap.model import Array, divide_out, remove_ramp
+from torchstap.model import Array, remove_ramp
 from torchstap.model.directions import angles
-from torchstap.support.arithmetic import decibels
+from torchstap.support.arithmetic import decibels, divide_out
 
 
 def along_range(background: Background, inspection: Inspection, steady: str) -> Iterator[str]:

@@ -20,9 +20,9 @@ from torchstap.detection.targets.rows import Detection, in_words, looks_of
 from torchstap.detection.windows import Scores
 from torchstap.interference.background import Background
 from torchstap.interference.snapshots import spread_out
-from torchstap.model import Array, Dictionary, divide_out, squared_magnitude
+from torchstap.model import Array, Dictionary
 from torchstap.preprocessing.findings import Finding
-from torchstap.support.arithmetic import decibels
+from torchstap.support.arithmetic import decibels, divide_out, squared_magnitude
 from torchstap.support.medians import true_median
 
 # The half-axes, in radians and nepers RMS, of the ellipse of estimates within which the calibration is reliable.

@@ -10,8 +10,8 @@ from torchstap.detection.statistic import Statistic
 from torchstap.detection.targets.rows import Detection, looks_of
 from torchstap.interference.metrics import estimated_sinr_loss
 from torchstap.interference.training_cells import UNLIKE_DB
-from torchstap.model import frequency_grid, squared_magnitude
-from torchstap.support.arithmetic import decibels
+from torchstap.model import frequency_grid
+from torchstap.support.arithmetic import decibels, squared_magnitude
 
 # These bound the time that the estimate of the SINR loss takes. A followed stretch uses only FEWEST_CELLS.
 MOST_DOPPLERS, FEWEST_CELLS, MOST_CELLS = 256, 8, 128

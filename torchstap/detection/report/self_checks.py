@@ -13,7 +13,7 @@ from torchstap.detection.statistic import Statistic
 from torchstap.detection.targets.rows import Detection, looks_of
 from torchstap.interference.background import Background
 from torchstap.interference.training_cells import count_around
-from torchstap.model import wrap
+from torchstap.model.steering import wrap
 from torchstap.preprocessing.findings import Finding
 from torchstap.support.medians import kth_smallest
 

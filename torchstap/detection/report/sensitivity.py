@@ -12,10 +12,10 @@ from torchstap.detection.inspection import Inspection
 from torchstap.detection.statistic import Statistic
 from torchstap.interference.amf import Grid
 from torchstap.interference.snapshots import blanked
-from torchstap.model import squared_magnitude, steering
+from torchstap.model import steering
 from torchstap.preprocessing.noise import snapshot_noise
 from torchstap.preprocessing.pulses import without_gains
-from torchstap.support.arithmetic import decibels
+from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.chunks import chunk_size
 
 # A target's phase jumps at a break, which costs about so many dB each time that the number of bursts doubles.

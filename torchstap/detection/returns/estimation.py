@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchstap.interference.amf import Grid, Normalisation, output_power, whiten
 from torchstap.interference.precision import Precision, quadratic_form
-from torchstap.model import Array, squared_magnitude, steering, wrap
+from torchstap.model import Array, steering
+from torchstap.model.steering import wrap
+from torchstap.support.arithmetic import squared_magnitude
 
 # The spacing of the 3 × 3 points of each round of the search, in resolution cells.
 STEPS = (0.25, 0.2, 0.06, 0.01)

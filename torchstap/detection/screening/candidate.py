@@ -9,7 +9,8 @@ from torchstap.detection.returns.tracks import TRACK_REACH, track_of
 from torchstap.detection.screening.blocks import Blocks
 from torchstap.interference.autoregression import FLOOR
 from torchstap.interference.precision import least_squares, outputs
-from torchstap.model import squared_magnitude, steering
+from torchstap.model import steering
+from torchstap.support.arithmetic import squared_magnitude
 
 # The range sidelobes of a target that crosses cells have less than this share of its power. Terrain has more.
 OFF_TRACK = 0.2

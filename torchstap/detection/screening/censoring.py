@@ -9,7 +9,8 @@ from torchstap.interference.amf import Grid, Normalisation, depth_of, output_pow
 from torchstap.interference.autoregression import Autoregression, rough_order, run_covariance
 from torchstap.interference.snapshots import ENOUGH_PULSES, some_pulses
 from torchstap.interference.training_cells import count_around
-from torchstap.model import Array, squared_magnitude
+from torchstap.model import Array
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.medians import true_median
 
 # Cells that are searched together. One target then hardly moves the fit, and the clutter changes little.

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchstap.detection.screening.blocks import Blocks
 from torchstap.interference.precision import outputs, quadratic_form
-from torchstap.model import frequency_grid, squared_magnitude, wrap
+from torchstap.model import frequency_grid
+from torchstap.model.steering import wrap
+from torchstap.support.arithmetic import squared_magnitude
 
 # A short autoregression resolves Doppler about as well as so many pulses do, however long the CPI.
 RESOLVING_PULSES = 10

@@ -16,7 +16,8 @@ from torchstap.detection.returns.estimation import neighbourhood
 from torchstap.detection.screening.blocks import UNLOADING, Blocks
 from torchstap.interference.autoregression import FLOOR, run_starts
 from torchstap.interference.precision import Precision, least_squares, outputs
-from torchstap.model import squared_magnitude, steering
+from torchstap.model import steering
+from torchstap.support.arithmetic import squared_magnitude
 
 # A target that crosses cells spreads in Doppler, and a convoy in angle too. Plane waves at these Doppler offsets, in
 # resolution cells, span that spread together with their derivatives.

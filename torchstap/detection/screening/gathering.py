@@ -15,8 +15,7 @@ from torchstap.detection.screening.range_profile import RangeProfile, Return, Si
 from torchstap.interference.amf import Grid
 from torchstap.interference.snapshots import ENOUGH_PULSES, fullest_run, some_pulses
 from torchstap.interference.training_cells import FEWEST_IN_POOL, TrainingCells, count_around
-from torchstap.model import squared_magnitude
-from torchstap.support.arithmetic import decibels
+from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.medians import running_median, true_median
 
 # A shorter cube cannot show what is confined in range.

@@ -12,8 +12,10 @@ from torchstap.detection.screening.candidate import Candidate
 from torchstap.detection.screening.cues import PER_CELL, RESOLVING_PULSES, Cue
 from torchstap.detection.screening.deflation import SPREAD, Deflated, without_target
 from torchstap.interference.precision import outputs, quadratic_form
-from torchstap.model import Array, frequency_grid, squared_magnitude, wrap
+from torchstap.model import Array, frequency_grid
 from torchstap.model.directions import unit_vectors
+from torchstap.model.steering import wrap
+from torchstap.support.arithmetic import squared_magnitude
 
 # A candidate is off the ridge if a filter trained without it keeps CLEAR of the SNR. CLEAR_IF_STRONG is enough for few
 # signatures with a whitened power over STRONG, which uncancelled clutter does not reach.

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchstap.detection.returns.estimation import refine
 from torchstap.detection.targets.rows import Detection, looks_of
-from torchstap.model import Array, squared_magnitude
+from torchstap.model import Array
+from torchstap.support.arithmetic import squared_magnitude
 
 # Another direction fits as well if it misses under MISMATCH of a target's power, which calibration errors can make up.
 # It also does if it loses under DOUBT in log-likelihood, which noise can.

@@ -19,8 +19,9 @@ from torchstap.detection.targets.rows import Detection, looks_of
 from torchstap.interference.amf import Grid, Normalisation, filter_weights, output_power, whiten
 from torchstap.interference.background import Background
 from torchstap.interference.precision import Precision
-from torchstap.model import Array, Dictionary, squared_magnitude, wrap
-from torchstap.support.arithmetic import decibels
+from torchstap.model import Array, Dictionary
+from torchstap.model.steering import wrap
+from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.chunks import chunk_size
 
 # A return STRONG times over the threshold has sidelobes that may pass it. In a cell with several peaks

@@ -16,9 +16,10 @@ from torchstap.detection.targets.rows import lies_at
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Rows, Study, as_arrays
 from torchstap.interference.metrics import optimum_sinr, output_sinr
-from torchstap.model import frequency_grid, squared_magnitude
+from torchstap.model import frequency_grid
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.checks import DataWarning, InputError, check_count, check_number
 
 DOPPLER_POINTS = 64

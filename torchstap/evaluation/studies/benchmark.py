@@ -15,10 +15,10 @@ from torchstap.detection import AMF, Detector
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.interference.metrics import optimum_sinr, output_power, output_sinr
-from torchstap.model import calibration_error, frequency_grid, squared_magnitude
+from torchstap.model import calibration_error, frequency_grid
 from torchstap.simulation import seeded_generator
 from torchstap.solvers import Solver
-from torchstap.support.arithmetic import decibels
+from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.checks import InputError
 
 # Training draws from the streams 100 to 102, and the other studies from those below. No seed of theirs reaches this.

@@ -12,10 +12,10 @@ from torchstap.detection import Detector
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.interference.metrics import optimum_sinr, output_sinr
-from torchstap.model import frequency_grid, squared_magnitude
+from torchstap.model import frequency_grid
 from torchstap.simulation import Scene
 from torchstap.solvers import Solver
-from torchstap.support.arithmetic import decibels
+from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.checks import InputError, check_count, check_positive
 
 DOPPLER_POINTS = 40

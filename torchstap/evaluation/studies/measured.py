@@ -15,7 +15,7 @@ from torchstap.evaluation.studies.detection import DetectionStudy
 from torchstap.evaluation.study import BLOCK, Arrays, Block, Case, Rows, Trials, as_arrays
 from torchstap.interference.training_cells import training_indices
 from torchstap.io import Cube, read_mountaintop
-from torchstap.model import wrap
+from torchstap.model.steering import wrap
 from torchstap.simulation import Scene, seeded_generator
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors

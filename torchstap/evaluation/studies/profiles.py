@@ -10,7 +10,8 @@ import torch
 from torchstap.detection import Detector
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
-from torchstap.model import frequency_grid, space_time_steering, wrap
+from torchstap.model import frequency_grid, space_time_steering
+from torchstap.model.steering import wrap
 from torchstap.solvers import Solver
 from torchstap.support.checks import InputError
 

@@ -15,8 +15,10 @@ from torchstap.detection.cfar.empirical import empirical_threshold
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.interference.metrics import optimum_sinr, output_sinr
-from torchstap.model import calibration_error, frequency_grid, squared_magnitude, wrap
+from torchstap.model import calibration_error, frequency_grid
+from torchstap.model.steering import wrap
 from torchstap.solvers import Solver
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.checks import check_count, check_frequency, check_number
 
 DOPPLER_POINTS, RESAMPLES, LINEAR_FACTOR = 50, 200, 4

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstap.model import Dictionary, lags, squared_magnitude
+from torchstap.model import Dictionary, lags
 from torchstap.solvers.basis_pursuit.cones import Points, Scaling
 from torchstap.solvers.channels import live_samples, restrict
 from torchstap.solvers.solver import Recovery, Solver
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.checks import check_count, check_positive
 
 # The share of the way to a cone's boundary that one step may go.

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import squared_magnitude
 from torchstap.solvers.jie_adm.folding import FoldedDictionary, planes
-from torchstap.support.arithmetic import TINY_POWER
+from torchstap.support.arithmetic import TINY_POWER, squared_magnitude
 from torchstap.support.execution import is_readable
 
 # From a complex profile (B, L, Nd, Ns) and a threshold (B, 1, 1, 1) to the shrunken profile.

@@ -16,12 +16,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstap.model import Dictionary, blocks, lags, squared_magnitude
+from torchstap.model import Dictionary, blocks, lags
 from torchstap.model.dictionary import steering_matrix
 from torchstap.model.flaws import cosines
 from torchstap.solvers.channels import restrict
 from torchstap.solvers.sbl.unknowns import Unknowns
-from torchstap.support.arithmetic import TINY_POWER, inverse_from
+from torchstap.support.arithmetic import TINY_POWER, inverse_from, squared_magnitude
 from torchstap.support.execution import is_readable
 
 # The noise is never taken to be below this share of the total power, which keeps R invertible.

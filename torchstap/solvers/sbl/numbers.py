@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import squared_magnitude
 from torchstap.solvers.sbl.unknowns import KINDS
+from torchstap.support.arithmetic import squared_magnitude
 
 # A layer's weights count so many times, which lets one learning rate serve them and the network's.
 LEVERAGE = 3.0

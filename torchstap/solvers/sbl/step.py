@@ -5,10 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstap.model import squared_magnitude
 from torchstap.solvers.sbl.derivatives import Derivatives, derivatives
 from torchstap.solvers.sbl.likelihood import Covariance, Hyperparameters, Likelihood, definite_inverse
-from torchstap.support.arithmetic import TINY_POWER
+from torchstap.support.arithmetic import TINY_POWER, squared_magnitude
 
 # One step changes a gain by at most so many nepers. Far from the optimum, it could otherwise take one to zero.
 LONGEST_GAIN_STEP = 1.0

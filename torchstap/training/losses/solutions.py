@@ -14,11 +14,12 @@ from torchstap.detection.detectors.amf import AMF
 from torchstap.detection.detectors.median_cfar import window_sums
 from torchstap.interference.amf import adaptive_weights
 from torchstap.interference.metrics import optimum_sinr, output_sinr
-from torchstap.model import calibration_error, frequency_grid, squared_magnitude
+from torchstap.model import calibration_error, frequency_grid
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import restrict
+from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.checks import InputError, check_number, check_positive
 from torchstap.support.medians import true_median
 from torchstap.training.data.batch import Batch, SteeredBatch

@@ -16,6 +16,7 @@ from torchstap.detection.statistic import SAMPLE_LOOKS, Statistic, sample_cells
 from torchstap.detection.windows import Scores, Windows
 from torchstap.interference.background import Background
 from torchstap.interference.fitting import Plan, fit_background, usual_training_cells
+from torchstap.interference.metrics import optimum_sinr, output_sinr
 from torchstap.interference.snapshots import spread_out
 from torchstap.interference.training_cells import TrainingCells, training_indices
 from torchstap.preprocessing.cpi import CPI
@@ -91,6 +92,17 @@ class FilterBank:
     def weights(self, cells: Tensor, doppler: Tensor, looks: Tensor) -> Tensor:
         """The filters (B, D, S, N, M) of the `cells` (B,): the detector's own, or else those of the `background`."""
         return self.background.weights_at(cells, doppler, looks)
+
+    def true_sinr(self, cells: Tensor, doppler: Tensor, look: Tensor) -> tuple[Tensor, Tensor] | None:
+        """By the `truth`, the SINR (B, D) of the filters of the `cells` (B,), and the optimum. None without filters."""
+        steering, covariance = self._truth_at(cells, doppler, look)
+        weights = self.weights(cells, doppler, look).to(steering.device)[:, :, 0]
+        return output_sinr(weights, steering, covariance), optimum_sinr(steering, covariance)
+
+    def _truth_at(self, cells: Tensor, doppler: Tensor, look: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.truth is not None
+        covariance = torch.stack([self.truth.covariance(cell, torch.complex128) for cell in cells.tolist()])
+        return self.truth.steering(doppler, look).expand(len(cells), -1, -1, -1), covariance
 
     def training_of(self, cell: int) -> Tensor:
         """The cells that train the `weights` of one."""
@@ -172,6 +184,9 @@ class WindowBank(FilterBank):
             range_reach=self.cpi.spacing // 2 if self.cpi.spacing > detector.guard_cells // 2 else 0,
         )
 
+    def true_sinr(self, cells: Tensor, doppler: Tensor, look: Tensor) -> tuple[Tensor, Tensor] | None:
+        return None
+
     def _response(self, scores: Scores) -> Tensor | None:
         if scores.response is not None or scores.weights is None:
             return scores.response
@@ -202,6 +217,8 @@ class WindowBank(FilterBank):
 class LinearBank(WindowBank):
     """The filters of a linear detector, whose `score` gives the weights."""
 
+    true_sinr = FilterBank.true_sinr
+
     def apply(self, progress: bool = False) -> Statistic:
         statistic = super().apply(progress)
         exact = statistic.exact_response or statistic.response is not None
@@ -225,6 +242,10 @@ class ClairvoyantBank(LinearBank):
     weights = FilterBank.weights
     training_of = FilterBank.training_of
     following_floor = FilterBank.following_floor
+
+    def true_sinr(self, cells: Tensor, doppler: Tensor, look: Tensor) -> tuple[Tensor, Tensor] | None:
+        optimum = optimum_sinr(*self._truth_at(cells, doppler, look))
+        return optimum, optimum
 
 
 def _as_preprocessed(truth: Simulation, cpi: CPI) -> Simulation:

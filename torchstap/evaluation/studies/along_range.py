@@ -15,7 +15,7 @@ from torchstap.detection.arguments import prepare
 from torchstap.detection.targets.rows import lies_at
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Rows, Study, as_arrays
-from torchstap.interference.metrics import optimum_sinr, output_sinr
+from torchstap.interference.metrics import optimum_sinr
 from torchstap.model import frequency_grid
 from torchstap.simulation import Simulation
 from torchstap.solvers import Solver
@@ -124,18 +124,13 @@ class RangeStudy(Study):
             "announced": torch.tensor(found.expected_false_alarms or math.nan),
             "warned": torch.tensor(any(finding.kind == "range" for finding in found.findings)),
         }
-        if not detector.linear or not inspection.cpi.cell_mask.all():
+        doppler, cells = frequency_grid(DOPPLER_POINTS), torch.tensor(self.cells)
+        filters = detector.fit(inspection.cpi, inspection.selection, solver, truth=truth, device=inspection.device)
+        if not inspection.cpi.cell_mask.all() or (both := filters.true_sinr(cells, doppler, look.cpu())) is None:
             return result
-        doppler = frequency_grid(DOPPLER_POINTS)
-        cells = torch.tensor(self.cells)
-        covariance = torch.stack([truth.covariance(cell, torch.complex128) for cell in self.cells])
-        steering = truth.steering(doppler, look).expand(len(cells), -1, -1, -1)
-        sinr = optimum = optimum_sinr(steering, covariance)
-        if not detector.clairvoyant:
-            filters = detector.fit(inspection.cpi, inspection.selection, solver, device=inspection.device)
-            weights = filters.weights(cells, doppler, look.cpu()).to(self.device)
-            sinr = output_sinr(weights[:, :, 0], steering, covariance)
-        noise_limited = squared_magnitude(steering).sum((2, 3)) / truth.scene.noise_at(cells.to(self.device))[:, None]
+        sinr, optimum = both
+        energy = squared_magnitude(truth.steering(doppler, look)).sum((-2, -1))
+        noise_limited = energy / truth.scene.noise_at(cells.to(self.device))[:, None]
         return result | {"loss": (sinr / optimum).float(), "kept": (sinr / noise_limited).float()}
 
     def summarise(self, case: Case, results: Mapping[str, Arrays]) -> Rows:

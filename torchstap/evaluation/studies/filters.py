@@ -45,9 +45,8 @@ class FilterStudy(Study):
         radar, look = case.scene.radar, detector.looks[:1].to(self.device)
         covariance, estimate = found = detector.interference(solver, windows)
         doppler = torch.cat([frequency_grid(DOPPLER_POINTS), torch.tensor([self.doppler])]).to(self.device)
-        weights = adaptive_weights(covariance, estimate, doppler, look, None, solver.dictionary, flaws_of(found))[
-            :, :, 0
-        ]
+        weights = adaptive_weights(covariance, estimate, doppler, look, None, solver.dictionary, flaws_of(found))
+        weights = weights[:, :, 0]
         steering = trials.steering(radar, doppler, look)
         grid = Dictionary(radar.pulses, radar.elements, *(max(PATTERN_POINTS, n) for n in weights.shape[2:]))
         response = grid.adjoint(weights[:, -1] * gain_phase[:, None].conj()).abs()

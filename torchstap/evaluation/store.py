@@ -76,7 +76,7 @@ def method_settings(manifest: Mapping[str, Any], method: str, with_solver: bool 
     settings = dict(flatten(entry["settings"])) | dict(flatten(entry.get("solver", {}) if with_solver else {}))
     if "detector" in settings:  # A method from Python is known by its `repr`.
         later = "|".join(map(re.escape, LATER_DEFAULTS))
-        stored = str(settings["detector"]).replace(", unseen=", ", clutter_scale=")  # Its name up to 0.4.0.
+        stored = str(settings["detector"]).replace(", unseen=", ", clutter_scale=")  # As 0.3.0 stored it.
         settings["detector"] = re.sub(rf", ({later})(?=[,)])", "", stored)
     return {
         key: value

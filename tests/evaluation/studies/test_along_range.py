@@ -71,3 +71,9 @@ def test_only_candidates_of_ones_own_make_another_auto_amf(tmp_path):
     assert not merge(tmp_path).missing
     with pytest.raises(ts.InputError, match="detector"):
         run_study(study, [case], [Method("auto", SOLVER, ts.AutoAMF(order=1, candidates=()))], tmp_path)
+
+
+def test_the_filter_study_refuses_a_detector_without_a_covariance(tmp_path):
+    method = Method("median", SOLVER, ts.MedianCFAR())
+    with pytest.raises(ts.InputError, match="MedianCFAR estimates no whole covariance"):
+        run_study(FilterStudy(trials=1), [Case("flat", ts.Scene(RADAR))], [method], tmp_path)

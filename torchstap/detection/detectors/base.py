@@ -28,6 +28,8 @@ MATRICES_HELD = 12
 OVERHEAD_BYTES = 0.6e9
 # A search of all angles has two looks to a beamwidth, and no fewer than this.
 FEWEST_LOOKS = 8
+# A study tests so many times as many cells behind a linear filter.
+SPARE_CELLS = 4
 
 
 @dataclass
@@ -196,6 +198,14 @@ class Detector:
         # One clairvoyant filter serves all the tested cells, whose levels may differ.
         level = truth.levels[:, tested].mean(1) if self.clairvoyant else truth.levels[:, middle]
         return truth.covariance(middle, torch.complex128, level) if self.dense or self.linear else None
+
+    def worth_testing(self, cells: int, dopplers: Tensor) -> tuple[int, Tensor]:
+        """At least the `cells` and the mask of `dopplers` that a study needs. More cost a filter next to nothing."""
+        return (SPARE_CELLS * cells, torch.ones_like(dopplers)) if self.linear else (cells, dopplers)
+
+    def interference(self, solver: Solver, windows: Windows) -> tuple[Tensor, Tensor]:
+        """The covariance and the calibration that it estimates, as `AMF` does."""
+        raise InputError(f"{type(self).__name__} estimates no whole covariance, so this needs an AMF")
 
     def for_study(self, training_cells: int | None = None) -> Self:
         """With what it leaves open as in the paper: one look at boresight, and a fixed Pfa."""

@@ -7,14 +7,13 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from torchstap.detection import AMF, Detector, adapted_pattern, adaptive_weights
+from torchstap.detection import Detector, adapted_pattern, adaptive_weights
 from torchstap.detection.detectors.amf import flaws_of
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
 from torchstap.interference.metrics import sinr_loss
 from torchstap.model import Dictionary, frequency_grid
 from torchstap.solvers import Solver
-from torchstap.support.checks import InputError
 
 DOPPLER_POINTS, PATTERN_POINTS = 100, 64
 
@@ -40,10 +39,9 @@ class FilterStudy(Study):
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         windows, gain_phase, *_ = trials = self.draw(case, solver, detector, block)
-        if not isinstance(detector, AMF) or windows.covariance is None:
-            raise InputError(f"the filter study needs an AMF, not {type(detector).__name__}")
         radar, look = case.scene.radar, detector.looks[:1].to(self.device)
         covariance, estimate = found = detector.interference(solver, windows)
+        assert windows.covariance is not None, "a study gives every filter the true covariance"
         doppler = torch.cat([frequency_grid(DOPPLER_POINTS), torch.tensor([self.doppler])]).to(self.device)
         weights = adaptive_weights(covariance, estimate, doppler, look, None, solver.dictionary, flaws_of(found))
         weights = weights[:, :, 0]

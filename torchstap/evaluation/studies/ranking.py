@@ -21,7 +21,7 @@ from torchstap.solvers import Solver
 from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.checks import check_count, check_frequency, check_number
 
-DOPPLER_POINTS, RESAMPLES, LINEAR_FACTOR = 50, 200, 4
+DOPPLER_POINTS, RESAMPLES = 50, 200
 # Target-free tests lie this near the target's Doppler.
 NULL_BAND = 0.1
 # A Doppler is outside the notch if the clairvoyant filter keeps this share of the SNR there.
@@ -64,15 +64,14 @@ class RankingStudy(Study):
             check_number("each snr_db", higher, check_number("snr_db", lower), strict=True)
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
-        cells = self.cells * (LINEAR_FACTOR if detector.linear else 1)
-        trials = self.draw(case, solver, detector, block, cells)
-        look = detector.looks[:1].to(self.device)
-        windows = trials.windows
-        grid = frequency_grid(DOPPLER_POINTS).to(self.device)
+        grid = frequency_grid(DOPPLER_POINTS)
         near = wrap(grid - self.doppler).abs() <= NULL_BAND + 1e-9
-        doppler = torch.cat([grid if detector.linear else grid[near], grid.new_tensor([self.doppler])])
+        cells, tested = detector.worth_testing(self.cells, near)
+        trials = self.draw(case, solver, detector, block, cells)
+        windows, look = trials.windows, detector.looks[:1].to(self.device)
+        doppler = torch.cat([grid[tested], grid.new_tensor([self.doppler])]).to(self.device)
         steering = trials.steering(case.scene.radar, doppler, look)
-        amplitudes = (case.scene.noise_power * 10 ** (grid.new_tensor(self.snr_db) / 10)).sqrt()
+        amplitudes = (case.scene.noise_power * 10 ** (doppler.new_tensor(self.snr_db) / 10)).sqrt()
         echoes = (trials.amplitudes[:, :1] * amplitudes)[..., None, None] * steering[:, -1:]
         planted = (windows.cells[:, :, None] + echoes[:, None].to(windows.cells)).flatten(1, 2)
         together = windows._replace(cells=torch.cat([windows.cells, planted], 1), together=True)
@@ -83,7 +82,7 @@ class RankingStudy(Study):
         seconds = (time.process_time() - start) / block.size
         null = statistic[:, :cells, :-1]
         found = {
-            "null": (null[..., near.cpu()] if detector.linear else null).flatten(1),
+            "null": null[..., near[tested]].flatten(1),
             "target": statistic[:, cells:, -1].unflatten(1, (cells, -1)),
             "calibration": calibration_error(trials.gain_phase, scores.gain_phase, case.scene.radar.array),
             "seconds": torch.full((block.size,), seconds),

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from check_targets import trial
+from scorecards.tables.targets import trial
 
 import torchstap as ts
 from tests.helpers import scene_cube, simulate

@@ -97,6 +97,7 @@ def test_a_gpu_is_asked_less_often_as_the_iterations_go_on():
     assert asked == {DEVICE: [25, 50, 100, 200, 400], CPU: list(range(25, 500, 25))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detector", DETECTORS, ids=lambda detector: type(detector).__name__)
 def test_detect_agrees_on_a_damaged_cube(gpu, detector):
     drawn = simulate(30, (), 8, 5, targets=[ts.Target(0.35, 0, 30, 12)], coupling_db=-30, pulse_phase_deg=3)
@@ -111,13 +112,14 @@ def test_detect_agrees_on_a_damaged_cube(gpu, detector):
     assert astuple(there.peaks[0])[:4] == pytest.approx(astuple(here.peaks[0])[:4], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "detector"),
     [
         (ts.UnrolledJIEADM.pretrained, ts.MedianCFAR()),
         (partial(ts.UnrolledJIEADM.pretrained, name="joint"), ts.AMF(2)),
         (ts.JIEADM, ts.AutoAMF()),
-        *(pytest.param(ts.JIEADM, one, marks=pytest.mark.slow) for one in SLOW_ON_MANY_CELLS),
+        *((ts.JIEADM, one) for one in SLOW_ON_MANY_CELLS),
     ],
     ids=lambda one: type(one).__name__ if isinstance(one, ts.Detector) else "",
 )
@@ -164,6 +166,7 @@ def test_a_users_own_classes_get_their_tensors_on_the_gpu(gpu):
         assert ts.detect(simulate(40).cube.to(DEVICE), detector=detector).threshold_db.device == DEVICE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mean removed, then taper", "joined bursts", "spikes", "late channels", "sea"])
 def test_a_processed_recording(gpu, kind):
     cube = recorded(ts.Scene(ts.Radar(8, 4), ts.Clutter(40)), 0, (ROUTINE | HARD)[kind]).cube
@@ -174,6 +177,7 @@ def test_a_processed_recording(gpu, kind):
     assert there.sensitivity.typical_db == pytest.approx(here.sensitivity.typical_db, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mean removed, then taper", "two-pulse canceller", "gain jitter"])
 def test_a_longer_processed_recording_is_inspected_alike(gpu, kind):
     cube = recorded(ts.Scene(ts.Radar(32, 6), ts.Clutter(40)), 1, (ROUTINE | HARD)[kind]).cube
@@ -322,6 +326,7 @@ def test_solvers_agree_on_a_learned_dictionary(gpu, name):
     assert_close(there.profile.cpu(), here.profile, atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "detector", [ts.AutoAMF(), ts.AMF(pfa=1e-3), ts.MedianCFAR(threshold_db=20), ts.PostDopplerAMF()]
 )

@@ -83,6 +83,7 @@ def test_planted_targets_are_matched_on_the_array_that_was_searched(capsys):
     assert len(found.peaks) > 1 and capsys.readouterr().out.endswith("missed: cell 5, Doppler -0.2, -60 dB\n")
 
 
+@pytest.mark.slow
 def test_a_dictionary_from_one_cpi_serves_a_longer_one(cli):
     cli("simulate", *FLAWED, "radar.pulses=10", "data.range_cells=48", out="s")
     np.save("short.npy", ts.read_cube("s/cube.npz").samples[:, :8].numpy())

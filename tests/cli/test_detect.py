@@ -72,6 +72,7 @@ def test_the_first_run_lists_exactly_its_three_targets(cli, seed):
     assert {path.stem for path in run.folder.glob("*.png")} == ({*FIGURES, "overview"} if seed == 0 else set())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("array", ["default", "planar"])
 def test_each_row_stands_beside_its_planted_target_and_a_miss_is_named(cli, array):
     targets = [
@@ -235,6 +236,7 @@ def test_every_method_can_be_selected(cli, method):
     assert (table.range_cell.iloc[0], table.doppler.iloc[0]) == (9, pytest.approx(0.4, abs=0.07))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_users_config_and_solver_saved_on_windows(cli, tmp_path, monkeypatch, encoding):
     (tmp_path / "my_solver.py").write_text("import torchstap\nclass Mine(torchstap.JIEADM):\n    pass\n")

@@ -16,6 +16,7 @@ def summary(folder):
     return pd.read_csv(folder / "report/summary.csv").drop(columns="seconds_per_trial")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", OPTIONS, ids=lambda path: f"{path.parent.name}={path.stem}")
 def test_every_config_composes(cli, path):
     group = path.parent.name
@@ -44,6 +45,7 @@ def test_report_labels_variants_and_names_failed_and_missing_jobs(cli):
     assert summary(folder).method.tolist() == ["jie_adm (solver.beta=0.1)", "jie_adm (solver.beta=0.2)"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("experiment", "method", "figure"),
     [

@@ -44,6 +44,7 @@ def in_use(folder):
             holder.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", RUNS)
 def test_the_same_settings_go_on_and_others_leave_the_folder_as_it_was(cli, command):
     folder = cli(command, *RUNS[command]).folder
@@ -95,6 +96,7 @@ def test_a_failed_run_leaves_its_folder_free(cli):
     assert not (folder / "failed.txt").exists()
 
 
+@pytest.mark.slow
 def test_work_may_grow_and_not_shrink(cli):
     for command, small, large in (("train", "steps=2", "steps=4"), ("evaluate", "study.trials=10", "study.trials=20")):
         for work in (small, large):

@@ -107,6 +107,7 @@ def said(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_each_is_refused_in_one_line_that_names_its_limit(said):
     for name, message in (SETTINGS | {name: message for name, (_, message) in FILES.items()}).items():
         assert re.fullmatch(f"torchstap: error: .*{message}.*\n", said[name]), name

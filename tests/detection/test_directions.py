@@ -169,6 +169,7 @@ def test_measured_channels_warn_as_a_line_and_work_with_their_table():
     assert not found.findings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("array", [PLANE, ts.Array.circular(12)])
 def test_the_ground_sinking_through_a_planes_beam_raises_no_rows(array):
     """The change along range is gentle, and a filter that ignored it would leave rows at the ends of the cube."""

@@ -66,6 +66,7 @@ def marks_of(*cube):
     return marks(case, answer(request_of(case)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", CASES)
 def test_it_earns_its_place(mechanism):
     *cube, mark, worst = CASES[mechanism]

@@ -73,6 +73,7 @@ def test_every_taper_is_divided_out_and_no_pulse_is_blamed(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "bins"), [("mean removed, then taper", [0]), ("bins zeroed, then taper", [-1, 0, 1])])
 @pytest.mark.parametrize("seed", [0, 1, 2], ids=TAPERS[:3])
 def test_a_taper_does_not_hide_the_bins_that_went_before_it(kind, bins, seed):
@@ -241,6 +242,7 @@ def test_a_channel_that_follows_from_the_others_is_left_out(dtype):
         assert ts.estimate_noise_power(changed) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_land_beyond_a_coast_is_no_blind_patch():
     cube = case_of("median CFAR", "in turn", 3000).cube
     assert not ts.detect(cube, ts.JIEADM(ts.Dictionary(*cube.shape[1:]))).findings

@@ -19,6 +19,7 @@ def assert_same(found, expected):
     assert_close(found.dead_channels, expected.dead_channels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

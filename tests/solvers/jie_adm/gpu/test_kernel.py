@@ -170,6 +170,7 @@ def test_every_variant_of_the_unrolled_model(joint, capped, momentum):
     assert_equals_torch(make, cube(2, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["base", "joint"])
 def test_the_shipped_models(name):
     assert_equals_torch(partial(UnrolledJIEADM.pretrained, SMALL, name), cube(2))

@@ -265,7 +265,7 @@ def test_tf32_is_suspended_in_the_backward_pass_of_the_loss(tf32, tmp_path):
 
 SWITCHES = """
 import torch
-from torchstap.model.execution import full_precision
+from torchstap.support.execution import full_precision
 
 backends = torch.backends
 leaves = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv)

@@ -15,7 +15,7 @@ from torchstap.interference.autoregression import LARGEST_WHOLE
 from torchstap.interference.follower import Follower
 from torchstap.interference.model import Model
 from torchstap.interference.trend import Trend
-from torchstap.interference.trial import Choice, Trial, costs
+from torchstap.interference.trial import Choice, Trial
 from torchstap.model import Array
 
 # The order, the degree and the training cells of a trend that shows quick and gentle change alike, and is cheap.
@@ -179,13 +179,14 @@ class Search:
         cells = cells[~follower.avoid[cells]][:: follower.spacing, None]
         if pieces[0].gain < QUICK_GAIN or not len(cells) or follower.cells[0].numel() > LARGEST_WHOLE:
             return pieces
-        lowest = costs(follower.whitened(cells, pieces[0].trend), self.gain_phase, self.array).mean() - EVIDENT_GAIN
+        counted = torch.ones_like(cells, dtype=torch.bool)
+        trial = Trial(partial(follower.whitened, cells), counted, self.gain_phase, self.array)
+        lowest = trial.assess(pieces[0].trend, pieces[0].trend.cells).cost - EVIDENT_GAIN
         others = self.others() if lowest > POOR_COST else []
         for model in (one.widened(WIDENING) for one in others):
-            whitened = follower.whitened(cells, model)
-            if (cost := costs(whitened, self.gain_phase, self.array).mean()) < lowest:
-                lowest = cost
-                typical = Normalisation.of(whitened.clutter, model.cells, follower.cells.shape[1]).typical
+            if (choice := trial.assess(model, model.cells)).cost < lowest:
+                lowest = choice.cost
+                typical = choice.levelling.typical
                 pieces = [
                     one._replace(trend=model, levelling=one.levelling._replace(typical=typical)) for one in pieces
                 ]

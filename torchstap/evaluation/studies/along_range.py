@@ -124,9 +124,11 @@ class RangeStudy(Study):
             "announced": torch.tensor(found.expected_false_alarms or math.nan),
             "warned": torch.tensor(any(finding.kind == "range" for finding in found.findings)),
         }
+        if not inspection.cpi.cell_mask.all():
+            return result
         doppler, cells = frequency_grid(DOPPLER_POINTS), torch.tensor(self.cells)
         filters = detector.fit(inspection.cpi, inspection.selection, solver, truth=truth, device=inspection.device)
-        if not inspection.cpi.cell_mask.all() or (both := filters.true_sinr(cells, doppler, look.cpu())) is None:
+        if (both := filters.true_sinr(cells, doppler, look.cpu())) is None:
             return result
         sinr, optimum = both
         energy = squared_magnitude(truth.steering(doppler, look)).sum((-2, -1))

@@ -133,5 +133,5 @@ def study(device: torch.device) -> Rows:
     """The paper's Pd study at its full size, from start to exit."""
     with tempfile.TemporaryDirectory() as folder:
         keys = ("experiment=pd_snr", "size=full", f"device={device}", f"hydra.run.dir={folder}")
-        command = partial(python, "-m", "torchstap", "evaluate", *keys, OMP_NUM_THREADS=str(torch.get_num_threads()))
+        command = partial(python, "-m", "torchstap", "evaluate", *keys)
         yield "torchstap evaluate experiment=pd_snr size=full", seconds(command), "s"

@@ -8,6 +8,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.helpers import emulated
 from torchstap.cli.main import main
 
 if not torch.cuda.is_available():
@@ -24,6 +25,17 @@ def pytest_collection_finish():
 @pytest.fixture(params=["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    monkeypatch.setattr(torch, "Generator", emulated.Generator)
+    # Unlike a real device, this one exists only in the thread that emulates it.
+    monkeypatch.setattr("torchstap.solvers.sbl.unrolled.untraced", lambda make, *arguments: make(*arguments))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=2**34))
+    with emulated.EmulatedDevice() as mode:
+        yield mode
 
 
 @pytest.fixture(scope="session")

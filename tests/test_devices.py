@@ -3,7 +3,6 @@
 import re
 from dataclasses import astuple
 from functools import partial
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -17,6 +16,7 @@ from torchstap import evaluation, training
 from torchstap.interference.model import Model
 from torchstap.interference.precision import Precision
 from torchstap.simulation import seeded_generator
+from torchstap.support.devices import resident, uploaded
 from torchstap.support.execution import worth_asking
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
@@ -43,17 +43,6 @@ SLOW_ON_MANY_CELLS = [
 ]  # fmt: skip
 
 
-@pytest.fixture
-def gpu(monkeypatch):
-    monkeypatch.setattr(torch, "Generator", emulated.Generator)
-    # Unlike a real device, this one exists only in the thread that emulates it.
-    monkeypatch.setattr("torchstap.solvers.sbl.unrolled.untraced", lambda make, *arguments: make(*arguments))
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=2**34))
-    with emulated.EmulatedDevice() as mode:
-        yield mode
-
-
 def test_the_emulation_refuses_what_cuda_does(gpu):
     here, there = torch.ones(3), torch.ones(3, device=DEVICE)
     for wrong in (
@@ -66,6 +55,18 @@ def test_the_emulation_refuses_what_cuda_does(gpu):
         with pytest.raises((RuntimeError, TypeError)):
             wrong()
     assert (there[here > 0] * torch.tensor(2.0)).device == DEVICE and there.cpu().device.type == "cpu"
+
+
+def test_the_emulation_counts_what_waits_for_a_copy(gpu):
+    here, there = torch.arange(2), torch.ones(3, device=DEVICE)
+    for copy in (here.to, lambda device: torch.tensor([1.0], device=device), lambda _: there[here]):
+        gpu.uploads = 0
+        copy(DEVICE)
+        assert gpu.uploads == 1
+    assert_close(resident(here, DEVICE).cpu(), uploaded(here, DEVICE).cpu())
+    gpu.uploads = gpu.queued = 0
+    assert resident(here.clone(), DEVICE) is resident(here, DEVICE) and uploaded(here, DEVICE).device == DEVICE
+    assert (gpu.uploads, gpu.queued) == (0, 1) and resident(here + 1, DEVICE).tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("name", SOLVERS)

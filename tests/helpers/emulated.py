@@ -11,6 +11,8 @@ READS |= {"__format__", "equal", "allclose", "argwhere", "masked_select", "binco
 # So do these, to see whether they failed.
 READS |= {f"linalg_{name}" for name in ("cholesky", "solve", "inv", "pinv", "lstsq", "eigh", "eigvalsh", "svd")}
 READS |= {"cholesky_inverse"}
+# These make a tensor from values that may lie on the host.
+FROM_VALUES = {"tensor", "as_tensor", "asarray"}
 # These take tensors of both devices.
 CROSSING = {"copy_", "expand_as", "view_as", "_has_compatible_shallow_copy_type", "_parse_to"}
 
@@ -51,14 +53,23 @@ def leaves_of(value):
     return [leaf for part in value for leaf in leaves_of(part)] if isinstance(value, tuple | list) else [value]
 
 
+def is_index_on_host(index):
+    parts = index if isinstance(index, tuple) else (index,)
+    return any(isinstance(one, list) or (torch.is_tensor(one) and one.ndim and not remote(one)) for one in parts)
+
+
 def on_host(value):
     return CPU if names_device(value) else value
 
 
 class EmulatedDevice(TorchFunctionMode):
-    """It also refuses what has no deterministic form on CUDA, and counts the `reads` back to the host."""
+    """It also refuses what has no deterministic form on CUDA, and counts what would wait for the device.
 
-    reads = 0
+    Those are the `reads` back to the host, and the `uploads` that block. No CUDA graph can hold either, nor an upload
+    that is `queued`.
+    """
+
+    reads = uploads = queued = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, kwargs = function.__name__, kwargs or {}
@@ -75,12 +86,16 @@ class EmulatedDevice(TorchFunctionMode):
         if name in ("to", "cpu"):
             there = name == "to" and (asked.type == "cuda" if asked else remote(tensors[-1]))
             self.reads += name == "to" and remote(args[0]) and not there
+            if there and not remote(args[0]):
+                self.queued += kwargs.get("non_blocking", False)
+                self.uploads += not kwargs.get("non_blocking", False)
             result = function(*args, **kwargs)
             return tagged(result.clone() if there != remote(args[0]) else result, there)
         if asked is not None:
             there = asked.type == "cuda"
         else:
             self.check(name, args, kwargs, tensors if there else [])
+        self.uploads += there and (name == "new_tensor" or (name in FROM_VALUES and not remote(args[0])))
         if kwargs.get("generator") is not None and remote(kwargs["generator"]) != there:
             raise RuntimeError(f"{name} got a generator of another device")
         result = function(*args, **kwargs)
@@ -105,6 +120,7 @@ class EmulatedDevice(TorchFunctionMode):
             raise RuntimeError(f"{name} has no deterministic implementation")
         if name in ("__getitem__", "__setitem__") and remote(args[0]):  # Indices may stay on the host.
             self.reads += any(remote(one) and (one.dtype == torch.bool or not one.ndim) for one in leaves_of(args[1]))
+            self.uploads += is_index_on_host(args[1])
             tensors = [value for value in args[2:] if isinstance(value, torch.Tensor)]
         if any(not remote(tensor) and tensor.ndim for tensor in tensors):
             raise RuntimeError(f"{name} got tensors of two devices")

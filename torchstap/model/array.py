@@ -16,6 +16,7 @@ from torchstap.model.pattern import Pattern, azimuth_span, fit_pattern, fit_posi
 from torchstap.model.sky import Directions, Frequencies
 from torchstap.model.steering import steering
 from torchstap.support.checks import InputError, check_choice, check_count, check_positive
+from torchstap.support.devices import resident
 from torchstap.support.execution import lasting
 
 HALF_WAVE = 0.5
@@ -178,12 +179,12 @@ class Array:
     def answer(self, directions: Tensor, displacement: Tensor | None = None) -> Tensor:
         """The response (..., K, M) to `directions` (..., K, 3), with the elements moved by (..., M, 3)."""
         field = self.field(directions, displacement)
-        return field if self.mixing is None else field @ self.mixing.to(field.device).T
+        return field if self.mixing is None else field @ resident(self.mixing, field.device).T
 
     def field(self, directions: Tensor, displacement: Tensor | None = None) -> Tensor:
         """`answer` at the elements, before the `mixing`."""
         directions = directions.double()
-        positions = self._positions.to(directions.device)
+        positions = resident(self._positions, directions.device)
         phase = 2 * math.pi * (directions @ (positions if displacement is None else positions + displacement).mT)
         field = torch.complex(phase.cos(), phase.sin())
         return field if self.pattern is None else field * self.pattern(directions)

@@ -12,6 +12,7 @@ from torchstap.model.array import Array, check_array, uniform_line
 from torchstap.model.dictionary_format import FORMAT, VERSION, read_record, with_format
 from torchstap.model.steering import frequency_grid, steering
 from torchstap.support.checks import InputError, check_complex, check_count
+from torchstap.support.devices import resident
 from torchstap.support.execution import lasting
 from torchstap.support.limits import MOST_BINS, MOST_COLUMNS, check_at_most
 from torchstap.support.storage import check_format, save_plain
@@ -22,7 +23,7 @@ OVERSAMPLING = 5
 LEAST_SINGULAR = 1e-3
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def steering_matrix(bins: int, first: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """exp(j2πfn) as (count, bins), for n = first, first + 1, … and f on the grid.
 
@@ -148,15 +149,19 @@ class Dictionary(nn.Module):
         array = self.given_array
         if array is not None and array.uniform:
             array = uniform_line(elements, array.spacing)
-        return Dictionary(pulses, elements, *bins, array=array)
+        return Dictionary(pulses, elements, *bins, array=array).placed_like(self)
 
     def with_grid(self, doppler_bins: int | None, spatial_bins: int | None) -> Self:
         """The same steering vectors on another grid. What is learned is shared."""
         other = copy.copy(self)
         other._buffers = {}
         other._lay_grid(doppler_bins, spatial_bins)
-        other._buffers = {name: grid.to(self.doppler.device) for name, grid in other.named_buffers()}
-        return other
+        return other.placed_like(self)
+
+    def placed_like(self, other: "Dictionary") -> Self:
+        # Unlike `to`, this does not wait for a GPU.
+        self._buffers = {name: resident(grid, other.doppler.device) for name, grid in self.named_buffers()}
+        return self
 
     def response(self, looks: Tensor) -> Tensor:
         """The channels' response (..., M) to `looks`."""

@@ -11,6 +11,7 @@ from torchstap.model import blocks
 from torchstap.model.array import Array
 from torchstap.model.dictionary import Dictionary
 from torchstap.model.steering import steering
+from torchstap.support.devices import resident
 
 
 class ArrayFlaws(NamedTuple):
@@ -40,7 +41,7 @@ class ArrayFlaws(NamedTuple):
                 2j * math.pi * (cosines(dictionary.nominal, looks) @ self.displacement.double().mT)
             )
         for mixing in (dictionary.mixing, self.coupling):
-            field = field if mixing is None else field @ mixing.to(field).mT
+            field = field if mixing is None else field @ resident(mixing, field.device).to(field).mT
         return field
 
     def steering(self, dictionary: Dictionary, doppler: Tensor, spatial: Tensor) -> Tensor:
@@ -52,7 +53,7 @@ class ArrayFlaws(NamedTuple):
 
     def echoes(self, dictionary: Dictionary, profile: Tensor) -> Tensor:
         """Φα through the flaws: (..., L, Nd, Ns) to (..., L, N, M)."""
-        across = self.response(dictionary, dictionary.looks.to(profile.device))[..., None, :, :]
+        across = self.response(dictionary, resident(dictionary.looks, profile.device))[..., None, :, :]
         along = steering(dictionary.doppler.to(profile.device), dictionary.pulses).T
         along = along if self.pulse_phase is None else along * self.pulse_phase[..., None, :, None]
         return dictionary.turned(along.to(profile) @ profile @ across.to(profile))
@@ -60,7 +61,7 @@ class ArrayFlaws(NamedTuple):
     def gram(self, dictionary: Dictionary, power: Tensor) -> Tensor:
         """`lags.gram` through the flaws."""
         lags = blocks.pulse_lags(dictionary, power)
-        spatial = self.response(dictionary, dictionary.looks.to(power.device)).mT.to(lags.dtype)
+        spatial = self.response(dictionary, resident(dictionary.looks, power.device)).mT.to(lags.dtype)
         return self.turned(blocks.gram_through(spatial, lags, dictionary.pulse_phase))
 
     def gram_at(self, dictionary: Dictionary, power: Tensor, doppler: Tensor, looks: Tensor) -> Tensor:

@@ -138,7 +138,7 @@ class LearnedDictionary(Dictionary, record_key="learned"):
 
     def resized(self, pulses: int, elements: int) -> "LearnedDictionary":
         """For another number of pulses, whose phases are then not known. The array's parameters are shared."""
-        other = LearnedDictionary(super().resized(pulses, elements).to(self.doppler.device), [*self.terms], self.reach)
+        other = LearnedDictionary(super().resized(pulses, elements), [*self.terms], self.reach)
         other.terms.update(
             {name: value for name, value in self.terms.items() if value.shape == other.terms[name].shape}
         )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchstap.model.directions import Span
 from torchstap.support.arithmetic import squared_magnitude
+from torchstap.support.devices import resident
 
 # The most bumps that a pattern is made of, the widths to try for them in radians, and the ridges to try.
 MOST_BUMPS, WIDTHS, RIDGES = 256, (0.1, 0.15, 0.25, 0.4, 0.6, 1.0), tuple(10.0**-k for k in range(-2, 11))
@@ -32,8 +33,8 @@ class Pattern(NamedTuple):
 
     def __call__(self, directions: Tensor) -> Tensor:
         """(..., M) in complex128."""
-        bumps = _bumps(directions.double(), self.centres.to(directions.device), self.width)
-        weights = self.weights.to(directions.device)
+        bumps = _bumps(directions.double(), resident(self.centres, directions.device), self.width)
+        weights = resident(self.weights, directions.device)
         return weights[0] + torch.complex(bumps @ weights[1:].real, bumps @ weights[1:].imag)
 
 

@@ -14,6 +14,7 @@ from torchstap.model.directions import View, angles, unit_vectors
 from torchstap.model.rings import Rings, check_size
 from torchstap.model.steering import frequency_grid, wrap
 from torchstap.support.checks import InputError
+from torchstap.support.devices import resident
 from torchstap.support.execution import lasting
 
 # An axis tells directions apart if the array extends along it by the first, in wavelengths, or by the second share
@@ -35,6 +36,10 @@ class Frequencies:
 
     def at(self, spatial: Tensor) -> Tensor:
         """The looks with the spatial frequencies `spatial` (...)."""
+        return spatial
+
+    def at_known(self, spatial: Tensor) -> Tensor:
+        """`at` for frequencies that are known to have a direction. It does not wait for a GPU to check them."""
         return spatial
 
     def towards(self, directions: Tensor) -> Tensor:
@@ -96,13 +101,17 @@ class Directions:
 
     def at(self, spatial: Tensor) -> Tensor:
         """In front of the x axis, and as near the horizontal as the view allows."""
-        elevation = math.radians(self.view.level_deg)
-        x, reach = spatial.double() / self.spacing, math.cos(elevation)
-        if (x.abs() > reach + 1e-6).any():
+        reach = math.cos(math.radians(self.view.level_deg))
+        if (spatial.abs() / self.spacing > reach + 1e-6).any():
             raise InputError(
                 f"no direction has a spatial frequency beyond ±{self.spacing * reach:.3g} for this array; "
                 "give an azimuth and an elevation"
             )
+        return self.at_known(spatial)
+
+    def at_known(self, spatial: Tensor) -> Tensor:
+        elevation = math.radians(self.view.level_deg)
+        x, reach = spatial.double() / self.spacing, math.cos(elevation)
         return torch.stack([x, (reach**2 - x**2).clamp_min(0).sqrt(), torch.full_like(x, math.sin(elevation))], -1)
 
     def towards(self, directions: Tensor) -> Tensor:
@@ -125,7 +134,7 @@ class Directions:
 
     def in_beamwidths(self, looks: Tensor) -> Tensor:
         """Coordinates (..., rank) in which a beam is round, and one unit wide."""
-        return looks @ (self.axes.T * self.extents).to(looks)
+        return looks @ resident(self.axes.T * self.extents, looks.device).to(looks)
 
     @property
     def free_axes(self) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstap.model import Array
+from torchstap.support.devices import resident
 from torchstap.support.small import mean_of, numpy_when_small, power_of
 
 CONDITIONS = 7
@@ -21,7 +22,7 @@ def conditions(x: Tensor, array: Array | None = None) -> Tensor:
     """
     if array is None or array.uniform:
         return _conditions(torch.fft.fft2(x, norm="ortho"))
-    beams = array.response(array.sky.covering(1)).conj().T.to(x) / math.sqrt(array.elements)
+    beams = resident(array.response(array.sky.covering(1)), x.device).mH.to(x) / math.sqrt(array.elements)
     return _conditions(torch.fft.fft(x, dim=2, norm="ortho") @ beams)
 
 

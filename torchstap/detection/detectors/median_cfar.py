@@ -20,6 +20,7 @@ from torchstap.solvers import Solution, Solver
 from torchstap.support.arithmetic import decibels
 from torchstap.support.checks import InputError, check_number
 from torchstap.support.chunks import BLOCK_BYTES
+from torchstap.support.devices import resident
 from torchstap.support.limits import check_at_most
 from torchstap.support.medians import true_median
 
@@ -183,7 +184,8 @@ def window_centroids(solution: Solution, spatial: Tensor) -> Tensor:
 def _near_looks(solution: Solution, spatial: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """|α| in the spatial bins that some window covers, their looks, and the windows (S, bins)."""
     array = solution.dictionary.nominal
-    grid = (solution.dictionary.spatial if array.uniform else solution.dictionary.looks).to(spatial)
+    grid = solution.dictionary.spatial if array.uniform else solution.dictionary.looks
+    grid = resident(grid, spatial.device).to(spatial)
     across = resolution_window(spatial, grid, array.elements) if array.uniform else beam_window(spatial, grid, array)
     used = across.any(0) if across.is_cpu else slice(None)  # A GPU would be waited for, to say how many.
     magnitude = solution.profile[..., used].abs()

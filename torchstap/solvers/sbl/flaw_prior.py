@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstap.solvers.sbl.step import Step
 from torchstap.solvers.sbl.unknowns import KINDS, Unknowns
+from torchstap.support.devices import resident
 
 # Of each real number of a kind: the deviation to start from, and the widest that it may become.
 DEVIATIONS = {
@@ -31,7 +32,8 @@ class FlawPrior(NamedTuple):
 
     @classmethod
     def start(cls, problems: int, device: torch.device) -> "FlawPrior":
-        first, widest = torch.tensor([DEVIATIONS[kind] for kind in KINDS], dtype=torch.float64, device=device).T ** 2
+        deviations = torch.tensor([DEVIATIONS[kind] for kind in KINDS], dtype=torch.float64)
+        first, widest = resident(deviations.T**2, device)
         return cls(first.expand(problems, -1), first, widest)
 
     def precision(self, unknowns: Unknowns, widening: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchstap.model import Array, Dictionary, frequency_grid
 from torchstap.model.sky import OVERHANG
+from torchstap.support.devices import resident
 from torchstap.support.execution import lasting
 
 # Grid points to a resolution cell. Between them, clutter is modelled by a wider ridge. Twice as many gain nothing,
@@ -30,7 +31,7 @@ class OpenGrid(Dictionary):
         return (torch.arange(self.spatial_bins).double() - self.spatial_bins // 2) / (DENSITY * self.elements)
 
     def spatial_factor(self, dtype: torch.dtype, device: torch.device) -> Tensor:
-        return self.response(self.looks).T.to(device, dtype)
+        return self.response(resident(self.looks, device)).T.to(dtype)
 
 
 def is_ordered(array: Array) -> bool:
@@ -45,7 +46,7 @@ def fine_grid(dictionary: Dictionary, multiple: int) -> Dictionary:
     if dictionary.uniform:
         bins = 2 * DENSITY * (max(0.5, array.spacing) * array.elements + OVERHANG)
         sizes = (dictionary.pulses, dictionary.elements, doppler_bins, multiple * math.ceil(bins / multiple))
-        return OpenGrid(*sizes, array=dictionary.given_array).to(dictionary.doppler.device)
+        return OpenGrid(*sizes, array=dictionary.given_array).placed_like(dictionary)
     bins = len(array.sky.covering(DENSITY if array.sky.rank == 1 else PLANE_DENSITY))
     return dictionary.with_grid(doppler_bins, multiple * math.ceil(bins / multiple))
 
@@ -58,8 +59,9 @@ def pool(power: Tensor, fine: Dictionary, coarse: Dictionary) -> Tensor:
     else:
         beams = _nearest_looks(fine.nominal, fine.spatial_bins, spatial_bins)
     dopplers = _nearest_bins(frequency_grid(fine.doppler_bins), doppler_bins)
-    power = power.new_zeros(len(power), doppler_bins, power.shape[2]).index_add(1, dopplers.to(power.device), power)
-    return power.new_zeros(len(power), doppler_bins, spatial_bins).index_add(2, beams.to(power.device), power)
+    dopplers, beams = (resident(nearest, power.device) for nearest in (dopplers, beams))
+    power = power.new_zeros(len(power), doppler_bins, power.shape[2]).index_add(1, dopplers, power)
+    return power.new_zeros(len(power), doppler_bins, spatial_bins).index_add(2, beams, power)
 
 
 def _nearest_bins(frequencies: Tensor, bins: int) -> Tensor:

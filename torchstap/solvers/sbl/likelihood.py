@@ -22,6 +22,7 @@ from torchstap.model.flaws import cosines
 from torchstap.solvers.channels import restrict
 from torchstap.solvers.sbl.unknowns import Unknowns
 from torchstap.support.arithmetic import TINY_POWER, inverse_from, squared_magnitude
+from torchstap.support.devices import resident
 from torchstap.support.execution import is_readable
 
 # The noise is never taken to be below this share of the total power, which keeps R invertible.
@@ -69,12 +70,12 @@ class Likelihood:
     @cached_property
     def field(self) -> Tensor:
         """(M, Ns), the elements' response to the grid."""
-        return self.grid.field(self.grid.looks.to(self.x.device)).T.contiguous()
+        return self.grid.field(resident(self.grid.looks, self.x.device)).T.contiguous()
 
     @cached_property
     def cosines(self) -> Tensor:
         """(axes, Ns), of the grid's directions along the axes of a displacement."""
-        return self.unknowns.axes @ cosines(self.grid.nominal, self.grid.looks.to(self.x.device)).T
+        return self.unknowns.axes @ cosines(self.grid.nominal, resident(self.grid.looks, self.x.device)).T
 
     def on(self, grid: Dictionary) -> "Likelihood":
         """On another `grid`, without asking the device again whether all is live."""
@@ -117,7 +118,7 @@ class Sight:
         """(B or 1, M, M), from the elements to the channels, without the gains."""
         mixing = torch.eye(self.grid.elements, dtype=self.flaws.dtype, device=self.flaws.device)[None]
         for further in (self.grid.mixing, self.likelihood.unknowns.physical(self.flaws).coupling):
-            mixing = mixing if further is None else further.to(mixing) @ mixing
+            mixing = mixing if further is None else resident(further, mixing.device).to(mixing) @ mixing
         return mixing
 
     @cached_property

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchstap.solvers.sbl.unknowns import KINDS
 from torchstap.support.arithmetic import squared_magnitude
+from torchstap.support.devices import resident
 
 # A layer's weights count so many times, which lets one learning rate serve them and the network's.
 LEVERAGE = 3.0
@@ -50,7 +51,7 @@ class Numbers(NamedTuple):
     def of(cls, offsets: Tensor) -> "Numbers":
         """From `offsets` (B, COUNT). Zeros give the fixed algorithm. No offsets let a step overshoot by far."""
         given = cls(*(LEVERAGE * offsets).split(SIZES, -1))
-        caution = offsets.new_tensor([LEAST_CAUTION if kind == "gains" else 3e-3 for kind in KINDS])
+        caution = torch.tensor([LEAST_CAUTION if kind == "gains" else 3e-3 for kind in KINDS], dtype=offsets.dtype)
         return cls(
             exponent=0.9 + 0.7 * given.exponent.tanh(),
             sparsity=3.0 * given.sparsity.exp(),
@@ -59,7 +60,7 @@ class Numbers(NamedTuple):
             length=0.85 + 0.55 * (1.5 * given.length).tanh(),
             damping=given.damping.exp(),
             momentum=0.7 * given.momentum.tanh(),
-            caution=caution * (2 * given.caution).exp() + LEAST_CAUTION,
+            caution=resident(caution, offsets.device) * (2 * given.caution).exp() + LEAST_CAUTION,
             trust=given.trust.exp(),
             widening=1e-3 * (3 * given.widening).exp(),
         )

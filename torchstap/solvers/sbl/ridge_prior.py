@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, silu
 
+from torchstap.support.devices import resident
 from torchstap.support.execution import lasting
 
 # It sees the grid so many times coarser, which is three points to a resolution cell.
@@ -60,7 +61,7 @@ class RidgePrior(nn.Module):
         for layer in self.inner:
             features = features + silu(_convolve(layer, features))
         given, change = _convolve(self.last, features).split([GIVEN, KEPT], 1)
-        given = given.tanh() * given.new_tensor(LIMITS)[:, None, None]
+        given = given.tanh() * resident(torch.tensor(LIMITS, dtype=given.dtype), given.device)[:, None, None]
         shift, trust, sharpening, level = (down @ torch.cat([given, level[:, None]], 1) @ across.T).unbind(1)
         contrast = ((log_power - level) / 4).tanh()
         return shift.addcmul(trust, log_ratio).addcmul(sharpening, contrast), (kept + change).tanh()

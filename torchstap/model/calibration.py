@@ -1,13 +1,16 @@
 """Comparing gain/phase vectors, which data fix only up to a complex scale and a phase ramp."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstap.model.array import Array, check_array
 from torchstap.model.steering import steering, wrap
-from torchstap.support.arithmetic import divide_out
+from torchstap.support.arithmetic import divide_out, squared_magnitude
+from torchstap.support.devices import resident
+from torchstap.support.small import numpy_when_small
 
 
 def phase_ramp(gain_phase: Tensor) -> Tensor:
@@ -15,14 +18,22 @@ def phase_ramp(gain_phase: Tensor) -> Tensor:
     gain_phase = gain_phase.detach()
     elements = gain_phase.shape[-1]
     bins = 16 * elements
-    ramp = torch.fft.fft(gain_phase, bins).abs().argmax(-1).to(gain_phase.real.dtype) / bins
-    slope = -2j * math.pi * (torch.arange(elements, device=ramp.device, dtype=ramp.dtype) - (elements - 1) / 2)
-    for _ in range(3):  # Newton's method on the periodogram, from its highest bin.
-        terms = gain_phase * steering(-ramp, elements)
-        value, first, second = ((terms * slope**order).sum(-1) for order in range(3))
-        curvature = (value.conj() * second).real + first.abs().square()
-        ramp = ramp - torch.where(curvature < 0, (value.conj() * first).real / curvature, 0)
-    return wrap(ramp)
+    highest = squared_magnitude(torch.fft.fft(gain_phase, bins)).argmax(-1, keepdim=True)
+    places = torch.arange(elements, device=highest.device, dtype=gain_phase.real.dtype) - (elements - 1) / 2
+    return wrap(_peak_near(gain_phase, highest.to(places) / bins, 2 * math.pi * places)[..., 0])
+
+
+@numpy_when_small
+def _peak_near(library: Any, gain_phase: Any, ramp: Any, turns: Any) -> Any:
+    """Newton's method on the periodogram, from `ramp` (..., 1). A unit of that turns the elements by `turns` (M,)."""
+    slope = -1j * turns
+    powers = library.stack([library.ones_like(slope), slope, slope * slope], 1)
+    for _ in range(3):
+        sums = ((gain_phase * library.exp(ramp * slope))[..., None] * powers).sum(-2)
+        products = (sums[..., :1].conj() * sums).real
+        curvature = products[..., 2:] + abs(sums[..., 1:2]) ** 2
+        ramp = ramp - library.where(curvature < 0, products[..., 1:2] / curvature, 0)
+    return ramp
 
 
 def turn_of(gain_phase: Tensor, array: Array) -> Tensor:
@@ -34,7 +45,8 @@ def turn_of(gain_phase: Tensor, array: Array) -> Tensor:
     gain_phase = gain_phase.detach().to(torch.complex128)
     places = 2 * math.pi * (array.positions - array.positions.mean(0)) @ sky.axes.T
     starts = torch.cartesian_prod(*[torch.linspace(-1, 1, 9).double()] * sky.rank).view(-1, sky.rank) / sky.extents
-    places, inverse, starts, axes = (v.to(gain_phase.device) for v in (places, places.pinverse(), starts, sky.axes))
+    constants = (places, places.pinverse(), starts, sky.axes)
+    places, inverse, starts, axes = (resident(constant, gain_phase.device) for constant in constants)
     turn = starts[(gain_phase @ torch.exp(-1j * (places @ starts.T))).abs().argmax(-1)]
     for _ in range(10):  # Gauss-Newton on the beam's power, from its highest point.
         terms = gain_phase * torch.exp(-1j * (turn @ places.T))
@@ -50,7 +62,8 @@ def remove_ramp(gain_phase: Tensor, array: Array | None = None) -> Tensor:
     if array is None or array.uniform:
         flat = gain_phase * steering(-phase_ramp(gain_phase), gain_phase.shape[-1])
     else:
-        phase = turn_of(gain_phase, check_array(array, gain_phase.shape[-1])) @ array.positions.T.to(gain_phase.device)
+        turn = turn_of(gain_phase, check_array(array, gain_phase.shape[-1]))
+        phase = turn @ resident(array.positions, turn.device).T
         flat = gain_phase * torch.exp(-2j * math.pi * phase).to(gain_phase)
     return flat * (flat != 0).sum(-1, keepdim=True) / flat.sum(-1, keepdim=True)
 

@@ -27,8 +27,8 @@ def output_sinr(weights: Tensor, steering: Tensor, covariance: Tensor) -> Tensor
 
 def output_power(weights: Tensor, covariance: Tensor) -> Tensor:
     """wᴴRw, with the shapes of `sinr_loss`."""
-    w = weights.flatten(-2).mT.to(covariance)
-    return torch.linalg.vecdot(w, covariance @ w, dim=-2).real
+    w = weights.flatten(-2).to(covariance)
+    return torch.linalg.vecdot(w, w @ covariance.mT).real
 
 
 def optimum_sinr(steering: Tensor, covariance: Tensor) -> Tensor:

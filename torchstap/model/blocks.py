@@ -24,9 +24,15 @@ def gram_of_lags(dictionary: Dictionary, lags: Tensor) -> Tensor:
 
 
 def gram_through(spatial: Tensor, lags: Tensor, phase: Tensor | None) -> Tensor:
-    """`gram_of_lags` for the responses `spatial` (..., M, Ns) and the pulses' `phase` (N,)."""
-    weighted = spatial[..., None, :, :] * lags[..., None, :]
-    return toeplitz((weighted.flatten(-3, -2) @ spatial.mH).unflatten(-2, weighted.shape[-3:-1]), phase)
+    """`gram_of_lags` for the responses `spatial` (..., M, Ns) and the pulses' `phase` (..., N)."""
+    return toeplitz(lags_through(spatial, lags), phase)
+
+
+def lags_through(spatial: Tensor, lags: Tensor) -> Tensor:
+    """(..., N, M, M), the first block column of `gram_through`."""
+    weighted = lags.mT[..., None] * spatial.mT[..., None, :]
+    # A product with few rows takes half the time of one with few columns.
+    return (spatial.conj() @ weighted.flatten(-2)).mT.unflatten(-2, weighted.shape[-2:])
 
 
 def gram_at(dictionary: Dictionary, power: Tensor, doppler: Tensor, looks: Tensor) -> Tensor:
@@ -87,14 +93,14 @@ def both_ways(lags: Tensor) -> Tensor:
 
 
 def toeplitz(lags: Tensor, phase: Tensor | None = None) -> Tensor:
-    """(..., NM, NM) from the blocks (..., N, M, M) of its first block column, and the pulses' `phase` (N,)."""
+    """(..., NM, NM) from the blocks (..., N, M, M) of its first block column, and the pulses' `phase` (..., N)."""
     pulse = torch.arange(lags.shape[-3], device=lags.device)
     parts = both_ways(lags).index_select(-3, (pulse[:, None] - pulse + len(pulse) - 1).flatten())
-    return _joined(parts, None if phase is None else torch.outer(phase, phase.conj()))
+    return _joined(parts, None if phase is None else phase[..., None] * phase[..., None, :].conj())
 
 
 def _joined(parts: Tensor, turns: Tensor | None) -> Tensor:
-    """One matrix from its blocks (..., N · N, M, M), each times its entry of `turns` (N, N)."""
-    parts = parts if turns is None else parts * turns.to(parts).reshape(-1, 1, 1)
+    """One matrix from its blocks (..., N · N, M, M), each times its entry of `turns` (..., N, N)."""
+    parts = parts if turns is None else parts * turns.to(parts).flatten(-2)[..., None, None]
     pulses = round(parts.shape[-3] ** 0.5)
     return parts.unflatten(-3, (pulses, pulses)).transpose(-3, -2).flatten(-2).flatten(-3, -2)

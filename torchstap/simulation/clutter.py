@@ -129,11 +129,7 @@ class Clutter:
         across = flaws.response(radar.antenna, spatial)
         taper = self.pulse_correlation(radar)[0].to(power.device)
         by_lag = (steering(doppler, radar.pulses) * (power[..., None] * taper)).mT
-        matrix = blocks.gram_through(across.mT, by_lag, None)
-        if flaws.pulse_phase is None:
-            return matrix
-        phase = flaws.pulse_phase.to(matrix).repeat_interleave(radar.elements, -1)
-        return phase[..., :, None] * matrix * phase[..., None, :].conj()
+        return blocks.gram_through(across.mT, by_lag, flaws.pulse_phase)
 
     def levels(self, draws: Draws, problems: int, cells: int, places: Tensor | None = None) -> Tensor:
         """(problems, cells), the power relative to `cnr_db` of cells 0, 1, … or of those at `places` (cells,).

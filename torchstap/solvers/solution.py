@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchstap.model import ArrayFlaws, Dictionary, lags
-from torchstap.support.arithmetic import squared_magnitude
 
 
 class History(NamedTuple):
@@ -62,7 +61,11 @@ class Solution:
     @property
     def power(self) -> Tensor:
         """(..., Nd, Ns): `prior_power` if there is one, else the mean of |profile|² over the snapshots."""
-        return squared_magnitude(self.profile).mean(-3) if self.prior_power is None else self.prior_power
+        if self.prior_power is not None:
+            return self.prior_power
+        parts = torch.view_as_real(self.profile.resolve_conj())
+        real, imaginary = (parts * parts).sum(-4).unbind(-1)
+        return (real + imaginary) / parts.shape[-4]
 
     def covariance(self, dtype: torch.dtype | None = None) -> Tensor:
         """C Φ diag(power) Φᴴ Cᴴ + noise, (..., NM, NM), on the `fine` grid and through the `flaws` if there are any.
@@ -90,6 +93,8 @@ class Solution:
 
     def as_received(self, clutter: Tensor) -> Tensor:
         """The covariance `clutter` (..., NM, NM) before the gains, through the calibration and with the noise."""
-        gain = self.gain_phase.to(clutter.dtype).tile(self.dictionary.pulses)
-        noise = torch.diag_embed(self.noise_power[..., None].expand(gain.shape))
-        return gain[..., :, None] * clutter * gain[..., None, :].conj() + noise.to(clutter.dtype)
+        gain, pulses = self.gain_phase.to(clutter.dtype), self.dictionary.pulses
+        pairs = gain[..., :, None] * gain.conj().tile(pulses)[..., None, :]
+        noise = torch.diag_embed(self.noise_power[..., None].to(gain).expand(*pairs.shape[:-2], pairs.shape[-1]))
+        noise, clutter = (part.unflatten(-2, (pulses, -1)) for part in (noise, clutter))
+        return noise.addcmul(clutter, pairs[..., None, :, :]).flatten(-3, -2)

@@ -111,7 +111,7 @@ def _indices(pulses: int, elements: int, device: torch.device) -> tuple[Tensor, 
         return (position[:, None] - position + position[-1]).to(device), (position[:, None] + position).to(device)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=128)
 def _factors(sizes: tuple[int, int, int, int], dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """Complex (2N − 1, Nd), and real (Ns, 2M) with the two parts of each lag side by side."""
     pulses, elements, doppler_bins, spatial_bins = sizes

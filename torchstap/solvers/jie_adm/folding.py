@@ -93,7 +93,7 @@ def pulse_basis(pulses: int) -> Tensor:
     return basis / torch.linalg.vector_norm(basis, dim=1, keepdim=True)
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=128)
 def fold_dictionary(sizes: tuple[int, int, int, int], dtype: torch.dtype, device: torch.device) -> FoldedDictionary:
     """The folded form of a dictionary with `sizes` (N, M, Nd, Ns), for data of complex `dtype`."""
     pulses, elements, doppler_bins, spatial_bins = sizes

@@ -102,7 +102,7 @@ def shared_powers(factors: tuple[Factor, Factor], dtype: np.dtype, team: int, jo
     return aligned_zeros(dtype, team, slots, (2 * (factors[1].bins // width) + 4) * width if joint else 0)
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=128)
 def _turns(temporal: Factor, spatial: Factor, dtype: np.dtype) -> tuple[NDArray, NDArray]:
     rows = turns_of(temporal)
     columns = np.pad(turns_of(spatial), lanes(dtype))

@@ -179,7 +179,7 @@ def test_the_shipped_models(name):
 def test_the_spatial_factor_may_be_any_matrix():
     x, regular = cube(2, 1), fold_dictionary(SMALL.sizes, torch.complex64, torch.device(DEVICE))
     spatial = torch.randn(regular.spatial.shape, generator=torch.Generator().manual_seed(0)).to(DEVICE) / 10
-    task = Task(regular._replace(spatial=spatial), x, x.real.new_ones(1, 5), calibrate=True, joint=False)
+    task = Task(regular._replace(spatial=spatial, uniform=False), x, x.real.new_ones(1, 5), calibrate=True, joint=False)
     schedule = Schedule.of([Parameters(0.1, 0.01, 0.5)] * 4, x)
     found, expected = launch.iterate_fused(task, schedule, 0), iteration.iterate(task.posed(), schedule, 0)
     assert_same(*((outcome.profile, outcome.correction, outcome.fit) for outcome in (found, expected)))

@@ -1,6 +1,7 @@
 """The kernels' memory: from the tensors of the torch path to the layouts of `layout`, and back."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -9,12 +10,13 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstap.solvers.jie_adm.folding import FoldedDictionary
+from torchstap.solvers.jie_adm.folding import FoldedDictionary, fold_dictionary
 from torchstap.solvers.jie_adm.gpu import layout as at
 from torchstap.solvers.jie_adm.gpu.layout import Given, Layer, Plan, Sizes
 from torchstap.solvers.jie_adm.gpu.products import PEAK
 from torchstap.solvers.jie_adm.schedule import Schedule
 from torchstap.solvers.jie_adm.step import Problem
+from torchstap.support.execution import HOST, lasting
 
 # Each snapshot reads the sums of all in its problem. Those of more than this are added up by a launch of their own.
 LARGEST_TEAM = 64
@@ -88,13 +90,15 @@ def as_fields(planes: Tensor) -> Tensor:
     return planes.permute(1, 3, 0, 4, 2).flatten(0, 1).contiguous()
 
 
+@lru_cache(maxsize=128)
+@lasting()
 def offsets_in_profile(doppler_bins: int, bins: int, device: torch.device) -> Tensor:
     """Where the kernels keep each entry of a profile (Nd, Ns, real or imaginary), flattened."""
-    doppler = torch.arange(doppler_bins, device=device).view(-1, 1, 1)
-    row = torch.arange(2 * bins, device=device).view(2, bins).T
+    doppler = torch.arange(doppler_bins).view(-1, 1, 1)
+    row = torch.arange(2 * bins).view(2, bins).T
     start = doppler // 16 * 16
     width = (4 * triton.cdiv(doppler_bins, 4) - start).clamp_max(16)
-    return ((2 * bins - 1) * start + doppler + row * width).flatten()
+    return ((2 * bins - 1) * start + doppler + row * width).flatten().to(device)
 
 
 def channels_of(problem: Problem) -> Tensor:
@@ -108,12 +112,19 @@ def _halves(factor: Tensor, width: int) -> Tensor:
     return torch.stack([high, (scaled - high).half()], 1)
 
 
-def _factors(dictionary: FoldedDictionary, plan: Plan) -> tuple[Tensor, Tensor, Tensor]:
+def _factors(dictionary: FoldedDictionary, plan: Plan) -> tuple[Tensor, ...]:
     temporal = pad(dictionary.temporal, (0, -dictionary.temporal.shape[1] % plan.dopplers))
     by_doppler = temporal.unflatten(1, (-1, 4, 2, 2)).permute(1, 3, 2, 4, 0).flatten(0, 3)
     spatial = pad(dictionary.spatial, (0, -dictionary.spatial.shape[2] % (plan.rows // 2)))
     by_angle = _halves(spatial.unflatten(2, (-1, 8)).permute(2, 0, 3, 1).flatten(0, 2), 2 * plan.elements)
     return _halves(by_doppler, plan.pulses), by_angle, by_angle.permute(2, 1, 0).contiguous()
+
+
+@lru_cache(maxsize=128)
+@lasting()
+def _uniform_factors(sizes: tuple[int, int, int, int], plan: Plan, device: torch.device) -> tuple[Tensor, ...]:
+    """Made on the host. A CUDA graph that is being recorded would leave the cache with tensors that are not filled."""
+    return tuple(factor.to(device) for factor in _factors(fold_dictionary(sizes, torch.complex64, HOST), plan))
 
 
 class Workspace:
@@ -153,7 +164,10 @@ class Workspace:
         x, projector = as_fields(problem.x), problem.projector
         mirrors = x if projector is None else torch.stack([projector[0].diagonal(0, 1, 2), projector[1].sum(2)], 1)
         coefficients = coefficients_of(schedule, problem.capped).to(x.dtype).expand(self.problems, -1, -1).contiguous()
-        factors = _factors(problem.dictionary, self.plan)
+        if problem.dictionary.uniform:
+            factors = _uniform_factors((pulses, elements, doppler_bins, bins), self.plan, x.device)
+        else:
+            factors = _factors(problem.dictionary, self.plan)
         self.offsets = offsets_in_profile(doppler_bins, bins, x.device)
         self.given = Given(x, channels_of(problem).contiguous(), mirrors, coefficients, *factors)
 

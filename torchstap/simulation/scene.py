@@ -16,6 +16,7 @@ from torchstap.simulation.flaws import FLAWLESS, Flaws, draw_flaws
 from torchstap.simulation.knots import Knots, check_knots, power_at
 from torchstap.simulation.sources import Jammer, Scatterers, Target
 from torchstap.support.checks import InputError, check_count, check_number, check_positive, from_keys
+from torchstap.support.execution import full_precision
 from torchstap.support.limits import MOST_SIMULATED, check_at_most
 
 
@@ -136,8 +137,9 @@ class Scene:
         noise = draws.gaussian(problems, range_cells, self.radar.pulses, self.radar.elements)
         levels = self.clutter.levels(draws, problems, range_cells, cell)
         flaws = draw_flaws(draws, self.radar, problems, self.position_error, self.coupling_db, self.pulse_phase_deg)
-        signal = self.clutter.sample(self.radar, draws, levels, flaws, self.flight, cell)
-        self._add_sources(signal, draws, flaws, quiet_cells, cell)
+        with full_precision(draws.device):
+            signal = self.clutter.sample(self.radar, draws, levels, flaws, self.flight, cell)
+            self._add_sources(signal, draws, flaws, quiet_cells, cell)
         gain, floor = (draws.cast(power_at(knots, cell).sqrt())[:, None, None] for knots in self._receiver)
         signal, noise = gain * signal, gain * floor * noise
         unit = math.sqrt(self.noise_power)

@@ -162,7 +162,11 @@ def cholesky(covariance: Tensor) -> Tensor:
 
 def solve_definite(covariance: Tensor, columns: Tensor) -> Tensor:
     """R⁻¹s, for a positive definite `covariance` (..., n, n) and `columns` (..., n, k)."""
-    return _Solved.apply(covariance, cholesky(covariance.detach()), columns)
+    if covariance.is_cpu or not covariance.requires_grad:
+        return _Solved.apply(covariance, cholesky(covariance.detach()), columns)
+    # Training must not wait for a GPU to say that the factor failed. Its gradient shows that instead.
+    factor, failed = torch.linalg.cholesky_ex(covariance.detach())
+    return _Solved.apply(covariance, factor.masked_fill_(failed[..., None, None] > 0, torch.nan), columns)
 
 
 class _Solved(torch.autograd.Function):
@@ -172,7 +176,11 @@ class _Solved(torch.autograd.Function):
 
     @staticmethod
     def forward(covariance: Tensor, factor: Tensor, columns: Tensor) -> Tensor:
-        return torch.cholesky_solve(columns, factor)
+        if factor.is_cpu:
+            return torch.cholesky_solve(columns, factor)
+        # On a GPU, `cholesky_solve` may wait to hear whether it failed.
+        white = torch.linalg.solve_triangular(factor, columns, upper=False)
+        return torch.linalg.solve_triangular(factor.mH, white, upper=True)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstap.solvers import Solution, Solver
-from torchstap.solvers.channels import pulses_with_data
+from torchstap.solvers.channels import heard_pulses, pulses_with_data
 
 # An estimate that is made once for a cube hardly gains from more cells or pulses than these, and takes longer.
 ENOUGH_CELLS, ENOUGH_PULSES = 64, 16
@@ -14,8 +14,13 @@ ENOUGH_CELLS, ENOUGH_PULSES = 64, 16
 
 def recover(solver: Solver, x: Tensor, gain_phase: Tensor | None) -> Solution:
     """`solver(x, gain_phase)`, told of the pulses that `detect` has blanked, so that it does not warn again."""
-    pulse_mask = pulses_with_data(x)
+    pulse_mask = pulse_mask_for(solver, x) if solver.validate or solver.masks_pulses() else None
     return solver(x, gain_phase) if pulse_mask is None else solver(x, gain_phase, pulse_mask)
+
+
+def pulse_mask_for(solver: Solver, x: Tensor) -> Tensor | None:
+    """`pulses_with_data`. Where `solver.validate` is off, a GPU is not waited for to say whether all have."""
+    return pulses_with_data(x) if solver.validate or x.is_cpu else heard_pulses(x)
 
 
 def noise_power_in(cells: Tensor, solver: Solver) -> float:

@@ -130,7 +130,7 @@ class Solver(Stored):
         batch, validate = x.shape[:-3], self.validate and is_readable(x)
         if self.validate and torch.compiler.is_exporting():  # The program cannot branch on what it is given.
             torch._assert_async(torch.view_as_real(x).isfinite().all(), "x holds NaN or infinite samples")
-            pulse_mask = heard_pulses(x) if pulse_mask is None and self._masks_pulses() else pulse_mask
+            pulse_mask = heard_pulses(x) if pulse_mask is None and self.masks_pulses() else pulse_mask
         known = None if gain_phase is None else _known_calibration(gain_phase, x, validate)
         scaled = x.reshape(-1, *x.shape[-3:])
         live_pulses = None if pulse_mask is None else _live_pulses(pulse_mask, x, validate)
@@ -184,13 +184,13 @@ class Solver(Stored):
             and found.flaws.map(lambda flaw: unflatten(flaw.to(x.dtype if flaw.is_complex() else real))),
         )
 
-    def _masks_pulses(self) -> bool:
+    def masks_pulses(self) -> bool:
         return "live_pulses" in inspect.signature(self.recover).parameters
 
     def _pulse_option(self, live_pulses: Tensor | None) -> dict[str, Tensor]:
         if live_pulses is None:
             return {}
-        if self._masks_pulses():
+        if self.masks_pulses():
             return {"live_pulses": live_pulses}
         message = f"{type(self).__name__}.recover takes no live_pulses, so it fits the missing pulses as zeros"
         warnings.warn(message, DataWarning, stacklevel=6)

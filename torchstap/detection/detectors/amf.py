@@ -12,11 +12,10 @@ from torchstap.detection.detectors.base import Detector
 from torchstap.detection.windows import Scores, Windows, calibration_of
 from torchstap.interference.amf import adaptive_weights
 from torchstap.interference.ridge import Ridge, own_powers
-from torchstap.interference.snapshots import distinct_cells, noise_power_in, recover
+from torchstap.interference.snapshots import distinct_cells, noise_power_in, pulse_mask_for, recover
 from torchstap.model import ArrayFlaws, Flight, Radar
 from torchstap.model.directions import unit_vectors
 from torchstap.solvers import Solution, Solver
-from torchstap.solvers.channels import pulses_with_data
 from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.checks import InputError, check_count, check_number, from_keys
 
@@ -142,7 +141,7 @@ class AMF(Detector):
 
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
         covariance, gain_phase = found = self.interference(solver, windows)
-        pulse_mask = pulses_with_data(windows.training)
+        pulse_mask = pulse_mask_for(solver, windows.training)
         weights = adaptive_weights(
             covariance, gain_phase, doppler, spatial, pulse_mask, solver.dictionary, flaws_of(found)
         )

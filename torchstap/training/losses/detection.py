@@ -14,6 +14,7 @@ from torchstap.simulation.draws import Draws
 from torchstap.solvers import JIEADM, Solver
 from torchstap.solvers.channels import heard_pulses
 from torchstap.support.checks import InputError, check_frequency, check_number
+from torchstap.support.devices import resident, uploaded
 from torchstap.training.data.batch import SteeredBatch, WindowBatch
 
 # The target-free statistics are averaged in this power, which weighs their tail, where a threshold would lie.
@@ -70,12 +71,12 @@ class DetectionLoss:
         detector.check(model)
         model = model.at_noise(1.0)
         draws = Draws(torch.Generator().manual_seed(int(batch.seed)), x.dtype)
-        trial = _simulated(batch, draws) if isinstance(batch, SteeredBatch) else self._measured(model, batch)
+        trial = _simulated(model, batch, draws) if isinstance(batch, SteeredBatch) else self._measured(model, batch)
         problems, tested = trial.cells.shape[:2]
-        which = torch.randint(len(trial.doppler), (problems, tested), generator=draws.generator).to(x.device)
+        which = uploaded(torch.randint(len(trial.doppler), (problems, tested), generator=draws.generator), x.device)
         size = math.sqrt(noise_power_in(x, model) * 10 ** (self.snr_db / 10) / x.shape[-2:].numel())
         echoes = trial.steering.take_along_dim(which[..., None, None], 1).to(x)
-        planted = trial.cells + size * draws.phase(problems, tested, 1, 1).to(x) * echoes
+        planted = trial.cells + size * uploaded(draws.phase(problems, tested, 1, 1), x.device) * echoes
 
         windows = Windows(torch.cat([trial.cells, planted], 1), trial.training, together=True)
         statistic_db = detector.score(model, windows, trial.doppler, trial.look).statistic_db[..., 0]
@@ -87,10 +88,12 @@ class DetectionLoss:
         if not isinstance(batch, WindowBatch):
             raise InputError("the detection loss needs SimulatedScenes(steering=True) or MeasuredCells(windows=True)")
         training, cells, pulses = batch.x, batch.cells, batch.x.shape[2]
-        doppler = frequency_grid(DOPPLER_DENSITY * pulses).to(cells.device)
-        look = model.dictionary.nominal.sky.at(doppler.new_tensor([self.spatial or 0.0]))
+        doppler = resident(frequency_grid(DOPPLER_DENSITY * pulses), cells.device)
+        look = model.dictionary.nominal.sky.at(torch.tensor([self.spatial or 0.0], dtype=torch.float64))
+        look = resident(look, cells.device)
         # Through its own calibration, a model could let that drift and never lose a planted target.
-        reference = JIEADM(model.dictionary, noise_power=model.noise_power)
+        reference = JIEADM(model.dictionary, tol=0, noise_power=model.noise_power)
+        reference.validate = model.validate
         with torch.no_grad():
             steering = recover(reference, training, None).steering(doppler, look)[:, :, 0]
         return _Trial(cells, training, steering * heard_pulses(training)[:, None, :, None], doppler, look)
@@ -102,8 +105,8 @@ def shortfall_db(empty: Tensor, target: Tensor) -> Tensor:
     return 10 * ((tail - target).exp() + 10 ** (-ENOUGH_DB / 10)).log10().mean(-1)
 
 
-def _simulated(batch: SteeredBatch, draws: Draws) -> _Trial:
+def _simulated(model: Solver, batch: SteeredBatch, draws: Draws) -> _Trial:
     factor = torch.linalg.cholesky_ex(batch.covariance).L
-    white = draws.gaussian(len(factor), SIMULATED_CELLS, factor.shape[-1]).to(factor)
+    white = uploaded(draws.gaussian(len(factor), SIMULATED_CELLS, factor.shape[-1]), factor.device).to(factor)
     cells = (white @ factor.mT).unflatten(2, batch.x.shape[2:]).to(batch.x)
-    return _Trial(cells, batch.x, batch.steering, batch.doppler, batch.spatial)
+    return _Trial(cells, batch.x, batch.steering, batch.doppler, model.dictionary.nominal.sky.at_known(batch.spatial))

@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstap.detection.detectors.amf import AMF
 from torchstap.detection.detectors.median_cfar import window_sums
 from torchstap.interference.amf import adaptive_weights
-from torchstap.interference.metrics import optimum_sinr, output_sinr
-from torchstap.model import calibration_error, frequency_grid
+from torchstap.interference.metrics import output_sinr
+from torchstap.model import Dictionary, calibration_error, frequency_grid
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
 from torchstap.solvers import Solution, Solver
 from torchstap.solvers.channels import restrict
 from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.checks import InputError, check_number, check_positive
+from torchstap.support.devices import resident, uploaded
 from torchstap.support.medians import true_median
 from torchstap.training.data.batch import Batch, SteeredBatch
 
@@ -50,9 +50,10 @@ class SinrLoss:
                 "the SINR loss needs the true steering vectors; use SimulatedScenes(steering=True), "
                 "or on measured cells loss=held_out"
             )
-        weights = AMF.weights(model(batch.x), batch.doppler, batch.spatial)[:, :, 0]
-        best = optimum_sinr(batch.steering, batch.covariance)
-        lost = -10 * (output_sinr(weights, batch.steering, batch.covariance) / best + 1e-9).log10()
+        solution = model(batch.x)
+        look = solution.dictionary.nominal.sky.at_known(batch.spatial)
+        share, best = _kept_sinr(solution, batch.doppler, look, batch.steering, batch.covariance)
+        lost = -10 * (share + 1e-9).log10()
         counted = best > best.amax(1, keepdim=True) * 10 ** (-self.notch_db / 10)
         return {"sinr": ((lost * counted).sum(1) / counted.sum(1)).log1p().mean().float()}
 
@@ -119,8 +120,8 @@ class SelfSupervisedLoss:
     def __call__(self, model: Solver, batch: Batch) -> dict[str, Tensor]:
         x = batch.x
         draws = Draws(torch.Generator().manual_seed(int(batch.seed)), x.dtype)
-        added = draw_errors(draws, self.error, self.error, 2, len(x), x.shape[-1]).to(x.device)
-        noise = math.sqrt(model.noise_power or 1.0) * draws.gaussian(*x.shape).to(x.device)
+        added = uploaded(draw_errors(draws, self.error, self.error, 2, len(x), x.shape[-1]), x.device)
+        noise = math.sqrt(model.noise_power or 1.0) * uploaded(draws.gaussian(*x.shape), x.device)
         views = torch.stack([x + noise, x - noise])
         solution = model(added[:, :, None, None] * views)
         first, second = solution.gain_phase / added
@@ -161,7 +162,7 @@ def _missed_contrast(solution: Solution, target_doppler: Tensor) -> Tensor:
     dictionary = solution.dictionary
     grid = dictionary.doppler.to(target_doppler)
     floor = (solution.noise_power[:, None] / (dictionary.pulses * dictionary.elements)).sqrt()
-    sums = window_sums(solution, grid, grid.new_zeros(1))[..., 0].double() / floor[..., None]
+    sums = window_sums(solution, grid, _boresight(dictionary, grid.device))[..., 0].double() / floor[..., None]
     statistic = sums / true_median(sums, 1).clamp_min(1)[:, None]
     clear = grid.abs() >= CLEAR_CELLS / dictionary.pulses
     present = ~target_doppler.isnan()
@@ -177,14 +178,31 @@ def _missed_contrast(solution: Solution, target_doppler: Tensor) -> Tensor:
 def _lost_sinr(solution: Solution, gain_phase: Tensor, covariance: Tensor) -> Tensor:
     """In dB, at boresight. Each Doppler counts by the share of the SNR that the clairvoyant filter keeps."""
     dictionary = solution.dictionary
-    doppler = frequency_grid(dictionary.pulses).to(covariance.device) + 0.5 / dictionary.pulses
-    estimate = solution.covariance(covariance.dtype)
-    look = 0 * doppler[:1]
+    doppler = resident(frequency_grid(dictionary.pulses) + 0.5 / dictionary.pulses, covariance.device)
+    look = _boresight(dictionary, covariance.device)
     steering = gain_phase[:, None, None] * dictionary.steering(doppler, look)[:, 0]
-    weights = adaptive_weights(estimate, solution.gain_phase, doppler, look, None, dictionary, solution.flaws)
-    kept = optimum_sinr(steering, covariance)
-    lost = -10 * (output_sinr(weights[:, :, 0], steering, covariance) / kept + 1e-6).log10()
-    return ((lost * kept).sum(1) / kept.sum(1)).mean()
+    share, best = _kept_sinr(solution, doppler, look, steering, covariance)
+    return -10 * (((share + 1e-6).log10() * best).sum(1) / best.sum(1)).mean()
+
+
+def _kept_sinr(
+    solution: Solution, doppler: Tensor, look: Tensor, steering: Tensor, covariance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The AMF's SINR over that of the clairvoyant filter, and the latter. Both are (B, D).
+
+    The `steering` vectors (B, D, N, M) and the `covariance` are the true ones.
+    """
+    estimate = solution.covariance(covariance.dtype)
+    weights = adaptive_weights(estimate, solution.gain_phase, doppler, look, None, solution.dictionary, solution.flaws)
+    # This is `optimum_sinr`, which would wait for a GPU to say that its solve has not failed.
+    factor = torch.linalg.cholesky_ex(covariance).L
+    white = torch.linalg.solve_triangular(factor, steering.flatten(2).mT.to(factor), upper=False)
+    best = squared_magnitude(white).sum(1)
+    return output_sinr(weights[:, :, 0], steering, covariance) / best, best
+
+
+def _boresight(dictionary: Dictionary, device: torch.device) -> Tensor:
+    return resident(dictionary.nominal.sky.at(torch.zeros(1, dtype=torch.float64)), device)
 
 
 def _misfit(solution: Solution, reference: Tensor) -> Tensor:

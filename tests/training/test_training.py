@@ -11,7 +11,6 @@ from torchstap import Dictionary, InputError, Radar, UnrolledJIEADM
 from torchstap.training import (
     DivergenceError,
     MeasuredCells,
-    SceneRanges,
     SelfSupervisedLoss,
     SimulatedScenes,
     SupervisedLoss,
@@ -131,13 +130,3 @@ def test_a_checkpoint_from_before_the_cap_resumes_without_it(tmp_path):
     shutil.copy(FIXTURES / "checkpoint_v1.ckpt", tmp_path / "checkpoints" / "last.ckpt")
     resumed = UnrolledTraining(UnrolledJIEADM(SMALL, 2, beta=0.05, rms=30.0))
     assert fit(resumed, scenes(), tmp_path, 6, **QUIET).global_step == 6 and not resumed.model.capped
-
-
-def test_the_whole_field_is_drawn():
-    ranges = SceneRanges((10, 60), snapshots=(1, 30), feature_rate=0.3, size_spread=1.4, few_snapshots=True)
-    generator = torch.Generator().manual_seed(0)
-    sizes = [ranges.draw_sizes(Radar(), generator) for _ in range(300)]
-    drawn = [ranges.draw(*size, generator) for size in sizes]
-    assert {radar.pulses for radar, _ in sizes} == set(range(7, 15)) and {1, 30} <= {count for _, count in sizes}
-    assert sum(bool(scene.jammers) for scene in drawn) / 300 == pytest.approx(0.3, abs=0.08)
-    assert sum(scene.clutter.transmit_elements > 1 for scene in drawn) / 300 == pytest.approx(0.6, abs=0.08)

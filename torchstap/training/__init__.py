@@ -2,7 +2,7 @@
 
 from torchstap.training.data.batch import Batch, SteeredBatch, WindowBatch
 from torchstap.training.data.batches import MeasuredCells, SimulatedScenes
-from torchstap.training.data.scenes import SceneRanges
+from torchstap.training.data.ranges import SceneRanges
 from torchstap.training.fit import fit, read_log
 from torchstap.training.losses.detection import DetectionLoss
 from torchstap.training.losses.solutions import HeldOutLoss, SelfSupervisedLoss, SinrLoss, SupervisedLoss

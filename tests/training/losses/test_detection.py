@@ -66,7 +66,7 @@ def test_on_measured_cells_a_calibration_that_drifts_loses_its_targets():
 @pytest.mark.parametrize("joint", [False, True])
 def test_training_through_the_statistic_finds_more_on_other_scenes(tmp_path, joint):
     data = SimulatedScenes(
-        ts.Radar(6, 5), SceneRanges(snapshots=(6, 6)), steering=True, held_out_batches=1, batch_size=2
+        ts.Radar(6, 5), SceneRanges(snapshots=(6, 6)), steering=True, held_out_batches=1, batch_size=8
     )
     model = ts.UnrolledJIEADM(ts.Dictionary(6, 5), 4, beta=0.1, rms=30.0, joint=joint)
 

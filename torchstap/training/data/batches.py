@@ -2,10 +2,13 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import LightningDataModule, Trainer
 from torch import Tensor
@@ -13,29 +16,34 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchstap.interference.training_cells import training_indices
 from torchstap.model import Radar, frequency_grid
-from torchstap.simulation import Scene, Simulation, seeded_generator
+from torchstap.simulation import seeded_generator
+from torchstap.simulation.draws import Draws
+from torchstap.simulation.scene_batch import SceneBatch
 from torchstap.support.checks import InputError, check_complex, check_count, check_finite, check_flag, check_positive
+from torchstap.support.devices import uploaded
+from torchstap.support.execution import HOST
 from torchstap.training.data.batch import Batch, SteeredBatch, WindowBatch
-from torchstap.training.data.scenes import SceneRanges
+from torchstap.training.data.ranges import SceneRanges
+from torchstap.training.data.scenes import MOST_GUARDS, draw_scenes
 
 # Studies use the streams below 100.
 STREAMS = {"train": 100, "validation": 101, "test": 102}
 # A steered batch has targets at so many Dopplers, and looks up to this spatial frequency.
 DOPPLERS, WIDEST_LOOK = 32, 0.3
-# On a flight, the filter is judged in this range cell, which has up to so many guard cells.
-TESTED_CELL, MOST_GUARDS = 10, 6
+# Samples of the patches' echoes to work on at once: enough to fill an accelerator, or to stay near a CPU's cache.
+PATCH_SAMPLES = {False: 30_000_000, True: 600_000}
 # So many measured cells under test may share their training cells.
 MOST_TESTED = 4
 
 
 class Batches(LightningDataModule):
-    """Serves batches by index. A subclass implements `draw`.
+    """Serves batches by index. A subclass implements `draw`, or the whole of `batch`.
 
     Args:
         batch_size: Problems in a batch.
         steps_per_epoch: Batches between validations, and so between checkpoints.
         held_out_batches: Batches in the validation set, and in the test set.
-        workers: Loader processes.
+        workers: Loader processes. A GPU simulates its own scenes, and needs none.
         seed: Of all three splits.
     """
 
@@ -69,6 +77,12 @@ class Batches(LightningDataModule):
         x, *truth = self.draw(split, generator)
         return Batch(x, torch.randint(2**62, (), generator=generator), *truth)
 
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        # The seed stays on the host, where a loss reads it.
+        mover: Any = self.trainer.lightning_module if self.trainer else super()
+        moved = mover.transfer_batch_to_device(batch, device, dataloader_idx)
+        return moved._replace(seed=batch.seed) if isinstance(moved, Batch | SteeredBatch | WindowBatch) else moved
+
     def train_dataloader(self) -> DataLoader:
         return self._loader("train", self.steps_per_epoch)
 
@@ -82,15 +96,17 @@ class Batches(LightningDataModule):
         indices = _Indices(self.trainer, length, advance=split == "train")
         source = copy.copy(self)
         source.trainer = None  # A spawned worker gets the dataset by pickle, which the trainer does not survive.
-        return DataLoader(
-            _Split(source, split, len(indices)), batch_size=None, sampler=indices, num_workers=self.workers
-        )
+        make, workers = source.maker(split, self.trainer.strategy.root_device if self.trainer else HOST)
+        return DataLoader(_Split(make, len(indices)), batch_size=None, sampler=indices, num_workers=workers)
+
+    def maker(self, split: str, device: torch.device) -> tuple[Callable[[int], Any], int]:
+        """What makes the batch with an index for training on `device`, and the loader processes that call it."""
+        return partial(self.batch, split), self.workers
 
 
 @dataclass
 class _Split(Dataset):
-    source: Batches
-    name: str
+    make: Callable[[int], Any]
     length: int
 
     def __len__(self) -> int:
@@ -98,7 +114,7 @@ class _Split(Dataset):
         return self.length
 
     def __getitem__(self, index: int) -> Batch:
-        return self.source.batch(self.name, index)
+        return self.make(index)
 
 
 @dataclass
@@ -147,56 +163,40 @@ class SimulatedScenes(Batches):
         if self.ranges.shape_rate and not steering:
             raise InputError("only steered batches say which array they are of; use loss=sinr, or ranges.shape_rate=0")
 
-    def batch(self, split: str, index: int) -> Any:
-        if not self.steering:
-            return super().batch(split, index)
+    def batch(self, split: str, index: int, device: torch.device | str = "cpu") -> Any:
+        """The scenes are the same on every `device`. Their speckle and their noise are drawn there, and differ."""
         generator = seeded_generator(self.seed, STREAMS[split], index)
-        radar, drawn = self._simulate(generator)
-        x, *truth = self._truth(drawn)
-        offset, side = torch.rand(2, generator=generator).double()
-        doppler = frequency_grid(DOPPLERS) + offset / DOPPLERS
-        spatial = (2 * side[None] - 1) ** 3 * min(WIDEST_LOOK, radar.antenna.spacing / 2)
-        steering = torch.stack([one.steering(doppler, spatial) for one in drawn])
-        seed = torch.randint(2**62, (), generator=generator)
-        return SteeredBatch._make([x, seed, *truth, steering, doppler, spatial, radar.array])
-
-    def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
-        return self._truth(self._simulate(generator)[1])
-
-    def _simulate(self, generator: torch.Generator) -> tuple[Radar, list[Simulation]]:
         ranges = self.ranges.for_batch(generator)
         radar, snapshots = ranges.draw_sizes(self.radar, generator)
-        scenes = [ranges.draw(radar, snapshots, generator) for _ in range(self.batch_size)]
-        return radar, [
-            scene.simulate(snapshots, generator=generator, places=_around_tested(scene, snapshots, generator))
-            for scene in scenes
-        ]
+        seed, of_scenes, of_speckle = torch.randint(2**62, (3,), generator=generator)
+        random = np.random.default_rng(int(of_scenes))
+        scenes, target_doppler = draw_scenes(ranges, radar, snapshots, self.batch_size, random)
 
-    def _truth(self, drawn: list[Simulation]) -> tuple[Tensor, ...]:
-        snapshots = len(drawn[0].cube)
-        doppler = torch.full((self.batch_size, snapshots), torch.nan)
-        for row, one in zip(doppler, drawn, strict=True):
-            for target in one.scene.targets:
-                row[target.range_cell] = target.doppler
-        names = ("cube", "signal", "gain_phase")
-        truth = (torch.stack([getattr(one, name) for one in drawn]) for name in names)
-        if not self.covariance:
-            return *truth, doppler
-        return *truth, doppler, torch.stack([_tested_covariance(one) for one in drawn])
+        upload = partial(uploaded, device=torch.device(device))
+        scenes, target_doppler = scenes.map(upload), upload(target_doppler)
+        draws = Draws(torch.Generator(device).manual_seed(int(of_speckle)), torch.complex64)
+        x, signal, *covariance = self._simulate(scenes, draws)
+        batch = Batch(x, seed, signal, draws.cast(scenes.gain_phase), target_doppler, *covariance)
+        if not self.steering:
+            return batch
+        offset, side = random.random(2)
+        doppler = upload(frequency_grid(DOPPLERS) + offset / DOPPLERS)
+        spatial = torch.tensor([(2 * side - 1) ** 3 * min(WIDEST_LOOK, radar.antenna.spacing / 2)], dtype=torch.float64)
+        steering = scenes.steering(doppler, upload(radar.antenna.sky.at(spatial)))
+        return SteeredBatch._make([*batch, steering, doppler, upload(spatial), radar.array])
 
+    def maker(self, split: str, device: torch.device) -> tuple[Callable[[int], Any], int]:
+        return super().maker(split, device) if device == HOST else (partial(self.batch, split, device=device), 0)
 
-def _around_tested(scene: Scene, snapshots: int, generator: torch.Generator) -> Tensor | None:
-    """On a flight, the range cells of the snapshots. They lie beyond some guards, as those of a detector do."""
-    if scene.flight is None:
-        return None
-    guards = 2 * int(torch.randint(MOST_GUARDS // 2 + 1, (), generator=generator))
-    return training_indices(TESTED_CELL + snapshots + MOST_GUARDS + 1, snapshots, guards)[TESTED_CELL]
-
-
-def _tested_covariance(drawn: Simulation) -> Tensor:
-    """The covariance of the middle snapshot, or on a flight that of the cell which the snapshots lie around."""
-    level = drawn.levels[len(drawn.cube) // 2]
-    return drawn.scene.covariance(drawn.gain_phase.to(torch.complex128), level, drawn.flaws, TESTED_CELL)
+    def _simulate(self, scenes: SceneBatch, draws: Draws) -> list[Tensor]:
+        """x, the signal, and the covariance if it is wanted."""
+        samples = scenes.ground.levels.shape[1] * scenes.radar.pulses * scenes.most_patches
+        size = max(1, PATCH_SAMPLES[draws.device.type == "cpu"] // samples)
+        found = []
+        for first in range(0, self.batch_size, size):
+            some = scenes if size >= self.batch_size else scenes.map(itemgetter(slice(first, first + size)))
+            found.append([*some.simulate(draws), some.covariance()] if self.covariance else [*some.simulate(draws)])
+        return found[0] if len(found) == 1 else [torch.cat(parts) for parts in zip(*found, strict=True)]
 
 
 class MeasuredCells(Batches):

@@ -3,10 +3,11 @@
 from torchstap.training.data.batch import Batch, SteeredBatch, WindowBatch
 from torchstap.training.data.batches import MeasuredCells, SimulatedScenes
 from torchstap.training.data.ranges import SceneRanges
+from torchstap.training.divergence import DivergenceError
 from torchstap.training.fit import fit, read_log
 from torchstap.training.losses.detection import DetectionLoss
 from torchstap.training.losses.solutions import HeldOutLoss, SelfSupervisedLoss, SinrLoss, SupervisedLoss
-from torchstap.training.module import DivergenceError, UnrolledTraining
+from torchstap.training.module import UnrolledTraining
 from torchstap.training.runs import Comparison, compare_runs
 from torchstap.training.schedules import cosine_decay
 

@@ -19,19 +19,14 @@ from torchstap.support.checks import InputError, check_count, check_device_type,
 from torchstap.support.execution import full_precision
 from torchstap.training import recipe
 from torchstap.training.data.batch import Batch
+from torchstap.training.divergence import DivergenceError, Watch
 from torchstap.training.losses.solutions import SupervisedLoss
 from torchstap.training.schedules import cosine_decay, made_for_run, scale_rates
 
 # A validation loss this far above the best so far is a blow-up that happened to stay finite.
 DIVERGED_DB = 60.0
-# No useful parameter lies this many nepers from its initial value.
-RUNAWAY_OFFSET = 50.0
-# Lightning takes milliseconds to log a step, and keeps only the epoch's mean.
+# Lightning takes milliseconds to log a step, and keeps only the epoch's mean. A GPU is asked as seldom for divergence.
 STEPS_LOGGED_TOGETHER = 25
-
-
-class DivergenceError(InputError):
-    """Training left the range where the iteration is stable."""
 
 
 @contextmanager
@@ -44,9 +39,9 @@ def posed_for(model: Solver, batch: Any) -> Iterator[None]:
     if getattr(model, "backend", None) == "compiled" and not torch.is_grad_enabled():
         changes["backend"] = "auto"  # Validation is too short to repay compiling.
     if array is not None and (dictionary.given_array is None or not dictionary.stands_for(array)):
-        changes["dictionary"] = Dictionary(*x.shape[-2:], array=array).to(x.device)
+        changes["dictionary"] = Dictionary(*x.shape[-2:], array=array).placed_like(dictionary)
     elif x.shape[-2:] != (dictionary.pulses, dictionary.elements):
-        changes["dictionary"] = dictionary.resized(*x.shape[-2:]).to(x.device)
+        changes["dictionary"] = dictionary.resized(*x.shape[-2:])
     before = {name: getattr(model, name) for name in changes}
     try:
         for name, value in changes.items():
@@ -105,6 +100,7 @@ class UnrolledTraining(LightningModule):
                 raise InputError(f"{name} must be a class or a function that makes one, got {type(make).__name__}")
         self.make_optimizer, self.make_scheduler = optimizer, scheduler
         self._unlogged: dict[str, dict[str, list[tuple[Tensor, int]]]] = {}
+        self._watch = Watch()
         self.task: dict[str, Any] = {}
         self.settings: dict[str, Any] = {
             "model": model.architecture(),
@@ -112,17 +108,22 @@ class UnrolledTraining(LightningModule):
             "warmup": warmup,
         }
 
-    def _evaluate(self, batch: Batch, stage: str) -> Tensor:
+    def losses(self, model: Solver, batch: Batch) -> dict[str, Tensor]:
+        # The terms of the loss, and the whole of it.
         if self.dtype == torch.float64:  # For `precision=64`, under which Lightning converts only real tensors.
             batch = tree_map_only(Tensor, lambda part: part.cdouble() if part.is_complex() else part, batch)
-        with posed_for(self.model, batch), full_precision(batch.x.device):
-            terms = self.loss(self.model, batch)
-        terms, loss = ({}, terms) if isinstance(terms, Tensor) else (terms, torch.stack(list(terms.values())).sum())
+        with posed_for(model, batch), full_precision(batch.x.device):
+            terms = self.loss(model, batch)
+        return {"loss": terms} if isinstance(terms, Tensor) else {**terms, "loss": torch.stack([*terms.values()]).sum()}
+
+    def _evaluate(self, batch: Batch, stage: str) -> Tensor:
+        losses = self.losses(self.model, batch)
+        loss = losses["loss"]
         if stage == "train" and not loss.requires_grad:
             raise InputError(
                 f"no parameter of {type(self.model).__name__} reaches this loss, so none can learn from it"
             )
-        for name, value in {"loss": loss, **terms}.items():
+        for name, value in losses.items():
             self._unlogged.setdefault(stage, {}).setdefault(name, []).append((value.detach(), len(batch.x)))
         if stage != "train" or self._logs_now():
             self._log_means(stage)
@@ -196,6 +197,7 @@ class UnrolledTraining(LightningModule):
             logger.log_hyperparams(self.settings | {"learning_rate": self.learning_rate})
         self._warm_up()
         self._unlogged.clear()
+        self._watch = Watch()
         for search in self._rate_searches():
             search.early_stop_threshold = None  # It is a multiple of the best loss, which means nothing in dB.
 
@@ -214,12 +216,27 @@ class UnrolledTraining(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # The ranks have averaged their gradients by now, so they all stop together.
-        if not all(weight.grad is None or weight.grad.isfinite().all() for weight in self.parameters()):
-            self._diverged("the gradient is not finite")
-        # Capped layers stay finite whatever their weights, so their divergence shows only here.
-        offsets = self.model.offsets.values() if isinstance(self.model, UnrolledJIEADM) else ()
-        if any(offset.abs().max() > RUNAWAY_OFFSET for offset in offsets):
-            self._diverged("the parameters have run away")
+        gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
+        offsets = list(self.model.offsets.values()) if isinstance(self.model, UnrolledJIEADM) else []
+        self._watch.note(self.global_step, gradients, offsets)
+        if self._is_free_to_read() or self._logs_now() or self._rate_searches():
+            self._stop_if_diverged()
+        else:  # Until that is known, a bad gradient must not spoil the weights.
+            for gradient in gradients:
+                gradient.nan_to_num_(0, 0, 0)
+
+    def _is_free_to_read(self) -> bool:
+        return self.device.type == "cpu"
+
+    def _stop_if_diverged(self) -> None:
+        if found := self._watch.read():
+            self._diverged(*found)
+
+    def on_validation_start(self) -> None:
+        self._stop_if_diverged()
+
+    def on_train_end(self) -> None:
+        self._stop_if_diverged()
 
     def on_train_epoch_end(self) -> None:
         self._log_step()
@@ -234,13 +251,13 @@ class UnrolledTraining(LightningModule):
             return
         loss = float(self.trainer.callback_metrics["validation_loss"])
         if not loss < self.best + DIVERGED_DB:
-            self._diverged(f"the validation loss is {loss:.1f} dB")
+            self._diverged(self.global_step, f"the validation loss is {loss:.1f} dB")
         self.best = min(self.best, loss)
         for config in self.trainer.lr_scheduler_configs:
             if config.reduce_on_plateau:
                 self._move_on(config.scheduler, loss)
 
-    def _diverged(self, symptom: str) -> None:
+    def _diverged(self, step: int, symptom: str) -> None:
         if self._rate_searches():  # That is where a search should end.
             self.trainer.should_stop = True
             return
@@ -249,11 +266,11 @@ class UnrolledTraining(LightningModule):
             f"the last good checkpoint is kept, and the best is {saved}" if saved else "no checkpoint was written yet"
         )
         raise DivergenceError(
-            f"training diverged at step {self.global_step}: {symptom}; {kept}; "
-            f"lower learning_rate (now {self.learning_rate:g})"
+            f"training diverged at step {step}: {symptom}; {kept}; lower learning_rate (now {self.learning_rate:g})"
         )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._stop_if_diverged()
         model = self.model
         if "current_model_state" in checkpoint:  # `WeightAveraging` has put the average in its place.
             model, state = copy.deepcopy(model), checkpoint["state_dict"]

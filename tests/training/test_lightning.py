@@ -186,7 +186,12 @@ def test_a_stored_run_keeps_its_best_loss_in_another_folder(tmp_path, fixture):
     for name in ("best", "last"):
         shutil.copy(FIXTURES / fixture, tmp_path / f"checkpoints/{name}.ckpt")
     model = ts.UnrolledJIEADM(ts.Dictionary(6, 5, 12, 10), 2, beta=0.05, rms=30.0)
-    run(tmp_path, 4, UnrolledTraining(model, lambda model, _: model.offsets["beta"].sum() + 30, 0.02))
+    best = stored(tmp_path, "best")["state_dict"]["model.offsets.beta"]
+
+    def loss(model, _):  # Training leads away from the weights that validate best.
+        return model.offsets["beta"].sum() if model.training else (model.offsets["beta"] - best).abs().sum() + 30
+
+    run(tmp_path, 4, UnrolledTraining(model, loss, 0.02))
     assert (stored(tmp_path, "best")["global_step"], stored(tmp_path)["global_step"]) == (2, 4)
 
 

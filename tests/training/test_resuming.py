@@ -117,3 +117,24 @@ def test_version_2_of_the_recipe_resumes(tmp_path):
     path = shutil.copy(FIXTURES / "checkpoint_recipe_v2.ckpt", tmp_path / "checkpoints/last.ckpt")
     assert recipe.stored_in(torch.load(path))["task"]["data.seed"] == 0
     assert fit(UnrolledTraining(ts.UnrolledJIEADM(SMALL, 2)), scenes(), tmp_path, 4).global_step == 4
+
+
+@pytest.mark.parametrize("learning", [1, -1], ids=["improving", "worsening"])
+def test_the_best_is_judged_again_on_other_held_out_draws(tmp_path, monkeypatch, learning):
+    def run(steps, luck):
+        def loss(model, _):
+            return model.steps.sum() if model.training else learning * model.steps.sum() + luck
+
+        fit(module(loss, scheduler=None), scenes(), tmp_path, steps)
+
+    run(2, luck=0)
+    monkeypatch.setattr("torchstap.training.checkpoints.DRAWS_VERSION", 0)
+    run(4, luck=learning * 10)
+    assert torch.load(tmp_path / "checkpoints/best.ckpt")["global_step"] == (4 if learning == 1 else 2)
+
+
+def test_on_the_same_draws_a_moved_run_keeps_its_stored_best_loss(tmp_path):
+    fit(module(lambda model, _: model.steps.sum()), scenes(), tmp_path / "before", 2)
+    moved = (tmp_path / "before").rename(tmp_path / "moved")
+    fit(module(lambda model, _: model.steps.sum() + 30), scenes(), moved, 4)
+    assert [torch.load(moved / f"checkpoints/{name}.ckpt")["global_step"] for name in ("best", "last")] == [2, 4]

@@ -1,14 +1,19 @@
 """The two checkpoints of a run, and resuming from the last."""
 
+import copy
+import itertools
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchstap.support.storage import atomic_path, load_torch
 from torchstap.training import recipe
+from torchstap.training.data.batches import SimulatedScenes
+from torchstap.training.data.scenes import DRAWS_VERSION
 
 
 class RunCheckpoint(ModelCheckpoint):
@@ -27,6 +32,44 @@ class RunCheckpoint(ModelCheckpoint):
             places = dict.fromkeys(("best_model_path", "kth_best_model_path"), path) | {"dirpath": self.dirpath}
             state_dict |= places | {"best_k_models": dict.fromkeys([path], state_dict["best_model_score"])}
             super().load_state_dict(state_dict)
+
+
+class JudgeBestAgain(Callback):
+    """Validates the `best` checkpoint again, where a run is resumed on other held-out batches.
+
+    Simulated ones change with the kind of device and with the version of the draws. A best loss from before could
+    otherwise outrank better weights by chance.
+    """
+
+    def __init__(self, best: RunCheckpoint, data: SimulatedScenes) -> None:
+        self.best = best
+        self.data = data
+        self.draws: dict[str, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.draws
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.draws = state_dict
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        before, self.draws = self.draws, {"version": DRAWS_VERSION, "device": module.device.type}
+        if before == self.draws or not self.best.best_model_path:
+            return
+        judged = copy.deepcopy(module.model).eval()
+        state = load_torch(self.best.best_model_path)["state_dict"]
+        judged.load_state_dict(weights_of_model(state))
+        batches, limit = self.data.val_dataloader(), trainer.limit_val_batches
+        count = limit if isinstance(limit, int) else int(limit * len(batches))
+        with torch.no_grad():
+            losses = [module.losses(judged, batch)["loss"] for batch in itertools.islice(batches, max(1, count))]
+        score = trainer.strategy.reduce(torch.stack(losses).mean())
+        self.best.best_model_score = self.best.kth_value = self.best.best_k_models[self.best.best_model_path] = score
+
+
+def weights_of_model(state: dict[str, Any]) -> dict[str, Any]:
+    """The solver's part of a module's `state`."""
+    return {key.removeprefix("model."): value for key, value in state.items() if key.startswith("model.")}
 
 
 class AtomicCheckpoints(TorchCheckpointIO):

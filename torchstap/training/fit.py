@@ -21,8 +21,8 @@ from torchstap.support.progress import on_terminal
 from torchstap.support.storage import load_torch
 from torchstap.training import recipe
 from torchstap.training.averaging import ValidateAverage
-from torchstap.training.checkpoints import AtomicCheckpoints, RunCheckpoint, StayStopped
-from torchstap.training.data.batches import Batches, MeasuredCells
+from torchstap.training.checkpoints import AtomicCheckpoints, JudgeBestAgain, RunCheckpoint, StayStopped
+from torchstap.training.data.batches import Batches, MeasuredCells, SimulatedScenes
 from torchstap.training.figures import LogFigures
 from torchstap.training.fine_tuning import keep_the_better
 from torchstap.training.losses.detection import DetectionLoss
@@ -73,7 +73,7 @@ def fit(
                 print("Resuming from checkpoints/last.ckpt")
         elif not options.get("enable_checkpointing", True) and writes and len(read_log(folder)):
             raise InputError(f"{folder} holds the log of a run that cannot be resumed; use a new folder")
-        trainer = Trainer(**_arguments(folder, steps, options))
+        trainer = Trainer(**_arguments(folder, data, steps, options))
         with warnings.catch_warnings():  # Our batches follow from the step, so they resume anywhere.
             warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended before the epoch ended")
             trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
@@ -119,7 +119,7 @@ def load_best(module: UnrolledTraining, folder: Path) -> None:
         module.load_state_dict(load_torch(best)["state_dict"])
 
 
-def _arguments(folder: Path, steps: int, options: dict[str, Any]) -> dict[str, Any]:
+def _arguments(folder: Path, data: Batches, steps: int, options: dict[str, Any]) -> dict[str, Any]:
     if "max_steps" in options:
         raise InputError("the trainer's max_steps would overrule steps; give steps alone")
     if options.get("accelerator") in ("auto", "gpu") and not torch.cuda.is_available():  # On a Mac both mean MPS.
@@ -130,7 +130,10 @@ def _arguments(folder: Path, steps: int, options: dict[str, Any]) -> dict[str, A
     ours += [StayStopped(), *(ValidateAverage(one) for one in callbacks if isinstance(one, StochasticWeightAveraging))]
     if options.get("enable_checkpointing", True):
         place = folder / "checkpoints"
-        ours += [RunCheckpoint(place, "best", "validation_loss"), RunCheckpoint(place, "last")]
+        best = RunCheckpoint(place, "best", "validation_loss")
+        ours += [best, RunCheckpoint(place, "last")]
+        if isinstance(data, SimulatedScenes):
+            ours.append(JudgeBestAgain(best, data))
     defaults: dict[str, Any] = {
         "default_root_dir": folder,  # Under Slurm, Lightning resumes from any hpc_ckpt that it finds there.
         "max_epochs": -1,

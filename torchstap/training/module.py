@@ -18,6 +18,7 @@ from torchstap.solvers.solver import check_solver
 from torchstap.support.checks import InputError, check_count, check_device_type, check_positive
 from torchstap.support.execution import full_precision
 from torchstap.training import recipe
+from torchstap.training.checkpoints import weights_of_model
 from torchstap.training.data.batch import Batch
 from torchstap.training.divergence import DivergenceError, Watch
 from torchstap.training.losses.solutions import SupervisedLoss
@@ -273,8 +274,8 @@ class UnrolledTraining(LightningModule):
         self._stop_if_diverged()
         model = self.model
         if "current_model_state" in checkpoint:  # `WeightAveraging` has put the average in its place.
-            model, state = copy.deepcopy(model), checkpoint["state_dict"]
-            model.load_state_dict({key.removeprefix("model."): state[key] for key in state if key.startswith("model.")})
+            model = copy.deepcopy(model)
+            model.load_state_dict(weights_of_model(checkpoint["state_dict"]))
         checkpoint["torchstap"] = model.record()
         checkpoint[recipe.KEY] = self.recipe()
 

@@ -19,6 +19,7 @@ from torchstap.cli import build
 from torchstap.cli.files import write_table
 from torchstap.simulation import seeded_generator
 from torchstap.support.checks import check_count
+from torchstap.training import SceneRanges, SimulatedScenes
 
 # A relative difference beyond this is no rounding in single precision.
 TOLERANCE = 1e-2
@@ -81,6 +82,11 @@ def _works(config: DictConfig) -> Iterator[tuple[str, Work, Work]]:
         data = x[:4].to(device)
         return lambda: torch.cat(torch.autograd.grad(model(data).power.sum().log(), list(model.parameters())))
 
+    def truth(device: torch.device) -> Callable[[], Tensor]:
+        ranges = SceneRanges(feature_rate=0.5, flaw_rate=0.5, flight_rate=0.5)
+        scenes = SimulatedScenes(scene.radar, ranges, covariance=True, batch_size=len(x), seed=config.seed)
+        return lambda: scenes.batch("test", 0, device).covariance
+
     def scan(detector: ts.Detector, device: torch.device) -> Callable[[], Tensor]:
         solver = made(partial(ts.JIEADM, max_iter=100), device)
         data = cube.to(device)
@@ -89,6 +95,7 @@ def _works(config: DictConfig) -> Iterator[tuple[str, Work, Work]]:
     solvers: dict[str, Callable[..., Any]] = JIE_ADM_SOLVERS | {"SBL": ts.SBL, "UnrolledSBL": ts.UnrolledSBL.pretrained}
     works: dict[str, Work] = {name: partial(solve, make, x) for name, make in solvers.items()}
     works |= {slow.__name__: partial(solve, slow, x[:1]) for slow in (ts.IAA, ts.BasisPursuit)}
+    works["training scenes"] = truth
     works["training step"] = partial(learn, "auto")
     detectors: list[ts.Detector] = [ts.MedianCFAR(threshold_db=20), ts.AMF(), ts.AutoAMF(), ts.PostDopplerAMF()]
     if scene.radar.antenna.uniform:

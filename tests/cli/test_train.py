@@ -37,6 +37,18 @@ def test_only_a_long_run_beyond_the_kernels_is_compiled(cli, monkeypatch, keys, 
     assert f"the backend is {backend}" in cli("train", *keys, status=2).err
 
 
+@pytest.mark.parametrize(("kernel_builds", "backend"), [(True, "auto"), (False, "compiled")])
+def test_a_long_run_on_a_gpu_is_compiled_only_without_the_kernel(gpu, cli, monkeypatch, kernel_builds, backend):
+    def refuse(module, *_, **__):
+        raise InputError(f"the backend is {module.model.backend}")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr("torchstap.solvers.jie_adm.backends.triton_obstacle", lambda _: None)
+    monkeypatch.setattr("torchstap.solvers.jie_adm.backends.triton_builds", lambda _: kernel_builds)
+    monkeypatch.setattr("torchstap.cli.commands.train.fit", refuse)
+    assert f"the backend is {backend}" in cli("train", "trainer.accelerator=cuda", status=2).err
+
+
 @pytest.mark.slow
 def test_two_process_ddp(tmp_path):
     (tmp_path / "spy.py").write_text(SPY)

@@ -6,10 +6,13 @@ import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from hydra.utils import instantiate
+from omegaconf import OmegaConf
 
 from benchmarks.rivals import graphed, rivals
 from benchmarks.timing import Rows, seconds, snapshots
@@ -17,11 +20,13 @@ from benchmarks.training import both_passes
 from benchmarks.workers import python
 from torchstap import JIEADM, Clutter, Dictionary, Radar, Scene, Solution, UnrolledJIEADM, UnrolledSBL
 from torchstap.simulation import seeded_generator
-from torchstap.training import SimulatedScenes, UnrolledTraining, fit
+from torchstap.training import SceneRanges, SimulatedScenes, UnrolledTraining, fit
 
 # The problems that fill an H100 at each size, with profiles several times as large as its cache.
 LARGE_BATCHES = {(10, 10): 1024, (32, 11): 256, (128, 22): 48}
 SNAPSHOTS, RACED_ITERATIONS, TRAINING_STEPS = 11, 100, 20
+ADVISED_BATCH = 512
+RECIPES = Path(__file__).parents[2] / "conf"
 
 
 def _ask(module: str, *arguments: int, interpret: bool) -> Iterator[Any]:
@@ -116,17 +121,25 @@ def against_the_cpu(device: torch.device) -> Rows:
 
 
 def training_run(device: torch.device) -> Rows:
-    """`fit` on the paper's scene, 64 problems to a step, with the simulation and the loss."""
-    scenes = SimulatedScenes(batch_size=64, steps_per_epoch=TRAINING_STEPS, held_out_batches=1)
+    """The first steps of the recipe of "base" at the advised batch size, with the simulation and the loss."""
 
-    def train(accelerator: str) -> None:
-        module = UnrolledTraining(UnrolledJIEADM.pretrained(Dictionary(10, 10)))
+    def speed(accelerator: str, problems: int) -> float:
+        recipe = OmegaConf.load(RECIPES / "train.yaml")
+        ranges = SceneRanges(**OmegaConf.to_container(recipe.ranges))
+        scenes = SimulatedScenes(None, ranges, covariance=True, batch_size=problems, held_out_batches=1)
+        loss = instantiate(OmegaConf.load(RECIPES / "loss" / "supervised.yaml"))
+        module = UnrolledTraining(UnrolledJIEADM.pretrained(Dictionary(10, 10)), loss, learning_rate=1e-3)
         with tempfile.TemporaryDirectory() as folder:
-            fit(module, scenes, folder, TRAINING_STEPS, accelerator=accelerator, enable_progress_bar=False)
+            options = {"accelerator": accelerator, "enable_progress_bar": False}
+            train = partial(fit, module, scenes, folder, TRAINING_STEPS, **options)
+            return problems * TRAINING_STEPS / seconds(train)
 
-    slow, fast = (_median_seconds(partial(train, accelerator), 1) for accelerator in ("cpu", device.type))
-    yield 'training "base": times as fast as the CPU', slow / fast, "×"
-    yield "  problems", scenes.batch_size * TRAINING_STEPS / fast, "a second"
+    speeds = []
+    for accelerator in ("cpu", device.type):
+        speed(accelerator, 4 if accelerator == "cpu" else ADVISED_BATCH)  # It builds the kernels for these sizes.
+        speeds.append(speed(accelerator, ADVISED_BATCH))
+    yield f'training "base" on batches of {ADVISED_BATCH}: times as fast as the CPU', speeds[1] / speeds[0], "×"
+    yield "  problems", speeds[1], "a second"
 
 
 def study(device: torch.device) -> Rows:

@@ -37,7 +37,7 @@ MOST_TESTED = 4
 
 
 class Batches(LightningDataModule):
-    """Serves batches by index. A subclass implements `draw`, or the whole of `batch`.
+    """Serves batches by index. A subclass implements `batch`.
 
     Args:
         batch_size: Problems in a batch.
@@ -62,10 +62,6 @@ class Batches(LightningDataModule):
         self.workers = check_count("workers", workers, 0)
         self.seed = check_count("seed", seed, 0)
 
-    def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
-        """x, and the truth of `Batch` if it is known."""
-        raise NotImplementedError
-
     def settings(self) -> dict[str, Any]:
         """What decides the batches: every attribute but Lightning's own, the workers and the length of an epoch."""
         apart = {*vars(LightningDataModule()), "workers", "steps_per_epoch"}
@@ -73,9 +69,7 @@ class Batches(LightningDataModule):
         return {"kind": type(self).__name__} | own
 
     def batch(self, split: str, index: int) -> Batch:
-        generator = seeded_generator(self.seed, STREAMS[split], index)
-        x, *truth = self.draw(split, generator)
-        return Batch(x, torch.randint(2**62, (), generator=generator), *truth)
+        raise NotImplementedError
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         # The seed stays on the host, where a loss reads it.
@@ -245,19 +239,15 @@ class MeasuredCells(Batches):
             "test": stretches[role == 3],
         }
 
-    def draw(self, split: str, generator: torch.Generator) -> tuple[Tensor, ...]:
-        stretches = self.stretches[split]
-        which = torch.randint(len(stretches), (self.batch_size, 1), generator=generator)
-        first = torch.randint(self.snapshots + 1, (self.batch_size, 1), generator=generator)
-        return (stretches[which, first + torch.arange(self.snapshots)],)
-
     def batch(self, split: str, index: int) -> Any:
-        if not self.windows:
-            return super().batch(split, index)
         generator = seeded_generator(self.seed, STREAMS[split], index)
         stretches = self.stretches[split]
-        training, tested = self._layout()
         which = torch.randint(len(stretches), (self.batch_size, 1), generator=generator)
+        if not self.windows:
+            first = torch.randint(self.snapshots + 1, (self.batch_size, 1), generator=generator)
+            seed = torch.randint(2**62, (), generator=generator)
+            return Batch(stretches[which, first + torch.arange(self.snapshots)], seed)
+        training, tested = self._layout()
         place = torch.randint(len(tested), (self.batch_size,), generator=generator)
         seed = torch.randint(2**62, (), generator=generator)
         return WindowBatch(stretches[which, training[place]], seed, stretches[which, tested[place]])

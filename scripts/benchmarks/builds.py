@@ -20,8 +20,8 @@ from triton.backends.compiler import GPUTarget
 from torchstap.solvers.jie_adm.folding import fold_dictionary
 from torchstap.solvers.jie_adm.gpu import launch
 from torchstap.solvers.jie_adm.gpu.adjoint import launch as adjoint
+from torchstap.solvers.jie_adm.real_step import Task
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import Task
 from torchstap.solvers.jie_adm.variant import Variant
 
 # The A100, the RTX 40 series, the H100 and the RTX 50 series.

@@ -16,8 +16,8 @@ from torchstap import JIEADM, Dictionary
 from torchstap.solvers.jie_adm.folding import fold_for
 from torchstap.solvers.jie_adm.gpu.launch import Run
 from torchstap.solvers.jie_adm.gpu.workspace import Workspace
+from torchstap.solvers.jie_adm.real_step import pose
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import pose
 
 
 def _watch(method: str, note: Callable[..., Any]) -> None:

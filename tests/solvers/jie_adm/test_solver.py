@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.helpers import db, simulate
 from tests.helpers.dense import dense_dictionary, dense_jie_adm
 from torchstap import ADM, ADMT, JIEADM, Dictionary, InputError, UnrolledJIEADM, calibration_error
-from torchstap.solvers.jie_adm import step
+from torchstap.solvers.jie_adm import real_step
 from torchstap.solvers.jie_adm.folding import fold_dictionary
 
 SMALL = Dictionary(6, 5, 13, 12)
@@ -136,7 +136,7 @@ def test_shrinkage_has_finite_gradients_near_zero(magnitude):
         torch.full((2, 1, 1), float(magnitude), requires_grad=True),
         torch.tensor(0.5, requires_grad=True),
     )
-    step.shrink(profile, threshold).sum().backward()
+    real_step.shrink(profile, threshold).sum().backward()
     assert not profile.grad.any() and threshold.grad == 0
 
 
@@ -165,9 +165,11 @@ def test_a_fixed_length_run_reads_nothing_back(solver):
 def test_the_step_compiles_as_one_graph():
     x = simulate(batch=2).cube
     dictionary = fold_dictionary(SMALL.sizes, x.dtype, x.device)
-    problem = step.pose(dictionary, x, torch.ones(2, 5, dtype=torch.bool), calibrate=True, joint=False)
-    arguments = (problem, step.start(problem), step.Parameters(0.1, 0.01, 0.99))
-    assert_close(torch.compile(step.step, fullgraph=True, backend="aot_eager")(*arguments), step.step(*arguments))
+    problem = real_step.pose(dictionary, x, torch.ones(2, 5, dtype=torch.bool), calibrate=True, joint=False)
+    arguments = (problem, real_step.start(problem), real_step.Parameters(0.1, 0.01, 0.99))
+    assert_close(
+        torch.compile(real_step.step, fullgraph=True, backend="aot_eager")(*arguments), real_step.step(*arguments)
+    )
 
 
 @pytest.mark.parametrize(

@@ -20,9 +20,9 @@ from torchstap import (
     calibration_error,
     read_mountaintop,
 )
-from torchstap.solvers.jie_adm import step
+from torchstap.solvers.jie_adm import real_step
 from torchstap.solvers.jie_adm.folding import fold_dictionary
-from torchstap.solvers.jie_adm.step import Parameters
+from torchstap.solvers.jie_adm.real_step import Parameters
 
 SMALL = Dictionary(6, 5, 13, 19)
 
@@ -166,8 +166,8 @@ def test_a_capped_step_lowers_the_objective_of_its_subproblem(seed, length):
     def objective(profile):
         return (phi.synthesise(profile) - aim).square().sum((0, 1, 2, 4)) / 2 + 0.1 * profile.norm(dim=0).sum((0, 1, 3))
 
-    proposed = step.shrink(phi.add_adjoint(start, length * (aim - phi.synthesise(start))), 0.1 * length)
-    taken, fit = step.capped_step(start, phi.synthesise(start), proposed, phi.synthesise(proposed), length)
+    proposed = real_step.shrink(phi.add_adjoint(start, length * (aim - phi.synthesise(start))), 0.1 * length)
+    taken, fit = real_step.capped_step(start, phi.synthesise(start), proposed, phi.synthesise(proposed), length)
     assert (objective(taken) < objective(start)).all() and (length > 1 or torch.allclose(taken, proposed))
     assert_close(fit, phi.synthesise(taken))
 

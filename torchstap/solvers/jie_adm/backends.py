@@ -13,8 +13,8 @@ from torch import Tensor
 from torchstap.solvers.jie_adm.compiled import advance_compiled
 from torchstap.solvers.jie_adm.fused import solve_fused
 from torchstap.solvers.jie_adm.iteration import Outcome, advance, iterate
+from torchstap.solvers.jie_adm.real_step import Parameters, Task
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import Parameters, Task
 
 BACKENDS = ("auto", "torch", "numba", "triton", "compiled")
 # The compute capability from which Triton uses tensor cores: the A100's.

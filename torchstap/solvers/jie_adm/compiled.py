@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchstap.solvers.jie_adm.iteration import Progress, advance
+from torchstap.solvers.jie_adm.real_step import Parameters, Problem, State
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import Parameters, Problem, State
 
 # It divides the iterations between synchronisations, and the depth of the shipped models.
 GRAPH_ITERATIONS = 5

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchstap.solvers.jie_adm.iteration import Outcome, iterate
+from torchstap.solvers.jie_adm.real_step import Task
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import Task
 from torchstap.support.execution import full_precision, in_forward_mode, is_readable
 
 # Each has `launch.iterate_fused` and `adjoint.launch.differentiate`. They take a while to import, so they wait for use.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchstap.solvers.jie_adm.step import Parameters, Problem, State, start, step
+from torchstap.solvers.jie_adm.real_step import Parameters, Problem, State, start, step
 from torchstap.solvers.solution import History
 from torchstap.support.execution import SYNCHRONISE_EVERY, is_readable, worth_asking
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstap.solvers.jie_adm.step import Parameters
+from torchstap.solvers.jie_adm.real_step import Parameters
 from torchstap.support.execution import lasting
 
 # What a parameter that is left out amounts to.

@@ -11,7 +11,7 @@ from torchstap.solvers.jie_adm import backends
 from torchstap.solvers.jie_adm.compiled import compiler_works
 from torchstap.solvers.jie_adm.folding import fold_for
 from torchstap.solvers.jie_adm.iteration import Outcome
-from torchstap.solvers.jie_adm.step import Parameters, Shrinkage, Task
+from torchstap.solvers.jie_adm.real_step import Parameters, Shrinkage, Task
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.support.checks import InputError, check_choice, check_count, check_flag, check_number, check_positive
 from torchstap.support.execution import in_forward_mode, is_readable

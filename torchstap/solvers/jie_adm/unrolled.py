@@ -13,9 +13,9 @@ from torchstap.model import Dictionary
 from torchstap.solvers import weights
 from torchstap.solvers.conditions import CONDITIONS, conditions
 from torchstap.solvers.jie_adm.folding import fold_for
+from torchstap.solvers.jie_adm.real_step import Parameters, Shrinkage
 from torchstap.solvers.jie_adm.schedule import NEUTRAL, Schedule
 from torchstap.solvers.jie_adm.solver import JIEADM, AlternatingDirections, as_recovery
-from torchstap.solvers.jie_adm.step import Parameters, Shrinkage
 from torchstap.solvers.solver import Recovery
 from torchstap.solvers.stored import signature_of
 from torchstap.support.arithmetic import TINY_POWER

@@ -16,7 +16,7 @@ from torchstap import ADM, JIEADM, Array, Dictionary, InputError, UnrolledJIEADM
 from torchstap.simulation import seeded_generator
 from torchstap.solvers.jie_adm import fused
 from torchstap.solvers.jie_adm.cpu import launch, workspace
-from torchstap.solvers.jie_adm.step import Parameters
+from torchstap.solvers.jie_adm.real_step import Parameters
 
 SMALL = Dictionary(6, 5, 13, 12)
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")

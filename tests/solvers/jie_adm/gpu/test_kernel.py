@@ -14,8 +14,8 @@ from torchstap import ADM, ADMT, JIEADM, Array, Clutter, Dictionary, InputError,
 from torchstap.simulation import seeded_generator
 from torchstap.solvers.jie_adm import backends, iteration
 from torchstap.solvers.jie_adm.folding import fold_dictionary
+from torchstap.solvers.jie_adm.real_step import Parameters, Task
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import Parameters, Task
 
 launch = pytest.importorskip("torchstap.solvers.jie_adm.gpu.launch", reason="Triton is published for Linux only")
 workspace = pytest.importorskip("torchstap.solvers.jie_adm.gpu.workspace")

@@ -1,4 +1,4 @@
-"""The fused CPU kernel of JIE-ADM: a copy of `step`, held to it by tests.
+"""The fused CPU kernel of JIE-ADM: a copy of `real_step`, held to it by tests.
 
 Its time goes with the number of instructions, so its inner loops are written for the sizes and options at hand.
 

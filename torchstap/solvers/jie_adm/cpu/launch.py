@@ -20,8 +20,8 @@ from torchstap.solvers.jie_adm.cpu.threads import run_together
 from torchstap.solvers.jie_adm.cpu.workspace import CHANGE, SIZE, Workspace, allocate, shared_powers
 from torchstap.solvers.jie_adm.folding import FoldedDictionary
 from torchstap.solvers.jie_adm.iteration import Outcome
+from torchstap.solvers.jie_adm.real_step import Task
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import Task
 from torchstap.solvers.jie_adm.variant import Variant
 
 # With fewer grid points than this for each thread, meeting in every iteration costs more than it gains.

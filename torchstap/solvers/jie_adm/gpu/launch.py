@@ -12,8 +12,8 @@ from torchstap.solvers.jie_adm.gpu import program
 from torchstap.solvers.jie_adm.gpu.program import iterate_once
 from torchstap.solvers.jie_adm.gpu.workspace import Workspace, each_layer
 from torchstap.solvers.jie_adm.iteration import Outcome
+from torchstap.solvers.jie_adm.real_step import Task
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import Task
 
 AIM, SURVEY, DESCEND, SETTLE = (stage.value for stage in (program.AIM, program.SURVEY, program.DESCEND, program.SETTLE))
 # An iteration writes one layer and reads the two before it.

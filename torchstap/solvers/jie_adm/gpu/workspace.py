@@ -14,8 +14,8 @@ from torchstap.solvers.jie_adm.folding import FoldedDictionary, fold_dictionary
 from torchstap.solvers.jie_adm.gpu import layout as at
 from torchstap.solvers.jie_adm.gpu.layout import Given, Layer, Plan, Sizes
 from torchstap.solvers.jie_adm.gpu.products import PEAK
+from torchstap.solvers.jie_adm.real_step import Problem
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import Problem
 from torchstap.support.execution import HOST, lasting
 
 # Each snapshot reads the sums of all in its problem. Those of more than this are added up by a launch of their own.

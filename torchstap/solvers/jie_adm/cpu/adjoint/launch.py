@@ -10,8 +10,8 @@ from torchstap.solvers.jie_adm.cpu import launch, transforms
 from torchstap.solvers.jie_adm.cpu.adjoint import loop, profiles, snapshots
 from torchstap.solvers.jie_adm.cpu.factors import Factor
 from torchstap.solvers.jie_adm.cpu.tape import attach_tape
+from torchstap.solvers.jie_adm.real_step import Task
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import Task
 from torchstap.solvers.jie_adm.variant import Variant
 
 

@@ -9,8 +9,8 @@ from torchstap.solvers.jie_adm.gpu.adjoint import program
 from torchstap.solvers.jie_adm.gpu.adjoint.program import reverse_once
 from torchstap.solvers.jie_adm.gpu.launch import AIM, DESCEND, RING, SETTLE, SURVEY, Run, on_device
 from torchstap.solvers.jie_adm.gpu.workspace import Workspace, as_fields, each_layer
+from torchstap.solvers.jie_adm.real_step import Task
 from torchstap.solvers.jie_adm.schedule import Schedule
-from torchstap.solvers.jie_adm.step import Task
 from torchstap.support.execution import full_precision
 
 WEIGH = program.WEIGH.value

@@ -1,6 +1,6 @@
 """Sparse recovery of angle-Doppler profiles."""
 
-from torchstap.solvers import exporting
+from torchstap.solvers import exporting, jie_adm
 from torchstap.solvers.basis_pursuit.solver import BasisPursuit
 from torchstap.solvers.iaa import IAA
 from torchstap.solvers.jie_adm.solver import ADM, ADMT, JIEADM
@@ -26,4 +26,5 @@ __all__ = [
     "Solver",
     "UnrolledJIEADM",
     "UnrolledSBL",
+    "jie_adm",
 ]

@@ -1,4 +1,4 @@
-"""One iteration of JIE-ADM, as a pure function in real arithmetic. `JIEADM` states the problem and the updates."""
+"""One iteration of JIE-ADM in real arithmetic, as the solvers run it. `JIEADM` states the problem and the updates."""
 
 from collections.abc import Callable
 from typing import NamedTuple

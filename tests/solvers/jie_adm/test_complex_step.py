@@ -1,10 +1,12 @@
+from functools import partial
+
 import pytest
 import torch
 from torch.testing import assert_close
 
 from tests.helpers import flawed, simulate, simulate_on
 from tests.helpers.dense import dense_jie_adm
-from torchstap import JIEADM, Array, Dictionary, InputError
+from torchstap import JIEADM, Array, Dictionary, InputError, UnrolledJIEADM
 from torchstap.solvers import jie_adm
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
@@ -73,3 +75,24 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(InputError, match=message):
             jie_adm.step(LINE, data, state, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"checkpointing": True}, {"history": True}, {"backend": "compiled"}])
+def test_a_prior_is_told_its_layer(options):
+    class ByLayer(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.factors = torch.nn.Parameter(torch.linspace(2, 0.5, 7, dtype=torch.float64))
+
+        def forward(self, profile, threshold, layer):
+            threshold = self.factors[layer] * threshold
+            return profile * (1 - threshold / profile.abs().maximum(threshold))
+
+    x, prior = simulate().cube, ByLayer()
+    model = UnrolledJIEADM(LINE, 7, noise_power=1.0, capped=False, shrinkage=prior, **options)
+    state = jie_adm.start(LINE, x)
+    for layer in range(7):
+        state = jie_adm.step(LINE, x, state, shrinkage=partial(prior, layer=layer))
+    found = model(x).profile
+    assert_close(found, state.profile)
+    assert_close(*(torch.autograd.grad(one.real.square().sum(), prior.factors) for one in (found, state.profile)))

@@ -54,7 +54,7 @@ def step(
         beta: β. Like ρ and τ, it is a number, or a tensor (...) with a value for each problem.
         rho: ρ.
         tau: τ.
-        shrinkage: In place of the soft threshold, as for `JIEADM`.
+        shrinkage: In place of the soft threshold, as for `JIEADM`. Bind any `layer` with `functools.partial`.
     """
     _check(dictionary, x)
     check_complex("state.multiplier", state.multiplier, "the shape of x", tuple(x.shape))

@@ -1,13 +1,15 @@
 """The loop around `step`, on torch operations: any device, and differentiable."""
 
+import inspect
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchstap.solvers.jie_adm.real_step import Parameters, Problem, State, start, step
+from torchstap.solvers.jie_adm.real_step import Parameters, Problem, Shrinkage, State, start, step
 from torchstap.solvers.solution import History
 from torchstap.support.execution import SYNCHRONISE_EVERY, is_readable, worth_asking
 
@@ -46,6 +48,23 @@ def advance(
     return Progress(state, running, iterations + len(schedule) if tol is None else iterations)
 
 
+def takes_layer(shrinkage: Shrinkage | None) -> bool:
+    """Whether a prior asks for the number of its layer."""
+    function = getattr(shrinkage, "forward", shrinkage)
+    return callable(function) and not inspect.isbuiltin(function) and "layer" in inspect.signature(function).parameters
+
+
+def _advance_by_layer(
+    problem: Problem, progress: Progress, schedule: Sequence[Parameters], tol: float | None, *, first: int
+) -> Progress:
+    """`advance` from the layer `first` on, with a prior that `takes_layer`."""
+    assert problem.shrinkage is not None
+    for index in range(len(schedule)):
+        told = problem._replace(shrinkage=partial(problem.shrinkage, layer=first + index))
+        progress = advance(told, progress, schedule[index : index + 1], tol)
+    return progress
+
+
 def iterate(
     problem: Problem,
     schedule: Sequence[Parameters],
@@ -69,11 +88,13 @@ def iterate(
     progress = Progress(start(problem), running, torch.zeros_like(running, dtype=torch.int64))
     checkpointing = checkpointing and not tol and not history
     length = 1 if history else round(len(schedule) ** 0.5) if checkpointing else SYNCHRONISE_EVERY
+    by_layer = takes_layer(problem.shrinkage)
     records: list[Tensor] = []
     for first in range(0, len(schedule), length):
         arguments = (problem, progress, schedule[first : first + length], tol or None)
         running = progress.running
-        progress = checkpoint(advance, *arguments, use_reentrant=False) if checkpointing else advance(*arguments)
+        run = partial(_advance_by_layer, first=first) if by_layer else advance
+        progress = checkpoint(run, *arguments, use_reentrant=False) if checkpointing else run(*arguments)
         if history:
             record = _record(progress.state, schedule[first])
             records.append(torch.where(running, record, records[-1]) if records else record)

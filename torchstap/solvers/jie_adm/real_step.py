@@ -11,7 +11,7 @@ from torchstap.support.arithmetic import TINY_POWER, squared_magnitude
 from torchstap.support.execution import is_readable
 
 # From a complex profile (B, L, Nd, Ns) and a threshold (B, 1, 1, 1) to the shrunken profile.
-Shrinkage = Callable[[Tensor, Tensor], Tensor]
+Shrinkage = Callable[..., Tensor]
 
 
 class Parameters(NamedTuple):

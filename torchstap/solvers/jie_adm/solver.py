@@ -10,7 +10,7 @@ from torchstap.model import Dictionary
 from torchstap.solvers.jie_adm import backends
 from torchstap.solvers.jie_adm.compiled import compiler_works
 from torchstap.solvers.jie_adm.folding import fold_for
-from torchstap.solvers.jie_adm.iteration import Outcome
+from torchstap.solvers.jie_adm.iteration import Outcome, takes_layer
 from torchstap.solvers.jie_adm.real_step import Parameters, Shrinkage, Task
 from torchstap.solvers.solver import Recovery, Solver
 from torchstap.support.checks import InputError, check_choice, check_count, check_flag, check_number, check_positive
@@ -53,7 +53,8 @@ class AlternatingDirections(Solver):
             return "torch"
         traced = torch.compiler.is_compiling() or not is_readable(x)
         if self.backend == "compiled":
-            return "torch" if traced or self.history or not compiler_works(x.device.type) else "compiled"
+            eager = traced or self.history or takes_layer(self.shrinkage)
+            return "torch" if eager or not compiler_works(x.device.type) else "compiled"
         kernel = self.backend if self.backend != "auto" else "triton" if x.is_cuda else "numba"
         obstacle = "cannot be traced by torch.compile or torch.func" if traced else self._obstacle(kernel, x)
         if obstacle and self.backend != "auto":
@@ -127,7 +128,7 @@ class JIEADM(AlternatingDirections):
         history: Fill `Solution.history`.
         shrinkage: A module or function to use in place of `soft`, on the torch path. It maps a complex profile
             (B, L, Nd, Ns) and the threshold τ/β (B, 1, 1, 1) to a profile. Each grid point comes turned by a
-            fixed phase.
+            fixed phase. If it has an argument `layer`, that gets the number of the iteration, from 0.
     """
 
     def __init__(

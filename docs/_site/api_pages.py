@@ -12,6 +12,7 @@ import torchstap
 PACKAGES = {
     "detection": "Detecting targets",
     "solvers": "Sparse solvers",
+    "solvers.jie_adm": "JIE-ADM step by step",
     "model": "Radar, array and dictionary",
     "simulation": "Simulation",
     "io": "Files",

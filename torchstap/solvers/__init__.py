@@ -1,7 +1,8 @@
 """Sparse recovery of angle-Doppler profiles."""
 
-from torchstap.solvers import exporting, jie_adm
+from torchstap.solvers import exporting
 from torchstap.solvers.basis_pursuit.solver import BasisPursuit
+from torchstap.solvers.conditions import conditions
 from torchstap.solvers.iaa import IAA
 from torchstap.solvers.jie_adm.solver import ADM, ADMT, JIEADM
 from torchstap.solvers.jie_adm.unrolled import UnrolledJIEADM
@@ -26,5 +27,5 @@ __all__ = [
     "Solver",
     "UnrolledJIEADM",
     "UnrolledSBL",
-    "jie_adm",
+    "conditions",
 ]

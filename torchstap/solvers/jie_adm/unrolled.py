@@ -1,7 +1,7 @@
 """JIE-ADM unrolled to a fixed depth, with parameters to learn."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from inspect import Parameter
 from pathlib import Path
 from typing import Any, cast
@@ -45,7 +45,8 @@ class UnrolledJIEADM(AlternatingDirections):
     by `JIEADM`, with a warning; its `iterations` then exceed `layers`. `validate = False` turns that off.
 
     `pretrained` reads the shipped models "base" and "joint". One that was saved with its own shrinkage needs a
-    `shrinkage` of the same kind, into which its weights are loaded. A subclass may have a constructor of its own.
+    `shrinkage` of the same kind, into which its weights are loaded. A subclass may have a constructor of its own,
+    and a network in `predict`.
 
     Args:
         dictionary: Φ.
@@ -117,20 +118,46 @@ class UnrolledJIEADM(AlternatingDirections):
     def has_momentum(self) -> bool:
         return "momentum" in self.learn
 
+    def predict(self, x: Tensor) -> Mapping[str, Tensor]:
+        """Override this to let a network choose the parameters for each problem and layer. The kernels still run.
+
+        For problems `x` (B, L, N, M) of unit noise power, return offsets (B, layers) under any of the names in
+        `learn`. They add to the learned ones, so β, ρ and τ are multiplied by their exponential.
+        """
+        return {}
+
+    def _predicted(self, x: Tensor) -> Tensor | None:
+        """`predict` as (parameters, B, layers), or None without any."""
+        predicted, shape = self.predict(x), (len(x), self.layers)
+        for name, offsets in predicted.items():
+            if name not in self.learn:
+                raise InputError(f"predict gives '{name}', and the model learns {list(self.learn)}; add it to learn")
+            if offsets.shape != shape or offsets.is_complex():
+                raise InputError(
+                    f"predict gives {name} as {offsets.dtype} of shape {tuple(offsets.shape)}; "
+                    f"expected real numbers for each problem and layer, {shape}"
+                )
+        if not predicted:
+            return None
+        return torch.stack([predicted.get(name, x.real.new_zeros(shape)).to(x.real) for name in self.learn])
+
     def layer_parameters(self, dtype: torch.dtype = torch.float64, x: Tensor | None = None) -> dict[str, Tensor]:
         """The learned parameters by name, each (layers,).
 
-        Those of an adaptive model are for the paper's scene, or (B, layers) for problems `x` of unit noise power.
+        For problems `x` of unit noise power they are (B, layers), if the model is adaptive or has a `predict`.
+        Without `x` they are those for the paper's scene, and nothing is predicted.
         """
         if not self.learn:
             return {}
         stored, known, slopes = self.offsets, None, None
-        offsets = torch.stack([stored[name] for name in self.learn]).to(dtype)
+        offsets = torch.stack([stored[name] for name in self.learn]).to(dtype).expand(-1, self.layers)
+        if x is not None and (predicted := self._predicted(x)) is not None:
+            offsets = offsets.to(x.device)[:, None] + predicted.to(dtype)
         if self.adaptive and x is not None:
             known = conditions(x, self.dictionary.nominal).to(dtype)
             offsets = offsets.to(known)
             slopes = torch.stack([stored[f"{name}_slopes"] for name in self.learn]).to(known)
-        values = _values(offsets.expand(-1, self.layers), known, slopes, self.learn, self.initial, self.capped)
+        values = _values(offsets, known, slopes, self.learn, self.initial, self.capped)
         return dict(zip(self.learn, values, strict=True))
 
     def schedule(self, like: Tensor) -> Sequence[Parameters]:
@@ -247,7 +274,7 @@ def _values(
 ) -> tuple[Any, ...]:
     """The parameter of each of the `names`, from its row of `offsets` and its `slopes` by the `known` conditions."""
     if known is not None:
-        offsets = offsets[:, None] + known @ slopes
+        offsets = offsets.reshape(len(names), -1, offsets.shape[-1]) + known @ slopes
     if capped:
         factors = library.exp(offsets.clip(-WIDEST_OFFSET, WIDEST_OFFSET))
         shifts = library.tanh(offsets)

@@ -29,6 +29,7 @@ class Entry(NamedTuple):
         obstacle: Why it cannot be read, if so.
         unsigned: Of packed samples that cannot be negative, their scale and their offset.
         squeezed: Whether it may have lost last axes of length 1, as MATLAB's arrays do.
+        part: Reads one index of one axis alone, which it keeps with length 1. None if the format cannot.
     """
 
     shape: tuple[int, ...]
@@ -38,10 +39,24 @@ class Entry(NamedTuple):
     obstacle: str = ""
     unsigned: tuple[float, float] | None = None
     squeezed: bool = False
+    part: Callable[[int, int], NDArray] | None = None
 
 
 def entry(shape: tuple[int, ...], itemsize: int, load: Callable[[], NDArray]) -> Entry:
     return Entry(tuple(shape), math.prod(shape) * max(itemsize, 8), load)
+
+
+def at(axis: int, index: int) -> tuple[slice, ...]:
+    """The subscript of an `Entry.part`."""
+    return (*[slice(None)] * axis, slice(index, index + 1))
+
+
+def mapped_part(
+    path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...], fortran: bool, axis: int, index: int
+) -> NDArray:
+    """`Entry.part` of an array that lies plainly in a file. The map ends with the call, and so holds no memory."""
+    whole = np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")
+    return np.array(whole[at(axis, index)])
 
 
 def unreadable(shape: tuple[int, ...], obstacle: str) -> Entry:

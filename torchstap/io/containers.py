@@ -2,6 +2,7 @@
 
 import io
 import math
+import struct
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchstap.io import hdf5, matlab, pickles
-from torchstap.io.arrays import Entry, entry, full_shape, is_numeric, join, join_parts, unreadable
+from torchstap.io.arrays import Entry, entry, full_shape, is_numeric, join, join_parts, mapped_part, unreadable
 from torchstap.support.checks import InputError
 from torchstap.support.limits import lacks_memory
 
@@ -70,8 +71,10 @@ def list_arrays(path: Path, limit: float) -> dict[str, Entry]:
             with zipfile.ZipFile(path) as archive:
                 members = archive.infolist()
             if any(member.filename.endswith("data.pkl") for member in members):
-                check_size(path, sum(member.file_size for member in members), limit)
-                return pickles.list_tensors(path)
+                mapped = all(member.compress_type == zipfile.ZIP_STORED for member in members)
+                read = [member for member in members if not mapped or member.filename.endswith("data.pkl")]
+                check_size(path, sum(member.file_size for member in read), limit)
+                return pickles.list_tensors(path, mapped)
             return _numpy_archive(path)
     raise InputError(
         f"{path} is {'not' if head else 'empty, not'} a NumPy, MATLAB, HDF5 or torch file; "
@@ -105,26 +108,36 @@ def check_size(path: Path, nbytes: int, limit: float) -> None:
         )
 
 
-def _numpy_entry(file: IO[bytes], size: int, where: str, load: Callable[[], NDArray]) -> Entry | None:
-    """The entry of a NumPy `file` of so many bytes, or None if it holds no numbers. Its header is checked."""
+def _numpy_entry(
+    file: IO[bytes], size: int, where: str, load: Callable[[], NDArray], place: tuple[Path, int] | None
+) -> Entry | None:
+    """The entry of a NumPy `file` of so many bytes, or None if it holds no numbers. Its header is checked.
+
+    `place` says at which byte of which file it begins, unless it is compressed.
+    """
     major, _ = np.lib.format.read_magic(file)
     stated = file.read(2 if major == 1 else 4)
     if (length := int.from_bytes(stated, "little")) > LONGEST_HEADER:
         return unreadable((), f"{where} has a header of {length:,} bytes, over the limit of {LONGEST_HEADER:,}")
     read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(io.BytesIO(stated + file.read(length)))
+    shape, fortran, dtype = read(io.BytesIO(stated + file.read(length)))
     if not is_numeric(dtype):
         return None
     if (held := size - file.tell()) < (needed := math.prod(shape) * dtype.itemsize):
         return unreadable(
             shape, f"{where} is truncated: its shape {shape} needs {needed:,} bytes and it holds {held:,}"
         )
-    return entry(full_shape(shape, dtype), dtype.itemsize, load)
+    found = entry(full_shape(shape, dtype), dtype.itemsize, load)
+    if place is None or found.shape != shape:
+        return found
+    return found._replace(part=partial(mapped_part, place[0], place[1] + file.tell(), dtype, shape, fortran))
 
 
 def _numpy(path: Path) -> dict[str, Entry]:
     with path.open("rb") as file:
-        found = _numpy_entry(file, path.stat().st_size, str(path), partial(np.load, path, allow_pickle=False))
+        found = _numpy_entry(
+            file, path.stat().st_size, str(path), partial(np.load, path, allow_pickle=False), (path, 0)
+        )
     if found is None:
         raise InputError(f"{path} holds text or objects, not numbers; pickled objects are never loaded")
     if found.obstacle:
@@ -142,5 +155,15 @@ def _numpy_archive(path: Path) -> dict[str, Entry]:
         for member in (member for member in archive.infolist() if member.filename.endswith(".npy")):
             with archive.open(member) as file:
                 name = member.filename[:-4]
-                entries[name] = _numpy_entry(file, member.file_size, f"'{name}' in {path}", partial(load, name))
+                where, place = f"'{name}' in {path}", _place_of(path, member)
+                entries[name] = _numpy_entry(file, member.file_size, where, partial(load, name), place)
     return {name: found for name, found in entries.items() if found}
+
+
+def _place_of(path: Path, member: zipfile.ZipInfo) -> tuple[Path, int] | None:
+    """A member follows a header of 30 bytes, which ends with the lengths of two more fields."""
+    if member.compress_type != zipfile.ZIP_STORED:
+        return None
+    with path.open("rb") as file:
+        file.seek(member.header_offset + 26)
+        return path, member.header_offset + 30 + sum(struct.unpack("<2H", file.read(4)))

@@ -1,18 +1,19 @@
 """A CPI with what is known about it, and the project's own cube format."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchstap.model import Array, Radar
 from torchstap.model.array import check_array
-from torchstap.support.storage import atomic_path, plain_value
+from torchstap.support.storage import atomic_path, check_format, plain_value
 
 FORMAT, VERSION = "torchstap-cube", 3
 # The entry of the .npz that holds the header, as UTF-8 JSON.
@@ -71,3 +72,23 @@ def write_cube(path: str | Path, cube: Cube) -> None:
     arrays[HEADER] = np.frombuffer(json.dumps(header, default=plain_value).encode(), np.uint8)
     with atomic_path(path) as partial, partial.open("wb") as file:
         np.savez(file, **arrays)
+
+
+def described(path: Path, names: Collection[str], load: Callable[[str], NDArray]) -> tuple[Cube, list[str]]:
+    """All but the samples of a file of `write_cube`, and their axes. `load` reads any of its arrays' `names`."""
+    header = json.loads(load(HEADER).tobytes())
+    check_format(header, FORMAT, VERSION, path)
+    truth = {name: torch.as_tensor(load(name)) for name in ("gain_phase", "levels") if name in names}
+    flaws = {name: torch.as_tensor(load(name)) for name in FLAWS if name in names}
+    radar = header["radar"] and Radar(**header["radar"])
+    known = Cube(
+        torch.empty(0),
+        header["noise_power"],
+        radar,
+        header["scene"],
+        **truth,
+        flaws=flaws or None,
+        clipped=header.get("clipped"),
+        array=Array.from_record(header["array"]) if header.get("array") else getattr(radar, "array", None),
+    )
+    return known, header["axes"]

@@ -4,15 +4,15 @@ import importlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchstap.io import netcdf
-from torchstap.io.arrays import MOST_MEMBERS, Entry, entry, full_shape, is_numeric, too_many, unreadable
-from torchstap.io.hdf5_storage import elsewhere, obstacle_of, open_file, unwritten
+from torchstap.io.arrays import MOST_MEMBERS, Entry, at, entry, full_shape, is_numeric, too_many, unreadable
+from torchstap.io.hdf5_storage import elsewhere, obstacle_of, open_file, sides, unwritten
 from torchstap.io.netcdf import PACKING, text
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -41,6 +41,13 @@ def list_datasets(path: Path, matlab: bool) -> dict[str, Entry]:
         importlib.import_module("hdf5plugin")
     with open_file(path) as file:
         return dict(_Walk(path, matlab).group(file, "", (file,)))
+
+
+def read_attribute(path: Path, holder: str, name: str) -> NDArray | None:
+    """The attribute of the data set `holder`, or else of the nearest group around it that has one of that `name`."""
+    with open_file(path) as file:
+        places = (file.get(str(place)) for place in (PurePosixPath(holder), *PurePosixPath(holder).parents))
+        return next((np.asarray(one.attrs[name]) for one in places if one is not None and name in one.attrs), None)
 
 
 class _Walk:
@@ -123,16 +130,23 @@ class _Walk:
                 obstacle = obstacle_of(node, self.path, name)
                 found = unreadable(shape, obstacle) if obstacle else entry(shape, itemsize, load)
                 found = found._replace(unsigned=netcdf.unsigned_packing(dtype, attributes), squeezed=self.matlab)
+                if not obstacle and len(shape) == node.ndim:
+                    found = found._replace(part=load)
                 yield name if field is None else f"{name}/{field}", found
 
-    def _load(self, filename: Path, reference: Any, name: str, field: str | None) -> NDArray:
+    def _load(
+        self, filename: Path, reference: Any, name: str, field: str | None, axis: int | None = None, index: int = 0
+    ) -> NDArray:
+        """All of it, or with an `axis` its `Entry.part`."""
         with open_file(filename) as file:
             node = file[reference]
-            holes = unwritten(node, self.path, name)
+            box = () if axis is None else at(node.ndim - 1 - axis if self.matlab else axis, index)
+            holes = unwritten(node, self.path, name, box)
             if _is_odd_integer(node):
-                node.read_direct(array := np.empty(node.shape, _type_of(node)))
+                array = np.empty([len(side) for side in sides(node.shape, box)], _type_of(node))
+                node.read_direct(array, box or None)
             else:
-                array = np.asarray(node[()] if field is None else node.fields(field)[()])
+                array = np.asarray(node[box] if field is None else node.fields(field)[box])
             if self.matlab:  # It stores its axes reversed; this gives them as it shows them.
                 return array.T
             is_netcdf = any(mark in holder.attrs for mark in NETCDF_MARKS for holder in (file, node))

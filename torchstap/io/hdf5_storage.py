@@ -65,31 +65,39 @@ def _beside(node: Any, filename: str, path: Path) -> Path:
     return Path(filename) if folder == path.resolve().parent else folder / filename
 
 
-def unwritten(node: Any, path: Path, name: str, depth: int = 0) -> NDArray | None:
-    """True where the data set `node` has no stored value, or None if it has them all."""
+def sides(shape: tuple[int, ...], box: tuple[slice, ...]) -> list[range]:
+    """The indices along each axis that `box` takes of an array of that `shape`."""
+    return [range(size)[box[axis]] if axis < len(box) else range(size) for axis, size in enumerate(shape)]
+
+
+def unwritten(node: Any, path: Path, name: str, box: tuple[slice, ...] = (), depth: int = 0) -> NDArray | None:
+    """True where `node[box]` of a data set has no stored value, or None if it has them all."""
+    wanted = sides(node.shape, box)
     if node.is_virtual:
-        return _unmapped(node, path, name, depth)
+        return _unmapped(node, path, name, wanted, depth)
     if node.chunks is None:
-        return None if node.id.get_storage_size() else np.ones(node.shape, bool)
-    if node.id.get_num_chunks() >= math.prod(
-        -(-size // step) for size, step in zip(node.shape, node.chunks, strict=True)
-    ):
+        return None if node.id.get_storage_size() else np.ones([len(side) for side in wanted], bool)
+    counts = [-(-size // step) for size, step in zip(node.shape, node.chunks, strict=True)]
+    if node.id.get_num_chunks() >= math.prod(counts):
         return None
-    absent, starts = np.ones(node.shape, bool), []
+    absent, starts = np.ones(counts, bool), []
     node.id.chunk_iter(lambda chunk: starts.append(chunk.chunk_offset))
-    for start in starts:
-        absent[tuple(slice(first, first + step) for first, step in zip(start, node.chunks, strict=True))] = False
-    return absent
+    absent[tuple((np.array(starts, int).reshape(-1, node.ndim) // node.chunks).T)] = False
+    return absent[np.ix_(*(np.array(side) // step for side, step in zip(wanted, node.chunks, strict=True)))]
 
 
-def _unmapped(node: Any, path: Path, name: str, depth: int) -> NDArray:
+def _unmapped(node: Any, path: Path, name: str, wanted: list[range], depth: int) -> NDArray:
     """`unwritten` of a virtual data set. A source that is not there is refused."""
     import h5py
 
     if depth > DEEPEST_VIRTUAL:
         raise InputError(f"'{name}' in {path} is a virtual data set whose sources go round in a loop")
-    absent = np.ones(node.shape, bool)
+    absent = np.ones([len(side) for side in wanted], bool)
     for source in node.virtual_sources():
+        places = _selected(source.vspace, node.shape)
+        inside = [(axis >= side.start) & (axis < side.stop) for axis, side in zip(places, wanted, strict=True)]
+        if absent.shape != node.shape and not all(map(np.any, inside)):
+            continue
         own = source.file_name == "."
         filename = Path(node.file.filename) if own else Path(node.file.filename).parent / source.file_name
         where = f"'{name}' in {path} is a virtual data set, and its source {source.dset_name} in {filename.name}"
@@ -98,14 +106,15 @@ def _unmapped(node: Any, path: Path, name: str, depth: int) -> NDArray:
                 raise InputError(f"{where} is gone")
             if obstacle := elsewhere(path, name, Path(part.file.filename).resolve()) or obstacle_of(part, path, name):
                 raise InputError(obstacle)
-            places, taken = _selected(source.vspace, node.shape), _selected(source.src_space, part.shape)
+            taken = _selected(source.src_space, part.shape)
             if math.prod(map(len, taken)) < math.prod(map(len, places)) and not _is_unlimited(source.vspace):
                 raise InputError(f"{where} is too short, with the shape {part.shape}")
-            holes = unwritten(part, path, name, depth + 1)
+            holes = unwritten(part, path, name, depth=depth + 1)
         held = np.zeros(math.prod(map(len, taken)), bool) if holes is None else holes[np.ix_(*taken)].ravel()
         filled = np.ones([len(axis) for axis in places], bool)
         filled.flat[: len(held)] = held[: filled.size]
-        absent[np.ix_(*places)] &= filled
+        within = (axis[kept] - side.start for axis, kept, side in zip(places, inside, wanted, strict=True))
+        absent[np.ix_(*within)] &= filled[np.ix_(*inside)]
     return absent
 
 

@@ -1,9 +1,9 @@
 """Cubes from users' files. What a file leaves open has to be stated; nothing is guessed."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchstap.io import cube as own
-from torchstap.io.arrays import Entry, join, join_parts, split_parts, with_zeros
+from torchstap.io import hdf5
+from torchstap.io.arrays import Entry, at, join_parts, mapped_part, split_parts, with_zeros
+from torchstap.io.axes import Axes
 from torchstap.io.containers import blaming, check_size, existing_file, list_arrays
 from torchstap.io.cube import Cube
-from torchstap.model import Array, Radar
 from torchstap.support.checks import (
     InputError,
     check_choice,
@@ -26,9 +27,7 @@ from torchstap.support.checks import (
     check_number,
     check_positive,
 )
-from torchstap.support.storage import check_format
 
-ORDER = ("cpi", "range", "pulse", "element")
 RAW_TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float16", "float32", "float64")
 
 
@@ -43,12 +42,14 @@ def read_cubes(
     max_gb: float = 8.0,
     zero_level: float | None = None,
 ) -> list[Cube]:
-    """Read every CPI of a .npy, .npz, MATLAB, HDF5, torch or raw I/Q file.
+    """Read every CPI of a .npy, .npz, MATLAB, HDF5, torch or raw I/Q file. A `Recording` reads one at a time.
 
     Args:
         path: The file.
         axes: The array's axes in order: "range", "pulse", "element", and if present "cpi" and "iq".
-            For a MATLAB file, that is the order MATLAB shows.
+            For a MATLAB file, that is the order MATLAB shows. A spare axis of length 1 needs no name.
+            "doppler" takes the place of "pulse" for Doppler bins with zero in the middle, and
+            "unshifted_doppler" for those with zero first.
         variable: The array's name, or the names of separate I and Q arrays. It is not needed if the file
             holds only one array of three or more axes.
         raw: For a file of interleaved I and Q without header: `shape` in complex samples, last axis
@@ -59,58 +60,104 @@ def read_cubes(
         zero_level: The value that stands for zero in I and Q, such as 32768. Unsigned samples need it, also if
             they are packed without an offset that centres them.
     """
-    path = existing_file(path)
-    limit = 1e9 * check_positive("max_gb", max_gb)
-    is_raw = raw is not None and any(value for value in raw.values())
-    entries = {"samples": _raw_entry(path, raw or {})} if is_raw else list_arrays(path, limit)
-
-    def load(name: str) -> NDArray:
-        check_size(path, entries[name].nbytes, limit)
-        with blaming(path):
-            return entries[name].load()
-
-    known = Cube(torch.empty(0))
-    if own.HEADER in entries:
-        with blaming(path):
-            header = json.loads(load(own.HEADER).tobytes())
-            check_format(header, own.FORMAT, own.VERSION, path)
-            truth = {name: torch.as_tensor(load(name)) for name in ("gain_phase", "levels") if name in entries}
-            flaws = {name: torch.as_tensor(load(name)) for name in own.FLAWS if name in entries}
-            radar = header["radar"] and Radar(**header["radar"])
-            known = Cube(
-                known.samples,
-                header["noise_power"],
-                radar,
-                header["scene"],
-                **truth,
-                flaws=flaws or None,
-                clipped=header.get("clipped"),
-                array=Array.from_record(header["array"]) if header.get("array") else getattr(radar, "array", None),
-            )
-            axes, variable = axes or header["axes"], variable or "cube"
-
-    names = _choose(path, entries, variable)
-    shape = entries[names[0]].shape
-    lost = (1,) * (len(axes or ()) - len(shape)) if entries[names[0]].squeezed and not isinstance(axes, str) else ()
-    order = _check_axes(path, names[0], shape + lost, axes)
-    parts = [part for name in names for part in _centred(load(name), entries[name], f"'{name}' in {path}", zero_level)]
-    samples = _arrange(path, [part.reshape(shape + lost) for part in parts], order)
-    flips = [axis for axis, flip in ((2, flip_doppler), (3, flip_spatial)) if check_flag("a flip", flip)]
-    if flip_spatial and known.array is not None and not known.array.uniform:
-        raise InputError(f"flip_spatial reverses a uniform line, and {path} holds {known.array}; leave it out")
-    if flips:  # The truth of a simulated cube no longer describes it.
-        samples = samples.flip(flips)
-        known = Cube(known.samples, known.noise_power, known.radar, array=known.array)
-    check_finite(f"{path}, as (cpi, range, pulse, element),", samples)
-    return [replace(known, samples=cpi) for cpi in samples]
+    options: dict[str, Any] = {"flip_doppler": flip_doppler, "flip_spatial": flip_spatial, "zero_level": zero_level}
+    file = CubeFile(path, axes, variable, raw=raw, max_gb=max_gb, **options)
+    check_size(file.path, file.nbytes, file.limit)
+    return [file.read(index) for index in range(len(file))]
 
 
 def read_cube(path: str | Path, *arguments: Any, **options: Any) -> Cube:
     """`read_cubes` for a file of one CPI."""
-    cubes = read_cubes(path, *arguments, **options)
-    if len(cubes) > 1:
-        raise InputError(f"{path} holds {len(cubes)} CPIs; use read_cubes")
-    return cubes[0]
+    file = CubeFile(path, *arguments, **options)
+    if len(file) > 1:
+        raise InputError(f"{path} holds {len(file)} CPIs; use read_cubes, or a Recording")
+    return file.read(0)
+
+
+class CubeFile:
+    """The CPIs of one file, of which only the headers are read at first. The arguments are those of `read_cubes`."""
+
+    def __init__(
+        self,
+        path: str | Path,
+        axes: Sequence[str] | None = None,
+        variable: str | Sequence[str] | None = None,
+        *,
+        raw: Mapping[str, Any] | None = None,
+        flip_doppler: bool = False,
+        flip_spatial: bool = False,
+        max_gb: float = 8.0,
+        zero_level: float | None = None,
+    ) -> None:
+        self.path = path = existing_file(path)
+        self.limit = 1e9 * check_positive("max_gb", max_gb)
+        self.zero_level = zero_level
+        is_raw = raw is not None and any(value for value in raw.values())
+        self.entries = {"samples": _raw_entry(path, raw or {})} if is_raw else list_arrays(path, self.limit)
+        self.known = Cube(torch.empty(0))
+        if own.HEADER in self.entries:
+            with blaming(path):
+                self.known, stated_axes = own.described(path, self.entries, self._load)
+            axes, variable = axes or stated_axes, variable or "cube"
+
+        self.names = _choose(path, self.entries, variable)
+        first = self.entries[self.names[0]]
+        self.nbytes = first.nbytes
+        self.axes = Axes.of(path, self.names[0], first, axes)
+        self.flips = [axis for axis, flip in ((1, flip_doppler), (2, flip_spatial)) if check_flag("a flip", flip)]
+        array = self.known.array
+        if flip_spatial and array is not None and not array.uniform:
+            raise InputError(f"flip_spatial reverses a uniform line, and {path} holds {array}; leave it out")
+        if self.flips:  # The truth of a simulated cube no longer describes it.
+            self.known = Cube(self.known.samples, self.known.noise_power, self.known.radar, array=array)
+        self._whole: dict[str, NDArray] = {}
+
+    def __len__(self) -> int:
+        return self.axes.cpis
+
+    def read(self, index: int) -> Cube:
+        """The CPI with this `index` in the file."""
+        which = f"CPI {index} of " if len(self) > 1 else ""
+        parts = []
+        for name in self.names:
+            stored = self._load(name) if len(self) == 1 else self._part(name, index)
+            parts += _centred(stored, self.entries[name], f"{which}'{name}' in {self.path}", self.zero_level)
+        samples = self.axes.arranged(self.path, parts)
+        check_finite(f"{which}{self.path}, as (range, pulse, element),", samples)
+        samples = self.axes.as_pulses(samples)
+        return replace(self.known, samples=samples.flip(self.flips) if self.flips else samples)
+
+    def number(self, name: str, index: int) -> float:
+        """What the variable or HDF5 attribute `name` says of the CPI with this `index`."""
+        with blaming(self.path):
+            if name.strip("/") in self.entries:
+                values: Any = self._load(name.strip("/"))
+            else:
+                values = hdf5.read_attribute(self.path, self.names[0], name) if hdf5.is_hdf5(self.path) else None
+        if values is None:
+            raise InputError(f"{self.path} has no variable '{name}'; it holds {_listing(self.entries)}")
+        if values.dtype.kind not in "iuf" or values.size not in (1, len(self)):
+            raise InputError(
+                f"'{name}' in {self.path} is {values.dtype} of shape {values.shape}; "
+                f"expected one real number, or one for each of its {len(self)} CPIs"
+            )
+        return float(np.ma.filled(values.astype(float), np.nan).flat[index % values.size])
+
+    def _load(self, name: str) -> NDArray:
+        check_size(self.path, self.entries[name].nbytes, self.limit)
+        with blaming(self.path):
+            return self.entries[name].load()
+
+    def _part(self, name: str, index: int) -> NDArray:
+        """A format that cannot be read in parts is read once, and kept."""
+        entry, axis = self.entries[name], self.axes.names.index("cpi")
+        if entry.part is None:
+            if name not in self._whole:
+                self._whole[name] = self._load(name)
+            return self._whole[name][at(axis, index)].copy()
+        check_size(self.path, entry.nbytes // len(self), self.limit)
+        with blaming(self.path):
+            return entry.part(axis, index)
 
 
 def read_vector(path: str | Path, variable: str | None = None) -> Tensor:
@@ -161,22 +208,6 @@ def _choose(path: Path, entries: Mapping[str, Entry], variable: str | Sequence[s
     return names
 
 
-def _check_axes(path: Path, name: str, shape: tuple[int, ...], axes: Sequence[str] | None) -> list[str]:
-    example = {4: "cpi,range,pulse,element", 5: "cpi,range,pulse,element,iq"}.get(len(shape), "range,pulse,element")
-    if axes is None:
-        raise InputError(
-            f"{path} holds '{name}' {shape} but does not name its axes; add data.axes=[{example}], in the file's order"
-        )
-    order = [str(axis).lower() for axis in ([axes] if isinstance(axes, str) else axes)]
-    if len(set(order)) != len(order) or not set(ORDER[1:]) <= set(order) <= {*ORDER, "iq"}:
-        raise InputError(f"data.axes must name range, pulse and element once each, and may add cpi and iq; got {axes}")
-    if len(order) != len(shape) or 0 in shape:
-        raise InputError(f"data.axes names {len(order)} axes, but '{name}' in {path} has the shape {shape}")
-    if "iq" in order and shape[order.index("iq")] != 2:
-        raise InputError(f"the iq axis must have size 2, but '{name}' in {path} has the shape {shape}")
-    return order
-
-
 def _centred(array: NDArray, entry: Entry, name: str, zero_level: float | None) -> list[NDArray]:
     """The `split_parts` of `array` less the `zero_level`, and only then with zeros for what is missing."""
     parts = split_parts(array)
@@ -197,26 +228,6 @@ def _centred(array: NDArray, entry: Entry, name: str, zero_level: float | None) 
     return [with_zeros(part, name) for part in parts]
 
 
-def _arrange(path: Path, parts: list[NDArray], order: list[str]) -> Tensor:
-    """(cpi, range, pulse, element), in native byte order and C order."""
-    if "iq" in order:
-        parts = [half for part in parts for half in np.moveaxis(part, order.index("iq"), 0)]
-        order = [axis for axis in order if axis != "iq"]
-    kinds = "".join(part.dtype.kind for part in parts)
-    if len(parts) == 1 and kinds != "c":
-        raise InputError(
-            f"{path} holds real-valued data ({parts[0].dtype}), but I and Q are needed; "
-            "add data.variable=[I,Q] for separate arrays, or name an iq axis in data.axes"
-        )
-    if len(parts) > 2 or (len(parts) == 2 and "c" in kinds):
-        raise InputError(f"I and Q in {path} must be two real arrays; for a complex array, name no iq axis or pair")
-    array = parts[0] if len(parts) == 1 else join(*parts)
-    if "cpi" not in order:
-        array, order = array[None], ["cpi", *order]
-    dtype = np.complex64 if array.dtype.itemsize == 8 else np.complex128
-    return torch.from_numpy(np.require(array.transpose([order.index(axis) for axis in ORDER]), dtype, ["C", "W"]))
-
-
 def _raw_entry(path: Path, raw: Mapping[str, Any]) -> Entry:
     if set(raw) - {"shape", "dtype", "byte_order", "offset"} or not isinstance(raw.get("shape"), Sequence):
         raise InputError(f"raw I/Q takes shape (a list), dtype, byte_order and offset; got {dict(raw)}")
@@ -232,8 +243,11 @@ def _raw_entry(path: Path, raw: Mapping[str, Any]) -> Entry:
             "it is truncated, or raw.shape or raw.dtype is wrong"
         )
 
-    def load() -> NDArray:
-        pairs = np.fromfile(path, dtype.newbyteorder("<" if little else ">"), offset=offset).reshape(*shape, 2)
-        return pairs.view([("i", pairs.dtype), ("q", pairs.dtype)])[..., 0]
-
-    return Entry(shape, math.prod(shape) * np.result_type(dtype, np.complex64).itemsize, load)
+    part = dtype.newbyteorder("<" if little else ">")
+    pair = np.dtype([("i", part), ("q", part)])
+    return Entry(
+        shape,
+        math.prod(shape) * np.result_type(dtype, np.complex64).itemsize,
+        lambda: np.fromfile(path, pair, offset=offset).reshape(shape),
+        part=partial(mapped_part, path, offset, pair, shape, False),
+    )

@@ -18,7 +18,7 @@ from torchstap.detection import (
     detect,
     inspect_cube,
 )
-from torchstap.io import Cube, read_cube, read_cubes, read_mountaintop
+from torchstap.io import Cube, Recording, read_cube, read_cubes, read_mountaintop
 from torchstap.model import Array, Dictionary, Flight, LearnedDictionary, Radar, calibration_error
 from torchstap.preprocessing.noise import estimate_noise_power
 from torchstap.simulation import Clutter, Jammer, Scatterers, Scene, Simulation, Target
@@ -56,6 +56,7 @@ __all__ = [
     "PostDopplerAMF",
     "PrincipalComponentAMF",
     "Radar",
+    "Recording",
     "SampleMatrixAMF",
     "Scatterers",
     "Scene",

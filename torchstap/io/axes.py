@@ -89,7 +89,8 @@ class Axes(NamedTuple):
             return samples
         bins = torch.fft.ifftshift(samples, 1) if self.doppler == CENTRED else samples
         power = squared_magnitude(bins).mean((0, 2))
-        if power[len(power) // 2] > max(MISPLACED * power.median(), power.max() / 2):
+        at_edge = abs(int(power.argmax()) - len(power) / 2) < 1
+        if at_edge and power.max() > MISPLACED * power.median():
             other, where = (UNSHIFTED, "first") if self.doppler == CENTRED else (CENTRED, "middle")
             message = f"the clutter lies at half the PRF; if zero Doppler is the {where} bin, name the axis {other}"
             warnings.warn(message, DataWarning, stacklevel=2)

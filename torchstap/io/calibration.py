@@ -12,7 +12,7 @@ from torchstap.io.containers import existing_file
 from torchstap.io.reader import read_vector
 from torchstap.support.checks import DataWarning, InputError
 
-HEADERS = tables.GAIN_HEADERS | {"element": tables.ELEMENT, "cpi": r"cpi(no|nr|number|index)?"}
+HEADERS = tables.GAIN_HEADERS | {"element": tables.ELEMENT, "cpi": tables.CPI}
 # The channels of one receiver differ by less than this, which is 12 dB.
 WIDEST_SPREAD = 4.0
 

@@ -15,6 +15,7 @@ from torchstap.support.limits import check_at_most
 SUFFIXES = (".csv", ".tsv", ".txt")
 DASHES = str.maketrans("−–—‐‑", "-----")
 ELEMENT = r"(element|channel)(no|nr|number|index|id)?"
+CPI = r"cpi(no|nr|number|index)?"
 # The ways to spell a complex gain.
 GAIN_HEADERS = {
     "gain_db": r"(gain|amplitude|magnitude)(in)?(db|decibels?)",

@@ -211,7 +211,7 @@ def test_a_target_is_found_in_a_range_doppler_image(window, bins, tmp_path):
     "text",
     [
         "cpi,range_cell,doppler,spatial\n1,4,0.25,-0.1\n3,7,-0.3,0\n",
-        "\ufeffFlight 7\r\n\r\nCPI;Range cell;Doppler;Spatial frequency;Note\r\n1;4;0,25;−0,1;van\r\n3;7;-0,3;0;\r\n;;;;",
+        "\ufeffFlight 7\r\n\r\nCPI;Range cell;Doppler;Spatial;Note\r\n1;4;0,25;−0,1;van\r\n3;7;-0,3;0;\r\n;;;;",
         "range_cell,doppler,spatial,range_m,cpi,file\n4.2,0.25,-0.1,900,1.0,a b.npy\n7,-0.3,0,950,3,c.npy\n",
     ],
 )

@@ -19,7 +19,7 @@ ORDER = ("range", "pulse", "element")
 # The names that stand for the pulse axis once it is transformed: with zero in the middle, and with zero first.
 CENTRED, UNSHIFTED = "doppler", "unshifted_doppler"
 # Clutter that has this many times the usual bin's power, and peaks at half the PRF, suggests the other of the two.
-MISPLACED = 100.0
+MISPLACED = 10.0
 
 
 class Axes(NamedTuple):
@@ -89,7 +89,7 @@ class Axes(NamedTuple):
             return samples
         bins = torch.fft.ifftshift(samples, 1) if self.doppler == CENTRED else samples
         power = squared_magnitude(bins).mean((0, 2))
-        at_edge = abs(int(power.argmax()) - len(power) / 2) < 1
+        at_edge = abs(int(power.argmax()) - len(power) / 2) <= len(power) / 10
         if at_edge and power.max() > MISPLACED * power.median():
             other, where = (UNSHIFTED, "first") if self.doppler == CENTRED else (CENTRED, "middle")
             message = f"the clutter lies at half the PRF; if zero Doppler is the {where} bin, name the axis {other}"

@@ -16,6 +16,7 @@ PACKAGES = {
     "model": "Radar, array and dictionary",
     "simulation": "Simulation",
     "io": "Files",
+    "recordings": "Whole recordings",
     "training": "Training",
     "evaluation": "Studies",
     "plots": "Figures",
@@ -27,7 +28,7 @@ Python API
 Shapes use N for pulses, M for elements and L for snapshots. Nd and Ns count the grid's Doppler and angle bins.
 Tensors are complex64 or complex128, and results follow the precision and the device of the input.
 
-The packages ``training``, ``evaluation`` and ``plots`` need their own import.
+The packages ``recordings``, ``training``, ``evaluation`` and ``plots`` need their own import.
 """
 
 

@@ -92,6 +92,16 @@ class Radar:
         """Doppler over spatial frequency along the clutter ridge of a side-looking array."""
         return self.ahead_doppler / self.endfire_spatial
 
+    @property
+    def unambiguous_speed(self) -> float:
+        """In m/s. Every `velocity` lies within ± this, and a faster target folds by twice as much."""
+        return self.wavelength * self.prf / 4
+
+    @property
+    def unambiguous_range(self) -> float:
+        """In metres. Echoes from so much further arrive with those of the next pulse."""
+        return SPEED_OF_LIGHT / (2 * self.prf)
+
     def velocity(self, doppler: Tensor) -> Tensor:
         """Closing speed in m/s, ambiguous by multiples of wavelength · PRF / 2."""
         return self.doppler_sign * doppler * self.wavelength * self.prf / 2

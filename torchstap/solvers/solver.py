@@ -126,6 +126,11 @@ class Solver(Stored):
         other._modules = self._modules | {"dictionary": dictionary}
         return other
 
+    def for_pulses(self, pulses: int) -> Self:
+        """This solver, or a copy whose grid is as fine for so many `pulses`."""
+        dictionary = self.dictionary
+        return self if pulses == dictionary.pulses else self.on(dictionary.resized(pulses, dictionary.elements))
+
     def _solve(self, x: Tensor, gain_phase: Tensor | None, pulse_mask: Tensor | None) -> Solution:
         batch, validate = x.shape[:-3], self.validate and is_readable(x)
         if self.validate and torch.compiler.is_exporting():  # The program cannot branch on what it is given.

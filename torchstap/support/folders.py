@@ -6,12 +6,14 @@ Other settings are refused before anything is written.
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from filelock import FileLock, Timeout
+from torch import Tensor
 
 from torchstap.support.checks import InputError
 
@@ -19,6 +21,8 @@ LOCK = ".lock"
 # A launcher of distributed training numbers its processes in some of these.
 RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
 CHANGES_NAMED = 4
+# `files_digest` reads so many stretches of a file, of so many bytes.
+STRETCHES, STRETCH = 16, 1 << 16
 
 
 @contextmanager
@@ -73,3 +77,22 @@ def file_digest(path: Path) -> str:
     """A file counts by its content, so it may be moved and may not be replaced."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:12]
+
+
+def files_digest(paths: Sequence[Path]) -> str:
+    """Of the size and of some stretches of each file, as a recording may be far too large to read for this."""
+    digest = hashlib.sha256()
+    for path in paths:
+        digest.update(str(size := path.stat().st_size).encode())
+        with path.open("rb") as file:
+            for start in range(0, size, max(STRETCH, size // STRETCHES)):
+                file.seek(start)
+                digest.update(file.read(STRETCH))
+    return digest.hexdigest()[:12]
+
+
+def telling_sums(values: Tensor) -> list[float]:
+    """Two numbers that tell one tensor from another. A digest would change with the rounding of another processor."""
+    flat = values.detach().cpu().flatten()
+    chirp = torch.arange(len(flat), dtype=torch.float64).square().sin()
+    return [torch.linalg.vector_norm(flat.to(torch.complex128)).item(), (flat * chirp).sum().abs().item()]

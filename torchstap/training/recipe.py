@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchstap.model import Array
 from torchstap.solvers.weights import settings as plain_only
 from torchstap.support.checks import InputError
-from torchstap.support.folders import check_same, flatten
+from torchstap.support.folders import check_same, flatten, telling_sums
 from torchstap.support.storage import check_format
 
 KEY, FORMAT, VERSION = "torchstap_recipe", "torchstap-recipe", 2
@@ -97,8 +96,4 @@ def described(value: Any) -> Any:
 
 
 def _fingerprint(values: Tensor) -> str:
-    """The shape and two sums. A digest would change with the rounding of another processor."""
-    flat = values.detach().cpu().flatten()
-    chirp = torch.arange(len(flat), dtype=torch.float64).square().sin()
-    sums = (torch.linalg.vector_norm(flat.to(torch.complex128)), (flat * chirp).sum().abs())
-    return f"{list(values.shape)} with sums {sums[0]:.4g} and {sums[1]:.4g}"
+    return "{} with sums {:.4g} and {:.4g}".format(list(values.shape), *telling_sums(values))

@@ -9,13 +9,12 @@ defaults:
   - override hydra/job_logging: none
 
 command: calibrate
-cpi: 0  # of a file with several
 
 dictionary:
   path: null  # an earlier dictionary to start from
 
 cells:
-  count: 32
+  count: 32  # of each CPI
   first: null  # null takes those with the strongest clutter
 
 # Arguments of torchstap.calibrate_dictionary.

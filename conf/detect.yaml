@@ -14,7 +14,12 @@ command: detect
 device: cpu
 figures: true
 overview: false  # also draw overview.png, which shows the method in four steps
+each_cpi: false  # of a recording, also write each CPI's figures and sensitivity
 look: ${data.look}
+
+# This job takes every `shards`-th CPI, from number `shard` on.
+shards: 1
+shard: 0
 
 dictionary:
   path: null  # from torchstap calibrate, or weights that were trained with one

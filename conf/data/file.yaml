@@ -2,10 +2,12 @@ defaults:
   - override /radar@_global_.radar: from_file
 
 source: file
-path: ???
+path: ???  # a file, a folder, a glob, or a list of those
+cpis: null  # [first, last], counted from 0
+targets: null  # for train and evaluate: a table with the columns cpi, range_cell, doppler and spatial
 look: null  # the look direction, if the data have one; null searches all angles
 variable: null  # a name, or [I, Q]
-axes: null  # in the file's order: range, pulse, element, and if present cpi and iq
+axes: null  # in the file's order: range, pulse or doppler, element, and if present cpi and iq
 noise_power: null  # per element and pulse, after compression; null estimates it
 zero_level: null  # of unsigned samples, such as 32768
 flip_doppler: false

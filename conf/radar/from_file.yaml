@@ -2,7 +2,7 @@
 pulses: null
 elements: null
 carrier: null
-prf: null
+prf: null  # one, a list that repeats from CPI 0 on, or the name of a variable in each file
 spacing: null
 speed: null
 height: null

@@ -18,7 +18,7 @@ CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.
 COMMAND_FLAG = "--config-name="
 PLAIN_FLAGS = {"-m", "--multirun", "--resolve"}
 VALUE_FLAGS = {"--config-dir", "-cd", "--cfg", "-c", "--package", "-p", "--info"}
-PATH_OVERRIDE = re.compile(r"([+]*(?:[\w.]*\.)?(?:path|dir|name|init|out|folder))=([^'\"].*)")
+PATH_OVERRIDE = re.compile(r"([+]*(?:[\w.]*\.)?(?:path|dir|name|init|out|folder|targets))=([^'\"].*)")
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:
@@ -62,10 +62,20 @@ def for_hydra(command: str, arguments: list[str], cleanup: ExitStack) -> list[st
 def _quoted(override: str, sweeping: bool) -> str:
     """Hydra's grammar rejects accents, brackets and the like in a bare value."""
     match = PATH_OVERRIDE.fullmatch(override)
-    if not match or match[2] == "null" or (sweeping and "," in match[2]):
+    if not match or match[2] == "null":
         return override
-    escaped = re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + (found[2] and "\\'"), match[2])
-    return f"{match[1]}='{escaped}'"
+    key, value = match.groups()
+    if value.startswith("[") and value.endswith("]") and not Path(value[:255]).exists():
+        is_plain = key.lstrip("+") == "data.path" and not re.search(r"['\"]|\],\[", value)
+        return (
+            f"{key}=[{','.join(_in_quotes(one.strip()) for one in value[1:-1].split(','))}]" if is_plain else override
+        )
+    return override if sweeping and "," in value else f"{key}={_in_quotes(value)}"
+
+
+def _in_quotes(text: str) -> str:
+    escaped = re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + (found[2] and "\\'"), text)
+    return f"'{escaped}'"
 
 
 def _readable_folder(name: str, cleanup: ExitStack) -> str:

@@ -1,19 +1,21 @@
-"""The `data` section: simulate or read cubes, and make them ready for detection."""
+"""The `data` section, as a `Recording`."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from functools import partial
+from typing import Any
 
 from omegaconf import DictConfig
 from torch import Tensor
 
-from torchstap.cli import build
+from torchstap.cli import build, unread
 from torchstap.cli.antenna import build_array
-from torchstap.detection import Inspection, inspect_cube
-from torchstap.io import Cube, chirp, compress, read_cubes, read_mountaintop, read_vector
-from torchstap.model import Array, Radar
-from torchstap.preprocessing.clipping import clipped_share
+from torchstap.detection import Inspection
+from torchstap.io import Cube, Recording, chirp, read_mountaintop, read_vector
 from torchstap.simulation import seeded_generator
-from torchstap.support.checks import InputError, check_choice, check_positive, from_keys
+from torchstap.support.checks import InputError, check_choice
+
+OF_A_FILE = ("axes", "variable", "raw", "flip_doppler", "flip_spatial", "max_gb", "zero_level")
 
 
 def simulate(config: DictConfig) -> Cube:
@@ -26,71 +28,41 @@ def simulate(config: DictConfig) -> Cube:
     )
 
 
-def load(config: DictConfig) -> list[Cube]:
-    """Every CPI, compressed, with its noise power and the radar's parameters where they are known."""
-    data = build.plain(config.data)
+def load(config: DictConfig, targets: Any = None) -> Recording:
+    """The CPIs, with all that the config states of them. `targets` serve where it names no table."""
+    data, radar = build.plain(config.data), build.plain(config.radar)
     source = check_choice("data.source", data["source"], ("simulated", "mountaintop", "file"))
+    stated: dict[str, Any] = {"radar": radar, "noise_power": data.get("noise_power")}
     if source == "simulated":
-        cubes = [simulate(config)]
-    elif source == "mountaintop":
-        cubes = [read_mountaintop(str(data["path"]))]
+        return Recording([simulate(config)], **stated)
+    if source == "mountaintop":
+        options: dict[str, Any] = {"reader": read_mountaintop}
     else:
-        options = {key: data[key] for key in ("axes", "variable", "raw", "flip_doppler", "flip_spatial", "max_gb")}
-        options["zero_level"] = data.get("zero_level")
-        cubes = [_compressed(cube, data["pulse"]) for cube in read_cubes(str(data["path"]), **options)]
-    values = build.plain(config.radar)
-    carrier = values.get("carrier") or getattr(cubes[0].radar, "carrier", None)
-    array = cubes[0].array if source == "simulated" else build_array(config, carrier)
-    return [_with_radar(_with_noise(cube, data.get("noise_power")), values, array or cube.array) for cube in cubes]
+        options = {key: data.get(key) for key in OF_A_FILE} | {"replica": _replica(data["pulse"])}
+    path = [str(one) for one in data["path"]] if isinstance(data["path"], list) else str(data["path"])
+    opened = partial(Recording, path, cpis=data.get("cpis"), **options)
+    carrier = radar.get("carrier")
+    if carrier is None and config.array.kind != "default":  # Its lengths may be in metres.
+        carrier = getattr(opened().first().radar, "carrier", None)
+    return opened(array=build_array(config, carrier), targets=data.get("targets") or targets, **stated)
 
 
-def _compressed(cube: Cube, pulse: dict) -> Cube:
+def refuse_targets(config: DictConfig) -> None:
+    if config.data.source != "simulated":
+        unread.refuse("data.targets", because="known targets serve only train and evaluate")
+
+
+def _replica(pulse: dict[str, Any]) -> Tensor | None:
     sweep = [pulse[key] for key in ("bandwidth", "duration", "sample_rate")]
     if pulse["path"] is None and sweep == [None] * 3:
-        return cube
+        return None
     if (None in sweep) if pulse["path"] is None else sweep != [None] * 3:
         raise InputError("give either data.pulse.path, or all of data.pulse.bandwidth, duration and sample_rate")
-    replica = chirp(*sweep) if pulse["path"] is None else read_vector(str(pulse["path"]), pulse["variable"])
-    compressed = compress(cube.samples, replica)
-    clipped = clipped_share(cube.samples)
-    return Cube(compressed, cube.noise_power, cube.radar, clipped=clipped, array=cube.array)
+    return chirp(*sweep) if pulse["path"] is None else read_vector(str(pulse["path"]), pulse["variable"])
 
 
-def _with_noise(cube: Cube, given: float | None) -> Cube:
-    return cube if given is None else replace(cube, noise_power=check_positive("data.noise_power", given))
-
-
-def inspect(cube: Cube, gain_phase: Tensor | None = None, array: Array | None = None) -> Inspection:
-    """`inspect_cube`, which says so if it has estimated the noise power."""
-    inspection = inspect_cube(cube.samples, cube.noise_power, gain_phase, cube.clipped, array=array or cube.antenna)
+def print_noise(cube: Cube, inspection: Inspection) -> None:
+    """If it was estimated."""
     if cube.noise_power is None and cube.samples.any():
         power = inspection.noise_power
         print(f"Noise power: {power:.4g} ({10 * math.log10(power):.1f} dB), estimated; data.noise_power overrides it")
-    return inspection
-
-
-def _with_radar(cube: Cube, values: dict, array: Array | None) -> Cube:
-    given = {key: value for key, value in values.items() if value is not None}
-    sizes = dict(zip(("pulses", "elements"), cube.samples.shape[1:], strict=True))
-    if array is not None:
-        if array.elements != sizes["elements"]:
-            raise InputError(
-                f"the array has {array.elements} elements and the cube {sizes['elements']}; check data.axes"
-            )
-        given = {"spacing": None} | given | {"array": array, "elements": array.elements}
-        cube = replace(cube, array=array)
-    if any(given.get(key, size) != size for key, size in sizes.items()):
-        raise InputError(
-            f"the cube has {sizes}, which is not the radar's; check data.axes, or set radar.pulses and radar.elements"
-        )
-    if cube.radar is not None:
-        return replace(cube, radar=replace(cube.radar, **given))
-    if array is not None and given["spacing"] is not None:
-        raise InputError("give radar.spacing or an array, not both")
-    if not given or (array is not None and set(given) <= {"spacing", "array", "elements", "carrier"}):
-        return cube
-    if "pulses" not in given and not {"carrier", "prf", "spacing"} <= set(given):
-        raise InputError(
-            "for physical units give radar.carrier, radar.prf and radar.spacing together, or array= for the last"
-        )
-    return replace(cube, radar=from_keys(Radar, given | sizes))

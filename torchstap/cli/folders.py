@@ -1,8 +1,8 @@
 """The folder of a command, under the rule of `torchstap.support.folders`."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,11 @@ from torchstap import __version__
 from torchstap.cli import build
 from torchstap.cli.errors import FAILURE_FILE, describe
 from torchstap.cli.files import write_record
+from torchstap.cli.flight_results import CPI_FILES, UNFINISHED_TABLE
 from torchstap.io.containers import blaming
+from torchstap.io.paths import list_files
 from torchstap.support.checks import InputError
-from torchstap.support.folders import check_same, file_digest, flatten, locked
+from torchstap.support.folders import check_same, file_digest, files_digest, flatten, locked
 from torchstap.support.storage import check_format
 
 RECORD, FORMAT, VERSION = "run.json", "torchstap-run", 1
@@ -25,6 +27,7 @@ RESULTS = {
     "simulate": ("cube.npz",),
     "detect": (
         *("detections.json", "detections.csv", "gain_phase.csv", "pulse_phase.csv", "sensitivity*.npz"),
+        *(CPI_FILES, UNFINISHED_TABLE, "flight.png"),
         *(f"{name}{cpi}.png" for name in _FIGURES for cpi in ("", "_cpi*")),
     ),
     "calibrate": ("dictionary.pt", "dictionary.png"),
@@ -36,9 +39,11 @@ RESULTS = {
 # These files hold the settings of a run that can be resumed, and `fit` or `run_study` compares them.
 RESUMED_FROM = {"train": "checkpoints/last.ckpt", "evaluate": "study.json", "benchmark": "study.json"}
 # These keys change only what is shown, or where it runs. A logger's may also hold a key to its service.
-INCIDENTAL = ("progress", "figures", "overview", "logger")
+INCIDENTAL = ("progress", "figures", "overview", "each_cpi", "logger")
+# These keys say which CPIs `detect` takes. It holds each that its folder has to the recording's own.
+WHICH_CPIS = ("data.path", "data.cpis", "shard", "shards")
 # The last part of a key that may name a file to read.
-FILE_KEYS = ("path", "name", "init")
+FILE_KEYS = ("path", "name", "init", "targets")
 
 
 @contextmanager
@@ -68,8 +73,15 @@ def _check(folder: Path, command: str, settings: dict[str, Any]) -> bool:
     if results := results_in(folder, command):
         if not earlier or earlier["command"] != command:
             raise InputError(f"{results[0]} is there already, and this run would replace it; use a new folder")
+        if any(folder.glob(CPI_FILES)):
+            check_same(folder, "results", without(earlier["settings"], WHICH_CPIS), without(settings, WHICH_CPIS))
+            return True
         check_same(folder, "results", earlier["settings"], settings)
     return False
+
+
+def without(settings: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if key not in keys}
 
 
 def results_in(folder: Path, command: str) -> list[Path]:
@@ -89,9 +101,17 @@ def _settings(config: DictConfig) -> dict[str, Any]:
     """By dotted key, with the content of each input file in place of its name."""
     settings = dict(flatten({str(key): build.plain(config[key]) for key in config if key not in INCIDENTAL}))
     for key, value in settings.items():
-        if key.rpartition(".")[2] in FILE_KEYS and value and (path := Path(str(value)).expanduser()).is_file():
-            settings[key] = f"the file {file_digest(path)}"
+        if key == "data.path" and config.command != "detect":
+            with suppress(InputError):  # The command says what is wrong.
+                files = list_files(map(str, value if isinstance(value, list) else [value]))
+                settings[key] = f"the files {files_digest(files)}"
+        elif key != "data.path" and key.rpartition(".")[2] in FILE_KEYS and _is_file(value):
+            settings[key] = f"the file {file_digest(Path(str(value)).expanduser())}"
     return json.loads(json.dumps(settings | {"release": __version__}, default=str))
+
+
+def _is_file(value: Any) -> bool:
+    return not isinstance(value, list | None) and Path(str(value)).expanduser().is_file()
 
 
 def _record(folder: Path, config: DictConfig, settings: dict[str, Any], finished: bool) -> None:

@@ -1,12 +1,15 @@
 """What `torchstap detect` prints of one CPI."""
 
 import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from torchstap.detection import Detection, Detections
 from torchstap.detection.targets.rows import lies_at
-from torchstap.model import Array
+from torchstap.model import Array, Radar
 from torchstap.simulation import Scene, Target
 from torchstap.simulation.sources import look_of
 from torchstap.support.checks import InputError
@@ -14,13 +17,16 @@ from torchstap.support.checks import InputError
 ROWS_SHOWN = 10
 
 
-def print_detections(found: Detections, table: pd.DataFrame, scene: Scene | None) -> None:
+def print_detections(found: Detections, table: pd.DataFrame, scene: Scene | None, radar: Radar | None = None) -> None:
     """`table` has a row for each of `found.peaks`. The targets of a simulated `scene` stand beside their rows."""
     if found.model:
         print(f"Chose: {found.model}")
     if not found.array.uniform:
         print(f"Array: {found.array}{found.ambiguity and f'; {found.ambiguity}'}")
     print(f"Searched: {found.sector}")
+    if radar is not None:
+        speed, distance = radar.unambiguous_speed, radar.unambiguous_range / 1000
+        print(f"Unambiguous: ±{speed:.1f} m/s and {distance:.1f} km, at a PRF of {radar.prf:g} Hz")
     print(f"Threshold: {found.threshold_source}")
     usual, best = found.sensitivity.typical_db, found.sensitivity.best_db
     print(f"Sensitivity: a target needs an SNR of {usual:.1f} dB; noise alone would ask {best:.1f} dB")
@@ -38,6 +44,15 @@ def print_detections(found: Detections, table: pd.DataFrame, scene: Scene | None
         missed = "; ".join(_in_words(target) for target in scene.targets if target not in planted)
         print(f"Planted: {len(scene.targets)}; missed: {missed or 'none'}")
     sys.stdout.flush()
+
+
+def print_line(record: Mapping[str, Any]) -> None:
+    """One more CPI of a recording, from its entry in detections.json."""
+    file = f" ({Path(record['file']).name})" if record["file"] else ""
+    prf = (
+        f"; {record['prf_hz']:g} Hz, unambiguous to ±{record['unambiguous_mps']:.1f} m/s" if "prf_hz" in record else ""
+    )
+    print(f"CPI {record['cpi']}{file}: {record['detections']} detected{prf}", flush=True)
 
 
 def _print_rows(table: pd.DataFrame) -> None:

@@ -25,6 +25,7 @@ MAY_CHANGE = (
     *INCIDENTAL,
     *("steps", "trainer", "callbacks", "batches.workers", "model.backend", "model.checkpointing"),
     *("size", "sizes", "study.trials", "study.threshold_trials", "study.draws", "compare", "cases", "device"),
+    "data.cpis",
 )
 
 

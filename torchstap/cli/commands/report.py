@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 
 from torchstap import plots
 from torchstap.cli.files import write_record, write_table
+from torchstap.cli.report_flights import write_flights
 from torchstap.cli.report_jobs import plain_jobs, unfinished_jobs, write_jobs
 from torchstap.cli.report_runs import write_runs
 from torchstap.evaluation import Report, merge
@@ -41,7 +42,8 @@ def run(config: DictConfig, _: Path) -> None:
     if not has_study and any(folder.rglob(TRAINING_LOGS)):
         missing = write_runs(folder, out)
     elif not has_study and (jobs := plain_jobs(folder)):
-        write_jobs(folder, jobs, out, unfinished)
+        missing = write_flights(jobs, out, all_ended=not unfinished)
+        write_jobs(folder, jobs, out, unfinished + missing)
     else:
         report = merge(folder)
         write(report, out)

@@ -12,6 +12,7 @@ from torchstap import plots
 from torchstap.cli import build, data, trainer_parts, unread
 from torchstap.cli.files import write_table
 from torchstap.cli.sweeps import is_sweep
+from torchstap.detection import inspect_cube
 from torchstap.model import Dictionary, LearnedDictionary, Radar
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
 from torchstap.solvers.jie_adm.solver import AlternatingDirections
@@ -148,7 +149,7 @@ def _batches(config: DictConfig, loss: Any) -> tuple[Batches, Dictionary]:
     cube, *others = data.load(config)
     if others:
         raise InputError(f"fine-tuning takes one CPI, and the file holds {len(others) + 1}")
-    noise_power = cube.noise_power or data.inspect(cube).noise_power
+    noise_power = cube.noise_power or inspect_cube(cube.samples).noise_power
     cells = MeasuredCells(
         cube.samples, noise_power, **build.plain(config.cells), windows=isinstance(loss, DetectionLoss), **options
     )

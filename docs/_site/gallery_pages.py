@@ -16,6 +16,7 @@ from sphinx_gallery.scrapers import figure_rst
 EXAMPLES = [
     "paper_step_by_step.py",
     "your_own_cube.py",
+    "flight_to_tracks.py",
     "forward_looking.py",
     "planar_and_circular.py",
     "calibrate_a_dictionary.py",

@@ -2,12 +2,17 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from torchstap.plots.style import RANGE, panels
 
+# Without the palest, in which a small mark would not show.
+COLOURS = ListedColormap(colormaps["magma_r"](np.linspace(0.25, 1, 192)))
 # For each panel, the first of these columns that the table has.
 QUANTITIES = (
     {"range_m": "Range (m)", "range_position": RANGE},
@@ -33,10 +38,10 @@ def flight_figure(table: pd.DataFrame, cpis: Collection[int] = (), lacking: Coll
     figure, axes = panels(3, 1, (8.0, 2.2), share=False)
     numbers = [*cpis, *table.cpi] or [0]
     rows = table.sort_values("statistic_db")  # The strongest are drawn last.
-    size = min(20.0, max(4.0, 1500 / (max(numbers) - min(numbers) + 1)))
+    size = min(20.0, max(6.0, 1500 / (max(numbers) - min(numbers) + 1)))
     for axis, choices in zip(axes, QUANTITIES, strict=True):
         column = next(name for name in choices if name in table)
-        points = axis.scatter(rows.cpi, rows[column], size, rows.statistic_db.clip(upper=200), cmap="viridis_r", lw=0)
+        points = axis.scatter(rows.cpi, rows[column], size, rows.statistic_db.clip(upper=200), cmap=COLOURS, lw=0)
         shades = [(number - 0.5, 1) for number in lacking]
         axis.broken_barh(shades, (0, 1), transform=axis.get_xaxis_transform(), color="0.85", zorder=0)
         axis.set(ylabel=choices[column], xlim=(min(numbers) - 0.5, max(numbers) + 0.5))

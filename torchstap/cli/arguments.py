@@ -18,7 +18,7 @@ CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.
 COMMAND_FLAG = "--config-name="
 PLAIN_FLAGS = {"-m", "--multirun", "--resolve"}
 VALUE_FLAGS = {"--config-dir", "-cd", "--cfg", "-c", "--package", "-p", "--info"}
-PATH_OVERRIDE = re.compile(r"([+]*(?:[\w.]*\.)?(?:path|dir|name|init|out|folder|targets))=([^'\"].*)")
+PATH_OVERRIDE = re.compile(r"([+]*(?:[\w.]*\.)?(?:path|dir|name|init|out|folder|data\.targets))=([^'\"].*)")
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:

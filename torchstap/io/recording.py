@@ -4,7 +4,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ from torchstap.io.targets import KnownTarget, known_target, read_targets
 from torchstap.model import Array, Radar
 from torchstap.support.checks import DataWarning, InputError, as_tensor, check_count, check_positive
 from torchstap.support.failures import CPI_FAULTS
+from torchstap.support.folders import digest_of, files_digest, telling_sums
 
 
 class Recording:
@@ -63,7 +63,7 @@ class Recording:
         reader: Callable[[Path], Cube] | None = None,
         **options: Any,
     ) -> None:
-        self._open: Callable[[Path], CubeFile] = partial(CubeFile, axes=axes, variable=variable, **options)
+        self._options: dict[str, Any] = {"axes": axes, "variable": variable, **options}
         self._reader = reader
         self._opened: CubeFile | None = None
         sources = _sources(path)
@@ -135,6 +135,24 @@ class Recording:
         radar = self._radar if self._prf is None else self._radar | {"prf": self._prf_of(number)}
         return stated.with_radar(cube, radar, self._array or cube.array)
 
+    def record(self) -> dict[str, Any]:
+        """Plain values that tell this recording from another, wherever its files lie."""
+        sources = [self._places[number][0] for number in self.numbers]
+        if isinstance(sources[0], Cube):
+            content = digest_of([f"{value:.4g}" for cube in sources for value in telling_sums(cube.samples)])
+        else:
+            content = files_digest(list(dict.fromkeys(sources)))
+        return {
+            "content": content,
+            "cpis": [self.numbers[0], self.numbers[-1]],
+            "targets": digest_of([self.targets(number) for number in self.numbers]),
+            "noise_power": self._noise_power,
+            "replica": None if self._replica is None else [f"{value:.4g}" for value in telling_sums(self._replica)],
+            "radar": self._radar | {"prf": self._prf},
+            "array": self._array and self._array.record(),
+            **{key: value for key, value in self._options.items() if value and key != "max_gb"},
+        }
+
     def first(self) -> Cube:
         """The first CPI that can be read."""
         failures = []
@@ -157,7 +175,7 @@ class Recording:
     def _file(self, path: Path) -> CubeFile:
         if self._opened is None or self._opened.path != path or len(self._opened) == 1:
             self._opened = None  # Its memory is free before the next takes any.
-            self._opened = self._open(path)
+            self._opened = CubeFile(path, **self._options)
         return self._opened
 
     def _counts(self, files: list[Path]) -> list[int]:

@@ -5,6 +5,7 @@ Other settings are refused before anything is written.
 """
 
 import hashlib
+import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -89,6 +90,11 @@ def files_digest(paths: Sequence[Path]) -> str:
                 file.seek(start)
                 digest.update(file.read(STRETCH))
     return digest.hexdigest()[:12]
+
+
+def digest_of(values: Any) -> str:
+    """Of plain numbers, text and lists."""
+    return hashlib.sha256(json.dumps(values).encode()).hexdigest()[:12]
 
 
 def telling_sums(values: Tensor) -> list[float]:

@@ -3,6 +3,7 @@
 from torchstap.training.data.batch import Batch, SteeredBatch, WindowBatch
 from torchstap.training.data.batches import MeasuredCells, SimulatedScenes
 from torchstap.training.data.ranges import SceneRanges
+from torchstap.training.data.recorded import RecordedCells
 from torchstap.training.divergence import DivergenceError
 from torchstap.training.fit import fit, read_log
 from torchstap.training.losses.detection import DetectionLoss
@@ -18,6 +19,7 @@ __all__ = [
     "DivergenceError",
     "HeldOutLoss",
     "MeasuredCells",
+    "RecordedCells",
     "SceneRanges",
     "SelfSupervisedLoss",
     "SimulatedScenes",

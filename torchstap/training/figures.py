@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchstap.plots import parameter_figure, profile_figure
 from torchstap.solvers import Solver
-from torchstap.training.module import posed_for
+from torchstap.training.module import as_batch, posed_for
 
 MOST_PANELS = 7
 
@@ -34,7 +34,7 @@ class LogFigures(Callback):
             if hasattr(logger, "log_image") or hasattr(getattr(logger, "experiment", None), "add_image")
         ]
         model: Any = module.model
-        for name, figure in _figures(model, batch) if loggers else ():
+        for name, figure in _figures(model, as_batch(batch, model)) if loggers else ():
             pixels = _pixels(figure)
             for logger in loggers:
                 if hasattr(logger, "log_image"):

@@ -8,12 +8,14 @@ import warnings
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchstap.solvers import Solver
 from torchstap.support.checks import DataWarning, InputError
 from torchstap.training.data.batches import MeasuredCells
+from torchstap.training.data.recorded import RecordedCells
 from torchstap.training.losses.detection import DetectionLoss, shortfall_db
-from torchstap.training.module import posed_for
+from torchstap.training.module import as_batch, posed_for
 
 # New weights must gain this much on average, and lose no more than the second in any stretch. A real target's margin
 # moves by a dB or two between weights that planted targets cannot tell apart, so less is not worth the change.
@@ -21,17 +23,17 @@ LEAST_GAIN_DB, MOST_LOSS_DB = 1.0, 0.25
 
 
 @torch.no_grad()
-def held_out_margins(model: Solver, cells: MeasuredCells, judge: DetectionLoss) -> Tensor:
-    """The margin of planted targets in dB, for each stretch of validation cells and of test cells."""
+def held_out_margins(model: Solver, cells: MeasuredCells | RecordedCells, judge: DetectionLoss) -> Tensor:
+    """The margin of planted targets in dB, for each held-out stretch of cells, or CPI."""
     margins, device = [], model.dictionary.doppler.device
-    for batch in (*cells.every_window("validation"), *cells.every_window("test")):
-        batch = batch._replace(x=batch.x.to(device), cells=batch.cells.to(device))
+    for batch in cells.held_out_windows():
+        batch = as_batch(tree_map_only(Tensor, lambda part: part.to(device), batch), model)
         with posed_for(model, batch):
             margins.append(-shortfall_db(*(level.flatten() for level in judge.levels(model, batch))))
     return torch.stack(margins).cpu()
 
 
-def keep_the_better(model: Solver, start: Solver, cells: MeasuredCells, judge: DetectionLoss) -> None:
+def keep_the_better(model: Solver, start: Solver, cells: MeasuredCells | RecordedCells, judge: DetectionLoss) -> None:
     """Give `model` the weights of `start` back, with a warning, unless its own are clearly better."""
     try:
         gains = held_out_margins(model.eval(), cells, judge) - held_out_margins(start.eval(), cells, judge)

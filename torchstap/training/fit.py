@@ -9,11 +9,13 @@ from typing import Any
 
 import pandas as pd
 import torch
-from lightning import Trainer
+from lightning import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging
 from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import CheckpointIO
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.utils.data import DataLoader
 
 from torchstap.support.checks import InputError, check_count, check_device_type
 from torchstap.support.folders import check_grows, flatten, is_further_rank, locked
@@ -23,6 +25,8 @@ from torchstap.training import recipe
 from torchstap.training.averaging import ValidateAverage
 from torchstap.training.checkpoints import AtomicCheckpoints, JudgeBestAgain, RunCheckpoint, StayStopped
 from torchstap.training.data.batches import Batches, MeasuredCells, SimulatedScenes
+from torchstap.training.data.loaders import as_module, settings_of, validates
+from torchstap.training.data.recorded import RecordedCells
 from torchstap.training.figures import LogFigures
 from torchstap.training.fine_tuning import keep_the_better
 from torchstap.training.losses.detection import DetectionLoss
@@ -37,10 +41,11 @@ DECISIVE = (
 
 def fit(
     module: UnrolledTraining,
-    data: Batches,
+    data: DataLoader | LightningDataModule,
     folder: str | Path,
     steps: int = 1500,
     *,
+    validation: DataLoader | None = None,
     judge: DetectionLoss | None = None,
     **options: Any,
 ) -> Trainer:
@@ -49,20 +54,26 @@ def fit(
     After every epoch, and after the last step, this writes that file, `best.ckpt` beside it, and a row of the log.
     Only `steps` may grow: another model, loss or data are refused, and so is a second run at the same time.
 
-    A model from `pretrained` on `MeasuredCells` is being fine-tuned. It ends with the weights of `best.ckpt` if they
-    clearly detect better on the held-out cells, and else with those that it came with. Any other keeps its last.
+    A model from `pretrained` on `MeasuredCells` or `RecordedCells` is being fine-tuned. It ends with the weights of
+    `best.ckpt` if they clearly detect better on the held-out cells, and else with those that it came with. Any other
+    keeps its last.
 
     Args:
         module: The model and its loss.
-        data: The batches.
+        data: One of ours, or any whose items are dicts with the snapshots (L, N, M) under "x", and any labels.
         folder: For the outputs.
         steps: Optimiser steps in all.
+        validation: Beside a `DataLoader`. Without any, there is no `best.ckpt` and no validation loss.
         judge: Of fine-tuning. By default it is the module's loss if that is a `DetectionLoss`, or else a plain one.
         **options: For `lightning.Trainer`. A `logger`, `callbacks` and `plugins` add to ours. It trains on one
             CUDA device if there is any, or else on the CPU; `devices` asks for more.
     """
     folder, last = Path(folder), Path(folder) / "checkpoints" / "last.ckpt"
-    data.steps_per_epoch = min(data.steps_per_epoch, check_count("steps", steps))
+    data, steps = as_module(data, validation), check_count("steps", steps)
+    if isinstance(data, Batches):
+        data.steps_per_epoch = min(data.steps_per_epoch, steps)
+    if not validates(data) and getattr(module.make_scheduler, "func", module.make_scheduler) is ReduceLROnPlateau:
+        raise InputError("ReduceLROnPlateau goes by the validation loss, and there is none; give validation=")
     start = copy.deepcopy(module.model) if is_fine_tuning(module, data) else None
     module.task = _task(module, data, options)
     writes = options.get("logger") is not False or options.get("enable_checkpointing", True)
@@ -76,15 +87,16 @@ def fit(
         trainer = Trainer(**_arguments(folder, data, steps, options))
         with warnings.catch_warnings():  # Our batches follow from the step, so they resume anywhere.
             warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended before the epoch ended")
+            warnings.filterwarnings("ignore", "You defined a `validation_step` but have no")
             trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
-        if start is not None and isinstance(data, MeasuredCells):
+        if start is not None and isinstance(data, MeasuredCells | RecordedCells):
             load_best(module, folder)
             judge = judge or (module.loss if isinstance(module.loss, DetectionLoss) else DetectionLoss())
             keep_the_better(module.model, start, data, judge)
     return trainer
 
 
-def _task(module: UnrolledTraining, data: Batches, options: dict[str, Any]) -> dict[str, Any]:
+def _task(module: UnrolledTraining, data: LightningDataModule, options: dict[str, Any]) -> dict[str, Any]:
     """What decides the weights beside the architecture and the optimiser, by dotted key."""
     model = module.model
     frozen = {name: term for name, term in model.dictionary.named_parameters() if not term.requires_grad}
@@ -93,7 +105,7 @@ def _task(module: UnrolledTraining, data: Batches, options: dict[str, Any]) -> d
         "dictionary": {"sizes": model.dictionary.sizes, "learning_rate": module.dictionary_rate, **frozen},
         "warmup": module.warmup,
         "loss": module.loss,
-        "data": data.settings(),
+        "data": settings_of(data),
         "trainer": {key: options[key] for key in DECISIVE if key in options},
     }
     return dict(flatten(recipe.described(parts)))
@@ -107,10 +119,14 @@ def _check_resumes(module: UnrolledTraining, folder: Path, checkpoint: dict[str,
     check_grows(folder, "steps", checkpoint["global_step"], steps)
 
 
-def is_fine_tuning(module: UnrolledTraining, data: Batches) -> bool:
+def is_fine_tuning(module: UnrolledTraining, data: LightningDataModule) -> bool:
     """Whether trained layers meet measured cells. A dictionary that is learned through them is an end in itself."""
     learns_dictionary = any(term.requires_grad for term in module.model.dictionary.parameters())
-    return isinstance(data, MeasuredCells) and module.model.loaded_from is not None and not learns_dictionary
+    return (
+        isinstance(data, MeasuredCells | RecordedCells)
+        and module.model.loaded_from is not None
+        and not learns_dictionary
+    )
 
 
 def load_best(module: UnrolledTraining, folder: Path) -> None:
@@ -119,7 +135,7 @@ def load_best(module: UnrolledTraining, folder: Path) -> None:
         module.load_state_dict(load_torch(best)["state_dict"])
 
 
-def _arguments(folder: Path, data: Batches, steps: int, options: dict[str, Any]) -> dict[str, Any]:
+def _arguments(folder: Path, data: LightningDataModule, steps: int, options: dict[str, Any]) -> dict[str, Any]:
     if "max_steps" in options:
         raise InputError("the trainer's max_steps would overrule steps; give steps alone")
     if options.get("accelerator") in ("auto", "gpu") and not torch.cuda.is_available():  # On a Mac both mean MPS.
@@ -131,7 +147,7 @@ def _arguments(folder: Path, data: Batches, steps: int, options: dict[str, Any])
     if options.get("enable_checkpointing", True):
         place = folder / "checkpoints"
         best = RunCheckpoint(place, "best", "validation_loss")
-        ours += [best, RunCheckpoint(place, "last")]
+        ours += [*([best] if validates(data) else []), RunCheckpoint(place, "last")]
         if isinstance(data, SimulatedScenes):
             ours.append(JudgeBestAgain(best, data))
     defaults: dict[str, Any] = {
@@ -178,11 +194,15 @@ def log_folders(folder: str | Path) -> list[Path]:
 
 
 def read_log(folder: str | Path) -> pd.DataFrame:
-    """One row for each validation of the run in `folder`, across all the times that it was resumed."""
+    """One row for each validation of the run in `folder`, across all the times that it was resumed.
+
+    A run without validation has a row for each epoch, and no column for that loss.
+    """
     files = [path / "metrics.csv" for path in log_folders(folder) if (path / "metrics.csv").exists()]
     empty = pd.DataFrame(columns=["step", "train_loss", "validation_loss"])
     log = pd.concat(map(pd.read_csv, files)) if files else empty
-    if "validation_loss" not in log:
+    judged_by = "validation_loss" if "validation_loss" in log else "train_loss"
+    if log.empty or judged_by not in log:
         return empty
     log = log.drop(columns="epoch", errors="ignore").groupby("step", as_index=False).last()
-    return log.dropna(subset="validation_loss").dropna(axis=1, how="all").reset_index(drop=True)
+    return log.dropna(subset=judged_by).dropna(axis=1, how="all").reset_index(drop=True)

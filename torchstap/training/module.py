@@ -13,6 +13,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils._pytree import tree_map_only
 
 from torchstap.model import Dictionary
+from torchstap.simulation import seeded_generator
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
 from torchstap.solvers.solver import check_solver
 from torchstap.support.checks import InputError, check_count, check_device_type, check_positive
@@ -20,6 +21,7 @@ from torchstap.support.execution import full_precision
 from torchstap.training import recipe
 from torchstap.training.checkpoints import weights_of_model
 from torchstap.training.data.batch import Batch
+from torchstap.training.data.labels import at_noise, labelled
 from torchstap.training.divergence import DivergenceError, Watch
 from torchstap.training.losses.solutions import SupervisedLoss
 from torchstap.training.schedules import cosine_decay, made_for_run, scale_rates
@@ -53,12 +55,22 @@ def posed_for(model: Solver, batch: Any) -> Iterator[None]:
             setattr(model, name, value)
 
 
+def as_batch(batch: Any, model: Solver, seed: int = 0) -> Any:
+    """What a loader gives, as a loss takes it. A dict becomes `Labelled`, at the noise power of the `model`."""
+    if hasattr(batch, "x"):
+        return batch
+    batch, wanted = labelled(batch, seed), model.noise_power
+    with posed_for(model, batch):
+        return at_noise(batch, wanted, model.noise_power_of)
+
+
 class UnrolledTraining(LightningModule):
     """Trains any `Solver`. The solver's `pretrained` reads its checkpoints.
 
     Args:
         model: Trained in place. It is thawed if all of it is frozen, and else keeps what is.
-        loss: From the model and a batch to named terms in dB, or to one. `SupervisedLoss` by default.
+        loss: From the model and a batch to named terms in dB, or to one. `SupervisedLoss` by default. A batch that
+            came as a dict has its keys as attributes too, and has been brought to unit noise power by its `scale`.
         learning_rate: At the start.
         dictionary_rate: That of a `LearnedDictionary`. Only those of its parameters are trained that are not frozen.
         warmup: Steps over which the learning rates rise from zero. It scales whatever the `scheduler` gives.
@@ -109,15 +121,23 @@ class UnrolledTraining(LightningModule):
             "warmup": warmup,
         }
 
+    def _in_precision(self, batch: Any) -> Any:
+        """Under `precision=64`, Lightning converts only real tensors."""
+        if self.dtype != torch.float64:
+            return batch
+        return tree_map_only(Tensor, lambda part: part.cdouble() if part.is_complex() else part, batch)
+
     def losses(self, model: Solver, batch: Batch) -> dict[str, Tensor]:
         # The terms of the loss, and the whole of it.
-        if self.dtype == torch.float64:  # For `precision=64`, under which Lightning converts only real tensors.
-            batch = tree_map_only(Tensor, lambda part: part.cdouble() if part.is_complex() else part, batch)
+        batch = self._in_precision(batch)
         with posed_for(model, batch), full_precision(batch.x.device):
             terms = self.loss(model, batch)
         return {"loss": terms} if isinstance(terms, Tensor) else {**terms, "loss": torch.stack([*terms.values()]).sum()}
 
-    def _evaluate(self, batch: Batch, stage: str) -> Tensor:
+    def _evaluate(self, batch: Any, stage: str, index: int) -> Tensor:
+        if not hasattr(batch, "x"):  # Held-out batches get the same random numbers every time.
+            key = (self.global_step + 1 if stage == "train" else 0, index, self.global_rank)
+            batch = as_batch(self._in_precision(batch), self.model, seeded_generator(*key).initial_seed() >> 1)
         losses = self.losses(self.model, batch)
         loss = losses["loss"]
         if stage == "train" and not loss.requires_grad:
@@ -145,18 +165,18 @@ class UnrolledTraining(LightningModule):
     def setup(self, stage: str) -> None:
         check_device_type(self.trainer.strategy.root_device.type)
 
-    def training_step(self, batch: Batch) -> Tensor:
-        loss = self._evaluate(batch, "train")
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        loss = self._evaluate(batch, "train", batch_idx)
         if self._trainer is None or self.trainer.world_size == 1:
             return loss
         # DDP waits for a gradient of every parameter, and some batches leave a part of the model unused.
         return loss + 0 * sum(weight.sum().real for weight in self.parameters() if weight.requires_grad)
 
-    def validation_step(self, batch: Batch) -> Tensor:
-        return self._evaluate(batch, "validation")
+    def validation_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        return self._evaluate(batch, "validation", batch_idx)
 
-    def test_step(self, batch: Batch) -> Tensor:
-        return self._evaluate(batch, "test")
+    def test_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        return self._evaluate(batch, "test", batch_idx)
 
     def configure_optimizers(self) -> Any:
         terms = list(self.model.dictionary.parameters())

@@ -83,6 +83,8 @@ def described(value: Any) -> Any:
         return _fingerprint(value)
     if isinstance(value, Mapping):
         return {str(key): described(entry) for key, entry in value.items()}
+    if isinstance(value, range):
+        return [value.start, value.stop]
     if isinstance(value, list | tuple):
         return [described(entry) for entry in value]
     if isinstance(value, Array):

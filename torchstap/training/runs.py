@@ -1,5 +1,6 @@
 """Comparing the training runs of a sweep."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,8 @@ def compare_runs(folder: str | Path) -> Comparison:
         if (done < wanted or not done) and not (runs[name] / "weights.pt").exists():  # A callback may stop it early.
             unfinished.append(f"run {runs[name]} has reached step {done}{f' of {wanted}' * bool(wanted)}")
         if done:
-            best = log.loc[log.validation_loss.idxmin()]
+            validated = "validation_loss" in log
+            best = log.loc[log.validation_loss.idxmin()] if validated else log.assign(validation_loss=math.nan).iloc[-1]
             losses = best.filter(regex="^validation_")
             result = {"validation_loss": best.validation_loss, "best_step": int(best.step), "last_step": done}
             rows.append({"run": name, **{key: _cell(settings[name].get(key)) for key in varied}, **result, **losses})

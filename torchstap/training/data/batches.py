@@ -16,13 +16,14 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchstap.interference.training_cells import training_indices
 from torchstap.model import Radar, frequency_grid
-from torchstap.simulation import seeded_generator
+from torchstap.simulation import Scene, seeded_generator
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene_batch import SceneBatch
 from torchstap.support.checks import InputError, check_complex, check_count, check_finite, check_flag, check_positive
 from torchstap.support.devices import uploaded
 from torchstap.support.execution import HOST
 from torchstap.training.data.batch import Batch, SteeredBatch, WindowBatch
+from torchstap.training.data.one_scene import draw_problems
 from torchstap.training.data.ranges import SceneRanges
 from torchstap.training.data.scenes import MOST_GUARDS, draw_scenes
 
@@ -75,6 +76,8 @@ class Batches(LightningDataModule):
         # The seed stays on the host, where a loss reads it.
         mover: Any = self.trainer.lightning_module if self.trainer else super()
         moved = mover.transfer_batch_to_device(batch, device, dataloader_idx)
+        if isinstance(moved, dict) and "seed" in moved:
+            return moved | {"seed": batch["seed"]}
         return moved._replace(seed=batch.seed) if isinstance(moved, Batch | SteeredBatch | WindowBatch) else moved
 
     def train_dataloader(self) -> DataLoader:
@@ -135,31 +138,39 @@ class SimulatedScenes(Batches):
     """Scenes simulated on the fly, with their truth.
 
     Args:
-        radar: The paper's by default.
-        ranges: What to draw from.
+        radar: The paper's by default. Or a `Scene`, of which each problem is then a new draw.
+        ranges: What to draw from. Beside a `Scene`, only the snapshots and the targets are.
         covariance: Add the true covariance, which the `sinr` term of `SupervisedLoss` needs.
         steering: Add that and the true steering vectors, which `SinrLoss` needs. Batches are then `SteeredBatch`.
+        scene: The `Scene`, if you would rather name it.
         **options: Those of `Batches`.
     """
 
     def __init__(
         self,
-        radar: Radar | None = None,
+        radar: Radar | Scene | None = None,
         ranges: SceneRanges | None = None,
         *,
         covariance: bool = False,
         steering: bool = False,
+        scene: Scene | None = None,
         **options: int,
     ) -> None:
         super().__init__(**options)
         self.covariance, self.steering = covariance or steering, steering
-        self.radar, self.ranges = radar or Radar(), ranges or SceneRanges()
-        if self.ranges.shape_rate and not steering:
+        if scene is not None and radar is not None:
+            raise InputError("a scene has its own radar; give one of the two")
+        self.scene = radar if isinstance(radar, Scene) else scene
+        self.radar: Any = self.scene.radar if self.scene else radar or Radar()
+        self.ranges = ranges or SceneRanges()
+        if self.ranges.shape_rate and not steering and not self.scene:
             raise InputError("only steered batches say which array they are of; use loss=sinr, or ranges.shape_rate=0")
 
     def batch(self, split: str, index: int, device: torch.device | str = "cpu") -> Any:
         """The scenes are the same on every `device`. Their speckle and their noise are drawn there, and differ."""
         generator = seeded_generator(self.seed, STREAMS[split], index)
+        if self.scene is not None:
+            return self._of_scene(self.scene, generator, device)
         ranges = self.ranges.for_batch(generator)
         radar, snapshots = ranges.draw_sizes(self.radar, generator)
         seed, of_scenes, of_speckle = torch.randint(2**62, (3,), generator=generator)
@@ -171,13 +182,15 @@ class SimulatedScenes(Batches):
         draws = Draws(torch.Generator(device).manual_seed(int(of_speckle)), torch.complex64)
         x, signal, *covariance = self._simulate(scenes, draws)
         batch = Batch(x, seed, signal, draws.cast(scenes.gain_phase), target_doppler, *covariance)
-        if not self.steering:
-            return batch
-        offset, side = random.random(2)
-        doppler = upload(frequency_grid(DOPPLERS) + offset / DOPPLERS)
-        spatial = torch.tensor([(2 * side - 1) ** 3 * min(WIDEST_LOOK, radar.antenna.spacing / 2)], dtype=torch.float64)
-        steering = scenes.steering(doppler, upload(radar.antenna.sky.at(spatial)))
-        return SteeredBatch._make([*batch, steering, doppler, upload(spatial), radar.array])
+        return _steered(batch, radar, random, scenes.steering) if self.steering else batch
+
+    def _of_scene(self, scene: Scene, generator: torch.Generator, device: torch.device | str) -> Any:
+        truth, target_doppler = draw_problems(scene, self.ranges, self.batch_size, generator, device)
+        seed, of_looks = torch.randint(2**62, (2,), generator=generator)
+        covariance = truth.covariance(truth.cube.shape[1] // 2, torch.complex128) if self.covariance else None
+        batch = Batch(truth.cube, seed, truth.signal, truth.gain_phase, target_doppler, covariance)
+        random = np.random.default_rng(int(of_looks))
+        return _steered(batch, scene.radar, random, truth.steering) if self.steering else batch
 
     def maker(self, split: str, device: torch.device) -> tuple[Callable[[int], Any], int]:
         return super().maker(split, device) if device == HOST else (partial(self.batch, split, device=device), 0)
@@ -191,6 +204,25 @@ class SimulatedScenes(Batches):
             some = scenes if size >= self.batch_size else scenes.map(itemgetter(slice(first, first + size)))
             found.append([*some.simulate(draws), some.covariance()] if self.covariance else [*some.simulate(draws)])
         return found[0] if len(found) == 1 else [torch.cat(parts) for parts in zip(*found, strict=True)]
+
+
+def _steered(
+    batch: Batch, radar: Radar, random: np.random.Generator, steering: Callable[[Tensor, Tensor], Tensor]
+) -> SteeredBatch:
+    """`steering` gives the true vectors at some Dopplers and a look."""
+    upload = partial(uploaded, device=batch.x.device)
+    offset, side = random.random(2)
+    doppler = upload(frequency_grid(DOPPLERS) + offset / DOPPLERS)
+    spatial = torch.tensor([(2 * side - 1) ** 3 * min(WIDEST_LOOK, radar.antenna.spacing / 2)], dtype=torch.float64)
+    vectors = steering(doppler, upload(radar.antenna.sky.at(spatial)))
+    return SteeredBatch._make([*batch, vectors, doppler, upload(spatial), radar.array])
+
+
+def check_spans(exclude: Sequence[Sequence[int]]) -> list[tuple[int, int]]:
+    """Return the (first, last) spans of range cells."""
+    if not all(isinstance(span, Sequence) and len(span) == 2 for span in exclude):
+        raise InputError(f"exclude must be a list of [first, last] range cells, got {exclude!r}")
+    return [(check_count("exclude", first, 0), check_count("exclude", last, first)) for first, last in exclude]
 
 
 class MeasuredCells(Batches):
@@ -224,10 +256,8 @@ class MeasuredCells(Batches):
         self.windows = check_flag("windows", windows)
         cube = cube.detach().cpu()  # A loader's workers cannot reach a GPU. Lightning moves each batch there.
         keep = cube.flatten(1).any(1)
-        for span in exclude:
-            if not isinstance(span, Sequence) or len(span) != 2:
-                raise InputError(f"exclude must be a list of [first, last] range cells, got {exclude!r}")
-            keep[check_count("exclude", span[0], 0) : check_count("exclude", span[1], span[0]) + 1] = False
+        for first, last in check_spans(exclude):
+            keep[first : last + 1] = False
         cells = (cube[keep] / math.sqrt(check_positive("noise_power", noise_power))).to(torch.complex64)
         if len(cells) < 10 * snapshots:
             raise InputError(f"fine-tuning on runs of {snapshots} needs {10 * snapshots} range cells, got {len(cells)}")
@@ -251,6 +281,11 @@ class MeasuredCells(Batches):
         place = torch.randint(len(tested), (self.batch_size,), generator=generator)
         seed = torch.randint(2**62, (), generator=generator)
         return WindowBatch(stretches[which, training[place]], seed, stretches[which, tested[place]])
+
+    def held_out_windows(self) -> Iterator[WindowBatch]:
+        """`every_window` of the validation and of the test."""
+        yield from self.every_window("validation")
+        yield from self.every_window("test")
 
     def every_window(self, split: str) -> Iterator[WindowBatch]:
         """A batch for each stretch, in which all of its cells are tested."""

@@ -10,12 +10,15 @@ from torch import Tensor
 from torchstap.detection import AMF, Detector, MedianCFAR, Windows
 from torchstap.interference.snapshots import noise_power_in, recover
 from torchstap.model import frequency_grid
+from torchstap.model.steering import wrap
 from torchstap.simulation.draws import Draws
 from torchstap.solvers import JIEADM, Solver
 from torchstap.solvers.channels import heard_pulses
 from torchstap.support.checks import InputError, check_frequency, check_number
 from torchstap.support.devices import resident, uploaded
-from torchstap.training.data.batch import SteeredBatch, WindowBatch
+from torchstap.training.data.batch import SteeredBatch
+from torchstap.training.data.labels import STEERED, label, require
+from torchstap.training.losses.beams import beams_for
 
 # The target-free statistics are averaged in this power, which weighs their tail, where a threshold would lie.
 TAIL_ORDER = 3
@@ -43,6 +46,8 @@ class DetectionLoss:
 
     On simulated scenes the cells under test are drawn from the true covariance, and the targets have the true steering
     vectors. Measured cells need no truth: there the targets are steered through the calibration that `JIEADM` finds.
+    Those `cells` under test that are labelled with a `cell_doppler` hold a real target, which takes the planted one's
+    place. It lies at `cell_spatial`, if there is that label too.
 
     Args:
         detector: By default `AMF` for a solver whose snapshots share a support, and else `MedianCFAR`.
@@ -65,28 +70,40 @@ class DetectionLoss:
         return {"detection": shortfall_db(empty, target).mean()}
 
     def levels(self, model: Solver, batch: Any) -> tuple[Tensor, Tensor]:
-        """log(1 + statistic) for each problem's target-free tests (B, ·), and for its targets (B, ·)."""
+        """log(1 + statistic) for each problem's target-free tests (B, ·), and for its targets (B, ·).
+
+        The first is −inf for a cell with a real target.
+        """
         detector = self.detector or (AMF() if model.joint else MedianCFAR())
         x = batch.x
         detector.check(model)
         model = model.at_noise(1.0)
         draws = Draws(torch.Generator().manual_seed(int(batch.seed)), x.dtype)
-        trial = _simulated(model, batch, draws) if isinstance(batch, SteeredBatch) else self._measured(model, batch)
+        is_simulated = label(batch, "cells") is None and all(label(batch, name) is not None for name in STEERED)
+        trial = _simulated(model, batch, draws) if is_simulated else self._measured(model, batch)
         problems, tested = trial.cells.shape[:2]
         which = uploaded(torch.randint(len(trial.doppler), (problems, tested), generator=draws.generator), x.device)
         size = math.sqrt(noise_power_in(x, model) * 10 ** (self.snr_db / 10) / x.shape[-2:].numel())
         echoes = trial.steering.take_along_dim(which[..., None, None], 1).to(x)
-        planted = trial.cells + size * uploaded(draws.phase(problems, tested, 1, 1), x.device) * echoes
+        echoes = size * uploaded(draws.phase(problems, tested, 1, 1), x.device) * echoes
+        looks, beam, real = trial.look, torch.zeros_like(which), torch.zeros_like(which, dtype=torch.bool)
+        if not is_simulated and (doppler := label(batch, "cell_doppler")) is not None:
+            real = ~doppler.isnan()
+            looks, beam = beams_for(model.dictionary, trial.look, doppler, label(batch, "cell_spatial"))
+            nearest = wrap(trial.doppler - doppler.nan_to_num()[..., None]).abs().argmin(-1)
+            which, beam, echoes = nearest.where(real, which), beam * real, echoes * ~real[..., None, None]
 
-        windows = Windows(torch.cat([trial.cells, planted], 1), trial.training, together=True)
-        statistic_db = detector.score(model, windows, trial.doppler, trial.look).statistic_db[..., 0]
+        windows = Windows(torch.cat([trial.cells, trial.cells + echoes], 1), trial.training, together=True)
+        statistic_db = detector.score(model, windows, trial.doppler, looks).statistic_db
         # Below 0 dB a statistic says nothing, and that of an empty profile is −inf.
         level = torch.nn.functional.softplus(statistic_db * (math.log(10) / 10))
-        return level[:, :tested].flatten(1), level[:, tested:].take_along_dim(which[..., None], 2)[..., 0]
+        empty = level[:, :tested, :, 0].masked_fill(real[..., None], -math.inf)
+        target = level[:, tested:].flatten(2).take_along_dim((which * len(looks) + beam)[..., None], 2)
+        return empty.flatten(1), target[..., 0]
 
     def _measured(self, model: Solver, batch: Any) -> _Trial:
-        if not isinstance(batch, WindowBatch):
-            raise InputError("the detection loss needs SimulatedScenes(steering=True) or MeasuredCells(windows=True)")
+        cure = "SimulatedScenes(steering=True), MeasuredCells(windows=True) and RecordedCells(windows=True) serve it"
+        require(batch, ("cells",), "the detection loss", cure)
         training, cells, pulses = batch.x, batch.cells, batch.x.shape[2]
         doppler = resident(frequency_grid(DOPPLER_DENSITY * pulses), cells.device)
         look = model.dictionary.nominal.sky.at(torch.tensor([self.spatial or 0.0], dtype=torch.float64))
@@ -101,7 +118,11 @@ class DetectionLoss:
 
 def shortfall_db(empty: Tensor, target: Tensor) -> Tensor:
     """(...), from the `levels` of target-free tests (..., E) and of targets (..., T)."""
-    tail = ((TAIL_ORDER * empty).logsumexp(-1, keepdim=True) - math.log(empty.shape[-1])) / TAIL_ORDER
+    count = (empty > -math.inf).sum(-1, keepdim=True).to(empty)
+    empty = empty.where(count > 0, 0)  # A problem whose cells all hold targets has a tail of nothing.
+    tail = (
+        (TAIL_ORDER * empty).logsumexp(-1, keepdim=True) - count.where(count > 0, empty.shape[-1]).log()
+    ) / TAIL_ORDER
     return 10 * ((tail - target).exp() + 10 ** (-ENOUGH_DB / 10)).log10().mean(-1)
 
 

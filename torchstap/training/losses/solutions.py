@@ -22,7 +22,9 @@ from torchstap.support.arithmetic import squared_magnitude
 from torchstap.support.checks import InputError, check_number, check_positive
 from torchstap.support.devices import resident, uploaded
 from torchstap.support.medians import true_median
-from torchstap.training.data.batch import Batch, SteeredBatch
+from torchstap.training.data.batch import Batch
+from torchstap.training.data.labels import STEERED, label, require
+from torchstap.training.losses.beams import beams_for
 
 # At boresight, Doppler beyond this many resolution cells from zero is clear of the clutter ridge.
 CLEAR_CELLS = 2
@@ -45,11 +47,8 @@ class SinrLoss:
         check_positive("notch_db", self.notch_db)
 
     def __call__(self, model: Solver, batch: Any) -> dict[str, Tensor]:
-        if not isinstance(batch, SteeredBatch):
-            raise InputError(
-                "the SINR loss needs the true steering vectors; use SimulatedScenes(steering=True), "
-                "or on measured cells loss=held_out"
-            )
+        cure = "SimulatedScenes(steering=True) has the true steering vectors, and measured cells take loss=held_out"
+        require(batch, STEERED, "the SINR loss", cure)
         solution = model(batch.x)
         look = solution.dictionary.nominal.sky.at_known(batch.spatial)
         share, best = _kept_sinr(solution, batch.doppler, look, batch.steering, batch.covariance)
@@ -60,14 +59,15 @@ class SinrLoss:
 
 @dataclass(frozen=True)
 class SupervisedLoss:
-    """Errors against the truth of a simulation.
+    """Errors against the truth. Each of the first three terms counts if the batch has its labels.
 
     Args:
-        calibration: Weight of the calibration error.
-        fit: Weight of the error of the fit against the noise-free echo.
-        contrast: Weight of how little the targets stand out in the profile. A dense profile can fit
-            well, so a model for the median CFAR needs this. A joint model, which is for the AMF, skips it.
-        sinr: Weight of the SINR loss of the AMF outside the clutter notch. It needs the true covariance.
+        calibration: Weight of the calibration error, from `gain_phase`.
+        fit: Weight of the error of the fit against the noise-free echo, from `signal` and `gain_phase`.
+        contrast: Weight of how little the targets stand out in the profile, from `target_doppler`, and from
+            `target_spatial` unless they lie at boresight. A dense profile can fit well, so a model for the median
+            CFAR needs this. A joint model, which is for the AMF, skips it.
+        sinr: Weight of the SINR loss of the AMF outside the clutter notch. It needs `covariance` and `gain_phase`.
     """
 
     calibration: float = 1.0
@@ -78,21 +78,40 @@ class SupervisedLoss:
     def __post_init__(self) -> None:
         _check_weights(calibration=self.calibration, fit=self.fit, contrast=self.contrast, sinr=self.sinr)
 
-    def __call__(self, model: Solver, batch: Batch) -> dict[str, Tensor]:
-        if batch.signal is None or batch.gain_phase is None or batch.target_doppler is None:
-            raise InputError("the supervised loss needs the truth; use experiment=fine_tune, or loss=self_supervised")
-        solution = model(batch.x)
-        error = calibration_error(batch.gain_phase, solution.gain_phase, model.dictionary.nominal)
-        terms = {"calibration": self.calibration * _mean_db(error)}
-        if self.fit:
+    def __call__(self, model: Solver, batch: Any) -> dict[str, Tensor]:
+        used, solution, terms = self._terms_for(model, batch), model(batch.x), {}
+        if "calibration" in used:
+            error = calibration_error(batch.gain_phase, solution.gain_phase, model.dictionary.nominal)
+            terms["calibration"] = self.calibration * _mean_db(error)
+        if "fit" in used:
             terms["fit"] = self.fit * _mean_db(_misfit(solution, batch.gain_phase[:, None, None] * batch.signal))
-        if self.contrast and not model.joint:
-            terms["contrast"] = self.contrast * _missed_contrast(solution, batch.target_doppler)
+        if "contrast" in used:
+            missed = _missed_contrast(solution, batch.target_doppler, label(batch, "target_spatial"))
+            terms["contrast"] = self.contrast * missed
         if self.sinr:
-            if batch.covariance is None:
-                raise InputError("the sinr term needs the true covariance; use SimulatedScenes(covariance=True)")
             terms["sinr"] = self.sinr * _lost_sinr(solution, batch.gain_phase, batch.covariance)
         return terms
+
+    def _terms_for(self, model: Solver, batch: Any) -> list[str]:
+        labels: dict[str, tuple[str, ...]] = {
+            "calibration": ("gain_phase",)
+        }  # It is logged even with a weight of zero.
+        if self.fit:
+            labels["fit"] = ("signal", "gain_phase")
+        if self.contrast and not model.joint:
+            labels["contrast"] = ("target_doppler",)
+        used = [term for term, names in labels.items() if all(label(batch, name) is not None for name in names)]
+        if not any(getattr(self, term) for term in used) and not (used and self.sinr):
+            wanted = dict.fromkeys(f"'{names[0]}'" for term, names in labels.items() if getattr(self, term))
+            raise InputError(
+                f"the supervised loss needs one of the labels {', '.join(wanted) or 'of a simulation'} in each item; "
+                "without any, use experiment=fine_tune, or loss=self_supervised"
+            )
+        if self.sinr:
+            require(
+                batch, ("covariance", "gain_phase"), "the sinr term", "use SimulatedScenes(covariance=True), or sinr=0"
+            )
+        return used
 
 
 @dataclass(frozen=True)
@@ -157,21 +176,23 @@ def _check_weights(**weights: float) -> None:
         raise InputError(f"the weights of {', '.join(weights)} are all zero")
 
 
-def _missed_contrast(solution: Solution, target_doppler: Tensor) -> Tensor:
-    """How far, in dB, the median CFAR's statistic at the targets stays below its tail elsewhere."""
+def _missed_contrast(solution: Solution, target_doppler: Tensor, target_spatial: Tensor | None = None) -> Tensor:
+    """How far, in dB, the median CFAR's statistic at the targets stays below its tail at boresight."""
     dictionary = solution.dictionary
     grid = dictionary.doppler.to(target_doppler)
+    looks, beam = beams_for(dictionary, _boresight(dictionary, grid.device), target_doppler, target_spatial)
     floor = (solution.noise_power[:, None] / (dictionary.pulses * dictionary.elements)).sqrt()
-    sums = window_sums(solution, grid, _boresight(dictionary, grid.device))[..., 0].double() / floor[..., None]
+    sums = window_sums(solution, grid, looks).double() / floor[..., None, None]
     statistic = sums / true_median(sums, 1).clamp_min(1)[:, None]
     clear = grid.abs() >= CLEAR_CELLS / dictionary.pulses
     present = ~target_doppler.isnan()
     empty = ~present[..., None] & clear
     # The sixth power weighs the tail, where the threshold lies.
-    background = ((statistic.pow(6) * empty).sum() / empty.sum().clamp_min(1) + 1).pow(1 / 6)
-    nearest = (grid - target_doppler.nan_to_num()[..., None]).abs().argmin(-1, keepdim=True)
-    shortfall = (background / (statistic.gather(-1, nearest)[..., 0] + 0.5)).square() + 0.05
-    counted = present & clear[nearest[..., 0]]
+    background = ((statistic[..., 0].pow(6) * empty).sum() / empty.sum().clamp_min(1) + 1).pow(1 / 6)
+    nearest = (grid - target_doppler.nan_to_num()[..., None]).abs().argmin(-1)
+    at_target = statistic.flatten(2).gather(-1, (nearest * len(looks) + beam)[..., None])[..., 0]
+    shortfall = (background / (at_target + 0.5)).square() + 0.05
+    counted = present & clear[nearest] if target_spatial is None else present
     return (10 * shortfall.log10() * counted).sum() / counted.sum().clamp_min(1)
 
 

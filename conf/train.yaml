@@ -3,6 +3,7 @@ defaults:
   - _self_
   - radar: paper
   - array: default
+  - scene: null  # one scene to train on, in place of those that `ranges` describes
   - data: simulated
   - loss: supervised
   - optimizer: adam
@@ -50,7 +51,7 @@ ranges:
   flight_rate: 0.0
   shape_rate: 0.0
 
-# With measured data.
+# With measured data. Of several CPIs, the last two fifths are held out.
 cells:
   snapshots: 10
   exclude: []  # [first, last] spans of range cells

@@ -4,10 +4,12 @@ import pytest
 import torch
 
 from tests.helpers import python
-from torchstap import Dictionary, InputError, UnrolledJIEADM
+from tests.helpers.flights import KEYS, write_flight
+from torchstap import Dictionary, InputError, Scene, UnrolledJIEADM
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 TINY = ("radar.pulses=4", "radar.elements=4", "steps=4", "batches.steps_per_epoch=2", "batches.held_out_batches=1")
+OTHER_LOSSES = ("supervised", "self_supervised", "held_out")
 SPY = """
 import os, pathlib, torchstap.training
 
@@ -108,3 +110,21 @@ def test_spawned_workers_and_mixed_precision(tmp_path):
 
 def test_a_diverging_run_gets_one_line(cli):
     assert "training diverged" in cli("train", *TINY, "learning_rate=1000", status=2).err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("keys", [[], pytest.param(["model=unrolled_sbl"], marks=pytest.mark.slow)])
+def test_it_trains_on_the_scene_that_is_named(cli, monkeypatch, keys):
+    seen, simulate = [], Scene.simulate
+    monkeypatch.setattr(Scene, "simulate", lambda scene, *a, **k: seen.append(scene) or simulate(scene, *a, **k))
+    cli("train", *TINY, *keys, "model.layers=2", "scene=jammers", "scene.clutter.cnr_db=17")
+    assert len(seen) >= 6 and {(len(scene.jammers), scene.clutter.cnr_db) for scene in seen} == {(2, 17)}
+    assert "the scene is given" in cli("train", "scene=jammers", "ranges.cnr_db=[1,2]", out="other", status=2).err
+
+
+@pytest.mark.parametrize("loss", ["detection", *(pytest.param(one, marks=pytest.mark.slow) for one in OTHER_LOSSES)])
+def test_it_trains_on_a_recording_and_names_the_cpis_that_are_left(cli, tmp_path, loss):
+    write_flight(tmp_path, 5)
+    run = cli("train", *KEYS, *TINY[2:], "model.layers=2", "data.targets=targets.csv", f"loss={loss}")
+    assert "data.cpis=[4,4]" in run.out
+    assert UnrolledJIEADM.pretrained(Dictionary(8, 6), run.folder / "weights.pt").offsets["beta"].all()
+    assert "needs one of the labels" in cli("train", *KEYS, *TINY[2:], out="other", status=2).err

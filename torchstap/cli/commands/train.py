@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,31 +10,29 @@ import torch
 from omegaconf import DictConfig
 
 from torchstap import plots
-from torchstap.cli import build, data, trainer_parts, unread
+from torchstap.cli import build, trainer_parts, training_data, unread
 from torchstap.cli.files import write_table
 from torchstap.cli.sweeps import is_sweep
-from torchstap.detection import inspect_cube
-from torchstap.model import Dictionary, LearnedDictionary, Radar
+from torchstap.model import Dictionary, LearnedDictionary
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
 from torchstap.solvers.jie_adm.solver import AlternatingDirections
 from torchstap.solvers.solver import made_for
 from torchstap.support.checks import InputError, check_count
 from torchstap.training import (
     DetectionLoss,
-    MeasuredCells,
-    SceneRanges,
-    SimulatedScenes,
-    SinrLoss,
+    RecordedCells,
+    SupervisedLoss,
     UnrolledTraining,
     fit,
     read_log,
 )
-from torchstap.training.data.batches import Batches
 from torchstap.training.figures import learned_parameters
 from torchstap.training.fit import is_fine_tuning, is_started_by_slurm, load_best
 
 # Compiling takes a few minutes, and halves the time of a step on the torch path.
 STEPS_WORTH_COMPILING = 1500
+# The ranges that a given scene leaves open.
+BESIDE_A_SCENE = ("snapshots", "few_snapshots", "target_snr_db", "target_rate")
 
 
 def run(config: DictConfig, folder: Path) -> float | None:
@@ -48,7 +47,9 @@ def run(config: DictConfig, folder: Path) -> float | None:
 
     _refuse_unread(config)
     loss = build.factory(config.loss, "loss")()
-    batches, dictionary = _batches(config, loss)
+    if isinstance(loss, SupervisedLoss) and config.data.source != "simulated" and not unread.typed("loss.sinr"):
+        loss = replace(loss, sinr=0.0)  # Measured cells have no true covariance.
+    batches, dictionary = training_data.batches(config, loss)
     dictionary = _learning(dictionary, build.plain(config.dictionary.learn))
     last = folder / "checkpoints" / "last.ckpt"
     torch.manual_seed(check_count("seed", config.seed, 0))  # For a model that starts from random weights.
@@ -66,7 +67,7 @@ def run(config: DictConfig, folder: Path) -> float | None:
     if not is_fine_tuning(module, batches):
         load_best(module, folder)
     best, log = module.cpu().model, read_log(folder)
-    if log.empty:
+    if log.empty or "validation_loss" not in log:
         raise InputError("the run logged no validation, so it has no best weights; check the keys under trainer")
     best.save(folder / "weights.pt")
     write_table(folder / "metrics.csv", log, digits=5)
@@ -76,6 +77,9 @@ def run(config: DictConfig, folder: Path) -> float | None:
     if isinstance(best.dictionary, LearnedDictionary):
         plots.save(plots.dictionary_figure(best.dictionary), folder / "dictionary", ["png"])
         print(f"They hold the dictionary too, for dictionary.path: {best.dictionary.describe()}")
+    if isinstance(batches, RecordedCells) and (unseen := batches.cpis["test"]):
+        span = f"data.cpis=[{unseen[0]},{unseen[-1]}]"
+        print(f"Next, on the CPIs that were held out: torchstap evaluate study=measured {span} compare=[{folder},auto]")
     return float(log.validation_loss.min())
 
 
@@ -84,7 +88,10 @@ def _refuse_unread(config: DictConfig) -> None:
         unread.refuse("cells", because="the scenes are simulated")
         unread.refuse("data.range_cells", "data.targets", "data.noise_power", because="ranges sets the scenes")
     else:
-        unread.refuse("ranges", because="no scene is simulated")
+        unread.refuse("ranges", "scene", because="no scene is simulated")
+    if config.get("scene") is not None:
+        drawn = (f"ranges.{key}" for key in config.ranges if key not in BESIDE_A_SCENE)
+        unread.refuse(*drawn, because="the scene is given")
     if not config.dictionary.learn:
         unread.refuse("dictionary_rate", because="dictionary.learn names nothing to learn")
 
@@ -134,23 +141,3 @@ def _worth_compiling(config: DictConfig, model: AlternatingDirections) -> bool:
     on_gpu = config.trainer.get("accelerator") != "cpu" and torch.cuda.is_available()
     x = torch.zeros(1, *model.dictionary.sizes[:2], dtype=torch.complex64, device="cuda" if on_gpu else "cpu")
     return model.backend_for(x) == "torch"
-
-
-def _batches(config: DictConfig, loss: Any) -> tuple[Batches, Dictionary]:
-    options = build.plain(config.batches) | {"seed": config.seed}
-    if config.data.source == "simulated":
-        if config.dictionary.learn or config.dictionary.path:
-            raise InputError("each simulated scene has flaws of its own, so a learned dictionary needs data=file")
-        radar = Radar(**build.radar(config))
-        ranges = SceneRanges(**build.plain(config.ranges))
-        truth = {"covariance": bool(getattr(loss, "sinr", 0)), "steering": isinstance(loss, SinrLoss | DetectionLoss)}
-        scenes = SimulatedScenes(radar, ranges, **truth, **options)
-        return scenes, build.dictionary(config, radar.pulses, radar.elements, radar.array)
-    cube, *others = data.load(config)
-    if others:
-        raise InputError(f"fine-tuning takes one CPI, and the file holds {len(others) + 1}")
-    noise_power = cube.noise_power or inspect_cube(cube.samples).noise_power
-    cells = MeasuredCells(
-        cube.samples, noise_power, **build.plain(config.cells), windows=isinstance(loss, DetectionLoss), **options
-    )
-    return cells, build.dictionary(config, cube.samples.shape[1], cube.samples.shape[2], cube.antenna)

@@ -116,14 +116,25 @@ class Solver(Stored):
         """This solver if it has a `noise_power`, or else a copy with this one. The two share their parameters."""
         if self.noise_power is not None:
             return self
-        told = copy.copy(self)
-        told.noise_power = noise_power
-        return told
+        return self._with(noise_power=noise_power)
 
     def on(self, dictionary: Dictionary) -> Self:
         """A copy on another `dictionary`, which shares its other parameters."""
         other = copy.copy(self)
         other._modules = self._modules | {"dictionary": dictionary}
+        return other
+
+    def stopped_after(self, count: int) -> Self:
+        """A copy that ends after so many iterations or layers, to show how it converges."""
+        if not hasattr(self, "max_iter"):
+            raise InputError(
+                f"{type(self).__name__} cannot stop early; give it a max_iter, or layers and stopped_after"
+            )
+        return self._with(max_iter=count)
+
+    def _with(self, **attributes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(attributes)
         return other
 
     def for_pulses(self, pulses: int) -> Self:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from inspect import Parameter
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -75,6 +75,7 @@ class UnrolledJIEADM(AlternatingDirections):
     """
 
     shipped = "base"
+    _stop: int | None = None
 
     def __init__(
         self,
@@ -168,7 +169,11 @@ class UnrolledJIEADM(AlternatingDirections):
             for name in Parameters._fields
         ]
         table = torch.stack(torch.broadcast_tensors(*columns), -1).reshape(-1, self.layers, len(columns))
-        return Schedule(table.permute(1, 2, 0), self.has_momentum)
+        return Schedule(table.permute(1, 2, 0)[: self._stop], self.has_momentum)
+
+    def stopped_after(self, count: int) -> Self:
+        """An early layer may overshoot by design, so nothing is solved again."""
+        return self._with(_stop=count, validate=self.validate and count >= self.layers)
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
         if self.rms is None:

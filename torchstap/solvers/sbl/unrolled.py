@@ -67,6 +67,7 @@ class UnrolledSBL(Solver):
     joint = True
     dense = True
     shipped = "unrolled_sbl"
+    _stop: int | None = None
 
     def __init__(
         self,
@@ -112,6 +113,9 @@ class UnrolledSBL(Solver):
             gain_phase = held if gain_phase is None else held.to(gain_phase.device) * (gain_phase != 0)
         return super().forward(x, gain_phase, pulse_mask)
 
+    def stopped_after(self, count: int) -> Self:
+        return self._with(_stop=count)
+
     def noise_power_of(self, x: Tensor) -> Tensor:
         return bayesian_noise_power(x, self.dictionary)
 
@@ -134,7 +138,7 @@ class UnrolledSBL(Solver):
         noise = torch.ones_like(x[:, 0, 0, 0].real)
         flaw_prior = FlawPrior.start(len(flaws), x.device)
         last, move, kept = flaws, torch.zeros_like(log_power), None
-        for layer in range(self.layers):
+        for layer in range(self.layers)[: self._stop]:
             numbers, tuning = Numbers.of(table[layer]), tunings[layer]
             if opening and layer == opening:
                 unknowns = self._unknowns(self.terms, x.device)
@@ -160,7 +164,7 @@ class UnrolledSBL(Solver):
                 table, tunings = self._numbers_for(x * noise.rsqrt()[:, None, None, None], prior, real)
 
         converged = (found.noise_ratio > SETTLED[0]) & (found.noise_ratio < SETTLED[1])
-        status = torch.full_like(noise, self.layers, dtype=torch.int64), converged
+        status = torch.full_like(noise, layer + 1, dtype=torch.int64), converged
         return as_recovery(likelihood, Hyperparameters(log_power.exp(), noise, flaws), self.dictionary, status)
 
     def _numbers_for(self, x: Tensor, prior: RidgePrior | None, real: torch.dtype) -> tuple[Tensor, Tensor]:

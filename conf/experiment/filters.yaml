@@ -1,5 +1,5 @@
 # @package _global_
-# SINR loss against Doppler, the adapted pattern and the eigenspectrum.
+# SINR loss and improvement factor against Doppler, the spectra, the adapted pattern and the eigenspectrum.
 defaults:
   - override /study: filters
 

@@ -6,7 +6,7 @@ import pandas as pd
 import yaml
 
 from torchstap.cli.errors import FAILURE_FILE
-from torchstap.cli.files import write_record, write_table
+from torchstap.cli.files import write_record, write_report_table
 from torchstap.cli.folders import RESULTS, RESUMED_FROM, read_record, results_in
 from torchstap.cli.sweeps import planned_jobs
 from torchstap.io.containers import blaming
@@ -48,7 +48,7 @@ def write_jobs(folder: Path, jobs: list[Path], out: Path, unfinished: list[str])
             overrides = yaml.safe_load((job / ".hydra" / "overrides.yaml").read_bytes())
             found = {"detections": len(pd.read_csv(table))} if (table := job / "detections.csv").exists() else {}
         rows.append({"job": job.relative_to(folder).as_posix(), "overrides": " ".join(overrides), **found})
-    write_table(out / "jobs.csv", pd.DataFrame(rows))
+    write_report_table(out / "jobs", pd.DataFrame(rows))
     write_record(out / "report.json", "torchstap-report", 1, kind="jobs", missing=unfinished)
     print(pd.DataFrame(rows).to_string(index=False))
     print(f"The table is in {out}")

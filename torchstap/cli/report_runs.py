@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from torchstap import plots
-from torchstap.cli.files import write_record, write_table
+from torchstap.cli.files import write_record, write_report_table, write_table
 
 MOST_SETTINGS_DRAWN = 9
 # Runs that differ in these keys have validation losses that do not compare.
@@ -13,6 +13,7 @@ OF_THE_LOSS = (
     "loss.",
     "data.",
     "ranges.",
+    "scene.",
     "radar.",
     "array.",
     "cells.",
@@ -27,7 +28,7 @@ def write_runs(folder: Path, out: Path) -> list[str]:
     from torchstap.training import compare_runs  # Lightning takes seconds to import.
 
     runs = compare_runs(folder)
-    write_table(out / "runs.csv", runs.table, digits=5)
+    write_report_table(out / "runs", runs.table, digits=5)
     write_record(out / "report.json", "torchstap-report", 1, kind="training", missing=runs.unfinished)
     if runs.logs:
         curves = [log.assign(run=name)[["run", *log]] for name, log in runs.logs.items()]

@@ -5,6 +5,7 @@ from torchstap.evaluation.bounds import calibration_bound
 from torchstap.evaluation.report import Report, merge
 from torchstap.evaluation.runner import run_study
 from torchstap.evaluation.studies.along_range import RangeStudy
+from torchstap.evaluation.studies.convergence import ConvergenceStudy
 from torchstap.evaluation.studies.detection import DetectionStudy, Probe
 from torchstap.evaluation.studies.false_alarms import FalseAlarmStudy
 from torchstap.evaluation.studies.few_cells import FewCellsStudy
@@ -19,6 +20,7 @@ from torchstap.model import calibration_error, pointing_bias
 
 __all__ = [
     "Case",
+    "ConvergenceStudy",
     "DetectionStudy",
     "FalseAlarmStudy",
     "FewCellsStudy",

@@ -13,6 +13,7 @@ import pandas as pd
 from torchstap.evaluation import store
 from torchstap.evaluation.studies.along_range import RangeStudy
 from torchstap.evaluation.studies.benchmark import BenchmarkStudy
+from torchstap.evaluation.studies.convergence import ConvergenceStudy
 from torchstap.evaluation.studies.detection import DetectionStudy
 from torchstap.evaluation.studies.false_alarms import FalseAlarmStudy
 from torchstap.evaluation.studies.few_cells import FewCellsStudy
@@ -35,6 +36,7 @@ STUDIES: dict[str, type[Study]] = {
         ProfileStudy,
         TimingStudy,
         FilterStudy,
+        ConvergenceStudy,
         FalseAlarmStudy,
         RankingStudy,
         RangeStudy,
@@ -58,6 +60,13 @@ class Report:
     tables: dict[str, pd.DataFrame]
     missing: list[str]
 
+    @property
+    def usual_objective(self) -> str:
+        """That of the study, as far as these tables have it."""
+        study = STUDIES[self.kind]
+        is_there = any(study.objective.removeprefix("-") in table for table in self.tables.values())
+        return study.objective if is_there else study.other_objective or study.objective
+
     def objective(self, column: str | None = None, method: str | None = None) -> float:
         """A number for a sweeper to minimise: the mean of a `column`, or with a − before its name minus that.
 
@@ -65,7 +74,7 @@ class Report:
             column: Of the summary, or else of the first table that has it. By default it is the study's `objective`.
             method: Whose rows count. By default all do.
         """
-        column = column or STUDIES[self.kind].objective
+        column = column or self.usual_objective
         name = column.removeprefix("-")
         sign = -1 if column.startswith("-") else 1
         tables = [self.tables[key] for key in sorted(self.tables, key=lambda key: key != "summary")]
@@ -91,9 +100,13 @@ class _Gathered:
         streams = defaultdict(list)
         for (stream, _), path in {block[:2]: path for block, path in finished}.items():
             streams[stream].append(store.read_block(path))
-        return {
-            s: {name: np.concatenate([b[name] for b in blocks]) for name in blocks[0]} for s, blocks in streams.items()
-        }
+        return {stream: _concatenated(blocks) for stream, blocks in streams.items()}
+
+
+def _concatenated(blocks: list[Arrays]) -> Arrays:
+    """Blocks from an earlier release may lack some of the arrays."""
+    names = [name for name in blocks[0] if all(name in block for block in blocks)]
+    return {name: np.concatenate([block[name] for block in blocks]) for name in names}
 
 
 def merge(folder: str | Path) -> Report:

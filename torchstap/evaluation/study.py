@@ -123,6 +123,7 @@ class Study:
 
     Attributes:
         objective: The column of its tables that a sweep minimises. A − before the name maximises it.
+        other_objective: What takes its place where the tables lack that column.
         ignores: The settings of a detector that it has no use for, or that it sets itself.
         of_the_solver: Whether it measures the solver alone.
         joins_blocks: Whether a GPU may measure many blocks at once, which is so if `draw` makes all random numbers.
@@ -134,6 +135,7 @@ class Study:
 
     kind: ClassVar[str]
     objective: ClassVar[str]
+    other_objective: ClassVar[str | None] = None
     ignores: ClassVar[tuple[str, ...]] = ()
     of_the_solver: ClassVar[bool] = False
     joins_blocks: ClassVar[bool] = False

@@ -4,6 +4,7 @@ from torchstap.plots.arrays import dictionary_figure, direction_figure
 from torchstap.plots.detections import gain_phase_figure, profile_figure, statistic_figure
 from torchstap.plots.filters import pattern_figure, sinr_loss_figure
 from torchstap.plots.flight import flight_figure
+from torchstap.plots.latex import latex_table
 from torchstap.plots.overview import overview_figure
 from torchstap.plots.sensitivity import sensitivity_figure
 from torchstap.plots.studies import study_figures
@@ -15,6 +16,7 @@ __all__ = [
     "direction_figure",
     "flight_figure",
     "gain_phase_figure",
+    "latex_table",
     "learning_curves_figure",
     "overview_figure",
     "parameter_figure",

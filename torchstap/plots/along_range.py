@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchstap.plots.style import DOPPLER, RANGE, line_style, panels
+from torchstap.plots.style import DOPPLER, RANGE, label_of, panels
 
 DEEPEST_DB = -25
 
@@ -18,7 +18,7 @@ def range_doppler_figure(table: pd.DataFrame) -> Figure:
         image = axis.pcolormesh(
             level.columns, level.index, level, vmin=DEEPEST_DB, vmax=0, cmap="magma", rasterized=True
         )
-        axis.set_title(f"{line_style(str(method))['label']}\n{case}", fontsize=9)
+        axis.set_title(f"{label_of(str(method))}\n{case}", fontsize=9)
     figure.supxlabel(RANGE, fontsize=10)
     figure.supylabel(DOPPLER, fontsize=10)
     figure.colorbar(image, ax=axes, label="SINR over the SNR without clutter (dB)", aspect=40, extend="min")

@@ -8,16 +8,33 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchstap.plots.along_range import range_doppler_figure
-from torchstap.plots.style import DOPPLER, RANGE, SPATIAL, as_text, draw_map, finish, line_style, panels, ring
+from torchstap.plots.style import (
+    DOPPLER,
+    RANGE,
+    SPATIAL,
+    as_text,
+    draw_map,
+    finish,
+    label_of,
+    line_styles,
+    panels,
+    ring,
+)
 
 SNR, PD, PFA = "SNR per element and pulse (dB)", "Probability of detection", "Probability of false alarm"
 CALIBRATION, LOSS = "Calibration error (dB)", "SINR loss (dB)"
+# A method with less error than this was given the truth.
+EXACT_DB = -90
 LOSS_TICKS = (-40, -20, -10, -5, -3, -2, -1, 0)
 
 
 def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
     """(name, figure) for each figure that the tables support."""
-    tables = {name: table.assign(case=table.case.map(as_text)) for name, table in tables.items()}
+    styles = line_styles(method for table in tables.values() for method in table.method.unique())
+    tables = {
+        name: table.assign(case=table.case.map(as_text), line=[styles[method] for method in table.method])
+        for name, table in tables.items()
+    }
     if kind in ("detection", "measured") and "summary" in tables:
         yield from _detection_figures(tables)
     if kind == "ranking":
@@ -40,10 +57,16 @@ def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tup
             _curves(table, "columns", "seconds", "Dictionary columns", "Time for one snapshot (s)", yscale="log"),
         )
     if kind == "filters":
-        yield "sinr_loss", _curves(tables["sinr_loss"], "doppler", "sinr_loss_db", DOPPLER, LOSS)
-        labels = ("Eigenvalue number", "Eigenvalue over the noise (dB)")
-        yield "eigenspectrum", _curves(tables["eigenspectrum"], "number", "eigenvalue_db", *labels)
-        yield "pattern", _maps(tables["pattern"], -70, 0, "Adapted pattern (dB)")
+        yield from _filter_figures(tables)
+    if kind == "convergence":
+        against = ("iterations", "Iterations or layers")
+        for name, column, label in (
+            ("convergence", "calibration_db", CALIBRATION),
+            ("sinr_loss", "sinr_loss_db", LOSS),
+        ):
+            table = tables["convergence"][tables["convergence"][column] > EXACT_DB]
+            if len(table):
+                yield name, _curves(table, against[0], column, against[1], label, xscale="log")
     if kind == "false_alarms":
         table = tables["summary"][tables["summary"].pfa == tables["summary"].pfa.min()]
         if table.case.nunique() <= 3:
@@ -52,6 +75,28 @@ def study_figures(kind: str, tables: Mapping[str, pd.DataFrame]) -> Iterator[tup
             rows = rows.assign(ratio=rows.achieved_pfa / pfa)
             label = f"Achieved Pfa over the {pfa:g} requested"
             yield f"false_alarms_{pfa:g}", _grid_of_numbers(rows, "ratio", label, 5, 1)
+
+
+def _filter_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
+    curves = {
+        "sinr_loss": ("sinr_over_snr_db", "SINR loss against noise alone (dB)"),
+        "improvement_factor": ("improvement_db", "Improvement factor (dB)"),
+        "loss_to_optimum": ("sinr_loss_db", "SINR loss against the clairvoyant filter (dB)"),
+    }
+    for name, (column, label) in curves.items():
+        if column in tables["sinr_loss"]:
+            yield name, _curves(tables["sinr_loss"], "doppler", column, DOPPLER, label)
+    labels = ("Eigenvalue number", "Eigenvalue over the noise (dB)")
+    yield "eigenspectrum", _curves(tables["eigenspectrum"], "number", "eigenvalue_db", *labels)
+    yield "pattern", _maps(tables["pattern"], -70, 0, "Adapted pattern (dB)")
+    if (spectra := tables.get("spectrum")) is not None:
+        # Each method has measured the true one, and the clairvoyant method's own is the same again.
+        first = spectra.method == spectra.groupby("case").method.transform("first")
+        spectra = spectra[first.where(spectra.spectrum == "true", spectra.method != "optimum")]
+        kinds = spectra.spectrum.map({"recovered": "Recovered, {}", "estimated": "Capon, {}", "true": "Capon, true"})
+        titles = list(map(str.format, kinds, spectra.method.map(label_of).str.removesuffix(" + AMF")))
+        low, high = spectra.level_db[spectra.spectrum == "true"].agg(["min", "max"])
+        yield "spectrum", _maps(spectra.assign(title=titles), low - 3, high + 3, "Power over the noise (dB)")
 
 
 def _ranking_figures(summary: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
@@ -143,9 +188,9 @@ def _curves(table: pd.DataFrame, x: str, y: str, x_label: str, y_label: str, **l
     cases = table.case.nunique()
     figure, axes = panels(cases, 2 if cases == 4 else 3, (4.6, 3.9) if cases <= 2 else (3.8, 3.2))
     for axis, (case, rows) in zip(axes, table.groupby("case", sort=False), strict=True):
-        for method, points in rows.dropna(subset=y).groupby("method", sort=False):
-            points = points.sort_values(x).replace([np.inf, -np.inf], np.nan)
-            style = line_style(str(method))
+        for _, points in rows.dropna(subset=y).groupby("method", sort=False):
+            style = points.line.iloc[0]
+            points = points.drop(columns="line").sort_values(x).replace([np.inf, -np.inf], np.nan)
             axis.plot(points[x], points[y], markevery=max(1, len(points) // 12), **style)
             if f"{y}_low" in points:
                 low = points[f"{y}_low"].where(points[f"{y}_low"] > -200)
@@ -169,10 +214,10 @@ def _calibration(table: pd.DataFrame, by_cells: bool) -> Figure:
     else:
         axis.hlines(bound, bound.index - 0.42, bound.index + 0.42, "k", label="Cramér–Rao bound")
         axis.set_xticks(bound.index, table.case.unique(), rotation=25, ha="right")
-    methods = table[table.calibration_db > -90].groupby("method", sort=False)
-    for number, (method, points) in enumerate(methods):
+    methods = table[table.calibration_db > EXACT_DB].groupby("method", sort=False)
+    for number, (_, points) in enumerate(methods):
         spread = (points[["calibration_db_low", "calibration_db_high"]].T - points.calibration_db).abs()
-        style, x = line_style(str(method)), points.x
+        style, x = dict(points.line.iloc[0]), points.x
         if not by_cells:
             style["linestyle"] = ""
             x = x + 0.8 * ((number + 0.5) / len(methods) - 0.5)
@@ -193,16 +238,17 @@ def _grid_of_numbers(table: pd.DataFrame, value: str, label: str, worst: float, 
             column, row, text, ha="center", va="center", fontsize=9, color="w" if badness[row, column] > 0.7 else "k"
         )
     axis.set_xticks(range(grid.shape[1]), grid.columns, rotation=30, ha="right")
-    axis.set_yticks(range(len(grid)), [line_style(method)["label"] for method in grid.index])
+    axis.set_yticks(range(len(grid)), [label_of(method) for method in grid.index])
     beyond = "\nabove, below: beyond what was tried" if np.isinf(grid.to_numpy()).any() else ""
     axis.set_title(label + beyond, fontsize=10)
     return figure
 
 
 def _maps(table: pd.DataFrame, low: float, high: float, label: str, targets: pd.DataFrame | None = None) -> Figure:
-    """An angle-Doppler image for each case (down) and method (across)."""
-    groups = table.groupby(["case", "method"], sort=False)
-    figure, axes = panels(len(groups), table.method.nunique(), (2.3, 2.3))
+    """An angle-Doppler image for each case (down), and each method or `title` (across)."""
+    table = table if "title" in table else table.assign(title=table.method.map(label_of))
+    groups = table.groupby(["case", "title"], sort=False)
+    figure, axes = panels(len(groups), table.title.nunique(), (2.3, 2.3))
     for axis, (_, points) in zip(axes, groups, strict=True):
         first = points.iloc[0]
         level = np.full((first.doppler_bins, first.spatial_bins), float(low))
@@ -212,7 +258,7 @@ def _maps(table: pd.DataFrame, low: float, high: float, label: str, targets: pd.
         ]
         level[tuple(index)] = points.level_db
         image = draw_map(axis, level, low, high)
-        axis.set_title(f"{line_style(first.method)['label']}\n{first.case}", fontsize=9)
+        axis.set_title(f"{first.title}\n{first.case}", fontsize=9)
         if targets is not None:
             ring(axis, 0 * targets.doppler.unique(), targets.doppler.unique())
     figure.supxlabel(SPATIAL, fontsize=10)
@@ -225,7 +271,7 @@ def _false_alarms(table: pd.DataFrame) -> Figure:
     figure, axes = panels(table.case.nunique(), size=(4.2, 0.3 * table.method.nunique() + 0.8))
     for axis, (case, rows) in zip(axes, table.groupby("case", sort=False), strict=True):
         pfa = rows.pfa.iloc[0]
-        labels = [line_style(method)["label"] for method in rows.method]
+        labels = [label_of(method) for method in rows.method]
         axis.axvspan(pfa / 2, 2 * pfa, color="0.9", label="Within a factor of 2")
         for name, style, label in (
             ("textbook_pfa", "x", "Threshold −ln Pfa"),

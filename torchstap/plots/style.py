@@ -1,8 +1,8 @@
 """One look for all figures. A method has the same colour everywhere, and a marker and dash for grey print."""
 
 import math
-import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from torchstap.plots.colours import distinct_colours
 from torchstap.support.storage import atomic_path
 
 DOPPLER, SPATIAL = "Doppler (cycles per pulse)", "Spatial frequency (cycles per element)"
 RANGE = "Range cell"
 SOLID, DASHED, DOTTED, DASH_DOT = "-", "--", ":", "-."
+
+# Label, colour, marker and dash.
+Look = tuple[str, str, str, str]
 
 # Label, colour and marker. A solver keeps them under any detector; the AMF's curves are dashed, with open markers.
 SOLVERS = {
@@ -59,20 +63,36 @@ def as_text(name: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def line_style(method: str) -> dict[str, Any]:
-    """Matplotlib's arguments for a method's curve. An unknown name gets a look from its hash."""
+def _our_look(method: str) -> Look | None:
     solver = method.removesuffix("_amf")
-    if method in OTHERS:
-        label, colour, marker, dash = OTHERS[method]
-    elif solver in SOLVERS:
-        label, colour, marker = SOLVERS[solver]
-        label, dash = (label, SOLID) if solver == method else (f"{label} + AMF", DASHED)
-    else:
-        code = zlib.crc32(method.encode())
-        label = as_text(method)
-        colour = f"C{code % 10}"
-        marker = "os^vDPX<>"[code // 10 % 9]
-        dash = SOLID
+    if method in OTHERS or solver not in SOLVERS:
+        return OTHERS.get(method)
+    label, colour, marker = SOLVERS[solver]
+    return (label, colour, marker, SOLID) if solver == method else (f"{label} + AMF", colour, marker, DASHED)
+
+
+def name_of(method: str) -> str:
+    """One of ours in words, or a user's as it is."""
+    return look[0] if (look := _our_look(method)) else method
+
+
+def label_of(method: str) -> str:
+    return as_text(name_of(method))
+
+
+def line_styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Matplotlib's arguments for each method's curve. A user's gets a colour that no other method has."""
+    looks = {method: _our_look(method) for method in methods}
+    ours = {method: look for method, look in looks.items() if look}
+    others = [method for method in looks if method not in ours]
+    reserved = [look[1] for look in (*SOLVERS.values(), *OTHERS.values())]
+    colours = distinct_colours(len(others), [look[1] for look in ours.values()], reserved)
+    for method, colour, marker in zip(others, colours, cycle("sD^vPXo<>")):
+        ours[method] = (as_text(method), colour, marker, SOLID)
+    return {method: _line_style(*look) for method, look in ours.items()}
+
+
+def _line_style(label: str, colour: str, marker: str, dash: str) -> dict[str, Any]:
     return {
         "label": label,
         "color": colour,

@@ -7,7 +7,7 @@ import pandas as pd
 from omegaconf import DictConfig
 
 from torchstap import plots
-from torchstap.cli.files import write_record, write_table
+from torchstap.cli.files import write_record, write_report_table, write_table
 from torchstap.cli.report_flights import write_flights
 from torchstap.cli.report_jobs import plain_jobs, unfinished_jobs, write_jobs
 from torchstap.cli.report_runs import write_runs
@@ -18,7 +18,7 @@ from torchstap.support.checks import InputError
 SHOWN = (
     "case", "method", "doppler", "pfa", "textbook_pfa", "achieved_pfa", "snr_for_half_db", "calibration_db",
     "sinr_loss_db", "worst_cell_db", "mdv_mps", "false_peak_db", "pd", "slow_pd", "false_rows", "announced_rows",
-    "warned", "columns", "seconds",
+    "warned", "iterations", "columns", "seconds",
 )  # fmt: skip
 # The column, its title, its scale and its decimals.
 BENCHMARK_BLOCKS = (
@@ -27,6 +27,8 @@ BENCHMARK_BLOCKS = (
     ("calibration_db", "Calibration error (dB)", 1, 1),
     ("seconds", "Time for a problem (ms)", 1000, 1),
 )
+# These tables hold the pixels of figures, and are not for print.
+MAPS = ("pattern", "spectrum", "profile", "range_doppler")
 TRAINING_LOGS = "logs/version_[0-9]*"
 
 
@@ -55,7 +57,10 @@ def run(config: DictConfig, _: Path) -> None:
 def write(report: Report, out: Path) -> None:
     """Write the tables and the figures, and print the summary."""
     for name, table in report.tables.items():
-        write_table(out / f"{name}.csv", table, digits=4)
+        if name in MAPS:
+            write_table(out / f"{name}.csv", table, digits=4)
+        else:
+            write_report_table(out / name, table, digits=4)
     write_record(out / "report.json", "torchstap-report", 1, kind=report.kind, missing=report.missing)
     if report.tables:
         for name, figure in plots.study_figures(report.kind, report.tables):
@@ -64,18 +69,33 @@ def write(report: Report, out: Path) -> None:
     if summary is not None and report.kind == "benchmark":
         print_benchmark(summary)
     elif summary is not None:
-        shown = (*SHOWN[:2], "training_cells", *SHOWN[2:]) if report.kind == "few_cells" else SHOWN
-        print(
-            summary[[name for name in shown if name in summary]].to_string(
-                index=False, float_format="{:.3g}".format, na_rep=""
-            )
-        )
+        if report.kind == "measured":
+            print(f"Planted targets, at a Pfa of {summary.pfa.iloc[0]:g}; 95% intervals:")
+            _print_intervals(summary, ("doppler", "achieved_pfa", "snr_for_half_db"))
+        else:
+            shown = (*SHOWN[:2], "training_cells", *SHOWN[2:]) if report.kind == "few_cells" else SHOWN
+            _print(summary[[name for name in shown if name in summary]])
         for note, rows in summary[summary.note != ""].groupby("note") if "note" in summary else ():
             dopplers = ", ".join(f"{doppler:g}" for doppler in rows.doppler.unique())
             print(f"Note, for {', '.join(rows.method.unique())} at Doppler {dopplers}: {note}")
+    if "margin" in report.tables:
+        print("Known targets:")
+        _print_intervals(report.tables["margin"], ("cpis", "known_pd", "margin_db", "lowest_db"))
     for line in report.missing:
         print(f"Incomplete: {line}")
     print(f"Tables and figures are in {out}")
+
+
+def _print(table: pd.DataFrame) -> None:
+    print(table.to_string(index=False, float_format="{:.3g}".format, na_rep=""))
+
+
+def _print_intervals(table: pd.DataFrame, names: tuple[str, ...]) -> None:
+    shown = table[["case", "method", *(name for name in names if name in table)]]
+    for name in (name for name in names if f"{name}_low" in table):
+        ends = table[[name, f"{name}_low", f"{name}_high"]].to_numpy()
+        shown = shown.assign(**{name: ["{:.3g} [{:.3g}, {:.3g}]".format(*three) for three in ends]})
+    _print(shown)
 
 
 def print_benchmark(summary: pd.DataFrame) -> None:

@@ -4,6 +4,7 @@ defaults:
   - radar: paper
   - array: default
   - scene: paper
+  - data: null  # for study=measured
   - solver: jie_adm
   - detector: median_cfar
   - study: detection
@@ -13,8 +14,9 @@ defaults:
 
 command: evaluate
 device: cpu
-look: 0.0
-compare: null  # names from methods.yaml; null runs `solver` with `detector`
+look: ${oc.select:data.look,0.0}
+compare: null  # names from methods.yaml, weights files or training runs; null runs `solver` with `detector`
+classes: []  # your own, as module.Class, for the weights in compare
 cases: {}  # by name, changes to scene, radar, array, dictionary, training_cells and range_cell
 
 # What a sweeper minimises, for the first method: a column of the tables, -COLUMN to maximise it, or a list of such.

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pandas as pd
@@ -5,6 +6,8 @@ import pytest
 import yaml
 
 from tests.helpers import ROOT
+from tests.helpers.flights import KEYS, write_flight
+from torchstap import Dictionary, UnrolledJIEADM, UnrolledSBL
 from torchstap.plots import study_figures
 
 SMALL = ("radar.pulses=4", "radar.elements=4", "scene.clutter.patches=19")
@@ -52,6 +55,7 @@ def test_report_labels_variants_and_names_failed_and_missing_jobs(cli):
         ("profiles", "adm", "profiles"), ("run_time", "adm", "run_time"), ("filters", "smi", "pattern"),
         ("false_alarms", "smi", "false_alarms"), ("roc", "smi", "roc"), ("scenes", "smi", "sinr_loss_0.36"),
         ("training_cells", "smi", "calibration"), ("ranking", "staggered", "mdv"),
+        ("convergence", "base_amf", "convergence"),
     ],
 )  # fmt: skip
 def test_each_kind_of_study_runs(cli, experiment, method, figure):
@@ -74,7 +78,7 @@ def test_the_measured_study_ranks_the_true_target_first(cli, mountaintop):
         "+cases={}",
         "scene.phase_error=0",
     )
-    folder = cli("evaluate", "experiment=mountaintop", f"study.path={mountaintop}", *options).folder
+    folder = cli("evaluate", "experiment=mountaintop", f"data.path={mountaintop}", *options).folder
     assert pd.read_csv(folder / "report/margin.csv").margin_db.item() > 0
 
 
@@ -84,6 +88,7 @@ def test_a_users_names_stay_text(cli, tmp_path):
     path.write_text("# @package _global_\n" + yaml.safe_dump({"cases": {name: {} for name in names}}, sort_keys=False))
     folder = cli("evaluate", "experiment=mine", "--config-dir", "mine", *TINY).folder
     assert summary(folder).case.unique().tolist() == ["run_$a_b_c$", "'=1+1", "-10", "'@a\\$"]
+    assert r"run\_\$a\_b\_c\$ & " in (folder / "report/summary.tex").read_text()
     table = pd.DataFrame({"case": names, "method": "_my $x_y_z$", "columns": 1, "seconds": 1.0, "margin_db": 1.0})
     figures = dict(study_figures("timing", {"summary": table, "margin": table}))
     for figure in figures.values():
@@ -102,3 +107,35 @@ def test_the_few_cells_study_averages_each_kind_of_scene(cli):
     assert optimum == pytest.approx(0, abs=1e-3) and one < many < -0.5
     assert (folder / "sinr_loss.png").exists() and (folder / "cells_30.png").exists()
     assert "needs a linear filter" in cli("evaluate", "study=few_cells", *SMALL, out="cfar", status=2).err
+
+
+def test_the_measured_study_takes_a_recording_as_it_is(cli, tmp_path):
+    write_flight(tmp_path, 4)
+    keys = (*KEYS, "data.targets=targets.csv", "study=measured", "study.trials=4", "study.threshold_trials=4")
+    run = cli("evaluate", *keys, "compare=[auto,smi]")
+    margin = pd.read_csv(run.folder / "report/margin.csv")
+    assert margin[["case", "method", "cpis", "known_pd"]].values.tolist()[0] == ["recording", "auto", 4, 1]
+    assert margin.margin_db_low[0] > 10 and "Known targets" in run.out and "1 [0.398, 1]" in run.out
+    scene = json.loads((run.folder / "study.json").read_text())["cases"]["recording"]["scene"]
+    assert (scene["gain_error"], scene["phase_error"]) == (0, 0)
+    assert "give study=measured" in cli("evaluate", *KEYS, out="other", status=2).err
+    assert "truth of a simulation" in cli("evaluate", *keys, "compare=[optimum]", out="other", status=2).err
+
+
+def test_trained_models_are_compared_by_their_files(cli, tmp_path):
+    class Mine(UnrolledJIEADM):
+        pass
+
+    for name, model in {"a/weights.pt": UnrolledJIEADM, "b_2.pt": UnrolledSBL, "c.pt": Mine}.items():
+        model(Dictionary(4, 4), layers=2).save(tmp_path / name)
+    keys = (*SMALL, "study=few_cells", "study.training_cells=[4]", "study.trials=2")
+    table = pd.read_csv(
+        cli(
+            "evaluate", *keys, "compare=[a,b_2.pt,own]", "solver=unrolled", "solver.name=a/weights.pt", "detector=amf"
+        ).folder
+        / "report/summary.csv"
+    )
+    assert table.method.tolist() == ["a", "b_2.pt", "own"]
+    assert table.sinr_loss_db[0] == table.sinr_loss_db[2] != table.sinr_loss_db[1]
+    assert "classes=[MODULE.Mine]" in cli("evaluate", *keys, "compare=[c.pt]", out="other", status=2).err
+    assert "no file gone.pt" in cli("evaluate", *keys, "compare=[gone.pt]", out="other", status=2).err

@@ -148,7 +148,7 @@ def test_it_runs_in_every_study_and_each_has_an_objective(cli):
         "detection": ["study.threshold_trials=2"], "range": ["study.range_cells=24", "study.targets=2"],
         "few_cells": [], "ranking": [], "profiles": [], "timing": [], "filters": [], "false_alarms": [],
     }  # fmt: skip
-    assert {*studies, "measured"} == {path.stem for path in (ROOT / "conf/study").glob("*.yaml")}
+    assert {*studies, "measured", "convergence"} == {path.stem for path in (ROOT / "conf/study").glob("*.yaml")}
     for study, more in studies.items():
         other = "jie_adm" if study in ("profiles", "timing") else "smi"  # Those two measure solvers.
         common = (*SIZE, *TRAINED, "detector=amf", f"compare=[own,{other}]", f"study={study}", "study.trials=1")
@@ -163,7 +163,7 @@ def test_it_is_fine_tuned_and_studied_on_measured_data(cli, mountaintop):
     cli("train", *MODEL, *cube, out="run")
     study = (
         "study=measured",
-        f"study.path={mountaintop}",
+        f"data.path={mountaintop}",
         "study.trials=2",
         "study.threshold_trials=2",
         "study.draws=1",

@@ -12,6 +12,7 @@ from torchstap.cli import build, unread
 from torchstap.cli.antenna import build_array
 from torchstap.detection import Inspection
 from torchstap.io import Cube, Recording, chirp, read_mountaintop, read_vector
+from torchstap.io.mountaintop import TEST_TARGET
 from torchstap.simulation import seeded_generator
 from torchstap.support.checks import InputError, check_choice
 
@@ -28,8 +29,8 @@ def simulate(config: DictConfig) -> Cube:
     )
 
 
-def load(config: DictConfig, targets: Any = None) -> Recording:
-    """The CPIs, with all that the config states of them. `targets` serve where it names no table."""
+def load(config: DictConfig) -> Recording:
+    """The CPIs, with all that the config states of them."""
     data, radar = build.plain(config.data), build.plain(config.radar)
     source = check_choice("data.source", data["source"], ("simulated", "mountaintop", "file"))
     stated: dict[str, Any] = {"radar": radar, "noise_power": data.get("noise_power")}
@@ -44,7 +45,10 @@ def load(config: DictConfig, targets: Any = None) -> Recording:
     carrier = radar.get("carrier")
     if carrier is None and config.array.kind != "default":  # Its lengths may be in metres.
         carrier = getattr(opened().first().radar, "carrier", None)
-    return opened(array=build_array(config, carrier), targets=data.get("targets") or targets, **stated)
+    targets = data.get("targets")
+    if targets is None and source == "mountaintop" and config.command == "evaluate":
+        targets = [TEST_TARGET]
+    return opened(array=build_array(config, carrier), targets=targets, **stated)
 
 
 def refuse_targets(config: DictConfig) -> None:

@@ -20,7 +20,7 @@ from torchstap.support.storage import atomic_path, check_format, plain_value
 FORMAT, VERSION = "torchstap-study", 1
 MANIFEST = "study.json"
 # Settings that change how many trials are run, or where, but not what any of them is.
-EXTENT = ("trials", "threshold_trials", "draws", "device", "path")
+EXTENT = ("trials", "threshold_trials", "draws", "device")
 LATER_DEFAULTS = (
     "flight=None", "radar=None", "follow_range=True", "following_cells=None", "following_cells=96",
     "following_guard_cells=0", "directions=None", "learn_dictionary=True", f"candidates={AutoAMF.candidates}",
@@ -39,6 +39,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     check_format(manifest, FORMAT, VERSION, folder / MANIFEST)
     for case in manifest["cases"].values():  # Keys that scenes have gained since take their defaults.
         case["scene"] = json.loads(json.dumps(asdict(Scene.from_dict(case["scene"])), default=plain_value))
+    study = manifest["study"]
+    if manifest["kind"] == "measured" and "recording" not in study:  # Up to 0.3.0 that was always Mountaintop.
+        study["recording"] = {key: study.pop(key) for key in ("path", "target_cell", "target_doppler")}
     return manifest
 
 

@@ -6,13 +6,14 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from torchstap.cli import build, unread
+from torchstap.cli import build, data, trained_methods, unread
 from torchstap.cli.arguments import suggestion
 from torchstap.cli.commands import report
 from torchstap.cli.method import refuse_unread
 from torchstap.cli.sweeps import is_optimising, is_sweep
 from torchstap.evaluation import Case, Method, Report, Study, merge, run_study
 from torchstap.evaluation.report import STUDIES
+from torchstap.solvers.stored import signature_of
 from torchstap.solvers.weights import SHIPPED
 from torchstap.support.checks import InputError, check_choice
 from torchstap.support.folders import file_digest
@@ -24,7 +25,7 @@ def run(config: DictConfig, folder: Path) -> float | list[float] | None:
     if is_optimising() and config.shards != 1:
         raise InputError("an optimising sweeper needs each trial whole; use shards=1, and hydra.sweeper.n_jobs")
     check_choice("size", config.size, list(config.sizes))
-    study = build.factory(config.study, "study")(seed=config.seed, device=str(build.device(config)))
+    study = _study(config)
     alone = not is_sweep()
     options = {"shard": config.shard, "shards": config.shards, "progress": config.progress and alone}
     scenes, chosen = cases(config), methods(config)
@@ -39,9 +40,21 @@ def run(config: DictConfig, folder: Path) -> float | list[float] | None:
     return None if merged is None else objective(merged, build.plain(config.objective), chosen[0].name)
 
 
+def _study(config: DictConfig) -> Study:
+    make: Any = build.factory(config.study, "study")
+    options: dict[str, Any] = {"seed": config.seed, "device": str(build.device(config))}
+    if "recording" not in signature_of(make.func).parameters:
+        if "data" in config:
+            raise InputError(f"{make.func.__name__} simulates its own scenes; for a recording, give study=measured")
+        return make(**options)
+    if "data" not in config or config.data.source == "simulated":
+        raise InputError(f"{make.func.__name__} needs a recording; give data=file, or data=mountaintop")
+    return make(recording=data.load(config), **options)
+
+
 def objective(merged: Report, columns: str | list[str] | None, method: str) -> float | list[float]:
     """The objective of the first `method`. It is printed if it was asked for, or if a sweeper goes by it."""
-    names = columns if isinstance(columns, list) else [columns or STUDIES[merged.kind].objective]
+    names = columns if isinstance(columns, list) else [columns or merged.usual_objective]
     values = [merged.objective(str(name), method) for name in names]
     if columns or is_optimising():
         print("Objective:", ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True)))
@@ -50,15 +63,17 @@ def objective(merged: Report, columns: str | list[str] | None, method: str) -> f
 
 def cases(config: DictConfig) -> list[Case]:
     """Each entry of `cases` changes some of the scene, the radar, the array, the grid and the cells."""
-    sections = ("scene", "radar", "array", "dictionary")
+    measured = "data" in config  # A recording brings its own radar and array.
+    sections = ("scene", "dictionary") if measured else ("scene", "radar", "array", "dictionary")
     common = {name: build.plain(config[name]) for name in sections} | dict.fromkeys(CELL_KEYS)
+    only_name = "recording" if measured else HydraConfig.get().runtime.choices["scene"]
     found = []
-    for name, changes in (build.plain(config.cases) or {HydraConfig.get().runtime.choices["scene"]: {}}).items():
+    for name, changes in (build.plain(config.cases) or {only_name: {}}).items():
         for key in set(changes or ()) - set(common):
             raise InputError(f"unknown key 'cases.{name}.{key}'{suggestion(key, common)}")
         anew = "kind" in ((changes or {}).get("array") or {})  # Another kind of array has other keys.
         merged: Any = OmegaConf.merge(common | ({"array": {}} if anew else {}), changes or {})
-        values, scene = build.plain(merged), build.scene(merged)
+        values, scene = build.plain(merged), build.scene(merged, **{"radar": {}} if measured else {})
         found.append(Case(str(name), scene, **{key: values[key] for key in CELL_KEYS}, **values["dictionary"]))
     return found
 
@@ -69,16 +84,24 @@ def methods(config: DictConfig) -> list[Method]:
         solver, detector = choices["solver"], choices["detector"]
         name = {"median_cfar": solver, "amf": f"{solver}_amf"}.get(detector, detector)
         return [_method(config, name, {"solver": build.plain(config.solver), "detector": build.plain(config.detector)})]
-    names = [config.compare] if isinstance(config.compare, str) else list(config.compare)
-    for name in set(names) - set(config.methods):
-        raise InputError(f"there is no method '{name}'{suggestion(name, map(str, config.methods))}")
-    return [_method(config, name, build.plain(config.methods[name])) for name in names]
+    return [_method(config, name, _entry(config, name)) for name in _compared(config)]
+
+
+def _compared(config: DictConfig) -> list[str]:
+    return [config.compare] if isinstance(config.compare, str) else [str(name) for name in config.compare or ["own"]]
+
+
+def _entry(config: DictConfig, name: str) -> dict[str, Any]:
+    return build.plain(config.methods[name]) if name in config.methods else trained_methods.entry_of(config, name)
 
 
 def _refuse_unread_methods(config: DictConfig, study: Study) -> None:
-    names = [config.compare] if isinstance(config.compare, str) else list(config.compare or ["own"])
+    names = _compared(config)
     entries: Any = OmegaConf.to_container(config.methods)
-    used = str([entries[name] for name in names])
+    of_trained = "${detector}" if trained_methods.has_own_detector() else "${detectors.amf}"
+    used = str([entries.get(name, of_trained) for name in names])
+    if all(name in entries for name in names):
+        unread.refuse("classes", because="compare names no file")
     listed = [f"{group}.{name}" for group in ("solvers", "detectors") for name in config[group]]
     idle = [section for section in ("solver", "detector", *listed) if f"${{{section}}}" not in used]
     idle += [f"methods.{name}" for name in entries if name not in names]

@@ -14,7 +14,7 @@ from torchstap.detection import Detector
 from torchstap.detection.cfar.empirical import empirical_threshold
 from torchstap.evaluation import intervals
 from torchstap.evaluation.bounds import calibration_bound
-from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, as_arrays
+from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, Trials, as_arrays
 from torchstap.interference.metrics import sinr_loss
 from torchstap.model import calibration_error, pointing_bias
 from torchstap.solvers import Solver
@@ -101,8 +101,13 @@ class DetectionStudy(Study):
 
     def measure(self, case: Case, solver: Solver, detector: Detector, block: Block) -> Arrays:
         planting = block.stream == "test"
-        empty = self.check_cells if planting else self.threshold_cells
-        windows, gain_phase, amplitudes, _ = trials = self.draw(case, solver, detector, block, empty)
+        trials = self.draw(case, solver, detector, block, self.check_cells if planting else self.threshold_cells)
+        return self.scored(case, solver, detector, trials, planting)
+
+    def scored(self, case: Case, solver: Solver, detector: Detector, trials: Trials, planting: bool) -> Arrays:
+        """The statistics of the target-free cells of the `trials`, and with `planting` those of the probes too."""
+        windows, gain_phase, amplitudes, _ = trials
+        count, empty = windows.cells.shape[:2]
         frequencies = sorted({f for probe in self.probes for f in (probe.doppler, *probe.null_frequencies())})
         doppler = torch.tensor(frequencies, dtype=torch.float64, device=self.device)
         look = detector.looks[:1].to(self.device)
@@ -118,7 +123,7 @@ class DetectionStudy(Study):
         start = time.perf_counter()
         scores = detector.score(solver, windows._replace(cells=torch.stack(cells, 1)), doppler, look)
         statistic = scores.statistic_db[..., 0].cpu()
-        seconds = (time.perf_counter() - start) / block.size
+        seconds = (time.perf_counter() - start) / count
 
         found = {
             f"null_{index}": statistic[:, :empty, [frequencies.index(f) for f in probe.null_frequencies()]].flatten(1)
@@ -128,8 +133,8 @@ class DetectionStudy(Study):
             found["target"] = torch.stack([statistic[:, empty + i, rows[p]] for i, (p, _) in enumerate(planted)], 1)
             found["calibration"] = calibration_error(gain_phase, scores.gain_phase, case.scene.radar.array)
             found["pointing"] = pointing_bias(gain_phase, scores.gain_phase, case.scene.radar.array)
-            found["seconds"] = torch.full((block.size,), seconds)
-            found["training_cells"] = torch.full((block.size,), detector.training_cells)
+            found["seconds"] = torch.full((count,), seconds)
+            found["training_cells"] = torch.full((count,), detector.training_cells)
             if scores.weights is not None and windows.covariance is not None:
                 found["sinr_loss"] = sinr_loss(scores.weights[:, rows, 0], steering, windows.covariance)
         return as_arrays(**found)

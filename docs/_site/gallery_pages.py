@@ -23,6 +23,7 @@ EXAMPLES = [
     "two_cells.py",
     "train_with_lightning.py",
     "learned_prior.py",
+    "predicted_steps.py",
     "hydra_sweep.py",
     "your_own_variant.py",
     "on_a_gpu.py",

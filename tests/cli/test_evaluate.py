@@ -115,7 +115,7 @@ def test_the_measured_study_takes_a_recording_as_it_is(cli, tmp_path):
     run = cli("evaluate", *keys, "compare=[auto,smi]")
     margin = pd.read_csv(run.folder / "report/margin.csv")
     assert margin[["case", "method", "cpis", "known_pd"]].values.tolist()[0] == ["recording", "auto", 4, 1]
-    assert margin.margin_db_low[0] > 10 and "Known targets" in run.out and "1 [0.398, 1]" in run.out
+    assert margin.lowest_db[0] > 10 and "Known targets" in run.out and "1 [0.398, 1]" in run.out
     scene = json.loads((run.folder / "study.json").read_text())["cases"]["recording"]["scene"]
     assert (scene["gain_error"], scene["phase_error"]) == (0, 0)
     assert "give study=measured" in cli("evaluate", *KEYS, out="other", status=2).err

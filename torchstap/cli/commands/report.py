@@ -94,7 +94,8 @@ def _print_intervals(table: pd.DataFrame, names: tuple[str, ...]) -> None:
     shown = table[["case", "method", *(name for name in names if name in table)]]
     for name in (name for name in names if f"{name}_low" in table):
         ends = table[[name, f"{name}_low", f"{name}_high"]].to_numpy()
-        shown = shown.assign(**{name: ["{:.3g} [{:.3g}, {:.3g}]".format(*three) for three in ends]})
+        cells = ["{:.3g} [{:.3g}, {:.3g}]".format(*three).removesuffix(" [nan, nan]") for three in ends]
+        shown = shown.assign(**{name: cells})
     _print(shown)
 
 

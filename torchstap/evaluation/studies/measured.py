@@ -33,6 +33,8 @@ from torchstap.support.checks import DataWarning, InputError, check_count
 EDGE = 8
 # A margin needs no threshold, and one that is given takes no time to set.
 NO_ROWS_DB = 100.0
+# Fewer values than these do not enclose their median with a chance of 95%.
+FEWEST_FOR_INTERVAL = 6
 # What a scan gives for each known target.
 SCANNED = ("target", "rival", "rival_cell", "threshold", "cpi")
 
@@ -45,9 +47,9 @@ class MeasuredStudy(DetectionStudy):
     a random order. Where there are more trials than CPIs they share training cells, and their intervals are optimistic.
     A planted target has the nominal steering vector.
 
-    The known targets of up to `trials` CPIs are sought by `detect` itself, each in its own beam. A target's margin is
-    its statistic over the highest one away from all known targets. It counts as detected if it passes the level that
-    the share `pfa` of those others does.
+    The known targets of up to `trials` × `draws` CPIs are sought by `detect` itself, each in its own beam. A target's
+    margin is its statistic over the highest one away from all known targets. It counts as detected if it passes the
+    level that the share `pfa` of those others does.
 
     Each case's `gain_error` and `phase_error` are added to the array's own, noise and planted targets included.
 
@@ -145,7 +147,7 @@ class MeasuredStudy(DetectionStudy):
         generator, rows = self.generator(block), []
         varies = bool(case.scene.gain_error or case.scene.phase_error)
         for trial in range(block.first, block.first + block.size):
-            place, draw = divmod(trial, self.draws)
+            draw, place = divmod(trial, len(self._labelled))
             errors = self._errors(case, generator, 1)
             if (varies or not draw) and (cells := self._reader.of(self._labelled[place])) is not None:
                 rows += self._scan(cells.number, errors / math.sqrt(cells.noise_power), solver, detector)
@@ -177,7 +179,10 @@ class MeasuredStudy(DetectionStudy):
             margins = scan["target"] - scan["rival"]
             middle = np.argsort(margins)[(len(margins) - 1) // 2]
             row = {"target_db": scan["target"][middle], "rival_db": scan["rival"][middle]}
-            row |= {"rival_cell": int(scan["rival_cell"][middle]), **intervals.median(margins).columns("margin_db")}
+            margin = intervals.median(margins)
+            if len(margins) < FEWEST_FOR_INTERVAL:
+                margin = margin._replace(low=math.nan, high=math.nan)
+            row |= {"rival_cell": int(scan["rival_cell"][middle]), **margin.columns("margin_db")}
             yield "margin", row | {"lowest_db": margins.min(), "draws": len(margins), **_detected(scan)}
 
     def quality(self, case: Case, test: Arrays, probe: int) -> dict[str, float]:

@@ -69,6 +69,14 @@ def test_a_target_has_one_speed_whatever_the_prf(cli, tmp_path):
     assert record(run.folder)["finished"] and not run.err
 
 
+def test_the_prfs_alone_give_the_doppler_in_hertz(cli, truth):
+    run = cli("detect", *KEYS, "radar.prf=[2000,2500]", "data.cpis=[0,1]", "figures=false")
+    assert rows(run.folder).drop_duplicates("cpi").doppler_hz.tolist() == pytest.approx(
+        [2 * SPEED / 0.2418] * 2, abs=15
+    )
+    assert "Unambiguous: ±1000 Hz" in run.out and "unambiguous to ±1250 Hz" in run.out
+
+
 def test_python_gives_the_table_of_the_command(cli, truth):
     radar = vars(RADAR) | {"prf": PRFS}
     recording = Recording("flight", ["range", "pulse", "element"], radar=radar)

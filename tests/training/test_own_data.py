@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, default_collate
 
 import torchstap as ts
 from tests.helpers import db, simulate
+from tests.helpers.emulated import DEVICE
 from tests.helpers.flights import write_flight
 from torchstap.training import (
     DetectionLoss,
@@ -238,3 +239,14 @@ def test_the_batches_of_a_given_scene_fit_their_own_truth(scene):
     assert batch.steering.shape == (300, 32, *batch.x.shape[2:])
     if scene.jammers:
         assert db(batch.x.abs().square().mean()) > 39
+
+
+def test_a_given_scene_and_labelled_cells_reach_a_device(gpu, recording):
+    solver = ts.UnrolledJIEADM(ts.Dictionary(4, 3), 2, backend="torch").to(DEVICE)
+    batch = SimulatedScenes(SCENES[0], steering=True).batch("train", 0, DEVICE)
+    assert UnrolledTraining(solver).losses(solver, batch)["loss"].device == batch.covariance.device == DEVICE
+    solver = ts.UnrolledJIEADM(ts.Dictionary(8, 6), 2, backend="torch").to(DEVICE)
+    for loss in (SupervisedLoss(), DetectionLoss()):
+        batch = RecordedCells(recording, windows=isinstance(loss, DetectionLoss), batch_size=2).batch("train", 0)
+        moved = as_batch({name: value.to(DEVICE) for name, value in batch.items()}, solver)
+        assert UnrolledTraining(solver, loss).losses(solver, moved)["loss"].device == DEVICE

@@ -6,10 +6,10 @@ torchstap: sparse space-time adaptive processing with array self-calibration
 usage: torchstap <command> [key=value ...]
 
   simulate   write a simulated cube with its truth
-  detect     find targets in a simulated or a measured cube
+  detect     find targets in a cube, or in a whole recording
   calibrate  fit a dictionary to a cube's clutter, for the sparse solvers
   train      learn the parameters of an unrolled solver, ours or your own
-  evaluate   run a seeded Monte Carlo study
+  evaluate   compare methods on simulated scenes, or on your recording
   benchmark  score a solver beside the shipped ones, on fixed scenes
   report     merge a study, or the jobs of a sweep, into tables and figures
   check      compare a GPU's results and speed with the CPU's
@@ -43,10 +43,10 @@ Find targets in a cube. Writes detections.csv, gain_phase.csv and figures.
 With no method named, it uses detector=auto. A solver brings the detector that suits it.
 
   torchstap detect experiment=first_run
-  torchstap detect experiment=from_altitude
   torchstap detect data=file data.path=cpi.npy data.axes=[range,pulse,element]
 
   data=                simulated, file, mountaintop
+  data.path=FOLDER     or a glob or [a,list]; with data.cpis=[FIRST,LAST] radar.prf=[2000,2500]; it resumes
   data.noise_power=    per element and pulse; estimated if the file does not state it
   array=               linear, planar, circular; file for positions, table for steering vectors
   dictionary.path=     from torchstap calibrate
@@ -56,7 +56,7 @@ With no method named, it uses detector=auto. A solver brings the detector that s
   detector.pfa=1e-4    in place of under one false row in the cube; or detector.threshold_db=15"""
     + COMMON,
     "calibrate": """\
-Fit gains and phases, coupling, element positions and pulse phases to a cube's clutter.
+Fit gains and phases, coupling, element positions and pulse phases to the clutter of all CPIs.
 Writes dictionary.pt and a figure.
 
   torchstap calibrate data=file data.path=cpi.npy data.axes=[range,pulse,element]
@@ -79,8 +79,8 @@ Run it again with the same hydra.run.dir to resume.
   loss=detection optimizer=adamw scheduler=plateau logger=tensorboard callbacks=[early_stopping]
   init=NAME            start from a shipped model or a file
   -m hydra/sweeper=optuna 'learning_rate=interval(0.01,0.1)'    search for the best settings
-  data=file experiment=fine_tune    fine-tune on your own cube
-  data=file experiment=learn_dictionary    learn its dictionary through the layers"""
+  scene=jammers        train on one scene; or data=file data.targets=targets.csv loss=detection, on a recording
+  data=file experiment=fine_tune    fine-tune on it; experiment=learn_dictionary learns its dictionary"""
     + COMMON,
     "evaluate": """\
 Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resume.
@@ -91,9 +91,10 @@ Run a seeded Monte Carlo study. Run it again with the same hydra.run.dir to resu
   experiment=          profiles, long_cpi, pd_snr, error_levels, roc, run_time, headline, unrolled,
                        ranking, flights, changes, short, slow, scenes, training_cells, filters,
                        false_alarms, achieved_pfa, mountaintop, few_cells, ablation, other_arrays,
-                       few_cells_flights, quick_clutter, quick_cubes
+                       few_cells_flights, quick_clutter, quick_cubes, convergence
+  study=measured       on a recording: data=file data.path=FOLDER data.targets=targets.csv
   size=                quick, full
-  compare=[a,b]        methods from conf/methods.yaml, in place of solver and detector, which are `own`
+  compare=[a,b]        names from conf/methods.yaml, or weights files; `own` is solver with detector
   objective=-pd        the column that hydra/sweeper=optuna minimises
   -m shards=4 shard=0,1,2,3    split the trials over jobs"""
     + COMMON,
@@ -110,8 +111,8 @@ Run it again with the same hydra.run.dir to resume, or to add another solver.
   size=                full; quick has a tenth of the trials"""
     + COMMON,
     "report": """\
-Merge the results of `torchstap evaluate`, or compare the runs of `torchstap train`, in CSV tables and figures.
-It lists the jobs of any other sweep, and names those that are missing or have failed.
+Merge the results of `torchstap evaluate`, or compare the runs of `torchstap train`, in tables and figures.
+It joins the shards of `torchstap detect`, lists the jobs of any sweep, and names those that are missing or have failed.
 
   torchstap report DIR [out=DIR]
 

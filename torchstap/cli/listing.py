@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchstap.detection import Detection, Detections
 from torchstap.detection.targets.rows import lies_at
-from torchstap.model import Array, Radar
+from torchstap.model import Array
 from torchstap.simulation import Scene, Target
 from torchstap.simulation.sources import look_of
 from torchstap.support.checks import InputError
@@ -17,16 +17,18 @@ from torchstap.support.checks import InputError
 ROWS_SHOWN = 10
 
 
-def print_detections(found: Detections, table: pd.DataFrame, scene: Scene | None, radar: Radar | None = None) -> None:
+def print_detections(
+    found: Detections, table: pd.DataFrame, scene: Scene | None, ambiguities: Mapping[str, float] | None = None
+) -> None:
     """`table` has a row for each of `found.peaks`. The targets of a simulated `scene` stand beside their rows."""
     if found.model:
         print(f"Chose: {found.model}")
     if not found.array.uniform:
         print(f"Array: {found.array}{found.ambiguity and f'; {found.ambiguity}'}")
     print(f"Searched: {found.sector}")
-    if radar is not None:
-        speed, distance = radar.unambiguous_speed, radar.unambiguous_range / 1000
-        print(f"Unambiguous: ±{speed:.1f} m/s and {distance:.1f} km, at a PRF of {radar.prf:g} Hz")
+    if ambiguities:
+        distance = f" and {ambiguities['unambiguous_m'] / 1000:.1f} km" if "unambiguous_m" in ambiguities else ""
+        print(f"Unambiguous: {_interval(ambiguities)}{distance}, at a PRF of {ambiguities['prf_hz']:g} Hz")
     print(f"Threshold: {found.threshold_source}")
     usual, best = found.sensitivity.typical_db, found.sensitivity.best_db
     print(f"Sensitivity: a target needs an SNR of {usual:.1f} dB; noise alone would ask {best:.1f} dB")
@@ -49,10 +51,12 @@ def print_detections(found: Detections, table: pd.DataFrame, scene: Scene | None
 def print_line(record: Mapping[str, Any]) -> None:
     """One more CPI of a recording, from its entry in detections.json."""
     file = f" ({Path(record['file']).name})" if record["file"] else ""
-    prf = (
-        f"; {record['prf_hz']:g} Hz, unambiguous to ±{record['unambiguous_mps']:.1f} m/s" if "prf_hz" in record else ""
-    )
+    prf = f"; {record['prf_hz']:g} Hz, unambiguous to {_interval(record)}" if "prf_hz" in record else ""
     print(f"CPI {record['cpi']}{file}: {record['detections']} detected{prf}", flush=True)
+
+
+def _interval(known: Mapping[str, float]) -> str:
+    return f"±{known['unambiguous_mps']:.1f} m/s" if "unambiguous_mps" in known else f"±{known['prf_hz'] / 2:g} Hz"
 
 
 def _print_rows(table: pd.DataFrame) -> None:

@@ -16,8 +16,7 @@ from torchstap.cli.flight_results import Searched, fingerprint_of
 from torchstap.cli.listing import print_detections
 from torchstap.detection import Detections, Inspection, detect, inspect_cube
 from torchstap.io import Cube, Recording
-from torchstap.model import Radar
-from torchstap.recordings.tables import gain_table, peak_table, pulse_table, with_origin
+from torchstap.recordings.tables import ambiguities, gain_table, peak_table, pulse_table, with_origin
 from torchstap.simulation import Flaws, Scene, Simulation, seeded_generator
 from torchstap.solvers.solver import made_for
 
@@ -52,13 +51,14 @@ def search_one(
     generator = seeded_generator(config.seed, 2)
     found = detect(cube.samples, solver, detector, generator=generator, progress=config.progress, **options)
 
+    known_prf = ambiguities(recording, number, cube)
     tables = {
         "detections": peak_table(found, cube, number),
         "gain_phase": gain_table(found, number),
         "pulse_phase": pulse_table(found, number),
     }
     if listed:
-        print_detections(found, tables["detections"].drop(columns="cpi"), truth.scene if truth else None, cube.radar)
+        print_detections(found, tables["detections"].drop(columns="cpi"), truth.scene if truth else None, known_prf)
     suffix = "" if recording.total == 1 else f"_cpi{number}"
     if recording.total == 1 or config.each_cpi:
         write_arrays(folder / f"sensitivity{suffix}.npz", "torchstap-sensitivity", 1, **_sensitivity(found))
@@ -66,8 +66,8 @@ def search_one(
             draw(found, _levelled(cube, inspection), solver, folder, suffix, config.overview)
     file = recording.file(number)
     if recording.total > 1:
-        tables["detections"] = with_origin(tables["detections"], cube.radar, file)
-    record = {"cpi": number, "file": file and str(file), **_record(found, name), **_ambiguities(cube.radar)}
+        tables["detections"] = with_origin(tables["detections"], recording, number, cube)
+    record = {"cpi": number, "file": file and str(file), **_record(found, name), **known_prf}
     return Searched(record, tables, fingerprint)
 
 
@@ -103,12 +103,6 @@ def _record(found: Detections, name: str) -> dict[str, Any]:
         "best_sensitivity_db": _finite(found.sensitivity.best_db),
         "findings": [finding._asdict() for finding in found.findings],
     }
-
-
-def _ambiguities(radar: Radar | None) -> dict[str, float]:
-    if radar is None:
-        return {}
-    return {"prf_hz": radar.prf, "unambiguous_mps": radar.unambiguous_speed, "unambiguous_m": radar.unambiguous_range}
 
 
 def _finite(value: float) -> float | None:

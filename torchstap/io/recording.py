@@ -132,7 +132,10 @@ class Recording:
                     f"a known target lies in range cell {target.range_cell}, and {self.name(number)} has "
                     f"{len(cube.samples)}, counted from 0"
                 )
-        radar = self._radar if self._prf is None else self._radar | {"prf": self._prf_of(number)}
+        prf = self.prf(number)
+        # Over several CPIs, the PRFs alone are of use: they put all Dopplers on one scale.
+        is_alone = self.total > 1 and not self._radar and cube.radar is None
+        radar = self._radar if prf is None or is_alone else self._radar | {"prf": prf}
         return stated.with_radar(cube, radar, self._array or cube.array)
 
     def record(self) -> dict[str, Any]:
@@ -164,7 +167,10 @@ class Recording:
                 failures.append(error)
         raise failures[0]
 
-    def _prf_of(self, number: int) -> float:
+    def prf(self, number: int) -> float | None:
+        """The PRF that `radar` states of the CPI with this `number`."""
+        if self._prf is None:
+            return None
         if isinstance(self._prf, list):
             return self._prf[number % len(self._prf)]
         source, index = self._places[number]

@@ -16,7 +16,7 @@ COLOURS = ListedColormap(colormaps["magma_r"](np.linspace(0.25, 1, 192)))
 # For each panel, the first of these columns that the table has.
 QUANTITIES = (
     {"range_m": "Range (m)", "range_position": RANGE},
-    {"velocity_mps": "Closing speed (m/s)", "doppler": "Doppler\n(cycles per pulse)"},
+    {"velocity_mps": "Closing speed (m/s)", "doppler_hz": "Doppler (Hz)", "doppler": "Doppler\n(cycles per pulse)"},
     {
         "angle_deg": "Angle (degrees)",
         "azimuth_deg": "Azimuth (degrees)",

@@ -43,6 +43,6 @@ def search(
         samples = cube.samples.to(device)
         inspection = inspect_cube(samples, noise_power, as_tensor(gain_phase), cube.clipped, array=array)
         found = detect(samples, sized, method, inspection=inspection)
-        return with_origin(peak_table(found, cube, number), cube.radar, recording.file(number))
+        return with_origin(peak_table(found, cube, number), recording, number, cube)
 
     return joined(dict(each_sound(progress_bar(progress, recording.numbers, unit="CPI"), rows, recording.name)))

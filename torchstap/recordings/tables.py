@@ -1,15 +1,13 @@
 """What `detect` found in one CPI, as tables."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import pandas as pd
 import torch
 
 from torchstap.detection import Detections
 from torchstap.detection.targets.rows import LEADING_FIELDS, in_words
-from torchstap.io import Cube
-from torchstap.model import Radar
+from torchstap.io import Cube, Recording
 
 
 def peak_table(found: Detections, cube: Cube, cpi: int) -> pd.DataFrame:
@@ -32,11 +30,25 @@ def peak_table(found: Detections, cube: Cube, cpi: int) -> pd.DataFrame:
     return table.assign(ambiguous_with=others) if any(others) else table
 
 
-def with_origin(table: pd.DataFrame, radar: Radar | None, file: Path | None) -> pd.DataFrame:
+def ambiguities(recording: Recording, number: int, cube: Cube) -> dict[str, float]:
+    """The PRF of a CPI, and what it leaves unambiguous, as far as those are known."""
+    if (radar := cube.radar) is not None:
+        return {
+            "prf_hz": radar.prf,
+            "unambiguous_mps": radar.unambiguous_speed,
+            "unambiguous_m": radar.unambiguous_range,
+        }
+    return {} if (prf := recording.prf(number)) is None else {"prf_hz": prf}
+
+
+def with_origin(table: pd.DataFrame, recording: Recording, number: int, cube: Cube) -> pd.DataFrame:
     """A `peak_table` with what differs between the CPIs of a recording."""
-    if radar is not None:
-        table = table.assign(prf_hz=radar.prf, unambiguous_mps=radar.unambiguous_speed)
-    return table if file is None else table.assign(file=str(file))
+    known = ambiguities(recording, number, cube)
+    if cube.radar is not None:
+        table = table.assign(prf_hz=known["prf_hz"], unambiguous_mps=known["unambiguous_mps"])
+    elif known:
+        table = table.assign(prf_hz=known["prf_hz"], doppler_hz=known["prf_hz"] * table.doppler)
+    return table if (file := recording.file(number)) is None else table.assign(file=str(file))
 
 
 def gain_table(found: Detections, cpi: int) -> pd.DataFrame:

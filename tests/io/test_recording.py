@@ -228,6 +228,7 @@ def test_a_table_of_known_targets_as_people_save_it(text, folder, tmp_path):
         ("range_cell,doppler,spatial\n4,0.25,0\n", "needs the columns cpi, range_cell"),
         ("cpi,range_cell,doppler_hz,spatial\n0,4,250,0\n", "with normalised frequencies"),
         ("cpi,range_cell,doppler,spatial\n0,4,250,0\n", "doppler of line 2"),
+        ('cpi,range_cell,doppler,spatial\n0,"1,000",0.2,0\n', "a fraction or thousands"),
         ("cpi,range_cell,doppler,spatial\n0.5,4,0.2,0\n", "cpi of line 2"),
         ("cpi,range_cell,doppler,spatial\n12,4,0.2,0\n", "lies in CPI 12, and the recording has 12"),
         ("cpi,range_cell,doppler,spatial\n0,9,0.2,0\n", "range cell 9"),

@@ -16,6 +16,8 @@ SUFFIXES = (".csv", ".tsv", ".txt")
 DASHES = str.maketrans("−–—‐‑", "-----")
 ELEMENT = r"(element|channel)(no|nr|number|index|id)?"
 CPI = r"cpi(no|nr|number|index)?"
+# The columns whose values may run into the thousands.
+COUNTS = ("cpi", "range_cell")
 # The ways to spell a complex gain.
 GAIN_HEADERS = {
     "gain_db": r"(gain|amplitude|magnitude)(in)?(db|decibels?)",
@@ -165,6 +167,10 @@ def _numbers(where: str, names: list[str | None], cells: list[str]) -> dict[str,
         raise InputError(f"{where} has {len(cells)} values for the header's {len(names)} columns")
     row = {}
     for name, cell in zip(names, cells, strict=False):
+        if name in COUNTS and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell):
+            raise InputError(
+                f"{where} has '{cell}' for {name}, which may be a fraction or thousands; write digits alone"
+            )
         if name is not None:
             try:
                 row[name] = float(cell.replace(",", ".").removesuffix("°" if name.endswith("_deg") else ""))

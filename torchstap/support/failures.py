@@ -11,6 +11,8 @@ from torchstap.support.checks import DataWarning, InputError
 
 # What one CPI can cause, and the next may not.
 CPI_FAULTS = (InputError, torch.linalg.LinAlgError)
+# Warnings are of one kind if so many of their first words are the same.
+TELLING_WORDS = 6
 
 Result = TypeVar("Result")
 
@@ -26,7 +28,7 @@ def each_sound(
     """Each number with its `work`. A CPI that fails draws a warning, and is passed over.
 
     If all fail, the cause is rather a setting, and the first error is raised in place of the warnings. Any other
-    warning of the `work` gets the `name` of its CPI, and is given once, whatever its numbers are in later ones.
+    warning of the `work` gets the `name` of its CPI, and is given only for the first CPI with that kind.
 
     Args:
         numbers: Of the CPIs.
@@ -52,7 +54,7 @@ def each_sound(
                 failures[failed] = str(cause)
             warnings.warn(f"{name(failed)} is passed over: {cause}", DataWarning, stacklevel=2)
         for warning in caught:
-            if (kind := re.sub(r"[^a-z]+", "", str(warning.message))) not in said:
+            if (kind := " ".join(re.findall(r"[a-z]+", str(warning.message))[:TELLING_WORDS])) not in said:
                 said.add(kind)
                 warnings.warn(f"{name(number)}: {warning.message}", warning.category, stacklevel=2)
         yield from results

@@ -4,6 +4,6 @@ defaults:
 source: mountaintop
 path: ${oc.env:TORCHSTAP_DATA,.}/t38pre01v1_cpi_6.mat
 cpis: null  # as for data=file
-targets: null  # likewise; in a study, null is the test target of this one CPI
+targets: null  # likewise; in a study, the file named above brings its test target
 look: 0.117  # the transmit beam, from the data sheet
 noise_power: null  # null is the data sheet's 48 dB

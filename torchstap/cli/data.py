@@ -12,7 +12,7 @@ from torchstap.cli import build, unread
 from torchstap.cli.antenna import build_array
 from torchstap.detection import Inspection
 from torchstap.io import Cube, Recording, chirp, read_mountaintop, read_vector
-from torchstap.io.mountaintop import TEST_TARGET
+from torchstap.io.mountaintop import TEST_FILE, TEST_TARGET
 from torchstap.simulation import seeded_generator
 from torchstap.support.checks import InputError, check_choice
 
@@ -46,7 +46,7 @@ def load(config: DictConfig) -> Recording:
     if carrier is None and config.array.kind != "default":  # Its lengths may be in metres.
         carrier = getattr(opened().first().radar, "carrier", None)
     targets = data.get("targets")
-    if targets is None and source == "mountaintop" and config.command == "evaluate":
+    if targets is None and source == "mountaintop" and config.command == "evaluate" and str(path).endswith(TEST_FILE):
         targets = [TEST_TARGET]
     return opened(array=build_array(config, carrier), targets=targets, **stated)
 

@@ -16,7 +16,8 @@ from torchstap.support.checks import InputError, check_finite
 
 # From the data sheet. The file states a spacing of 0.3448 m, but a jammer at a known bearing supports this one.
 SPACING, BANDWIDTH, SAMPLE_RATE, NOISE_POWER = 0.333, 500e3, 1e6, 10**4.8
-# The test target of t38pre01v1_cpi_6.mat, once that is compressed.
+# The one public CPI, and its test target after compression.
+TEST_FILE = "t38pre01v1_cpi_6.mat"
 TEST_TARGET = KnownTarget(cpi=0, range_cell=146, doppler=0.25, spatial=0.117)
 FIELDS = ("cpi1", "npulses", "fxmit", "pri", "tpulse", "trecord")
 

@@ -14,7 +14,7 @@ from tests.helpers.lista import Classic, Lista
 from torchstap import training
 from torchstap.training import SceneRanges, SimulatedScenes, UnrolledTraining
 from torchstap.training.divergence import Watch
-from torchstap.training.module import posed_for
+from torchstap.training.posing import posed_for
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 RATES = dict.fromkeys(("feature_rate", "flaw_rate", "stray_rate", "patchy_rate", "flight_rate"), 0.5)

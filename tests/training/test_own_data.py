@@ -27,7 +27,7 @@ from torchstap.training import (
     fit,
     read_log,
 )
-from torchstap.training.module import as_batch
+from torchstap.training.posing import as_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SMALL = ts.Dictionary(6, 5)

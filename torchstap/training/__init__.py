@@ -1,9 +1,10 @@
 """Training solvers with Lightning."""
 
 from torchstap.training.data.batch import Batch, SteeredBatch, WindowBatch
-from torchstap.training.data.batches import MeasuredCells, SimulatedScenes
+from torchstap.training.data.measured import MeasuredCells
 from torchstap.training.data.ranges import SceneRanges
 from torchstap.training.data.recorded import RecordedCells
+from torchstap.training.data.simulated import SimulatedScenes
 from torchstap.training.divergence import DivergenceError
 from torchstap.training.fit import fit, read_log
 from torchstap.training.losses.detection import DetectionLoss

@@ -12,8 +12,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchstap.support.storage import atomic_path, load_torch
 from torchstap.training import recipe
-from torchstap.training.data.batches import SimulatedScenes
 from torchstap.training.data.scenes import DRAWS_VERSION
+from torchstap.training.data.simulated import SimulatedScenes
 
 
 class RunCheckpoint(ModelCheckpoint):

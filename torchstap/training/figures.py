@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchstap.plots import parameter_figure, profile_figure
 from torchstap.solvers import Solver
-from torchstap.training.module import as_batch, posed_for
+from torchstap.training.posing import as_batch, posed_for
 
 MOST_PANELS = 7
 

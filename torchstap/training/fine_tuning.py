@@ -12,10 +12,10 @@ from torch.utils._pytree import tree_map_only
 
 from torchstap.solvers import Solver
 from torchstap.support.checks import DataWarning, InputError
-from torchstap.training.data.batches import MeasuredCells
+from torchstap.training.data.measured import MeasuredCells
 from torchstap.training.data.recorded import RecordedCells
 from torchstap.training.losses.detection import DetectionLoss, shortfall_db
-from torchstap.training.module import as_batch, posed_for
+from torchstap.training.posing import as_batch, posed_for
 
 # New weights must gain this much on average, and lose no more than the second in any stretch. A real target's margin
 # moves by a dB or two between weights that planted targets cannot tell apart, so less is not worth the change.

@@ -24,9 +24,11 @@ from torchstap.support.storage import load_torch
 from torchstap.training import recipe
 from torchstap.training.averaging import ValidateAverage
 from torchstap.training.checkpoints import AtomicCheckpoints, JudgeBestAgain, RunCheckpoint, StayStopped
-from torchstap.training.data.batches import Batches, MeasuredCells, SimulatedScenes
+from torchstap.training.data.batches import Batches
 from torchstap.training.data.loaders import as_module, settings_of, validates
+from torchstap.training.data.measured import MeasuredCells
 from torchstap.training.data.recorded import RecordedCells
+from torchstap.training.data.simulated import SimulatedScenes
 from torchstap.training.figures import LogFigures
 from torchstap.training.fine_tuning import keep_the_better
 from torchstap.training.losses.detection import DetectionLoss

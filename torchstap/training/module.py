@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -12,7 +11,6 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils._pytree import tree_map_only
 
-from torchstap.model import Dictionary
 from torchstap.simulation import seeded_generator
 from torchstap.solvers import Solver, UnrolledJIEADM, weights
 from torchstap.solvers.solver import check_solver
@@ -21,47 +19,15 @@ from torchstap.support.execution import full_precision
 from torchstap.training import recipe
 from torchstap.training.checkpoints import weights_of_model
 from torchstap.training.data.batch import Batch
-from torchstap.training.data.labels import at_noise, labelled
 from torchstap.training.divergence import DivergenceError, Watch
 from torchstap.training.losses.solutions import SupervisedLoss
+from torchstap.training.posing import as_batch, posed_for
 from torchstap.training.schedules import cosine_decay, made_for_run, scale_rates
 
 # A validation loss this far above the best so far is a blow-up that happened to stay finite.
 DIVERGED_DB = 60.0
 # Lightning takes milliseconds to log a step, and keeps only the epoch's mean. A GPU is asked as seldom for divergence.
 STEPS_LOGGED_TOGETHER = 25
-
-
-@contextmanager
-def posed_for(model: Solver, batch: Any) -> Iterator[None]:
-    """The model for the size, the array and the unit noise of `batch`. A fallback would hide a failure."""
-    x = batch.x
-    array = getattr(batch, "array", None)
-    dictionary = model.dictionary
-    changes: dict[str, Any] = {"validate": False, "noise_power": model.noise_power or 1.0}
-    if getattr(model, "backend", None) == "compiled" and not torch.is_grad_enabled():
-        changes["backend"] = "auto"  # Validation is too short to repay compiling.
-    if array is not None and (dictionary.given_array is None or not dictionary.stands_for(array)):
-        changes["dictionary"] = Dictionary(*x.shape[-2:], array=array).placed_like(dictionary)
-    elif x.shape[-2:] != (dictionary.pulses, dictionary.elements):
-        changes["dictionary"] = dictionary.resized(*x.shape[-2:])
-    before = {name: getattr(model, name) for name in changes}
-    try:
-        for name, value in changes.items():
-            setattr(model, name, value)
-        yield
-    finally:
-        for name, value in before.items():
-            setattr(model, name, value)
-
-
-def as_batch(batch: Any, model: Solver, seed: int = 0) -> Any:
-    """What a loader gives, as a loss takes it. A dict becomes `Labelled`, at the noise power of the `model`."""
-    if hasattr(batch, "x"):
-        return batch
-    batch, wanted = labelled(batch, seed), model.noise_power
-    with posed_for(model, batch):
-        return at_noise(batch, wanted, model.noise_power_of)
 
 
 class UnrolledTraining(LightningModule):

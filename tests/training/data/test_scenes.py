@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 import torchstap as ts
 from torchstap.training import SceneRanges, SimulatedScenes
-from torchstap.training.data import batches
+from torchstap.training.data import simulated
 from torchstap.training.data.scenes import draw_scenes
 
 
@@ -66,7 +66,7 @@ def test_a_large_batch_in_parts_keeps_each_truth_with_its_snapshots(monkeypatch)
     ranges = SceneRanges(feature_rate=0.4, flaw_rate=0.3, flight_rate=0.3, cnr_db=(10, 60))
     data = SimulatedScenes(ts.Radar(4, 3), ranges, steering=True, batch_size=7)
     whole = data.batch("train", 1)
-    monkeypatch.setitem(batches.PATCH_SAMPLES, True, 40_000)
+    monkeypatch.setitem(simulated.PATCH_SAMPLES, True, 40_000)
     parts = data.batch("train", 1)
     assert_close((parts.covariance, parts.steering), (whole.covariance, whole.steering))
     noise = parts.x - parts.gain_phase[:, None, None] * parts.signal

@@ -11,7 +11,8 @@ from torchstap.io import Recording
 from torchstap.recordings.cells import CellReader, Cells
 from torchstap.simulation import seeded_generator
 from torchstap.support.checks import InputError, check_count, check_flag
-from torchstap.training.data.batches import MOST_TESTED, STREAMS, Batches, check_spans
+from torchstap.training.data.batches import STREAMS, Batches
+from torchstap.training.data.measured import MOST_TESTED, check_spans
 from torchstap.training.data.scenes import MOST_GUARDS
 
 # This share of the CPIs validates, and as many are kept for a test.

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
-from tests.helpers import FIXTURES, db, simulate
+from tests.helpers import FIXTURES, db, python, simulate
 from tests.helpers.flights import KEYS, PRFS, RADAR, SPEED, UNITS, write_flight
 from torchstap import DataWarning, Dictionary, Recording, SampleMatrixAMF, calibration_error
 from torchstap.cli import one_cpi
@@ -176,10 +176,13 @@ def test_the_figures_of_a_cpi_come_on_request(cli, truth):
         pytest.param(("shards=2", "shard=0,1", "hydra/launcher=submitit_local"), marks=pytest.mark.slow),
     ],
 )
-def test_report_joins_the_jobs_that_share_a_flight(cli, truth, sharing):
+def test_report_joins_the_jobs_that_share_a_flight(cli, truth, sharing, tmp_path):
     whole = rows(cli("detect", *QUICK, out="whole").folder)
-    folder = cli("detect", "-m", *QUICK, *sharing).folder
-    cli("report", folder)
+    if "hydra/launcher=joblib" in sharing:  # Its workers outlive a run, and would keep another test's working folder.
+        python("-m", "torchstap", "detect", "-m", *QUICK, *sharing, "hydra.sweep.dir=out")
+    else:
+        cli("detect", "-m", *QUICK, *sharing)
+    cli("report", folder := tmp_path / "out")
     pd.testing.assert_frame_equal(rows(folder / "report"), whole, rtol=1e-4)
     assert (folder / "report/flight.png").exists()
     shutil.rmtree(folder / "1")

@@ -11,4 +11,4 @@ study:
   draws: 1  # of any added errors, for the margin
   pfa: 1.0e-2
   probes:
-    - {doppler: 0.36, snr_db: [-28, -24, -20, -16, -12, -8, -4, 0, 6], null_band: [0.2, 0.5]}
+    - {doppler: 0.36, snr_db: [-36, -32, -28, -24, -20, -16, -12, -8, -4, 0, 6], null_band: [0.2, 0.5]}

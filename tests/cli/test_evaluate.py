@@ -139,3 +139,10 @@ def test_trained_models_are_compared_by_their_files(cli, tmp_path):
     assert table.sinr_loss_db[0] == table.sinr_loss_db[2] != table.sinr_loss_db[1]
     assert "classes=[MODULE.Mine]" in cli("evaluate", *keys, "compare=[c.pt]", out="other", status=2).err
     assert "no file gone.pt" in cli("evaluate", *keys, "compare=[gone.pt]", out="other", status=2).err
+
+
+def test_on_a_large_radar_a_trained_model_gets_the_median_cfar(cli, tmp_path):
+    UnrolledJIEADM(Dictionary(4, 4), layers=2).save(tmp_path / "a.pt")
+    folder = cli("evaluate", "study=timing", "study.trials=1", "radar.pulses=64", "compare=[a.pt]").folder
+    settings = json.loads((folder / "study.json").read_text())["methods"]["a.pt"]["settings"]
+    assert settings["detector"]["_target_"] == "torchstap.MedianCFAR"

@@ -13,6 +13,7 @@ from torchstap.cli.method import refuse_unread
 from torchstap.cli.sweeps import is_optimising, is_sweep
 from torchstap.evaluation import Case, Method, Report, Study, merge, run_study
 from torchstap.evaluation.report import STUDIES
+from torchstap.model import Radar
 from torchstap.solvers.stored import signature_of
 from torchstap.solvers.weights import SHIPPED
 from torchstap.support.checks import InputError, check_choice
@@ -28,7 +29,8 @@ def run(config: DictConfig, folder: Path) -> float | list[float] | None:
     study = _study(config)
     alone = not is_sweep()
     options = {"shard": config.shard, "shards": config.shards, "progress": config.progress and alone}
-    scenes, chosen = cases(config), methods(config)
+    scenes = cases(config)
+    chosen = methods(config, study.adapt(scenes[0]).scene.radar)
     _refuse_unread_methods(config, study)
     run_study(study, scenes, chosen, folder, **options)
     known = study.kind in STUDIES or alone  # A sweep of a user's own study is theirs to merge.
@@ -78,27 +80,29 @@ def cases(config: DictConfig) -> list[Case]:
     return found
 
 
-def methods(config: DictConfig) -> list[Method]:
+def methods(config: DictConfig, radar: Radar) -> list[Method]:
     if config.compare is None:
         choices = HydraConfig.get().runtime.choices
         solver, detector = choices["solver"], choices["detector"]
         name = {"median_cfar": solver, "amf": f"{solver}_amf"}.get(detector, detector)
         return [_method(config, name, {"solver": build.plain(config.solver), "detector": build.plain(config.detector)})]
-    return [_method(config, name, _entry(config, name)) for name in _compared(config)]
+    return [_method(config, name, _entry(config, name, radar)) for name in _compared(config)]
 
 
 def _compared(config: DictConfig) -> list[str]:
     return [config.compare] if isinstance(config.compare, str) else [str(name) for name in config.compare or ["own"]]
 
 
-def _entry(config: DictConfig, name: str) -> dict[str, Any]:
-    return build.plain(config.methods[name]) if name in config.methods else trained_methods.entry_of(config, name)
+def _entry(config: DictConfig, name: str, radar: Radar) -> dict[str, Any]:
+    if name in config.methods:
+        return build.plain(config.methods[name])
+    return trained_methods.entry_of(config, name, radar)
 
 
 def _refuse_unread_methods(config: DictConfig, study: Study) -> None:
     names = _compared(config)
     entries: Any = OmegaConf.to_container(config.methods)
-    of_trained = "${detector}" if trained_methods.has_own_detector() else "${detectors.amf}"
+    of_trained = "${detector}" if trained_methods.has_own_detector() else "${detectors.amf} or ${detectors.median_cfar}"
     used = str([entries.get(name, of_trained) for name in names])
     if all(name in entries for name in names):
         unread.refuse("classes", because="compare names no file")

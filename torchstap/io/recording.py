@@ -29,7 +29,7 @@ class Recording:
     the whole recording, from 0, whichever `cpis` are selected.
 
     Args:
-        path: A file, a folder, a glob, or a list of those or of `Cube`s. Files come in natural order, which has
+        path: A file, a folder, a glob, or a list of those or of cubes. Files come in natural order, which has
             cpi_2 before cpi_10. A list keeps its own order, unless its names differ only in their numbers.
         axes: As for `read_cubes`. With "cpi" among them, each file may hold several.
         variable: Likewise.

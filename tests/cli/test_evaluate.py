@@ -118,6 +118,7 @@ def test_the_measured_study_takes_a_recording_as_it_is(cli, tmp_path):
     assert margin.lowest_db[0] > 10 and "Known targets" in run.out and "1 [0.398, 1]" in run.out
     scene = json.loads((run.folder / "study.json").read_text())["cases"]["recording"]["scene"]
     assert (scene["gain_error"], scene["phase_error"]) == (0, 0)
+    assert "adds only gain_error and phase_error" in cli("evaluate", *keys, "scene=jammers", out="other", status=2).err
     assert "give study=measured" in cli("evaluate", *KEYS, out="other", status=2).err
     assert "truth of a simulation" in cli("evaluate", *keys, "compare=[optimum]", out="other", status=2).err
 

@@ -159,7 +159,6 @@ def test_a_training_run_that_release_0_3_0_began_resumes(cli, tmp_path):
         ("evaluate study=few_cells detector=amf detector.training_cells=3", "does not read it"),
         ("evaluate study=timing compare=[jie_adm,smi]", "measures a solver, and 'smi' has none"),
         ("evaluate study=profiles detector=auto", "measures a solver, and 'auto' has none"),
-        ("evaluate study=measured scene=jammers", "adds only gain_error and phase_error"),
         ("train init=base model.layers=3", "init=base defines the architecture"),
         ("train cells.snapshots=4", "the scenes are simulated"),
         ("train dictionary_rate=0.1", "nothing to learn"),

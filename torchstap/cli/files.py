@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchstap import plots
 from torchstap.support.storage import atomic_path, plain_value
 
 
@@ -18,13 +17,6 @@ def write_table(path: Path, table: pd.DataFrame, digits: int = 7) -> None:
         words = table.select_dtypes(exclude=["number", "bool"])
         table = table.assign(**{str(name): words[name].map(_as_text) for name in words})
         table.to_csv(partial, index=False, float_format=f"%.{digits}g")
-
-
-def write_report_table(stem: Path, table: pd.DataFrame, digits: int = 7) -> None:
-    """`stem`.csv, and the same for LaTeX in `stem`.tex."""
-    write_table(stem.with_suffix(".csv"), table, digits)
-    with atomic_path(stem.with_suffix(".tex")) as partial:
-        partial.write_text(plots.latex_table(table), encoding="utf-8")
 
 
 def _as_text(value: Any) -> Any:

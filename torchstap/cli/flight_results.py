@@ -14,6 +14,7 @@ import pandas as pd
 
 from torchstap import plots
 from torchstap.cli.files import write_record, write_table
+from torchstap.cli.folders import CPI_FILES, TABLE, UNFINISHED_TABLE
 from torchstap.io import Cube
 from torchstap.io.containers import blaming
 from torchstap.recordings.tables import joined
@@ -21,8 +22,7 @@ from torchstap.support.folders import telling_sums
 from torchstap.support.storage import check_format
 
 RECORD, FORMAT, VERSION = "detections.json", "torchstap-detections", 1
-CPI_FILES, CPI_FORMAT, CPI_VERSION = "cpis/*.json", "torchstap-cpi", 1
-TABLE, UNFINISHED_TABLE = "detections.csv", "detections_unfinished.csv"
+CPI_FORMAT, CPI_VERSION = "torchstap-cpi", 1
 
 
 def fingerprint_of(cube: Cube) -> list[float]:

@@ -13,7 +13,6 @@ from torchstap import __version__
 from torchstap.cli import build
 from torchstap.cli.errors import FAILURE_FILE, describe
 from torchstap.cli.files import write_record
-from torchstap.cli.flight_results import CPI_FILES, UNFINISHED_TABLE
 from torchstap.io.containers import blaming
 from torchstap.io.paths import list_files
 from torchstap.support.checks import InputError
@@ -21,12 +20,13 @@ from torchstap.support.folders import check_same, file_digest, files_digest, fla
 from torchstap.support.storage import check_format
 
 RECORD, FORMAT, VERSION = "run.json", "torchstap-run", 1
+CPI_FILES, TABLE, UNFINISHED_TABLE = "cpis/*.json", "detections.csv", "detections_unfinished.csv"
 _FIGURES = ("profile", "range_doppler", "gain_phase", "pattern", "sinr_loss", "sensitivity", "directions", "overview")
 # What each command writes.
 RESULTS = {
     "simulate": ("cube.npz",),
     "detect": (
-        *("detections.json", "detections.csv", "gain_phase.csv", "pulse_phase.csv", "sensitivity*.npz"),
+        *("detections.json", TABLE, "gain_phase.csv", "pulse_phase.csv", "sensitivity*.npz"),
         *(CPI_FILES, UNFINISHED_TABLE, "flight.png"),
         *(f"{name}{cpi}.png" for name in _FIGURES for cpi in ("", "_cpi*")),
     ),

@@ -6,8 +6,9 @@ import pandas as pd
 import yaml
 
 from torchstap.cli.errors import FAILURE_FILE
-from torchstap.cli.files import write_record, write_report_table
-from torchstap.cli.folders import RESULTS, RESUMED_FROM, read_record, results_in
+from torchstap.cli.files import write_record
+from torchstap.cli.folders import RESULTS, RESUMED_FROM, TABLE, read_record, results_in
+from torchstap.cli.report_tables import write_report_table
 from torchstap.cli.sweeps import planned_jobs
 from torchstap.io.containers import blaming
 
@@ -46,7 +47,7 @@ def write_jobs(folder: Path, jobs: list[Path], out: Path, unfinished: list[str])
     for job in jobs:
         with blaming(job):
             overrides = yaml.safe_load((job / ".hydra" / "overrides.yaml").read_bytes())
-            found = {"detections": len(pd.read_csv(table))} if (table := job / "detections.csv").exists() else {}
+            found = {"detections": len(pd.read_csv(table))} if (table := job / TABLE).exists() else {}
         rows.append({"job": job.relative_to(folder).as_posix(), "overrides": " ".join(overrides), **found})
     write_report_table(out / "jobs", pd.DataFrame(rows))
     write_record(out / "report.json", "torchstap-report", 1, kind="jobs", missing=unfinished)

@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 
 from torchstap import plots
-from torchstap.cli.files import write_record, write_report_table, write_table
+from torchstap.cli.files import write_record, write_table
+from torchstap.cli.report_tables import write_report_table
 
 MOST_SETTINGS_DRAWN = 9
 # Runs that differ in these keys have validation losses that do not compare.

@@ -7,10 +7,11 @@ import pandas as pd
 from omegaconf import DictConfig
 
 from torchstap import plots
-from torchstap.cli.files import write_record, write_report_table, write_table
+from torchstap.cli.files import write_record, write_table
 from torchstap.cli.report_flights import write_flights
 from torchstap.cli.report_jobs import plain_jobs, unfinished_jobs, write_jobs
 from torchstap.cli.report_runs import write_runs
+from torchstap.cli.report_tables import write_report_table
 from torchstap.evaluation import Report, merge
 from torchstap.evaluation.store import MANIFEST
 from torchstap.support.checks import InputError

@@ -14,7 +14,7 @@ from torchstap.detection import Detector
 from torchstap.evaluation import store
 from torchstap.evaluation.study import Arrays, Block, Case, Method, Study
 from torchstap.solvers import Solver
-from torchstap.support.checks import InputError, check_count
+from torchstap.support.checks import InputError, check_shard
 from torchstap.support.folders import check_grows, check_same, locked
 from torchstap.support.progress import progress_bar
 from torchstap.support.storage import plain_value
@@ -46,8 +46,7 @@ def run_study(
         shards: The number of jobs.
         progress: Show a progress bar.
     """
-    if check_count("shard", shard, 0) >= check_count("shards", shards):
-        raise InputError(f"shard must be below shards ({shards}), got {shard}")
+    check_shard(shard, shards)
     for kind, names in (("case", [case.name for case in cases]), ("method", [method.name for method in methods])):
         if not names or len(set(names)) < len(names):
             raise InputError(f"a study needs at least one {kind}, each with its own name; got {names}")

@@ -26,6 +26,12 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_shard(shard: object, shards: object) -> None:
+    """Refuse a `shard` that is not one of so many `shards`, counted from 0."""
+    if check_count("shard", shard, 0) >= check_count("shards", shards):
+        raise InputError(f"shard must be below shards ({shards}), got {shard}")
+
+
 def check_number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
 ) -> float:

@@ -15,7 +15,7 @@ from torchstap.cli.flight_results import FlightResults, Searched
 from torchstap.cli.listing import print_line
 from torchstap.cli.one_cpi import search_one
 from torchstap.io import Recording, read_calibration, read_calibrations
-from torchstap.support.checks import DataWarning, InputError, check_count, check_flag
+from torchstap.support.checks import DataWarning, InputError, check_flag, check_shard
 from torchstap.support.failures import CPI_FAULTS, each_sound
 
 # While a recording is searched, its tables are written again whenever that takes at most this share of the time.
@@ -28,8 +28,7 @@ def run(config: DictConfig, folder: Path) -> None:
         unread.refuse("overview", because="figures is false")
     data.refuse_targets(config)
     recording, results = data.load(config), FlightResults.load(folder)
-    if check_count("shard", config.shard, 0) >= check_count("shards", config.shards):
-        raise InputError(f"shard must be below shards ({config.shards}), got {config.shard}")
+    check_shard(config.shard, config.shards)
     if not (numbers := recording.numbers[config.shard :: config.shards]):
         print(f"Shard {config.shard} has none of the {len(recording)} CPIs")
         return

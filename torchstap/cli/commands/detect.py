@@ -98,8 +98,8 @@ def _search_all(
 
 
 def _lacks_maps(config: DictConfig, folder: Path, number: int) -> bool:
-    figures = ["range_doppler", "overview"][: config.figures * (1 + config.overview)]
-    names = [f"sensitivity_cpi{number}.npz", *(f"{name}_cpi{number}.png" for name in figures)]
+    drawn = {"range_doppler": config.figures, "overview": config.figures and config.overview}
+    names = [f"sensitivity_cpi{number}.npz", *(f"{name}_cpi{number}.png" for name in drawn if drawn[name])]
     return config.each_cpi and not all((folder / name).exists() for name in names)
 
 

@@ -13,7 +13,7 @@ from torchstap.detection import Detector, adapted_pattern, adaptive_weights
 from torchstap.detection.detectors.amf import flaws_of
 from torchstap.evaluation import intervals
 from torchstap.evaluation.study import Arrays, Block, Case, Rows, Study, Trials, as_arrays
-from torchstap.interference.metrics import output_sinr, sinr_loss
+from torchstap.interference.metrics import optimum_sinr, output_sinr
 from torchstap.interference.snapshots import recover
 from torchstap.model import Dictionary, frequency_grid, lags
 from torchstap.solvers import Solver
@@ -70,7 +70,7 @@ class FilterStudy(Study):
             **{name: (power / case.scene.noise_power).float() for name, power in spectra.items()},
             over_snr=sinr * case.scene.noise_power / signal,
             improvement=sinr * interference / signal,
-            sinr_loss=sinr_loss(weights, steering, windows.covariance)[:, :-1],
+            sinr_loss=sinr / optimum_sinr(steering, windows.covariance)[:, :-1],
             pattern=(response / response.amax((1, 2), keepdim=True)).float(),
             eigenvalues=torch.linalg.eigvalsh(covariance).flip(1) / case.scene.noise_power,
         )

@@ -154,6 +154,8 @@ def test_it_runs_in_every_study_and_each_has_an_objective(cli):
         common = (*SIZE, *TRAINED, "detector=amf", f"compare=[own,{other}]", f"study={study}", "study.trials=1")
         report = merge(cli("evaluate", *common, *more, out=study).folder)
         assert not math.isnan(report.objective(method="own")), study
+    refused = cli("evaluate", *SIZE, *TRAINED, "detector=amf", "compare=[own]", "study=convergence", status=2)
+    assert "Classic cannot stop early" in refused.err
 
 
 @pytest.mark.slow

@@ -18,11 +18,14 @@ from torchstap.solvers.stored import Stored, check_initialised, construct
 from torchstap.support.arithmetic import divide_out
 from torchstap.support.checks import DataWarning, InputError, check_complex, check_finite, check_positive
 from torchstap.support.execution import full_precision, full_precision_behind, is_readable
+from torchstap.support.limits import check_fits
 
 # Sums of squares of larger samples overflow single precision.
 LARGEST_OVER_NOISE = 1e12
 # Entries of NM × NM matrices to work on at once: enough to fill an accelerator, or to stay near a CPU's cache.
 MATRIX_ENTRIES = {False: 10_000_000, True: 200_000}
+# At its peak, a dense solver holds about so many of them in complex128.
+MATRICES_HELD = 5
 
 
 class Held(NamedTuple):
@@ -92,6 +95,7 @@ class Solver(Stored):
             raise InputError(f"x has shape {tuple(x.shape)}, which holds no problem")
         if self.clairvoyant and gain_phase is None:
             raise InputError(f"{type(self).__name__} needs the true gain_phase; without it use ADM or JIEADM")
+        self._check_fits(x)
         with full_precision(x.device):
             return self._solve(x, gain_phase, pulse_mask)
 
@@ -141,6 +145,20 @@ class Solver(Stored):
         """This solver, or a copy whose grid is as fine for so many `pulses`."""
         dictionary = self.dictionary
         return self if pulses == dictionary.pulses else self.on(dictionary.resized(pulses, dictionary.elements))
+
+    def bytes_needed(self, x: Tensor) -> float:
+        """About the most that it holds while it solves `x`, if that can be far more than the solution takes."""
+        return MATRICES_HELD * 16 * x.shape[-2:].numel() ** 2 if self.dense else 0
+
+    def _check_fits(self, x: Tensor) -> None:
+        if torch.compiler.is_compiling() or not (needed := self.bytes_needed(x)):
+            return
+        what = f"{type(self).__name__} on {x.shape[-2]} pulses × {x.shape[-1]} elements"
+        advice = "take fewer pulses or elements, or JIEADM, which needs little"
+        with torch.no_grad():
+            if self.bytes_needed(x) < needed:
+                what, advice = f"the gradient of {what}", f"use torch.no_grad() or fewer problems, or {advice}"
+        check_fits(what, needed, x.device, advice)
 
     def _solve(self, x: Tensor, gain_phase: Tensor | None, pulse_mask: Tensor | None) -> Solution:
         batch, validate = x.shape[:-3], self.validate and is_readable(x)
@@ -212,6 +230,10 @@ class Solver(Stored):
         warnings.warn(message, DataWarning, stacklevel=6)
         return {}
 
+    def inverse_entries(self) -> int:
+        """How many complex numbers `recover_in_parts` allows for the inverse of one problem's covariance."""
+        return (self.dictionary.pulses * self.dictionary.elements) ** 2
+
     def recover_in_parts(self, x: Tensor, live: Tensor, part: Callable[[Tensor, Tensor], Recovery]) -> Recovery:
         """`recover` for a dense solver: call `part` in double precision, on a few problems at a time.
 
@@ -221,7 +243,7 @@ class Solver(Stored):
         if self.separable:
             x = x.flatten(0, 1)[:, None]
             live = live.repeat_interleave(snapshots, 0)
-        size = max(1, MATRIX_ENTRIES[x.device.type == "cpu"] // x.shape[-2:].numel() ** 2)
+        size = max(1, MATRIX_ENTRIES[x.device.type == "cpu"] // self.inverse_entries())
         parts = [part(a.to(torch.complex128), b) for a, b in zip(x.split(size), live.split(size), strict=True)]
         found = _joined(parts)
         if not self.separable:

@@ -120,18 +120,22 @@ class Stored(nn.Module):
 
     def _load_beside(self, content: dict[str, Any], name: str | Path, *prefixes: str) -> None:
         own, stored = self._state_beside(*prefixes), content["state"]
-        faults = [f"the file lacks {key}" for key in own if key not in stored]
-        faults += [f"the class has no {key}" for key in stored if key not in own]
+        faults = [f"the class has no {key}" for key in stored if key not in own]
         for key in (key for key in own if key in stored):
             wanted, came = (tuple(getattr(state[key], "shape", ())) for state in (own, stored))
             if wanted != came:
                 faults.append(f"{key} is {came} in the file and {wanted} here")
+        lacking = [key for key in own if key not in stored]
+        if not faults:  # A module may fill in what older files lack.
+            lacking = [
+                key for key in self.load_state_dict(stored, strict=False, assign=True).missing_keys if key in own
+            ]
+        faults = [f"the file lacks {key}" for key in lacking] + faults
         if faults:
             raise InputError(
                 f"the weights in {name}, saved by {content['solver']}, do not fit this {type(self).__name__} "
                 f"on a grid of {self.dictionary.doppler_bins} × {self.dictionary.spatial_bins}: {'; '.join(faults[:6])}"
             )
-        self.load_state_dict(stored, strict=False, assign=True)
 
 
 def construct(make: Callable[..., Any], dictionary: Dictionary, options: dict[str, Any], source: str = "") -> Any:

@@ -14,7 +14,7 @@ from torchstap.model.dictionary_file import stamped
 from torchstap.support.checks import DataWarning, InputError
 from torchstap.support.storage import check_format, load_plain
 
-FORMAT, VERSION = "torchstap-weights", 5
+FORMAT, VERSION = "torchstap-weights", 6
 SHIPPED = Path(__file__).parent / "pretrained"
 # The only one that had weights before version 4.
 FIRST_SOLVER = "UnrolledJIEADM"

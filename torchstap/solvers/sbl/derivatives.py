@@ -1,22 +1,21 @@
 """The first two derivatives of the cost in the radar's flaws."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchstap.model import blocks
-from torchstap.solvers.sbl.likelihood import Covariance
+from torchstap.model import blocks, toeplitz
+from torchstap.solvers.sbl.likelihood import Covariance, ToeplitzCovariance
 from torchstap.support.arithmetic import TINY_POWER
 
 
 class Echoes(NamedTuple):
     """What a unit more of each flaw adds to the snapshots, as the columns of a matrix G (LNM, J).
 
-    A column fills one channel, one element or one pulse, so G is never formed.
+    A column fills one channel, one element or one pulse, so G is never formed whole.
 
     Attributes:
         channels: (B, M, 1 + K, L, N), of each channel's gain and coupling.
@@ -73,6 +72,26 @@ class Echoes(NamedTuple):
             found = _extended(found, [*(kind(by_pulse.flatten(3)) for kind in kinds), own])
         return found
 
+    def recursive_products(self, inverse: toeplitz.ToeplitzInverse, dtype: torch.dtype) -> Tensor:
+        """`products` without a whole inverse. It forms G for one snapshot at a time."""
+        inverse = inverse.map(lambda part: part.to(dtype))
+        grams = (inverse.gram(self._columns(snapshot, dtype)) for snapshot in range(self.channels.shape[3]))
+        return reduce(torch.add, grams)
+
+    def _columns(self, snapshot: int, dtype: torch.dtype) -> Tensor:
+        """(B, J, N, M), the rows of G that belong to one `snapshot`."""
+        channels = self.channels[:, :, :, snapshot, :, None].to(dtype)
+        _, elements, _, pulses, _ = channels.shape
+        found = [(channels * torch.eye(elements, device=channels.device)[:, None, None]).flatten(1, 2)]
+        if self.elements is not None and self.mixing is not None:
+            spread = self.mixing.mT[:, :, None, None].to(dtype)
+            found.append((self.elements[:, :, :, snapshot, :, None].to(dtype) * spread).flatten(1, 2))
+        if self.pulses is not None:
+            found.append(
+                self.pulses[:, snapshot, None].to(dtype) * torch.eye(pulses, device=channels.device)[..., None]
+            )
+        return torch.cat(found, 1)
+
     def of_array(self, coupling: Tensor, positions: Tensor) -> Tensor:
         """(B, L, N, M), what these changes of the two `Parts` add."""
         added = (self.channels[:, :, 1:] * coupling[..., None, None]).sum(2).flatten(2)
@@ -114,7 +133,11 @@ def derivatives(covariance: Covariance) -> Derivatives:
 
     gradient = x.shape[1] * torch.cat(traces, 1) - echoes.matched(whitened) / level[:, None]
     # The Hessian only guides the step, so the precision of the powers will do.
-    products = echoes.products(covariance.inverse, covariance.model.power.dtype.to_complex())
+    dtype = covariance.model.power.dtype.to_complex()
+    if isinstance(covariance, ToeplitzCovariance):
+        products = echoes.recursive_products(covariance.recursive_inverse, dtype)
+    else:
+        products = echoes.products(covariance.inverse, dtype)
     hessian = unknowns.form(products).double() * (2 / level[:, None, None])
     return Derivatives(2 * unknowns.free(gradient.conj()), hessian, echoes)
 
@@ -126,12 +149,12 @@ def _with_array(covariance: Covariance, whitened: Tensor, echoes: Echoes, gains:
     """
     unknowns, mixing, known = covariance.likelihood.unknowns, covariance.mixing, covariance.grid.mixing
     problems, snapshots, pulses, elements = whitened.shape
-    # (B, ·, M, lags · M), the correlation of the clutter at each element with that in the channels.
-    across = blocks.both_ways(covariance.correlations).flip(2).transpose(2, 3)
-    across = (across.reshape(problems, -1, elements) @ mixing.mH).view(problems, -1, (2 * pulses - 1) * elements)
-    around = pad(whitened, (0, 0, pulses - 1, pulses - 1)).flatten(2).unfold(2, across.shape[2], elements)
-    sums = blocks.both_ways(covariance.inverse_sums).flip(1).flatten(1, 2)
-    both = torch.cat([across @ around.flatten(1, 2).mT, across @ sums], 2)
+    # The correlations of the clutter at the elements are Hermitian, and the mixing takes them into the channels.
+    correlations = covariance.correlations
+    echoes_of = toeplitz.times(correlations, (whitened @ mixing[:, None].conj())[:, None]).flatten(2, 3).mT
+    across = blocks.both_ways(correlations).transpose(2, 3).reshape(problems, -1, (2 * pulses - 1) * elements)
+    sums = (mixing[:, None].mH @ blocks.both_ways(covariance.inverse_sums)).flatten(1, 2)
+    both = torch.cat([echoes_of.flatten(1, 2), across @ sums], 2)
     plain, slopes = both.unflatten(1, (-1, elements)).tensor_split([1], 1)
     plain = plain[:, 0] if known is None else known.to(plain) @ plain[:, 0]
 

@@ -10,6 +10,7 @@ from torchstap.model import Array, Dictionary, frequency_grid
 from torchstap.model.sky import OVERHANG
 from torchstap.support.devices import resident
 from torchstap.support.execution import lasting
+from torchstap.support.limits import MOST_COLUMNS, check_at_most
 
 # Grid points to a resolution cell. Between them, clutter is modelled by a wider ridge. Twice as many gain nothing,
 # and a grid of directions in two dimensions cannot afford as many.
@@ -44,11 +45,15 @@ def fine_grid(dictionary: Dictionary, multiple: int) -> Dictionary:
     """The steering vectors of `dictionary` on a grid of `DENSITY`. On a line, its sizes are a `multiple` of that."""
     array, doppler_bins = dictionary.nominal, DENSITY * dictionary.pulses
     if dictionary.uniform:
-        bins = 2 * DENSITY * (max(0.5, array.spacing) * array.elements + OVERHANG)
-        sizes = (dictionary.pulses, dictionary.elements, doppler_bins, multiple * math.ceil(bins / multiple))
-        return OpenGrid(*sizes, array=dictionary.given_array).placed_like(dictionary)
-    bins = len(array.sky.covering(DENSITY if array.sky.rank == 1 else PLANE_DENSITY))
-    return dictionary.with_grid(doppler_bins, multiple * math.ceil(bins / multiple))
+        looks = 2 * DENSITY * (max(0.5, array.spacing) * array.elements + OVERHANG)
+    else:
+        looks = len(array.sky.covering(DENSITY if array.sky.rank == 1 else PLANE_DENSITY))
+    bins = (doppler_bins, multiple * math.ceil(looks / multiple))
+    what = f"UnrolledSBL's grid for {dictionary.pulses} pulses × {dictionary.elements} elements"
+    check_at_most(what, math.prod(bins), MOST_COLUMNS, "take fewer pulses or elements")
+    if dictionary.uniform:
+        return OpenGrid(*dictionary.sizes[:2], *bins, array=dictionary.given_array).placed_like(dictionary)
+    return dictionary.with_grid(*bins)
 
 
 def pool(power: Tensor, fine: Dictionary, coarse: Dictionary) -> Tensor:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstap.model import Dictionary, blocks, lags
+from torchstap.model import Dictionary, blocks, lags, toeplitz
 from torchstap.model.dictionary import steering_matrix
 from torchstap.model.flaws import cosines
 from torchstap.solvers.channels import restrict
@@ -27,6 +27,8 @@ from torchstap.support.execution import is_readable
 
 # The noise is never taken to be below this share of the total power, which keeps R invertible.
 LOWEST_NOISE = 1e-12
+# The dense inverse of a Fourier grid takes real arithmetic alone, so it stays the quicker one up to so many samples.
+LARGEST_REAL_INVERSE = 512
 
 
 class Hyperparameters(NamedTuple):
@@ -62,6 +64,14 @@ class Likelihood:
         """(B, M), true for a channel with any live sample."""
         return self.live.view(-1, *self.x.shape[2:]).any(1)
 
+    @property
+    def recursive(self) -> bool:
+        """Whether R is inverted by `toeplitz`, which has to read which pulses are missing."""
+        pulses, elements = self.x.shape[2:]
+        if self.fourier and pulses * elements <= LARGEST_REAL_INVERSE:
+            return False
+        return toeplitz.pays(pulses, elements) and is_readable(self.live)
+
     @cached_property
     def fourier(self) -> bool:
         """Whether Φ is a Fourier matrix, which the quicker products of `lags` need."""
@@ -95,7 +105,7 @@ class Likelihood:
         return response.clamp_min(0) / self.x.shape[2:].numel()
 
     def at(self, model: Hyperparameters) -> "Covariance":
-        return Covariance(self, model)
+        return (ToeplitzCovariance if self.recursive else Covariance)(self, model)
 
 
 class Sight:
@@ -149,10 +159,7 @@ class Sight:
         """mean_l |Φᴴx_l|², (B, Nd, Ns)."""
         if self.likelihood.fourier:
             return lags.mean_response(self.grid, x)
-        pulses = x.shape[2]
-        later = pad(x, (0, 0, 0, pulses - 1)).unfold(2, pulses, 1).mT.flatten(3).flatten(1, 2)
-        sums = (x.flatten(1, 2).mT @ later.conj() / x.shape[1]).unflatten(2, x.shape[2:]).transpose(1, 2)
-        return self.forms(sums)
+        return self.forms(toeplitz.outer_sums(x, x) / x.shape[1])
 
 
 class Covariance(Sight):
@@ -175,12 +182,17 @@ class Covariance(Sight):
             found = by_lag @ self.pairs.mT
         return found.view(len(by_lag), -1, pulses, elements, elements)
 
+    @property
+    def clutter_lags(self) -> Tensor:
+        """(B, N, M, M), the `correlations` in the channels."""
+        return self.mixing[:, None] @ self.correlations[:, 0] @ self.mixing[:, None].mH
+
     def _matrix(self) -> Tensor:
         """R, with the samples that are not live cut off from the others."""
         if self.likelihood.fourier:
             clutter = lags.gram(self.grid, self.model.power.double())
         else:
-            clutter = blocks.toeplitz(self.mixing[:, None] @ self.correlations[:, 0] @ self.mixing[:, None].mH)
+            clutter = blocks.toeplitz(self.clutter_lags)
         clutter = restrict(clutter, self.likelihood.live)
         return clutter.diagonal_scatter(clutter.diagonal(0, 1, 2) + self.loading[:, None], 0, 1, 2)
 
@@ -199,6 +211,10 @@ class Covariance(Sight):
     def whiten(self, x: Tensor) -> Tensor:
         """R⁻¹x for snapshots (B, L, N, M)."""
         return (x.flatten(2) @ self.inverse.mT).view(x.shape)
+
+    def inverse_trace(self) -> Tensor:
+        """(B,)."""
+        return self.inverse.diagonal(0, 1, 2).real.sum(1)
 
     def expected(self) -> Tensor:
         """φᴴR⁻¹φ for each column of Φ, (B, Nd, Ns)."""
@@ -221,6 +237,32 @@ class Covariance(Sight):
         gains = likelihood.unknowns.parts(self.flaws).gains.real.tile(self.grid.pulses)
         volume = ((factor.diagonal(0, 1, 2).real.log() + gains) * likelihood.live).sum(1, keepdim=True)
         return squared_magnitude(white).sum(1) + 2 * volume
+
+
+class ToeplitzCovariance(Covariance):
+    """The same without an NM × NM matrix, but for the `costs`, which only short runs of pulses are judged by."""
+
+    @cached_property
+    def recursive_inverse(self) -> toeplitz.ToeplitzInverse:
+        likelihood, noisy = self.likelihood, toeplitz.loaded(self.clutter_lags, self.loading)
+        if likelihood.whole:
+            return toeplitz.ToeplitzInverse.of(noisy)
+        return toeplitz.ToeplitzInverse.of(
+            noisy, likelihood.channels, likelihood.live.view(-1, *noisy.shape[1:3]).any(2)
+        )
+
+    @cached_property
+    def inverse_sums(self) -> Tensor:
+        return self.recursive_inverse.lag_sums()
+
+    def whiten(self, x: Tensor) -> Tensor:
+        return self.recursive_inverse(x)
+
+    def inverse_trace(self) -> Tensor:
+        return self.inverse_sums[:, 0].diagonal(0, 1, 2).real.sum(1)
+
+    def expected(self) -> Tensor:
+        return self.forms(self.inverse_sums)
 
 
 def definite_inverse(matrix: Tensor) -> Tensor:

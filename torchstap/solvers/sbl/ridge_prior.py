@@ -1,5 +1,6 @@
 """The small network with which `UnrolledSBL` learns what clutter looks like."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -18,13 +19,21 @@ SEEN, GIVEN, KEPT = 4, 3, 4
 LIMITS = (1.5, 0.5, 1.5)
 # Of its inner convolutions. Together they reach three resolution cells each way.
 DILATIONS = (2, 4, 1)
+# The powers that it sees are those that would give the same SNR in a snapshot of so many samples.
+USUAL_SAMPLES = 64
 
 
 class RidgePrior(nn.Module):
     """Convolutions over the angle-Doppler plane, which correct the step on the log powers. Untrained, they give zero.
 
     Doppler wraps around. Angle does not, so the network can tell where endfire is.
+
+    Attributes:
+        size_exponent: It sees each power times the samples of a snapshot to this power. At 1 that is the point's SNR,
+            which means the same at every size. Weights that were stored without it were trained at 0.
     """
+
+    size_exponent: Tensor
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -33,9 +42,14 @@ class RidgePrior(nn.Module):
         self.last = nn.Conv2d(width, GIVEN + KEPT, 1)
         for value in self.last.parameters():
             nn.init.zeros_(value)
+        self.register_buffer("size_exponent", torch.ones(()))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        state.setdefault(f"{prefix}size_exponent", torch.zeros(()))
+        super()._load_from_state_dict(state, prefix, *others)
 
     def forward(
-        self, log_power: Tensor, depth: Tensor, log_ratio: Tensor, tuning: Tensor, kept: Tensor | None
+        self, log_power: Tensor, depth: Tensor, log_ratio: Tensor, samples: int, tuning: Tensor, kept: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """The correction (B, Nd, Ns), and what to keep for the next layer.
 
@@ -43,6 +57,7 @@ class RidgePrior(nn.Module):
             log_power: (B, Nd, Ns), and so are the next two.
             depth: As in `Step`.
             log_ratio: Likewise.
+            samples: NM.
             tuning: (B, 2 · width), this layer's gain and bias for each of the first features.
             kept: By the layer before.
         """
@@ -50,6 +65,7 @@ class RidgePrior(nn.Module):
             _tents(size, wraps, depth.dtype, depth.device)
             for size, wraps in zip(depth.shape[1:], (True, False), strict=True)
         )
+        log_power = log_power + self.size_exponent.to(log_power) * math.log(samples / USUAL_SAMPLES)
         power = log_power.exp()
         means = down.T @ torch.stack([power, power * depth, depth, log_ratio.exp()], 1) @ across / COARSER**2
         seen = (means + 1e-12).log()

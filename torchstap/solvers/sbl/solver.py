@@ -5,19 +5,20 @@ from torch import Tensor
 
 from torchstap.model import Dictionary
 from torchstap.solvers.channels import live_samples
+from torchstap.solvers.sbl.base import BayesianSolver
 from torchstap.solvers.sbl.likelihood import Hyperparameters, Likelihood
 from torchstap.solvers.sbl.recovery import as_recovery
 from torchstap.solvers.sbl.step import step
 from torchstap.solvers.sbl.unknowns import lay_out
 from torchstap.solvers.sbl.unrolled import bayesian_noise_power
-from torchstap.solvers.solver import Recovery, Solver
+from torchstap.solvers.solver import Recovery
 from torchstap.support.checks import check_count, check_flag, check_number
 
 # Iterations that settle the powers on the caller's grid, after those on the finer one.
 SETTLING_ITERATIONS = 2
 
 
-class SBL(Solver):
+class SBL(BayesianSolver):
     """Sparse Bayesian learning, which also finds the gains and phases.
 
     It learns one power p_k for each grid point, shared by the snapshots, along with the calibration.
@@ -40,9 +41,6 @@ class SBL(Solver):
             is modelled by a wider ridge, which the calibration would mimic with a gain taper.
     """
 
-    joint = True
-    dense = True
-
     def __init__(
         self,
         dictionary: Dictionary,
@@ -61,6 +59,15 @@ class SBL(Solver):
         self.sparsity = check_number("sparsity", sparsity, 0)
         self.refine = check_count("refine", refine)
 
+    def grid(self) -> Dictionary:
+        grid = self.dictionary
+        if self.calibrate and self.refine > 1:
+            return grid.with_grid(self.refine * grid.doppler_bins, self.refine * grid.spatial_bins)
+        return grid
+
+    def steps(self) -> int:
+        return self.max_iter
+
     def noise_power_of(self, x: Tensor) -> Tensor:
         return bayesian_noise_power(x, self.dictionary)
 
@@ -68,9 +75,7 @@ class SBL(Solver):
         return self.recover_in_parts(x, live_samples(live, live_pulses, x.shape[2]), self._recover_problems)
 
     def _recover_problems(self, x: Tensor, live: Tensor) -> Recovery:
-        grid = self.dictionary
-        if self.calibrate and self.refine > 1:
-            grid = grid.with_grid(self.refine * grid.doppler_bins, self.refine * grid.spatial_bins)
+        grid = self.grid()
         terms = ("gains",) if self.calibrate else ()
         likelihood = Likelihood(x, live, grid, lay_out(grid.nominal, grid.pulses, terms, terms, 1.0, x.device))
         flaws = likelihood.unknowns.none(len(x))

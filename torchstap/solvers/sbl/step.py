@@ -108,5 +108,5 @@ def _evidence(covariance: Covariance, x: Tensor, flaws: Tensor, resolution: Tens
     real = covariance.model.power.dtype
     ratio = covariance.mean_response(whitened).clamp_min_(0).div_(expected).to(real)
     depth = expected.to(real) * (covariance.loading / x.shape[2:].numel()).to(real)[:, None, None]
-    noise = squared_magnitude(whitened).sum((2, 3)).mean(1) / covariance.inverse.diagonal(0, 1, 2).real.sum(1)
+    noise = squared_magnitude(whitened).sum((2, 3)).mean(1) / covariance.inverse_trace()
     return Step(flaws, resolution, ratio, depth, noise, x.shape[1])

@@ -13,6 +13,7 @@ from torchstap.model import ArrayFlaws, Dictionary
 from torchstap.model.learned import TERMS, check_terms
 from torchstap.solvers.channels import heard_pulses, live_samples
 from torchstap.solvers.noise import CNR_DB, ENOUGH_CELLS, MOST_CELLS, at_whole_db, find_noise_power, normalised
+from torchstap.solvers.sbl.base import BayesianSolver
 from torchstap.solvers.sbl.flaw_prior import FlawPrior
 from torchstap.solvers.sbl.grids import fine_grid, is_ordered
 from torchstap.solvers.sbl.likelihood import Hyperparameters, Likelihood
@@ -22,7 +23,7 @@ from torchstap.solvers.sbl.ridge_prior import COARSER, RidgePrior
 from torchstap.solvers.sbl.step import Pace, Step, step
 from torchstap.solvers.sbl.unknowns import Unknowns, lay_out
 from torchstap.solvers.solution import Solution
-from torchstap.solvers.solver import Held, Recovery, Solver
+from torchstap.solvers.solver import Held, Recovery
 from torchstap.support.checks import check_complex, check_count
 from torchstap.support.execution import untraced
 
@@ -45,7 +46,7 @@ FITTED_CELLS = 0.3
 NOISE_SEARCH_PULSES, SMALL_SNAPSHOT = 12, 64
 
 
-class UnrolledSBL(Solver):
+class UnrolledSBL(BayesianSolver):
     """A learned solver that finds the clutter and the radar's flaws from the same few cells.
 
     Each layer inverts the covariance once. It takes a Newton step on the gains, the coupling, the element positions
@@ -64,9 +65,8 @@ class UnrolledSBL(Solver):
         width: Of the network that corrects the step on the powers. 0 is none. Only a line of elements can use it.
     """
 
-    joint = True
-    dense = True
     shipped = "unrolled_sbl"
+    element_pair_bytes = 20_000
     _stop: int | None = None
 
     def __init__(
@@ -116,11 +116,17 @@ class UnrolledSBL(Solver):
     def stopped_after(self, count: int) -> Self:
         return self._with(_stop=count)
 
+    def grid(self) -> Dictionary:
+        return fine_grid(self.dictionary, COARSER)
+
+    def steps(self) -> int:
+        return self._stop or self.layers
+
     def noise_power_of(self, x: Tensor) -> Tensor:
         return bayesian_noise_power(x, self.dictionary)
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
-        part = partial(self._recover_problems, grid=fine_grid(self.dictionary, COARSER), real=x.dtype.to_real())
+        part = partial(self._recover_problems, grid=self.grid(), real=x.dtype.to_real())
         live = live_samples(live, live_pulses, x.shape[2])
         return part(x.to(torch.complex128), live) if self._shared else self.recover_in_parts(x, live, part)
 
@@ -154,7 +160,7 @@ class UnrolledSBL(Solver):
             log_ratio, move = _mackay(found, numbers, move)
             if prior is not None:
                 over_noise = log_power - noise.log().to(real)[:, None, None] if self._follows_noise else log_power
-                correction, kept = prior(over_noise, found.depth, log_ratio, tuning, kept)
+                correction, kept = prior(over_noise, found.depth, log_ratio, x.shape[2:].numel(), tuning, kept)
                 move = move + correction
             move = LONGEST_MOVE * (move / LONGEST_MOVE).tanh()
             log_power = (log_power + move).clamp(*LOG_POWERS)

@@ -74,7 +74,7 @@ class Follower:
     def whitened(self, tested: Tensor, trend: Model) -> Whitened:
         """The groups `tested` (G, T) behind their filters. A `Trend` makes each cell a group by itself."""
         precision = trend.fit(self.cells, self.places, self.layout(tested, trend))
-        return whiten(precision, self.cells[tested.view(len(precision.matrix), -1)], trend.floor)
+        return whiten(precision, self.cells[tested.view(len(precision), -1)], trend.floor)
 
     def affordable(self, trend: Trend) -> Trend | None:
         """`trend`, with the order and the degree lowered to what the cells support and the time allows."""

@@ -28,7 +28,7 @@ def held_for(
     if not len(cells):
         return solver
     # The blocks are fitted together, so large matrices make them fewer and longer.
-    blocks = max(1, min(len(cells) // BLOCK_CELLS, chunk_size(1.5 * cube[0].numel() ** 2)))
+    blocks = max(1, min(len(cells) // BLOCK_CELLS, chunk_size(1.5 * solver.inverse_entries())))
     cells = cells[: len(cells) - len(cells) % blocks].unflatten(0, (blocks, -1))
     pulse_mask = pulses_with_data(cells.flatten(0, 1))
     return solver.held_to(cells.to(device or cube.device), gain_phase, pulse_mask)

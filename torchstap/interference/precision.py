@@ -43,6 +43,9 @@ class Precision:
         shape = (len(factor), pulses, factor.shape[1] // pulses, pulses, -1)
         return cls(inverse_from(factor).reshape(shape), pulses)
 
+    def __len__(self) -> int:
+        return len(self.matrix)
+
     def __getitem__(self, index: slice | Tensor) -> "Precision":
         predictor = None if self.predictor is None else self.predictor[index]
         return replace(self, matrix=self.matrix[index], predictor=predictor)
@@ -215,6 +218,6 @@ def outputs(weights: Tensor, snapshots: Tensor) -> Tensor:
 
 def least_squares(precision: Precision, signatures: Tensor) -> tuple[Tensor, Tensor]:
     """The weights (G, NM, R) that give a cell's amplitudes of the `signatures` (R, N, M), and those ones' products."""
-    solved = precision(signatures.expand(len(precision.matrix), -1, -1, -1)).flatten(2)
+    solved = precision(signatures.expand(len(precision), -1, -1, -1)).flatten(2)
     gains = signatures.flatten(1).to(solved) @ solved.mH
     return solved.mH @ torch.linalg.pinv(gains, rtol=1e-12, hermitian=True), gains

@@ -2,14 +2,16 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from operator import itemgetter
 
 import torch
 from torch import Tensor
 
 from torchstap.interference.snapshots import recover
-from torchstap.model import Array, Dictionary, Flight, Radar, lags
+from torchstap.model import Array, ArrayFlaws, Dictionary, Flight, Radar, blocks, lags
 from torchstap.model.steering import wrap
 from torchstap.solvers import SBL, Solution, Solver
 from torchstap.support.arithmetic import squared_magnitude
@@ -21,6 +23,8 @@ REACH = 1.5
 # Where the ridges in front of the array and behind it cross, the first is the stronger. The second counts as this
 # much further away, in squared resolution cells.
 BEHIND = 0.25
+# So many points stay near a CPU's cache while their lags are summed.
+POINTS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -39,21 +43,38 @@ class Ridge:
             trained: (B, K), their range cells.
             tested: (B,).
         """
-        dictionary = solution.dictionary
+        clutter = []
+        for window, points in enumerate(self._moved(solution.dictionary, power, trained, tested)):
+            gram_at = lags.gram_at if solution.flaws is None else solution.flaws.map(itemgetter(window)).gram_at
+            clutter.append(gram_at(solution.dictionary, *points))
+        return solution.as_received(torch.stack(clutter))
+
+    def clutter_lags(self, solution: Solution, power: Tensor, trained: Tensor, tested: Tensor) -> Tensor:
+        """`covariance` in the form of `Solution.clutter_lags`."""
+        dictionary, clutter = solution.dictionary, []
+        for window, points in enumerate(self._moved(dictionary, power, trained, tested)):
+            flaws = (solution.flaws or ArrayFlaws()).map(itemgetter(window))
+            parts = (
+                blocks.lags_of_points(dictionary.pulses, some, doppler, flaws.response(dictionary, looks))
+                for some, doppler, looks in zip(*(part.split(POINTS_AT_ONCE) for part in points), strict=True)
+            )
+            clutter.append(reduce(torch.add, parts))
+        return torch.stack(clutter)
+
+    def _moved(
+        self, dictionary: Dictionary, power: Tensor, trained: Tensor, tested: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each window, the power, the Doppler and the look of the grid points of all its cells, as moved."""
         looks = dictionary.looks.to(power.device).reshape(dictionary.spatial_bins, -1)
         doppler = dictionary.doppler.to(looks).repeat_interleave(len(looks))
         grid = torch.cat([doppler[:, None], looks.repeat(dictionary.doppler_bins, 1)], 1)
         distinct, which = trained.unique(return_inverse=True)
         marks = self._marks(distinct, dictionary.nominal)
         nearest, is_ground = map(torch.stack, zip(*(self._nearest(dictionary, one) for one in marks), strict=True))
-        clutter = []
-        windows = zip(which, power.double(), self._marks(tested, dictionary.nominal), strict=True)
-        for window, (cells, profiles, there) in enumerate(windows):
-            gram_at = lags.gram_at if solution.flaws is None else solution.flaws.map(itemgetter(window)).gram_at
+        for cells, profiles, there in zip(which, power.double(), self._marks(tested, dictionary.nominal), strict=True):
             moves = (there - marks[cells]).gather(1, nearest[cells, :, None].expand(-1, -1, grid.shape[1]))
             moved = (grid + moves * is_ground[cells, :, None]).flatten(0, 1)
-            clutter.append(gram_at(dictionary, profiles.flatten() / len(cells), moved[:, 0], moved[:, 1:].squeeze(1)))
-        return solution.as_received(torch.stack(clutter))
+            yield profiles.flatten() / len(cells), moved[:, 0], moved[:, 1:].squeeze(1)
 
     def _azimuths(self, device: torch.device) -> Tensor:
         return (torch.arange(AZIMUTHS, dtype=torch.float64, device=device) / AZIMUTHS - 0.5) * (2 * math.pi)

@@ -100,5 +100,8 @@ def count_around(marked: Tensor, reach: int) -> Tensor:
 
 
 def shared_cells(range_cells: int, training_cells: int, guard_cells: int) -> int:
-    """How many neighbouring cells can share one filter, whose training cells are then hardly further away."""
-    return max(1, min(training_cells // 3, range_cells - training_cells - guard_cells))
+    """How many neighbouring cells can share one filter, whose training cells are then hardly further away.
+
+    Behind wide guards they are far away already, however few they are.
+    """
+    return max(1, min(max(training_cells // 3, guard_cells // 2), range_cells - training_cells - guard_cells))

@@ -42,10 +42,14 @@ def gram_at(dictionary: Dictionary, power: Tensor, doppler: Tensor, looks: Tenso
 
 def gram_of_points(dictionary: Dictionary, power: Tensor, doppler: Tensor, response: Tensor) -> Tensor:
     """`gram_at`, given the channels' `response` (..., P, M) to the points."""
+    return toeplitz(lags_of_points(dictionary.pulses, power, doppler, response), dictionary.pulse_phase)
+
+
+def lags_of_points(pulses: int, power: Tensor, doppler: Tensor, response: Tensor) -> Tensor:
+    """(..., N, M, M), the first block column of `gram_of_points` without the pulses' phases."""
     spatial = response.mT
-    lags = steering(doppler, dictionary.pulses) * power[..., None]
-    parts = torch.stack([(spatial * lag[..., None, :]) @ spatial.mH for lag in lags.unbind(-1)], -3)
-    return toeplitz(parts, dictionary.pulse_phase)
+    lags = steering(doppler, pulses) * power[..., None]
+    return torch.stack([(spatial * lag[..., None, :]) @ spatial.mH for lag in lags.unbind(-1)], -3)
 
 
 def pseudo_gram(dictionary: Dictionary, weight: Tensor) -> Tensor:

@@ -1,12 +1,14 @@
 """What every solver returns."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstap.model import ArrayFlaws, Dictionary, lags
+from torchstap.model import ArrayFlaws, Dictionary, blocks, lags
+from torchstap.support.devices import resident
 
 
 class History(NamedTuple):
@@ -78,6 +80,22 @@ class Solution:
         grid, power = self.fine or (self.dictionary, self.power)
         gram = lags.gram if self.flaws is None else self.flaws.gram
         return self.as_received(gram(grid, power.to(dtype.to_real())))
+
+    def clutter_lags(self) -> Tensor:
+        """(..., N, M, M) in complex128: the clutter's correlation between pulses 0, 1, … apart.
+
+        It is the first block column of `covariance`, without the gains, the `pulse_phase` and the noise.
+        """
+        grid, power = self.fine or (self.dictionary, self.power)
+        response = (self.flaws or ArrayFlaws()).response(grid, resident(grid.looks, power.device))
+        return blocks.lags_through(response.mT, blocks.pulse_lags(grid, power.double()))
+
+    @property
+    def pulse_phase(self) -> Tensor | None:
+        """(..., N) in complex128, that of the dictionary and of the `flaws` together, if either has one."""
+        parts = (self.dictionary.pulse_phase, self.flaws and self.flaws.pulse_phase)
+        phases = [part.to(self.gain_phase.device, torch.complex128) for part in parts if isinstance(part, Tensor)]
+        return reduce(torch.mul, phases) if phases else None
 
     def echoes(self) -> Tensor:
         """(..., L, N, M), the snapshots that the profiles give through the radar as it was found."""

@@ -8,16 +8,20 @@ from torch import Tensor
 
 from torchstap.detection.cfar.filters import ExactFilterCFAR, FilterCFAR, SparseFilterCFAR
 from torchstap.detection.cfar.rule import CFAR
+from torchstap.detection.detectors.bank import FilterBank
 from torchstap.detection.detectors.base import Detector
+from torchstap.detection.detectors.stationary_bank import StationaryBank
 from torchstap.detection.windows import Scores, Windows, calibration_of
 from torchstap.interference.amf import adaptive_weights
 from torchstap.interference.ridge import Ridge, own_powers
 from torchstap.interference.snapshots import distinct_cells, noise_power_in, pulse_mask_for, recover
-from torchstap.model import ArrayFlaws, Flight, Radar
+from torchstap.interference.stationary import Stationary, solution_weights, stationary_weights
+from torchstap.model import ArrayFlaws, Dictionary, Flight, Radar, toeplitz
 from torchstap.model.directions import unit_vectors
 from torchstap.solvers import Solution, Solver
 from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.checks import InputError, check_count, check_number, from_keys
+from torchstap.support.execution import is_readable
 
 
 class Interference(tuple[Tensor, Tensor]):
@@ -36,6 +40,8 @@ class AMF(Detector):
     """The adaptive matched filter, on the covariance that a sparse solver recovers.
 
     The statistic is |sᴴR⁻¹x|² / sᴴR⁻¹s. R and the calibrated steering vector s come from the training cells alone.
+
+    In a large CPI it forms no NM × NM matrix, and in `detect` a few neighbouring cells then share each filter.
 
     Args:
         tail: How much the filter's true output power varies between range cells, as a relative
@@ -116,38 +122,58 @@ class AMF(Detector):
             looks = solution.dictionary.nominal.sky.towards(unit_vectors(azimuth_deg, elevation_deg).reshape(-1, 3))
         elif torch.as_tensor(elevation_deg).any():
             raise InputError("elevation_deg needs azimuth_deg too")
-        covariance = solution.covariance(torch.complex128)
-        weights = adaptive_weights(
-            covariance, solution.gain_phase, doppler, looks, None, solution.dictionary, solution.flaws
-        )
-        return weights.to(solution.profile.dtype)
+        return solution_weights(solution, doppler, looks).to(solution.profile.dtype)
+
+    def is_dense(self, dictionary: Dictionary) -> bool:
+        """A subclass with an `interference` or a `score` of its own is taken to form the whole covariance."""
+        own = any(getattr(type(self), name) is not getattr(AMF, name) for name in ("interference", "score"))
+        return own or not toeplitz.pays(dictionary.pulses, dictionary.elements)
+
+    def bank_for(self, dictionary: Dictionary) -> type[FilterBank]:
+        return super().bank_for(dictionary) if self.bank or self.is_dense(dictionary) else StationaryBank
 
     def interference(self, solver: Solver, windows: Windows) -> tuple[Tensor, Tensor]:
         """R (B, NM, NM) in complex128, and c (B, M)."""
-        if solver.separable and solver.dense:
-            solution = _recover_distinct(solver, windows.training, windows.gain_phase)
-        else:
-            solution = recover(solver, windows.training, windows.gain_phase)
+        solution = _solve(solver, windows)
         if (ridge := self._ridge()) is None:
             covariance = solution.covariance(torch.complex128)
-        elif windows.places is None:
-            raise InputError("to use a flight, the AMF must know the range cells of its windows; see Windows.places")
         else:
-            power = own_powers(solver, windows.training, solution)
-            covariance = ridge.covariance(solution, power, windows.places.training, windows.places.tested)
+            covariance = ridge.covariance(solution, *_to_move(solver, windows, solution))
         found = Interference((covariance, solution.gain_phase))
         found.flaws = solution.flaws
         return found
 
+    def stationary(self, solver: Solver, windows: Windows) -> tuple[Solution, Stationary]:
+        """`interference` without an NM × NM matrix."""
+        solution, ridge = _solve(solver, windows), self._ridge()
+        lags = None if ridge is None else ridge.clutter_lags(solution, *_to_move(solver, windows, solution))
+        return solution, Stationary.of(solution, pulse_mask_for(solver, windows.training), lags)
+
     def score(self, solver: Solver, windows: Windows, doppler: Tensor, spatial: Tensor) -> Scores:
-        covariance, gain_phase = found = self.interference(solver, windows)
-        pulse_mask = pulse_mask_for(solver, windows.training)
-        weights = adaptive_weights(
-            covariance, gain_phase, doppler, spatial, pulse_mask, solver.dictionary, flaws_of(found)
-        )
+        if self.is_dense(solver.dictionary) or not is_readable(windows.training):
+            covariance, gain_phase = found = self.interference(solver, windows)
+            pulse_mask = pulse_mask_for(solver, windows.training)
+            weights = adaptive_weights(
+                covariance, gain_phase, doppler, spatial, pulse_mask, solver.dictionary, flaws_of(found)
+            )
+        else:
+            solution, stationary = self.stationary(solver, windows)
+            weights, gain_phase = stationary_weights(solution, stationary, doppler, spatial), solution.gain_phase
         output = torch.einsum("bdsnm,btnm->btds", weights.conj(), windows.cells.to(weights))
         statistic = decibels(squared_magnitude(output)).to(windows.cells.real)
         return Scores(statistic, gain_phase, weights.to(windows.cells))
+
+
+def _solve(solver: Solver, windows: Windows) -> Solution:
+    solve = _recover_distinct if solver.separable and solver.dense else recover
+    return solve(solver, windows.training, windows.gain_phase)
+
+
+def _to_move(solver: Solver, windows: Windows, solution: Solution) -> tuple[Tensor, Tensor, Tensor]:
+    """What a `Ridge` needs beside the `solution`."""
+    if windows.places is None:
+        raise InputError("to use a flight, the AMF must know the range cells of its windows; see Windows.places")
+    return own_powers(solver, windows.training, solution), windows.places.training, windows.places.tested
 
 
 def _recover_distinct(solver: Solver, training: Tensor, gain_phase: Tensor | None) -> Solution:

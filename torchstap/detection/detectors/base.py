@@ -173,8 +173,15 @@ class Detector:
         solver = solver.at_noise(cpi.noise_power)
         if self.uses_solver:
             solver = held_for(solver, cpi.samples, selection, cpi.gain_phase, device)
+        return self.bank_for(solver.dictionary)(detector, cpi, selection, solver, truth, device)
+
+    def bank_for(self, dictionary: Dictionary) -> type[FilterBank]:
         linear = ClairvoyantBank if self.clairvoyant else LinearBank
-        return (self.bank or (linear if self.linear else WindowBank))(detector, cpi, selection, solver, truth, device)
+        return self.bank or (linear if self.linear else WindowBank)
+
+    def is_dense(self, dictionary: Dictionary) -> bool:
+        """Whether it holds NM × NM matrices at the size of `dictionary`."""
+        return self.dense
 
     def solver_on(self, solver: Solver, array: Array) -> Solver:
         """A `solver` whose dictionary names no array, on this one."""
@@ -225,7 +232,7 @@ class Detector:
         pulses, elements = solver.dictionary.pulses, solver.dictionary.elements
         self.check_array(solver)
         needed = (OVERHEAD_BYTES + MATRICES_HELD * 16 * (pulses * elements) ** 2) / 1e9
-        if (self.dense or (solver.dense and self.uses_solver)) and needed > self.memory_gb:
+        if (self.is_dense(solver.dictionary) or (solver.dense and self.uses_solver)) and needed > self.memory_gb:
             raise InputError(
                 f"{pulses} pulses × {elements} elements need about {needed:.1f} GB for the NM × NM covariance, over "
                 f"the limit of {self.memory_gb:g} GB; use solver=jie_adm detector=median_cfar or detector=auto, "

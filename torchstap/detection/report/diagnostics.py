@@ -10,6 +10,7 @@ from torchstap.calibration.waves import UNEXPLAINED, unexplained_share
 from torchstap.detection.cfar.rule import Threshold
 from torchstap.detection.detectors.amf import AMF
 from torchstap.detection.detectors.bank import FilterBank
+from torchstap.detection.detectors.stationary_bank import StationaryBank
 from torchstap.detection.inspection import Inspection
 from torchstap.detection.report.description import spread_of
 from torchstap.detection.report.self_checks import SelfCheck
@@ -32,8 +33,8 @@ RELIABLE_PHASE, RELIABLE_GAIN = 0.6, 0.22
 NOTABLE_GAIN = 0.23
 # A sparse model does not fit if held-out cells keep this much more power than they should, in dB.
 MISFIT_DB = 6.0
-# A detector that builds no covariance of its own is checked up to this many samples a snapshot.
-LARGEST_CHECKED = 1024
+# Beyond this many samples a snapshot, only the AMF is checked, and only at so many Dopplers.
+LARGEST_CHECKED, CHECKED_DOPPLERS = 1024, 64
 # A row stands for a return within so many resolution cells of its own extent, and so many beamwidths.
 NEAR_CELLS, NEAR_BEAMS = 2, 0.75
 # So does one whose steering vector has this correlation with the return's.
@@ -132,15 +133,17 @@ def check_sparse_fit(filters: FilterBank, statistic: Statistic) -> list[Finding]
     grid, so the output is compared with that of the autoregression too.
     """
     cube, solver, background = filters.cpi.samples, filters.solver, filters.background
-    if statistic.samples is None and cube[0].numel() > LARGEST_CHECKED:
+    large = statistic.samples is None and cube[0].numel() > LARGEST_CHECKED
+    if large and not isinstance(filters, StationaryBank):
         return []
     cells = torch.tensor(sample_cells(len(cube)))
     if (windows := filters.solver_windows(cells)) is None:
         return []
-    doppler = statistic.doppler
+    doppler = statistic.doppler[spread_out(len(statistic.doppler), CHECKED_DOPPLERS) if large else slice(None)]
     looks = statistic.looks[spread_out(len(statistic.looks), SAMPLE_LOOKS)]
     if (scores := statistic.samples) is None:
-        there = AMF().score(solver, windows, doppler.to(filters.device), looks.to(filters.device))
+        own = filters.detector if isinstance(filters, StationaryBank) else AMF()
+        there = own.score(solver, windows, doppler.to(filters.device), looks.to(filters.device))
         scores = Scores(*(part.cpu() for part in there if part is not None))
     excess = true_median(scores.statistic_db.flatten(), 0).item() - 10 * math.log10(math.log(2))
     if scores.weights is not None:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchstap.detection.detectors.median_cfar import window_sums
-from torchstap.interference.amf import adaptive_weights
 from torchstap.interference.metrics import output_sinr
+from torchstap.interference.stationary import solution_weights
 from torchstap.model import Dictionary, calibration_error, frequency_grid
 from torchstap.simulation.draws import Draws
 from torchstap.simulation.scene import draw_errors
@@ -213,8 +213,7 @@ def _kept_sinr(
 
     The `steering` vectors (B, D, N, M) and the `covariance` are the true ones.
     """
-    estimate = solution.covariance(covariance.dtype)
-    weights = adaptive_weights(estimate, solution.gain_phase, doppler, look, None, solution.dictionary, solution.flaws)
+    weights = solution_weights(solution, doppler, look)
     # This is `optimum_sinr`, which would wait for a GPU to say that its solve has not failed.
     factor = torch.linalg.cholesky_ex(covariance).L
     white = torch.linalg.solve_triangular(factor, steering.flatten(2).mT.to(factor), upper=False)

@@ -10,13 +10,14 @@ from torchstap.interference.holding import held_for
 from torchstap.interference.model import Model
 from torchstap.interference.precision import Precision
 from torchstap.interference.snapshots import recover
+from torchstap.interference.stationary import Stationary, StationaryPrecision
 from torchstap.interference.training_cells import TrainingCells
-from torchstap.model import Array, Dictionary
+from torchstap.model import Array, Dictionary, toeplitz
 from torchstap.solvers import Solver, UnrolledJIEADM, UnrolledSBL
 
-# Up to FEW_CELLS are too few for an autoregression, if they give no more than FEW_RUNS pulses for each element.
+# Up to FEW_CELLS are too few for an autoregression. So are more, if they give only FEW_RUNS pulses for each element.
 FEW_CELLS, FEW_RUNS = 15, 8
-# Its matrices are NM × NM. With so few pulses they are worth their time up to this size, and else to `LARGEST_WHOLE`.
+# NM × NM matrices are then worth their time up to this size, and else up to `LARGEST_WHOLE`.
 LARGEST_SPARSE = 1024
 
 
@@ -46,10 +47,11 @@ class SparseCovariance(Model):
         self, shape: tuple[int, ...], gain_phase: Tensor, missing: tuple[int, ...], array: Array | None
     ) -> Model | None:
         cells, pulses, elements = shape
-        in_need = cells * pulses <= FEW_RUNS * elements
-        if pulses * elements > (LARGEST_SPARSE if in_need else LARGEST_WHOLE):
+        few = cells <= FEW_CELLS
+        largest = LARGEST_SPARSE if few or cells * pulses <= FEW_RUNS * elements else LARGEST_WHOLE
+        if pulses * elements > largest and not (few and toeplitz.pays(pulses, elements)):
             return None
-        solver = self.solver or shipped_solver(pulses, elements, array, in_need and cells <= FEW_CELLS)
+        solver = self.solver or shipped_solver(pulses, elements, array, few)
         return replace(self, solver=solver.at_noise(1.0), gain_phase=gain_phase, missing=missing)
 
     def held_to(self, cells: Tensor, selection: TrainingCells) -> Model:
@@ -60,7 +62,12 @@ class SparseCovariance(Model):
 
     def __call__(self, training: Tensor) -> Precision:
         assert self.solver is not None, "for_cube gives it one"
-        covariance = recover(self.solver, training, self.gain_phase).covariance(torch.complex128)
+        solution = recover(self.solver, training, self.gain_phase)
+        if toeplitz.pays(*training.shape[2:]):
+            found = Stationary.of(solution)
+            found = replace(found, lags=self.clutter_scale * found.lags, noise_power=self.floor * found.noise_power)
+            return StationaryPrecision(found).without(self.missing)
+        covariance = solution.covariance(torch.complex128)
         covariance.mul_(self.clutter_scale).diagonal(0, 1, 2).add_(self.floor - self.clutter_scale)
         return Precision.of_covariance(covariance, training.shape[2]).without(self.missing)
 

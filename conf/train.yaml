@@ -50,6 +50,10 @@ ranges:
   patchy_rate: 0.0
   flight_rate: 0.0
   shape_rate: 0.0
+  large_rate: 0.0
+  large_pulses: [12, 128]
+  large_elements: [6, 24]
+  large_snapshots: [1, 4]
 
 # With measured data. Of several CPIs, the last two fifths are held out.
 cells:

@@ -14,6 +14,7 @@ from torchstap.solvers.weights import settings as plain_only
 from torchstap.support.checks import InputError
 from torchstap.support.folders import check_same, flatten, telling_sums
 from torchstap.support.storage import check_format
+from torchstap.training.data.ranges import SceneRanges
 
 KEY, FORMAT, VERSION = "torchstap_recipe", "torchstap-recipe", 2
 # Version 1 has only a command's settings to go by. A resumed run may differ in those that begin like this.
@@ -67,12 +68,19 @@ def check_continues(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> None
 def check_same_task(folder: Path, saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
     """Refuse another start, loss or data than those of the run in `folder`."""
     if saved["task"]:
-        check_same(folder, "a run", saved["task"], wanted["task"])
+        check_same(folder, "a run", _with_later_ranges(saved["task"], "data.ranges."), wanted["task"])
         return
     before, now = (dict(flatten(one["settings"])) for one in (saved, wanted))
     if "seed" in before and "seed" in now:  # Both come from the command, and so have the same keys.
+        before = _with_later_ranges(before, "ranges.")
         keys = [key for key in before | now if not key.startswith(FREE_IN_VERSION_1)]
         check_same(folder, "a run", *({key: one.get(key) for key in keys} for one in (before, now)))
+
+
+def _with_later_ranges(saved: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """A run from before there were large batches drew its scenes as the defaults of their keys do."""
+    later = {prefix + key: value for key, value in described(SceneRanges()).items() if key.startswith("large_")}
+    return (later if f"{prefix}cnr_db" in saved else {}) | dict(saved)
 
 
 def described(value: Any) -> Any:

@@ -37,6 +37,10 @@ class SceneRanges:
         patchy_rate: That of clutter from a few directions alone, as among mountains.
         flight_rate: That of a flight at altitude, in place of the flat world.
         shape_rate: The share of batches on a small plane or circle, where the radar has no array of its own.
+        large_rate: The share of batches on a larger radar. Each holds one scene, which has the samples of many.
+        large_pulses: The limits of its pulses, which are drawn uniformly in their logarithm.
+        large_elements: Likewise. An array stays.
+        large_snapshots: Likewise.
     """
 
     cnr_db: Sequence[float] = (25.0, 35.0)
@@ -55,15 +59,21 @@ class SceneRanges:
     patchy_rate: float = 0.0
     flight_rate: float = 0.0
     shape_rate: float = 0.0
+    large_rate: float = 0.0
+    large_pulses: Sequence[int] = (12, 128)
+    large_elements: Sequence[int] = (6, 24)
+    large_snapshots: Sequence[int] = (1, 4)
 
     def __post_init__(self) -> None:
-        for name in ("cnr_db", "slope", "error", "snapshots", "target_snr_db"):
+        counts = ("snapshots", "large_pulses", "large_elements", "large_snapshots")
+        for name in ("cnr_db", "slope", "error", "target_snr_db", *counts):
             limits = getattr(self, name)
             if not isinstance(limits, Sequence) or len(limits) != 2:
                 raise InputError(f"{name} must be [low, high], got {limits!r}")
             check_number(f"the high end of {name}", limits[1], check_number(f"the low end of {name}", limits[0]))
-        for count in self.snapshots:
-            check_count("snapshots", count)
+        for name in counts:
+            for count in getattr(self, name):
+                check_count(name, count)
         for name in (field.name for field in fields(self) if field.name.endswith("_rate")):
             check_number(name, getattr(self, name), 0, 1)
         check_number("size_spread", self.size_spread, 1, 8)
@@ -74,11 +84,20 @@ class SceneRanges:
         plain = self.plain_rate and _Uniform(generator)(0, 1) < self.plain_rate
         return SceneRanges(target_rate=self.target_rate, size_spread=self.size_spread) if plain else self
 
+    def draw_batch(self, radar: Radar, batch_size: int, generator: torch.Generator) -> tuple[Radar, int, int]:
+        """The radar of one batch, and its numbers of snapshots and of scenes."""
+        between = _Uniform(generator)
+        if self.large_rate and between(0, 1) < self.large_rate:
+            limits = (self.large_pulses, self.large_elements, self.large_snapshots)
+            pulses, elements, snapshots = (between.count(*one) for one in limits)
+            return replace(radar, pulses=pulses, elements=radar.elements if radar.array else elements), snapshots, 1
+        return *self.draw_sizes(radar, generator), batch_size
+
     def draw_sizes(self, radar: Radar, generator: torch.Generator) -> tuple[Radar, int]:
-        """The radar and the number of snapshots of one batch."""
+        """The radar and the number of snapshots of a batch that is not large."""
         between, (fewest, most) = _Uniform(generator), self.snapshots
         if self.few_snapshots:
-            snapshots = min(most, math.floor(between.logarithmic(fewest, most + 1)))
+            snapshots = between.count(fewest, most)
         else:
             snapshots = int(torch.randint(fewest, most + 1, (), generator=generator))
         if self.shape_rate and radar.array is None and between(0, 1) < self.shape_rate:
@@ -99,5 +118,6 @@ class _Uniform:
     def __call__(self, low: float, high: float) -> float:
         return low + (high - low) * torch.rand((), generator=self.generator).item()
 
-    def logarithmic(self, low: float, high: float) -> float:
-        return low * (high / low) ** self(0, 1)
+    def count(self, fewest: int, most: int) -> int:
+        """Uniform in its logarithm."""
+        return min(most, math.floor(fewest * ((most + 1) / fewest) ** self(0, 1)))

@@ -66,10 +66,10 @@ class SimulatedScenes(Batches):
         if self.scene is not None:
             return self._of_scene(self.scene, generator, device)
         ranges = self.ranges.for_batch(generator)
-        radar, snapshots = ranges.draw_sizes(self.radar, generator)
+        radar, snapshots, count = ranges.draw_batch(self.radar, self.batch_size, generator)
         seed, of_scenes, of_speckle = torch.randint(2**62, (3,), generator=generator)
         random = np.random.default_rng(int(of_scenes))
-        scenes, target_doppler = draw_scenes(ranges, radar, snapshots, self.batch_size, random)
+        scenes, target_doppler = draw_scenes(ranges, radar, snapshots, count, random)
 
         upload = partial(uploaded, device=torch.device(device))
         scenes, target_doppler = scenes.map(upload), upload(target_doppler)
@@ -91,11 +91,12 @@ class SimulatedScenes(Batches):
 
     def _simulate(self, scenes: SceneBatch, draws: Draws) -> list[Tensor]:
         """x, the signal, and the covariance if it is wanted."""
-        samples = scenes.ground.levels.shape[1] * scenes.radar.pulses * scenes.most_patches
+        count, cells = scenes.ground.levels.shape
+        samples = cells * scenes.radar.pulses * scenes.most_patches
         size = max(1, PATCH_SAMPLES[draws.device.type == "cpu"] // samples)
         found = []
-        for first in range(0, self.batch_size, size):
-            some = scenes if size >= self.batch_size else scenes.map(itemgetter(slice(first, first + size)))
+        for first in range(0, count, size):
+            some = scenes if size >= count else scenes.map(itemgetter(slice(first, first + size)))
             found.append([*some.simulate(draws), some.covariance()] if self.covariance else [*some.simulate(draws)])
         return found[0] if len(found) == 1 else [torch.cat(parts) for parts in zip(*found, strict=True)]
 

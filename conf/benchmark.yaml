@@ -8,6 +8,7 @@ defaults:
 command: benchmark
 name: null  # of your solver in the tables; null is that of its class
 compare: [unrolled_sbl, sbl, joint, base, jie_adm]  # also adm and iaa
+version: 1  # 2 adds a long CPI, and a scene with all troubles at once
 size: full  # quick has a tenth of the trials
 device: cpu
 progress: true

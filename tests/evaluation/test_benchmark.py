@@ -15,7 +15,7 @@ from torchstap.evaluation.study import Block
 from torchstap.training.data.batches import STREAMS as OF_TRAINING
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-STUDY = benchmark.STUDY(trials=10)
+STUDY = benchmark.STUDY(version=1, trials=10)
 
 
 def test_pd_is_that_of_drawn_targets_under_a_drawn_threshold():
@@ -47,21 +47,43 @@ def test_version_1_is_as_it_was_published():
     for name, scene in benchmark.SCENES.items():
         trials = STUDY.draw(Case(name, scene), ts.JIEADM(ts.Dictionary(10, 10)), ts.AMF(), Block("test", 0, 1))
         found.append(trials.windows.training.sum().abs().item())
-    assert (benchmark.VERSION, benchmark.TRIALS["full"]) == (1, 100)
+    assert (benchmark.VERSIONS[1], benchmark.TRIALS["full"]) == (benchmark.SCENES, 100)
     assert STUDY.training_cells == (1, 2, 4, 10) and (STUDY.notch_db, STUDY.pfa, STUDY.sinr_db) == (10, 1e-3, 15)
     assert found == pytest.approx([2500.5, 11700.2, 6299.0, 744.4, 1416.8, 12682.9], rel=1e-3)
 
 
+def test_version_2_adds_two_scenes_to_those_of_version_1():
+    found = []
+    for name, scene in list(benchmark.VERSIONS[2].items())[6:]:
+        grid = ts.JIEADM(ts.Dictionary(scene.radar.pulses, 10))
+        found.append(STUDY.draw(Case(name, scene), grid, ts.AMF(), Block("test", 0, 1)).windows.training.sum().abs())
+    assert list(benchmark.VERSIONS[2].items())[:6] == list(benchmark.SCENES.items())
+    assert found == pytest.approx([44867.9, 41034.3], rel=1e-3)
+
+
+def test_version_2_takes_a_solver_to_the_long_cpi_or_says_that_it_cannot(tmp_path, monkeypatch):
+    monkeypatch.setitem(benchmark.VERSIONS, 2, benchmark.ADDED_IN_2)
+    monkeypatch.setitem(benchmark.TRIALS, "quick", 2)
+    score = partial(run_benchmark, folder=tmp_path, compare=[], version=2, size="quick")
+    scenes = score({"mine": ts.JIEADM(ts.Dictionary(10, 10), max_iter=20)}).tables["scenes"]
+    assert scenes.case.unique().tolist() == ["long CPI", "all troubles"] and (scenes.version == 2).all()
+    with pytest.raises(ts.InputError, match="'tied' cannot serve the long CPI of 64 pulses, so use version 1"):
+        score({"tied": Classic(ts.Dictionary(10, 10, 10, 10))})
+    with pytest.raises(ts.InputError, match="has the versions 1 and 2, and no 3"):
+        score({}, version=3)
+
+
 @pytest.mark.slow
-def test_the_published_table_holds_for_a_shipped_solver(tmp_path):
-    published = pd.read_csv(ROOT / "experiments/solver_benchmark/summary.csv").query("method == 'joint'")
-    found = run_benchmark({}, tmp_path, compare=["joint"]).tables["summary"]
+@pytest.mark.parametrize(("version", "folder"), [(1, "solver_benchmark"), (2, "solver_benchmark_2")])
+def test_the_published_table_holds_for_a_shipped_solver(version, folder, tmp_path):
+    published = pd.read_csv(ROOT / "experiments" / folder / "summary.csv").query("method == 'joint'")
+    found = run_benchmark({}, tmp_path, compare=["joint"], version=version).tables["summary"]
     for column in ("sinr_loss_db", "pd", "calibration_db"):
         assert found[column].tolist() == pytest.approx(published[column].tolist(), rel=0.01)
 
 
 def test_a_folder_never_mixes_two_solvers_under_one_name(tmp_path, monkeypatch):
-    monkeypatch.setattr(benchmark, "SCENES", {"wind": benchmark.SCENES["wind"]})
+    monkeypatch.setitem(benchmark.VERSIONS, 1, {"wind": benchmark.SCENES["wind"]})
     model, score = Classic(ts.Dictionary(10, 10, 10, 10)), partial(run_benchmark, compare=[], size="quick")
     summary = score({"mine": model}, tmp_path).tables["summary"]
     assert summary.parameters.tolist() == [2 * 100 + 2] * 4 and model.training

@@ -107,6 +107,7 @@ Run it again with the same hydra.run.dir to resume, or to add another solver.
 
   solver=              any of detect's; custom, with solver._target_=ANY.SOLVER, for one without weights
   name=                its label
+  version=2            adds a long CPI, and a scene with all troubles at once
   compare=[a,b]        of unrolled_sbl, sbl, joint, base, jie_adm, adm and iaa
   size=                full; quick has a tenth of the trials"""
     + COMMON,

@@ -1,4 +1,4 @@
-"""The fixed benchmark. Nothing that decides its figures may change, unless `VERSION` does."""
+"""The fixed benchmarks. Nothing that decides the figures of one may change: a change is a new version."""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -14,14 +14,13 @@ from torchstap.evaluation.runner import run_study
 from torchstap.evaluation.studies.benchmark import BenchmarkStudy
 from torchstap.evaluation.study import Case, Method
 from torchstap.model import Dictionary, Radar
-from torchstap.simulation import Clutter, Jammer, Scene
+from torchstap.simulation import Clutter, Jammer, Scene, seeded_generator
 from torchstap.solvers import ADM, IAA, JIEADM, SBL, Solver, UnrolledJIEADM, UnrolledSBL
 from torchstap.solvers.solver import made_for
-from torchstap.support.checks import InputError, check_choice
+from torchstap.support.checks import InputError, check_choice, check_count
 
-VERSION = 1
 TRIALS = {"full": 100, "quick": 10}
-STUDY = partial(BenchmarkStudy, version=VERSION, training_cells=(1, 2, 4, 10), notch_db=10.0, pfa=1e-3, sinr_db=15.0)
+STUDY = partial(BenchmarkStudy, training_cells=(1, 2, 4, 10), notch_db=10.0, pfa=1e-3, sinr_db=15.0)
 
 RADAR = Radar(pulses=10, elements=10)
 SCENES = {
@@ -40,6 +39,20 @@ SCENES = {
         RADAR, Clutter(cnr_db=42.0), 0.1, 0.1, position_error=0.015, coupling_db=-23.0, pulse_phase_deg=1.5
     ),
 }
+ADDED_IN_2 = {
+    "long CPI": Scene(Radar(pulses=64, elements=10), Clutter(cnr_db=43.0, slope=0.8), gain_error=0.1, phase_error=0.1),
+    "all troubles": Scene(
+        RADAR,
+        Clutter(cnr_db=47.0, motion=0.4, transmit_elements=6),
+        gain_error=0.1,
+        phase_error=0.1,
+        jammers=(Jammer(-0.29, 33.0),),
+        position_error=0.018,
+        coupling_db=-21.0,
+        pulse_phase_deg=1.8,
+    ),
+}
+VERSIONS = {1: SCENES, 2: SCENES | ADDED_IN_2}
 
 SHIPPED: dict[str, Callable[..., Solver]] = {
     "unrolled_sbl": UnrolledSBL.pretrained,
@@ -58,6 +71,7 @@ def run_benchmark(
     folder: str | Path,
     *,
     compare: Sequence[str] = COMPARED,
+    version: int = 1,
     size: str = "full",
     device: str = "cpu",
     progress: bool = False,
@@ -66,27 +80,29 @@ def run_benchmark(
 
     Args:
         solvers: By name. Each is a solver on `Dictionary(10, 10)`, or a class or function that makes one from that.
+            In version 2 it must serve 64 pulses too.
         folder: For the trials. Running again resumes, also with other solvers.
         compare: Which of unrolled_sbl, sbl, joint, base, jie_adm, adm and iaa to score too.
+        version: 2 adds a long CPI and a scene with all troubles at once to the six scenes of 1.
         size: "quick" runs the first tenth of the trials, for a first look.
         device: Where the solvers run.
         progress: Show a progress bar.
     """
-    study = STUDY(trials=TRIALS[check_choice("size", size, list(TRIALS))], device=device)
+    if check_count("version", version) not in VERSIONS:
+        raise InputError(f"the benchmark has the versions {' and '.join(map(str, VERSIONS))}, and no {version}")
+    scenes = VERSIONS[version]
+    study = STUDY(version=version, trials=TRIALS[check_choice("size", size, list(TRIALS))], device=device)
     shipped = {name: SHIPPED[check_choice("each entry of compare", name, list(SHIPPED))] for name in compare}
     for name in set(solvers) & set(SHIPPED):
         raise InputError(f"'{name}' is the name of a shipped solver; give yours another")
-    methods = [_method(name, solver) for name, solver in {**solvers, **shipped}.items()]
-    run_study(study, [Case(name, scene) for name, scene in SCENES.items()], methods, folder, progress=progress)
+    methods = [_method(name, solver, scenes) for name, solver in {**solvers, **shipped}.items()]
+    run_study(study, [Case(name, scene) for name, scene in scenes.items()], methods, folder, progress=progress)
     return merge(folder)
 
 
-def _method(name: str, given: Solver | Callable[..., Solver]) -> Method:
+def _method(name: str, given: Solver | Callable[..., Solver], scenes: Mapping[str, Scene]) -> Method:
     """It is known by its settings and its weights, so that a folder never mixes two solvers under one name."""
-    with torch.random.fork_rng([]):
-        torch.manual_seed(0)  # For one that starts from random weights.
-        make = (lambda _: copy.deepcopy(given)) if isinstance(given, Solver) else given
-        solver = made_for(make, Dictionary(RADAR.pulses, RADAR.elements), 1.0)
+    solver = _made(given, RADAR.pulses)
     if solver.dictionary.sizes[:2] != (RADAR.pulses, RADAR.elements) or not solver.dictionary.uniform:
         raise InputError(f"the benchmark has a uniform line, and 10 × 10 samples; '{name}' has {solver.dictionary}")
     settings: dict[str, Any] = {
@@ -95,4 +111,26 @@ def _method(name: str, given: Solver | Callable[..., Solver]) -> Method:
         "weights": solver.weights_digest(),
     }
     settings["arguments"] = {key: repr(value) for key, value in solver.architecture().items()}
-    return Method(name, lambda _: solver.eval(), AMF(), settings=settings)
+    by_pulses = {RADAR.pulses: solver}
+    for pulses in {scene.radar.pulses for scene in scenes.values()} - {RADAR.pulses}:
+        by_pulses[pulses] = _lengthened(name, given, pulses)
+    return Method(name, lambda dictionary: by_pulses[dictionary.pulses].eval(), AMF(), settings=settings)
+
+
+def _made(given: Solver | Callable[..., Solver], pulses: int) -> Solver:
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)  # For one that starts from random weights.
+        make = (lambda _: copy.deepcopy(given)) if isinstance(given, Solver) else given
+        return made_for(make, Dictionary(pulses, RADAR.elements), 1.0)
+
+
+def _lengthened(name: str, given: Solver | Callable[..., Solver], pulses: int) -> Solver:
+    """The solver for so many `pulses`. Weights that are tied to one size show now, and not after the other scenes."""
+    try:
+        solver = _made(given, pulses).for_pulses(pulses)
+        x = Scene(Radar(pulses, RADAR.elements)).simulate(1, generator=seeded_generator(0)).cube
+        with torch.no_grad():
+            solver(x.to(solver.dictionary.doppler.device))
+    except (RuntimeError, InputError) as error:
+        raise InputError(f"'{name}' cannot serve the long CPI of {pulses} pulses, so use version 1: {error}") from error
+    return solver

@@ -18,7 +18,7 @@ def run(config: DictConfig, folder: Path) -> None:
     if not own and config.name is not None:
         raise InputError("name labels a solver of your own; add solver=...")
     options = {"size": config.size, "device": str(build.device(config)), "progress": config.progress}
-    report.write(run_benchmark(own, folder, compare=compare, **options), folder / "report")
+    report.write(run_benchmark(own, folder, compare=compare, version=config.version, **options), folder / "report")
 
 
 def _name(config: DictConfig) -> str:

@@ -129,10 +129,11 @@ class ToeplitzInverse:
 
     def gram(self, x: Tensor) -> Tensor:
         """(B, L, L), the products xᴴQx′ of every two snapshots (B, L, N, M)."""
-        parts = [
-            self._halves(some).unflatten(3, (2, -1)).permute(3, 0, 2, 1, 4).contiguous() for some in self._parts(x)
-        ]
-        added, taken = torch.cat(parts, 2).flatten(3)
+        halves, done = x.new_empty(2, *x.shape), 0
+        for some in self._parts(x):
+            halves[:, :, done : done + some.shape[1]] = self._halves(some).unflatten(3, (2, -1)).permute(3, 0, 2, 1, 4)
+            done += some.shape[1]
+        added, taken = halves.flatten(3)
         products = added @ added.mH - taken @ taken.mH
         if self.gaps is None:
             return products.mT

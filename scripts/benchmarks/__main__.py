@@ -32,6 +32,8 @@ SECTIONS = {
     "solvers": speed.other_solvers,
     "noise": speed.finding_the_noise,
     "learned": learned.unrolled_sbl,
+    "large": learned.full_size,
+    "cubes": learned.whole_cubes,
     "peers": lambda device: import_module("benchmarks.peers").race(device),  # Only this needs the peers installed.
     "auto": footprint.auto,
     "cells": footprint.cells,
@@ -44,7 +46,7 @@ SECTIONS = {
 CPU_ONLY = ("kernel", "avx2", "arrays", "threads", "step", "training", "train", "startup")
 CUDA_ONLY = ("triton", "precision", "rivals", "speedup", "fit")
 # On a CPU, they take as long as all the others.
-ON_REQUEST = ("train", "study")
+ON_REQUEST = ("train", "study", "cubes")
 COLUMNS = ("section", "measure", "value", "unit", "low", "high")
 
 
@@ -78,7 +80,10 @@ def show(section: str, measures: Rows) -> list[tuple]:
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all but train and study"
+        "sections",
+        nargs="*",
+        metavar="section",
+        help=f"any of {', '.join(SECTIONS)}; default: all but train, study and cubes",
     )
     parser.add_argument("--device", default="cpu", help="for torchstap; the baseline and the peers use the CPU")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())

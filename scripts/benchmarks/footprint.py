@@ -54,7 +54,7 @@ def kernel_on_avx2(_: torch.device) -> Rows:
         yield from pickle.loads(bytes.fromhex(python("-c", KERNEL, **AVX2).splitlines()[-1]))
 
 
-def _command(device: torch.device, *keys: str) -> tuple[float, float]:
+def command(device: torch.device, *keys: str) -> tuple[float, float]:
     """The time of the `detect` call in `torchstap detect`, and the peak memory of the whole command in GB."""
     with tempfile.TemporaryDirectory() as folder:
         options = (*keys, f"device={device}", f"hydra.run.dir={folder}")
@@ -62,7 +62,7 @@ def _command(device: torch.device, *keys: str) -> tuple[float, float]:
     return seconds, peak / 1e9
 
 
-def _sizes(pulses: int, elements: int, cells: int) -> tuple[str, ...]:
+def sizes(pulses: int, elements: int, cells: int) -> tuple[str, ...]:
     return f"radar.pulses={pulses}", f"radar.elements={elements}", f"data.range_cells={cells}"
 
 
@@ -77,12 +77,12 @@ def auto(device: torch.device) -> Rows:
     times = alternate({name: (work, 1.0) for name, work in contenders.items()}, rounds=3)
     yield "128 × 22, 600 range cells, all angles", np.median(times["full"]), "s"
     yield "  over ten products of 2048 × 2048 complex64 matrices", ratio(times["full"], times["products"]), "×"
-    yield "  peak memory of the command", _command(device, *_sizes(128, 22, 600), "detector=auto")[1], "GB"
+    yield "  peak memory of the command", command(device, *sizes(128, 22, 600), "detector=auto")[1], "GB"
     yield "the same, looking forward", np.median(times["forward"]), "s"
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "cube.npy", cube(600, 128, 22, forward=True).numpy())
         keys = ("data=file", f"data.path={path}", "data.axes=[range,pulse,element]", "detector=auto")
-        yield "  peak memory of the command", _command(device, *keys)[1], "GB"
+        yield "  peak memory of the command", command(device, *keys)[1], "GB"
 
 
 def cells(device: torch.device) -> Rows:
@@ -97,7 +97,7 @@ def scale(device: torch.device) -> Rows:
     """JIE-ADM and the median CFAR, with a given threshold."""
     for pulses, elements, count in ((10, 10, 500), (10, 10, 5000), (128, 22, 600)):
         method = ("detector=median_cfar", "detector.spatial=0", "detector.threshold_db=15")
-        seconds, peak = _command(device, *_sizes(pulses, elements, count), *method)
+        seconds, peak = command(device, *sizes(pulses, elements, count), *method)
         yield f"{pulses} × {elements}, {count} range cells: time", seconds, "s"
         yield "  peak memory of the process", peak, "GB"
 

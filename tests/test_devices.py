@@ -12,6 +12,7 @@ from torch.testing import assert_close
 import torchstap as ts
 from tests.helpers import emulated, flawed, simulate, simulate_on
 from tests.helpers.emulated import CPU, DEVICE
+from tests.helpers.large import recursion
 from torchstap import evaluation, training
 from torchstap.interference.model import Model
 from torchstap.interference.precision import Precision
@@ -91,6 +92,34 @@ def test_a_fixed_number_of_steps_reads_nothing_in_the_loop(gpu, make, array):
         solver(x)
         reads.append(gpu.reads)
     assert reads[0] == reads[1] <= 2
+
+
+@pytest.mark.parametrize("lost", [False, True], ids=["whole", "a pulse lost"])
+def test_the_recursive_inverse_agrees_and_reads_nothing_in_the_loop(gpu, lost):
+    x, mask, reads = simulate(2, 2).cube, torch.arange(6) != 2 if lost else None, []
+    with recursion(True):
+        for layers in (3, 6):
+            model = ts.UnrolledSBL(ts.Dictionary(6, 5), layers, 1.0, width=0)
+            here = ts.AMF.weights(model(x, None, mask), 0.3)
+            model, there = model.to(DEVICE), x.to(DEVICE)
+            model.validate, gpu.reads = False, 0
+            found = ts.AMF.weights(model(there, None, mask), 0.3)
+            found.abs().sum().backward()
+            reads.append(gpu.reads)
+            assert_close(found.cpu(), here, atol=1e-5, rtol=1e-5)
+    assert reads[0] == reads[1] <= 3 * lost
+
+
+@pytest.mark.parametrize("detector", [ts.AMF(2), ts.AutoAMF(2)], ids=["amf", "auto"])
+def test_detect_agrees_without_a_whole_covariance(gpu, detector):
+    cube = simulate(14, (), 8, 5, targets=[ts.Target(0.35, 0, 20, 6)], coupling_db=-30).cube
+    cube[:, 7] = 0
+    with recursion(True):
+        here, there = (
+            ts.detect(cube.to(device), ts.SBL(ts.Dictionary(8, 5, 16, 10), max_iter=2).to(device), detector)
+            for device in (CPU, DEVICE)
+        )
+    assert_close(there.statistic_db.cpu().clamp_min(-20), here.statistic_db.clamp_min(-20), atol=1e-2, rtol=0)
 
 
 def test_a_gpu_is_asked_less_often_as_the_iterations_go_on():

@@ -36,7 +36,10 @@ def masks(pulses, elements):
 @pytest.mark.parametrize(("pulses", "elements", "cnr_db"), [(5, 1, 20), (6, 4, 20), (32, 11, 70), (24, 8, 90)])
 def test_every_product_equals_the_dense_one(pulses, elements, cnr_db):
     (lags, x), (channels, heard) = drawn_lags(3, pulses, elements, cnr_db, coupling_db=-20), masks(pulses, elements)
-    inverse, dense = ToeplitzInverse.of(lags, channels, heard), dense_inverse(lags, channels, heard)
+    inverse, dense = (
+        ToeplitzInverse.of(lags, channels, toeplitz.marked_missing(heard)),
+        dense_inverse(lags, channels, heard),
+    )
     close = {"rtol": 0, "atol": max(1e-10, 10 ** (cnr_db / 10 - 13))}
     solved = x.flatten(2) @ dense.mT
     assert_close(inverse(x).flatten(2), solved, **close)
@@ -74,7 +77,7 @@ def test_derivatives_equal_finite_differences():
 
     def products(lags, x):
         hermitian = torch.cat([(lags[:, :1] + lags[:, :1].mH) / 2, lags[:, 1:]], 1)
-        inverse = ToeplitzInverse.of(hermitian, channels, heard)
+        inverse = ToeplitzInverse.of(hermitian, channels, toeplitz.marked_missing(heard))
         return inverse(x), inverse.gram(x), inverse.lag_sums()
 
     inputs = (lags.clone().requires_grad_(), x.requires_grad_())

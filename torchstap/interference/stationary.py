@@ -57,7 +57,8 @@ class Stationary:
     @cached_property
     def inverse(self) -> toeplitz.ToeplitzInverse:
         """Without the pulses' phases."""
-        return toeplitz.ToeplitzInverse.of(toeplitz.loaded(self.lags, self.noise_power), pulses=self.pulse_mask)
+        missing = toeplitz.marked_missing(self.pulse_mask)
+        return toeplitz.ToeplitzInverse.of(toeplitz.loaded(self.lags, self.noise_power), missing=missing)
 
     def unturned(self, x: Tensor) -> Tensor:
         """Snapshots (B, L, N, M) in complex128, without the pulses' phases."""

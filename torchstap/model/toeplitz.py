@@ -30,6 +30,14 @@ def pays(pulses: int, elements: int) -> bool:
     return pulses >= FEWEST_PULSES and pulses * elements >= FEWEST_SAMPLES
 
 
+def marked_missing(pulse_mask: Tensor | None) -> Tensor | None:
+    """(B, K, N), with a row to mark each pulse that is false in `pulse_mask` (B, N), or None if none is. It reads."""
+    if pulse_mask is None or not (most := int((~pulse_mask).sum(1).max())):
+        return None
+    chosen = pulse_mask.byte().argsort(dim=1, stable=True)[:, :most, None]
+    return (chosen == torch.arange(pulse_mask.shape[1], device=chosen.device)) & ~pulse_mask[:, None]
+
+
 def loaded(lags: Tensor, loading: Tensor) -> Tensor:
     """The `lags` (..., N, M, M) of R + loading · I, for a `loading` (...)."""
     first = lags[..., :1, :, :] + loading[..., None, None, None] * torch.eye(lags.shape[-1], device=lags.device)
@@ -65,13 +73,13 @@ class ToeplitzInverse:
     gaps: Tensor | None = None
 
     @classmethod
-    def of(cls, lags: Tensor, channels: Tensor | None = None, pulses: Tensor | None = None) -> "ToeplitzInverse":
-        """From `lags` in complex128, over the live `channels` (B, M) and `pulses` (B, N). It reads the latter."""
+    def of(cls, lags: Tensor, channels: Tensor | None = None, missing: Tensor | None = None) -> "ToeplitzInverse":
+        """From `lags` in complex128, over the live `channels` (B, M) and without the `marked_missing` pulses."""
         if channels is not None:  # Each dead channel is cut off from the others, and then dropped.
             lags = lags * (channels[:, :, None] & channels[:, None])[:, None]
             lags = torch.cat([lags[:, :1] + (~channels).diag_embed()[:, None], lags[:, 1:]], 1)
         whole = cls.of_predictors(_Predictors.apply(lags))
-        inverse = whole if pulses is None else whole._without(~pulses)
+        inverse = whole if missing is None else whole._without(missing)
         if channels is None:
             return inverse
         gaps = None if inverse.gaps is None else inverse.gaps * channels[:, None, None]
@@ -83,14 +91,9 @@ class ToeplitzInverse:
         forward, backward = predictors.permute(0, 2, 3, 1).chunk(2, 3)
         return cls(torch.cat([forward, pad(backward[:, :-1], (0, 0, 0, 0, 1, 0))], 3))
 
-    def _without(self, missing: Tensor) -> "ToeplitzInverse":
-        """Without the pulses that are `missing` (B, N)."""
-        if not (most := int(missing.sum(1).max())):
-            return self
-        _, pulses, elements, _ = self.generators.shape
-        chosen = missing.byte().argsort(dim=1, descending=True, stable=True)[:, :most]
-        marked = (chosen[..., None] == torch.arange(pulses, device=chosen.device)) & missing[:, None]
-        identity = torch.eye(elements, dtype=self.generators.dtype, device=chosen.device)
+    def _without(self, marked: Tensor) -> "ToeplitzInverse":
+        elements = self.generators.shape[2]
+        identity = torch.eye(elements, dtype=self.generators.dtype, device=marked.device)
         columns = torch.cat([self(pulse[:, None, :, None] * identity[:, None]) for pulse in marked.unbind(1)], 1)
         corner = (marked.to(columns)[:, None] @ columns).flatten(2)
         spare = ~marked.any(2).repeat_interleave(elements, 1)  # Of a problem that lacks fewer pulses than another.

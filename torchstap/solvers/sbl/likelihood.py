@@ -47,12 +47,16 @@ class Hyperparameters(NamedTuple):
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Of B problems `x` (B, L, N, M) in complex128, which are zero where not `live` (B, NM)."""
+    """Of B problems `x` (B, L, N, M) in complex128, which are zero where not `live` (B, NM).
+
+    If `every_pulse` is known to have data, a GPU need not be asked which are missing.
+    """
 
     x: Tensor
     live: Tensor
     grid: Dictionary
     unknowns: Unknowns
+    every_pulse: bool = False
 
     @cached_property
     def whole(self) -> bool:
@@ -64,9 +68,14 @@ class Likelihood:
         """(B, M), true for a channel with any live sample."""
         return self.live.view(-1, *self.x.shape[2:]).any(1)
 
+    @cached_property
+    def missing(self) -> Tensor | None:
+        """The pulses that are `toeplitz.marked_missing`."""
+        return None if self.every_pulse else toeplitz.marked_missing(self.live.view(-1, *self.x.shape[2:]).any(2))
+
     @property
     def recursive(self) -> bool:
-        """Whether R is inverted by `toeplitz`, which has to read which pulses are missing."""
+        """Whether R is inverted by `toeplitz`, which `torch.func` and an export cannot trace."""
         pulses, elements = self.x.shape[2:]
         if self.fourier and pulses * elements <= LARGEST_REAL_INVERSE:
             return False
@@ -90,7 +99,7 @@ class Likelihood:
     def on(self, grid: Dictionary) -> "Likelihood":
         """On another `grid`, without asking the device again whether all is live."""
         other = replace(self, grid=grid)
-        vars(other).update({name: value for name, value in vars(self).items() if name == "whole"})
+        vars(other).update({name: value for name, value in vars(self).items() if name in ("whole", "missing")})
         return other
 
     def corrected(self, flaws: Tensor) -> Tensor:
@@ -244,12 +253,8 @@ class ToeplitzCovariance(Covariance):
 
     @cached_property
     def recursive_inverse(self) -> toeplitz.ToeplitzInverse:
-        likelihood, noisy = self.likelihood, toeplitz.loaded(self.clutter_lags, self.loading)
-        if likelihood.whole:
-            return toeplitz.ToeplitzInverse.of(noisy)
-        return toeplitz.ToeplitzInverse.of(
-            noisy, likelihood.channels, likelihood.live.view(-1, *noisy.shape[1:3]).any(2)
-        )
+        noisy = toeplitz.loaded(self.clutter_lags, self.loading)
+        return toeplitz.ToeplitzInverse.of(noisy, self.likelihood.channels, self.likelihood.missing)
 
     @cached_property
     def inverse_sums(self) -> Tensor:

@@ -1,5 +1,7 @@
 """Joint-sparse Bayesian learning with self-calibration."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -72,12 +74,14 @@ class SBL(BayesianSolver):
         return bayesian_noise_power(x, self.dictionary)
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
-        return self.recover_in_parts(x, live_samples(live, live_pulses, x.shape[2]), self._recover_problems)
+        part = partial(self._recover_problems, every_pulse=live_pulses is None)
+        return self.recover_in_parts(x, live_samples(live, live_pulses, x.shape[2]), part)
 
-    def _recover_problems(self, x: Tensor, live: Tensor) -> Recovery:
+    def _recover_problems(self, x: Tensor, live: Tensor, every_pulse: bool) -> Recovery:
         grid = self.grid()
         terms = ("gains",) if self.calibrate else ()
-        likelihood = Likelihood(x, live, grid, lay_out(grid.nominal, grid.pulses, terms, terms, 1.0, x.device))
+        unknowns = lay_out(grid.nominal, grid.pulses, terms, terms, 1.0, x.device)
+        likelihood = Likelihood(x, live, grid, unknowns, every_pulse)
         flaws = likelihood.unknowns.none(len(x))
         periodogram = likelihood.periodogram(flaws)
         noise = torch.ones_like(x[:, 0, 0, 0].real)

@@ -101,7 +101,7 @@ def _groups(shape: torch.Size, selection: TrainingCells, plan: Plan) -> tuple[Te
     (count, pulses, elements), usable = shape, selection.usable(shape[0])
     if plan.training_cells >= count and not plan.guard_cells:  # One window's training cells.
         plan = plan._replace(training_cells=max(1, count - max(1, count // FOLDS)))
-    shared = shared_cells(usable, plan.training_cells, plan.guard_cells)
+    shared = shared_cells(usable, plan.training_cells, plan.guard_cells, costly=True)
     if plan.follow_range and pulses * elements >= LARGE_SNAPSHOT and selection.level_db is None:
         shared = min(2 * shared, max(1, usable - plan.training_cells - plan.guard_cells))
     tested = torch.arange(-(-count // shared) * shared).clamp_max(count - 1).view(-1, shared)

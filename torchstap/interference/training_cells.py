@@ -99,9 +99,10 @@ def count_around(marked: Tensor, reach: int) -> Tensor:
     return torch.nn.functional.pad(marked.long(), (reach, reach)).unfold(0, 2 * reach + 1, 1).sum(1)
 
 
-def shared_cells(range_cells: int, training_cells: int, guard_cells: int) -> int:
+def shared_cells(range_cells: int, training_cells: int, guard_cells: int, costly: bool = False) -> int:
     """How many neighbouring cells can share one filter, whose training cells are then hardly further away.
 
-    Behind wide guards they are far away already, however few they are.
+    Behind wide guards they are far away already. So where a fit is `costly`, more cells share it however few train it.
     """
-    return max(1, min(max(training_cells // 3, guard_cells // 2), range_cells - training_cells - guard_cells))
+    wanted = max(training_cells // 3, guard_cells // 2 if costly else 1)
+    return max(1, min(wanted, range_cells - training_cells - guard_cells))

@@ -29,7 +29,7 @@ class StationaryBank(LinearBank):
         """How many cells share a filter, and the training cells (groups, K) of each filter."""
         training_cells, guard_cells = self.detector.training_cells, self.detector.guard_cells
         # With a flight, the profiles are moved to the range of each cell.
-        shared = 1 if self.detector.flight else shared_cells(count, training_cells, guard_cells)
+        shared = 1 if self.detector.flight else shared_cells(count, training_cells, guard_cells, costly=True)
         return shared, training_indices(count, training_cells, guard_cells, selection, shared)
 
     def _training_indices(self) -> Tensor:

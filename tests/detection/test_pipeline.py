@@ -15,6 +15,7 @@ from torchstap import (
     Dictionary,
     InputError,
     MedianCFAR,
+    SampleMatrixAMF,
     Target,
     UnrolledJIEADM,
     detect,
@@ -117,7 +118,7 @@ def test_refusals():
     with pytest.raises(InputError, match="use it with detector=amf"):
         detect(cube, SBL(PAPER), MedianCFAR())
     with pytest.raises(InputError, match="use solver=jie_adm detector=median_cfar"):
-        detect(torch.ones(17, 128, 22) * 1j, None, AMF())
+        detect(torch.ones(17, 128, 22) * 1j, None, SampleMatrixAMF())
     with pytest.raises(InputError, match="give threshold_db"):
         detect(cube, FAST, MedianCFAR(pfa=1e-9))
     with pytest.raises(InputError, match="must be even"):

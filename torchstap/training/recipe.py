@@ -14,11 +14,12 @@ from torchstap.solvers.weights import settings as plain_only
 from torchstap.support.checks import InputError
 from torchstap.support.folders import check_same, flatten, telling_sums
 from torchstap.support.storage import check_format
-from torchstap.training.data.ranges import SceneRanges
 
 KEY, FORMAT, VERSION = "torchstap_recipe", "torchstap-recipe", 2
 # Version 1 has only a command's settings to go by. A resumed run may differ in those that begin like this.
 FREE_IN_VERSION_1 = ("steps", "trainer.", "callbacks.", "batches.workers", "model.backend", "model.checkpointing")
+# A run from before `SceneRanges` had these keys drew its scenes as it does with these values.
+LATER_RANGES = {"large_rate": 0.0, "large_pulses": [12, 128], "large_elements": [6, 24], "large_snapshots": [1, 4]}
 
 
 def record(
@@ -78,8 +79,7 @@ def check_same_task(folder: Path, saved: Mapping[str, Any], wanted: Mapping[str,
 
 
 def _with_later_ranges(saved: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    """A run from before there were large batches drew its scenes as the defaults of their keys do."""
-    later = {prefix + key: value for key, value in described(SceneRanges()).items() if key.startswith("large_")}
+    later = {prefix + key: value for key, value in LATER_RANGES.items()}
     return (later if f"{prefix}cnr_db" in saved else {}) | dict(saved)
 
 

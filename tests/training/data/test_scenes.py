@@ -24,6 +24,15 @@ def test_the_whole_field_is_drawn():
     assert sum(bool(scene.ground.transmit_elements > 1) for scene in drawn) / 300 == pytest.approx(0.6, abs=0.08)
 
 
+def test_a_large_batch_holds_one_scene_within_its_own_limits():
+    ranges = SceneRanges(large_rate=0.4, large_pulses=(20, 24), large_elements=(3, 4), large_snapshots=(1, 2))
+    data = ts.training.SimulatedScenes(ts.Radar(6, 5), ranges, batch_size=3)
+    shapes = torch.tensor([data.batch("train", index).x.shape for index in range(100)])
+    large = shapes[shapes[:, 0] == 1]
+    assert len(large) == pytest.approx(40, abs=12) and len(large) + (shapes[:, 0] == 3).sum() == 100
+    assert large.amin(0).tolist() == [1, 1, 20, 3] and large.amax(0).tolist() == [1, 2, 24, 4]
+
+
 def test_each_feature_comes_at_its_rate():
     ranges = SceneRanges((10, 60), feature_rate=0.3, flaw_rate=0.2, patchy_rate=0.1, flight_rate=0.4)
     scenes, target_doppler = draw_scenes(ranges, ts.Radar(), 6, 3000, np.random.default_rng(0))

@@ -33,7 +33,7 @@ Write a simulated cube, with its truth and parameters, to cube.npz.
   data.range_cells=128
   data.targets=[{range_cell:20,doppler:0.3,snr_db:0}]
   scene=               paper, motion, crab, forward, transmit, jammers, range_varying, spiky, discretes, traffic,
-                       coupling, positions, phase_noise, all_flaws, rising_gain, near_noise, coast,
+                       coupling, positions, phase_noise, all_flaws, all_troubles, rising_gain, near_noise, coast,
                        and the flights side_looking, crabbed, forward_looking, ambiguous
   array=               linear, planar, circular, file, table
   scene.gain_error=0.1 scene.phase_error=0.1 scene.clutter.cnr_db=30"""

@@ -257,3 +257,13 @@ def test_what_names_no_recording_is_refused(folder, tmp_path):
     (folder / "other.mat").touch()
     with pytest.raises(InputError, match="give a glob"):
         Recording(folder, AXES)
+
+
+def test_a_change_to_any_one_sample_of_a_large_file_makes_another_recording(tmp_path):
+    samples, path = np.ones((1000, 64, 8), np.complex64), tmp_path / "cpi.npy"
+    contents = set()
+    for cell in range(5, 1000, 110):
+        samples[cell, 3, 2] += 1
+        np.save(path, samples)
+        contents.add(Recording(path, axes=AXES).record()["content"])
+    assert len(contents) == 10

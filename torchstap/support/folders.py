@@ -22,8 +22,6 @@ LOCK = ".lock"
 # A launcher of distributed training numbers its processes in some of these.
 RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
 CHANGES_NAMED = 4
-# `files_digest` reads so many stretches of a file, of so many bytes.
-STRETCHES, STRETCH = 16, 1 << 16
 
 
 @contextmanager
@@ -81,15 +79,8 @@ def file_digest(path: Path) -> str:
 
 
 def files_digest(paths: Sequence[Path]) -> str:
-    """Of the size and of some stretches of each file, as a recording may be far too large to read for this."""
-    digest = hashlib.sha256()
-    for path in paths:
-        digest.update(str(size := path.stat().st_size).encode())
-        with path.open("rb") as file:
-            for start in range(0, size, max(STRETCH, size // STRETCHES)):
-                file.seek(start)
-                digest.update(file.read(STRETCH))
-    return digest.hexdigest()[:12]
+    """Of all their content, which takes far less time than any run on them."""
+    return digest_of([file_digest(path) for path in paths])
 
 
 def digest_of(values: Any) -> str:

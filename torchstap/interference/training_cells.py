@@ -16,6 +16,8 @@ STEP_DB = 7.0
 STEP_CELLS = 4
 # So many cells on one side of it can train their own filters, and set their own thresholds.
 FEWEST_IN_POOL = 16
+# Where the clutter's strength changes, a larger group would keep the cells most like it from training its filter.
+SHARING_IF_UNEVEN = 4
 
 
 class TrainingCells(NamedTuple):

@@ -16,16 +16,13 @@ from torchstap.detection.windows import Scores, Windows, calibration_of
 from torchstap.interference.amf import unit_output
 from torchstap.interference.precision import solve_definite
 from torchstap.interference.snapshots import noise_power_in
-from torchstap.interference.training_cells import TrainingCells, shared_cells, training_indices
+from torchstap.interference.training_cells import SHARING_IF_UNEVEN, TrainingCells, shared_cells, training_indices
 from torchstap.model import Array, steering
 from torchstap.solvers import Solver
 from torchstap.solvers.channels import pulses_with_data
 from torchstap.support.arithmetic import decibels, squared_magnitude
 from torchstap.support.checks import check_number
 from torchstap.support.chunks import chunk_size
-
-# Where the clutter's strength changes, a larger group would keep the cells most like it from training its filter.
-SHARING_IF_UNEVEN = 4
 
 
 def chebyshev_taper(length: int, sidelobe_db: float | None) -> Tensor:

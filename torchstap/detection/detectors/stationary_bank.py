@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstap.detection.detectors.bank import LinearBank
 from torchstap.detection.windows import Scores, Windows
 from torchstap.interference.stationary import filter_outputs
-from torchstap.interference.training_cells import TrainingCells, shared_cells, training_indices
+from torchstap.interference.training_cells import SHARING_IF_UNEVEN, TrainingCells, shared_cells, training_indices
 from torchstap.support.arithmetic import decibels
 from torchstap.support.chunks import chunk_size_on
 
@@ -30,6 +30,8 @@ class StationaryBank(LinearBank):
         training_cells, guard_cells = self.detector.training_cells, self.detector.guard_cells
         # With a flight, the profiles are moved to the range of each cell.
         shared = 1 if self.detector.flight else shared_cells(count, training_cells, guard_cells, costly=True)
+        if selection.level_db is not None:
+            shared = min(shared, SHARING_IF_UNEVEN)
         return shared, training_indices(count, training_cells, guard_cells, selection, shared)
 
     def _training_indices(self) -> Tensor:

@@ -49,7 +49,8 @@ class SparseCovariance(Model):
         cells, pulses, elements = shape
         few = cells <= FEW_CELLS
         largest = LARGEST_SPARSE if few or cells * pulses <= FEW_RUNS * elements else LARGEST_WHOLE
-        if pulses * elements > largest and not (few and toeplitz.pays(pulses, elements)):
+        recursive = toeplitz.pays(pulses, elements) and not (self.solver and self.solver.dense)
+        if pulses * elements > largest and not (few and recursive):
             return None
         solver = self.solver or shipped_solver(pulses, elements, array, few)
         return replace(self, solver=solver.at_noise(1.0), gain_phase=gain_phase, missing=missing)

@@ -18,7 +18,7 @@ from torchstap.solvers.stored import Stored, check_initialised, construct
 from torchstap.support.arithmetic import divide_out
 from torchstap.support.checks import DataWarning, InputError, check_complex, check_finite, check_positive
 from torchstap.support.execution import full_precision, full_precision_behind, is_readable
-from torchstap.support.limits import check_fits
+from torchstap.support.limits import SURELY_FREE, check_fits
 
 # Sums of squares of larger samples overflow single precision.
 LARGEST_OVER_NOISE = 1e12
@@ -151,7 +151,7 @@ class Solver(Stored):
         return MATRICES_HELD * 16 * x.shape[-2:].numel() ** 2 if self.dense else 0
 
     def _check_fits(self, x: Tensor) -> None:
-        if torch.compiler.is_compiling() or not (needed := self.bytes_needed(x)):
+        if torch.compiler.is_compiling() or (needed := self.bytes_needed(x)) <= SURELY_FREE:
             return
         what = f"{type(self).__name__} on {x.shape[-2]} pulses × {x.shape[-1]} elements"
         advice = "take fewer pulses or elements, or JIEADM, which needs little"

@@ -22,7 +22,7 @@ def check_at_most(what: str, count: int, most: int, advice: str) -> int:
 
 def check_fits(what: str, needed: float, device: torch.device, advice: str) -> None:
     """Refuse work that needs more bytes than are free. On a CPU the system would kill the process for it, unasked."""
-    if needed <= SURELY_FREE or device.type not in ("cpu", "cuda"):
+    if device.type not in ("cpu", "cuda"):
         return
     if needed > (free := free_bytes(device)):
         raise InputError(f"{what} needs about {needed / 1e9:.1f} GB, and {device} has {free / 1e9:.1f} free; {advice}")

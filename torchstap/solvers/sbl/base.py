@@ -27,11 +27,11 @@ class BayesianSolver(Solver):
     def dense(self) -> bool:  # type: ignore[override]
         return not toeplitz.pays(*self.dictionary.sizes[:2])
 
-    def grid(self) -> Dictionary:
+    def fitting_grid(self) -> Dictionary:
         """What the powers are fitted on."""
         raise NotImplementedError
 
-    def steps(self) -> int:
+    def step_count(self) -> int:
         raise NotImplementedError
 
     def inverse_entries(self) -> int:
@@ -41,7 +41,7 @@ class BayesianSolver(Solver):
     def bytes_needed(self, x: Tensor) -> float:
         pulses, elements = x.shape[-2:]
         inverse = super().bytes_needed(x) or pulses * elements * (PULSE_BYTES * pulses + ELEMENT_BYTES * elements)
-        step = inverse + POINT_BYTES * self.grid().columns + self.element_pair_bytes * elements**2
+        step = inverse + POINT_BYTES * self.fitting_grid().columns + self.element_pair_bytes * elements**2
         # A backward pass needs every step of every problem.
         tracked = torch.is_grad_enabled() and any(part.requires_grad for part in (x, *self.parameters()))
-        return step * (self.steps() * x.shape[:-3].numel() if tracked else 1)
+        return step * (self.step_count() * x.shape[:-3].numel() if tracked else 1)

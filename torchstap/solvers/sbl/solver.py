@@ -61,13 +61,13 @@ class SBL(BayesianSolver):
         self.sparsity = check_number("sparsity", sparsity, 0)
         self.refine = check_count("refine", refine)
 
-    def grid(self) -> Dictionary:
+    def fitting_grid(self) -> Dictionary:
         grid = self.dictionary
         if self.calibrate and self.refine > 1:
             return grid.with_grid(self.refine * grid.doppler_bins, self.refine * grid.spatial_bins)
         return grid
 
-    def steps(self) -> int:
+    def step_count(self) -> int:
         return self.max_iter
 
     def noise_power_of(self, x: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ class SBL(BayesianSolver):
         return self.recover_in_parts(x, live_samples(live, live_pulses, x.shape[2]), part)
 
     def _recover_problems(self, x: Tensor, live: Tensor, every_pulse: bool) -> Recovery:
-        grid = self.grid()
+        grid = self.fitting_grid()
         terms = ("gains",) if self.calibrate else ()
         unknowns = lay_out(grid.nominal, grid.pulses, terms, terms, 1.0, x.device)
         likelihood = Likelihood(x, live, grid, unknowns, every_pulse)

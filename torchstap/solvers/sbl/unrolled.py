@@ -116,10 +116,10 @@ class UnrolledSBL(BayesianSolver):
     def stopped_after(self, count: int) -> Self:
         return self._with(_stop=count)
 
-    def grid(self) -> Dictionary:
+    def fitting_grid(self) -> Dictionary:
         return fine_grid(self.dictionary, COARSER)
 
-    def steps(self) -> int:
+    def step_count(self) -> int:
         return self._stop or self.layers
 
     def noise_power_of(self, x: Tensor) -> Tensor:
@@ -131,7 +131,7 @@ class UnrolledSBL(BayesianSolver):
         return part(x.to(torch.complex128), live) if self._shared else self.recover_in_parts(x, live, part)
 
     def _recover_problems(self, x: Tensor, live: Tensor, real: torch.dtype, every_pulse: bool) -> Recovery:
-        grid = self.grid()
+        grid = self.fitting_grid()
         opening = int(OPENING * self.layers) if self.held is None else 0
         unknowns = self._unknowns(tuple(term for term in self.terms if term == "gains" or not opening), x.device)
         likelihood = Likelihood(x, live, grid, unknowns, every_pulse)

@@ -77,3 +77,10 @@ def test_another_simulators_target_is_listed_alone_and_at_its_strength(mountaint
     raw = {"shape": [10, 4000, 4], "dtype": "int16", "byte_order": "little"}
     (row,) = ts.detect(ts.read_cube(path, axes=["pulse", "range", "element"], raw=raw).samples).peaks
     assert abs(row.range_cell - 1257) <= 1 and row.doppler == pytest.approx(0.071, abs=0.01) and row.statistic_db > 33
+
+
+@pytest.mark.filterwarnings("ignore::torchstap.DataWarning")
+def test_a_single_training_cell_leaves_no_false_rows_on_the_ridge_itself():
+    cube = ts.Scene(clutter=ts.Clutter(42)).simulate(200, generator=torch.Generator().manual_seed(8)).cube
+    found = ts.detect(cube, ts.UnrolledSBL.pretrained(ts.Dictionary(10, 10)), ts.AMF(1))
+    assert not [row for row in found.peaks if abs(row.doppler - 0.834 * row.spatial) < 0.01]

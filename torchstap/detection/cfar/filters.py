@@ -29,6 +29,8 @@ RESIDUE_DB_PER_DECADE, UNEVEN_PFA = 0.75, 10**-1.2
 NOTCH_DB_PER_DECADE, DEEP_PFA = 1.0, 1e-6
 # A bin counts fully as beside the ridge if a target loses so many dB there, in the median of so many cells.
 NOTCH_LOSS_DB, NOTCH_CELLS = 2.0, 32
+# From this loss on, a bin begins to count as on the ridge itself, and from twice as much it does so fully.
+RIDGE_LOSS_DB = 10.0
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,21 @@ class ExactFilterCFAR(FilterCFAR):
         return levels
 
 
+@dataclass(frozen=True)
 class SparseFilterCFAR(FilterCFAR):
     """The rule for the filter of a solver's covariance, which holds too much power in some bins.
 
     That lowers the statistic in most cells, but not in all. Far down the tail the others count, so such a bin takes
     the usual threshold, or that of the true covariance if it is lower.
+
+    On the ridge, the statistic is one cell's clutter over the estimate of it from the K training cells. With few of
+    them that ratio has a long tail, about that of an average over K + 1 cells. Plain `SBL` has a longer one.
+
+    Args:
+        training_cells: K.
     """
+
+    training_cells: int = 10
 
     notch_pfa = TAIL_PFA
 
@@ -90,7 +101,13 @@ class SparseFilterCFAR(FilterCFAR):
         levels = super().with_margins(levels, statistic, pfa)
         if pfa >= TAIL_PFA:
             return levels
-        return levels.clamp_min(levels.median().clamp_max(10 * math.log10(-math.log(pfa))))
+        levels = levels.clamp_min(levels.median().clamp_max(10 * math.log10(-math.log(pfa))))
+        if statistic.response is None:
+            return levels
+        averaged = self.training_cells + 1
+        on_ridge_db = 10 * math.log10(averaged * (pfa ** (-1 / averaged) - 1))
+        on_ridge = (_loss_db(statistic.response) / RIDGE_LOSS_DB - 1).clamp(0, 1)
+        return levels + on_ridge * (on_ridge_db - levels).clamp_min(0)
 
 
 def _lowest(levels: Tensor, statistic: Statistic, pfa: float) -> Tensor:
@@ -117,6 +134,10 @@ def _for_the_notch(statistic: Statistic, depth: float) -> Tensor | float:
     """What to add to the thresholds (D, S) beside the ridge, in dB, for a Pfa `depth` times below the `notch_pfa`."""
     if depth <= 1 or statistic.response is None:
         return 0
-    response = true_median(statistic.response[spread_out(len(statistic.response), NOTCH_CELLS)], 0)
-    loss_db = decibels(response.quantile(0.75) / response)
-    return NOTCH_DB_PER_DECADE * math.log10(depth) * (loss_db / NOTCH_LOSS_DB).clamp(0, 1)
+    return NOTCH_DB_PER_DECADE * math.log10(depth) * (_loss_db(statistic.response) / NOTCH_LOSS_DB).clamp(0, 1)
+
+
+def _loss_db(response: Tensor) -> Tensor:
+    """(D, S), what a target usually loses in each bin, from the `Statistic.response`."""
+    response = true_median(response[spread_out(len(response), NOTCH_CELLS)], 0)
+    return decibels(response.quantile(0.75) / response)

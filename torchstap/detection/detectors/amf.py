@@ -74,8 +74,9 @@ class AMF(Detector):
         return super().ridge_remedy if self.flight is None else None
 
     def own_cfar(self) -> CFAR:
-        rule = ExactFilterCFAR if self.clairvoyant else SparseFilterCFAR if self.uses_solver else FilterCFAR
-        return rule(self.pfa, self.tail)
+        if self.uses_solver and not self.clairvoyant:
+            return SparseFilterCFAR(self.pfa, self.tail, training_cells=self.training_cells)
+        return (ExactFilterCFAR if self.clairvoyant else FilterCFAR)(self.pfa, self.tail)
 
     def with_radar(self, radar: Radar | None) -> Self:
         if self.flight is None or self.radar is not None:

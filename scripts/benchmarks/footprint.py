@@ -18,14 +18,14 @@ from torchstap import AutoAMF, detect
 DETECT = """
 import re, time
 from torchstap.cli import main
-from torchstap.cli.commands import detect
-inner = detect.detect
+from torchstap.cli import one_cpi
+inner = one_cpi.detect
 def timed(*arguments, **options):
     start = time.perf_counter()
     found = inner(*arguments, **options)
     timed.seconds = time.perf_counter() - start
     return found
-detect.detect = timed
+one_cpi.detect = timed
 main.main()
 # The peak that getrusage gives would include that of the parent.
 print([timed.seconds, 1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])])

@@ -33,9 +33,9 @@ def unrolled_sbl(device: torch.device) -> Rows:
 def full_size(device: torch.device) -> Rows:
     """One solve of four cells, beside the one dense inverse that each of its layers would otherwise take."""
 
-    def solve(pulses: int, elements: int) -> partial:
+    def solve(pulses: int, elements: int, layers: int = 12) -> partial:
         model = UnrolledSBL.pretrained(Dictionary(pulses, elements), noise_power=1.0).to(device)
-        return partial(model, snapshots(1, 4, pulses, elements).to(device))
+        return partial(model.stopped_after(layers), snapshots(1, 4, pulses, elements).to(device))
 
     covariance = Scene(Radar(128, 22)).covariance().to(device)
     contenders = {"solve": solve(128, 22), "dense": lambda: torch.cholesky_inverse(torch.linalg.cholesky(covariance))}
@@ -43,6 +43,7 @@ def full_size(device: torch.device) -> Rows:
     yield "UnrolledSBL, four cells at 128 × 22", np.median(times["solve"]), "s"
     yield "  over one dense inverse", ratio(times["solve"], times["dense"]), "×"
     for pulses, elements in ((64, 22), (128, 22), (256, 22), (256, 32)):
+        solve(pulses, elements, layers=1)()  # The tables that a size keeps are then made, as those of the first are.
         yield f"peak memory at {pulses} × {elements}", peak_bytes(solve(pulses, elements)) / 1e6, "MB"
     yield "time at 256 × 32", seconds(solve(256, 32)), "s"
 

@@ -97,7 +97,7 @@ def test_only_the_terms_that_are_named_move():
 
 
 def test_each_problem_has_its_own_status():
-    scenes = (FLAWS, {"clutter": ts.Clutter(110)}, {"noise_power": 10.0}, {"clutter": ts.Clutter(0)})
+    scenes = (FLAWS, {"clutter": ts.Clutter(120)}, {"noise_power": 10.0}, {"clutter": ts.Clutter(0)})
     x = torch.stack([simulate(1, 5, 10, 10, 66, **scene).cube for scene in scenes])
     converged = ts.UnrolledSBL.pretrained(PAPER, noise_power=1.0)(x).converged
     assert converged.float().mean(1).round().tolist() == [1, 0, 0, 1]

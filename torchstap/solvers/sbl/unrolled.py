@@ -126,12 +126,15 @@ class UnrolledSBL(BayesianSolver):
         return bayesian_noise_power(x, self.dictionary)
 
     def recover(self, x: Tensor, live: Tensor, live_pulses: Tensor | None = None) -> Recovery:
-        part = partial(self._recover_problems, real=x.dtype.to_real(), every_pulse=live_pulses is None)
+        part = partial(
+            self._recover_problems, grid=self.fitting_grid(), real=x.dtype.to_real(), every_pulse=live_pulses is None
+        )
         live = live_samples(live, live_pulses, x.shape[2])
         return part(x.to(torch.complex128), live) if self._shared else self.recover_in_parts(x, live, part)
 
-    def _recover_problems(self, x: Tensor, live: Tensor, real: torch.dtype, every_pulse: bool) -> Recovery:
-        grid = self.fitting_grid()
+    def _recover_problems(
+        self, x: Tensor, live: Tensor, grid: Dictionary, real: torch.dtype, every_pulse: bool
+    ) -> Recovery:
         opening = int(OPENING * self.layers) if self.held is None else 0
         unknowns = self._unknowns(tuple(term for term in self.terms if term == "gains" or not opening), x.device)
         likelihood = Likelihood(x, live, grid, unknowns, every_pulse)

@@ -86,6 +86,7 @@ def test_a_folder_never_mixes_two_solvers_under_one_name(tmp_path, monkeypatch):
     monkeypatch.setitem(benchmark.VERSIONS, 1, {"wind": benchmark.SCENES["wind"]})
     model, score = Classic(ts.Dictionary(10, 10, 10, 10)), partial(run_benchmark, compare=[], size="quick")
     summary = score({"mine": model}, tmp_path).tables["summary"]
+    assert (summary.version == 1).all()
     assert summary.parameters.tolist() == [2 * 100 + 2] * 4 and model.training
     for name in ("sinr_loss_db", "pd", "calibration_db"):
         assert ((summary[f"{name}_low"] < summary[name]) & (summary[name] < summary[f"{name}_high"])).all()
